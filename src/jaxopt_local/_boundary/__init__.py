@@ -1,0 +1,1 @@
+"""The boundary: pytrees, dtypes, closures and derivatives of the user's function."""

@@ -1,0 +1,164 @@
+"""Bounds as users write them, and their flat form."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._parts.box import Box
+from .._parts.struct import PyTree, Struct
+from .layout import Layout, as_arrays
+
+
+class Bounds(Struct):
+    """A box: `lower` ≤ x ≤ `upper`. The function is never evaluated outside it.
+
+    Each side is a scalar, None, or a pytree like `x0` or a prefix of it, in which None leaves a
+    part open. Ends may be infinite, or equal to fix a variable. A real bound on a complex leaf
+    holds for both its parts.
+    """
+
+    lower: PyTree = None
+    upper: PyTree = None
+
+
+def read_bounds(bounds: Any, x0: PyTree) -> Bounds | None:
+    """Any accepted spelling of bounds as a `Bounds` of arrays. `x0` may be None if unknown."""
+    if bounds is None:
+        return None
+    if isinstance(bounds, Bounds):
+        lower, upper = bounds.lower, bounds.upper
+    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        lower, upper = (side[0] if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub))
+    elif isinstance(bounds, list | tuple | np.ndarray | jax.Array):
+        lower, upper = _read_sequence(bounds, x0)
+    else:
+        raise TypeError(f"bounds must be jo.Bounds(lower, upper), not {type(bounds).__name__}.")
+    read = Bounds(_read_side(lower, -np.inf, x0), _read_side(upper, np.inf, x0))
+    _refuse_crossed(read)
+    return read
+
+
+def _is_end(value: Any) -> bool:
+    return value is None or np.isscalar(value) or getattr(value, "shape", None) == ()
+
+
+def _is_pair(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) == 2 and all(map(_is_end, value))
+    return getattr(value, "shape", None) == (2,)
+
+
+def _read_sequence(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
+    count = len(bounds)
+    n = count if x0 is None else sum(np.size(leaf) for leaf in jax.tree.leaves(x0))
+    if count == n and all(map(_is_pair, bounds)):
+        by_variable = [pair[0] for pair in bounds], [pair[1] for pair in bounds]
+        if count != 2 or _means_pairs(bounds):
+            return by_variable if x0 is None else tuple(_like(side, x0) for side in by_variable)
+    if count != 2:
+        raise ValueError(
+            f"bounds has {count} entries, but x0 has {n} variables. Give one (min, max) pair for "
+            "each variable, or jo.Bounds(lower, upper)."
+        )
+    return bounds[0], bounds[1]
+
+
+def _means_pairs(bounds: Any) -> bool:
+    """For two variables: whether a 2 by 2 table is (min, max) pairs, and not (lower, upper)."""
+    if isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds):
+        return True
+    if isinstance(bounds, tuple) and not any(isinstance(side, tuple | list) for side in bounds):
+        return False
+    (a, b), (c, d) = bounds
+    if not any(isinstance(end, jax.core.Tracer) for end in (a, b, c, d)):
+
+        def ordered(low: Any, high: Any) -> bool:
+            return low is None or high is None or bool(low <= high)
+
+        as_pairs, as_sides = ordered(a, b) and ordered(c, d), ordered(a, c) and ordered(b, d)
+        if not (as_pairs and as_sides) or (b is not None and b == c):
+            return as_pairs
+    raise ValueError(
+        "bounds is ambiguous for two variables: it could be two (min, max) pairs or (lower, "
+        "upper). Write jo.Bounds(lower, upper)."
+    )
+
+
+def _like(ends: list[Any], x0: PyTree) -> PyTree:
+    """One end for each variable, in the order of the leaves, arranged like `x0`."""
+    supply = iter(ends)
+
+    def take(leaf: Any) -> Any:
+        taken = [next(supply) for _ in range(np.size(leaf))]
+        return np.array(taken, object).reshape(np.shape(leaf)).tolist() if taken else None
+
+    if any(isinstance(end, jax.core.Tracer) for end in ends) and np.ndim(x0) == 1:
+        return ends
+    return jax.tree.map(take, x0)
+
+
+def _read_side(side: PyTree, open_end: float, x0: PyTree) -> PyTree:
+    if isinstance(side, tuple) and (x0 is None or isinstance(x0, jax.Array | np.ndarray)):
+        side = list(side)
+    closed = jax.tree.map(
+        lambda end: open_end if end is None else end, side, is_leaf=lambda end: end is None
+    )
+    return as_arrays(closed, "bounds")
+
+
+def _refuse_crossed(bounds: Bounds) -> None:
+    """Traced bounds cannot be checked here; they give the status BAD_BOUNDS instead."""
+
+    def check(lower: Any, upper: Any) -> None:
+        for low in jax.tree.leaves(lower):
+            for high in jax.tree.leaves(upper):
+                if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
+                    continue
+                low, high = np.real(np.asarray(low)), np.real(np.asarray(high))
+                if _broadcastable(low, high) and not np.all(low <= high):
+                    raise ValueError(
+                        f"bounds are crossed or NaN: lower {low} is not at or below upper {high}. "
+                        "The order is jo.Bounds(lower, upper)."
+                    )
+
+    lower: Any = jax.tree.structure(bounds.lower)
+    upper: Any = jax.tree.structure(bounds.upper)
+    if lower == upper:
+        jax.tree.map(check, bounds.lower, bounds.upper)
+    elif 1 in (lower.num_nodes, upper.num_nodes):
+        check(bounds.lower, bounds.upper)
+
+
+def _broadcastable(a: np.ndarray, b: np.ndarray) -> bool:
+    return all(i == j or 1 in (i, j) for i, j in zip(a.shape[::-1], b.shape[::-1], strict=False))
+
+
+def flat_box(bounds: Bounds | None, layout: Layout, x0: PyTree) -> Box | None:
+    """The box on the flat vector, from what `read_bounds` returned."""
+    if bounds is None:
+        return None
+    return Box(_flat_side(bounds.lower, layout, x0), _flat_side(bounds.upper, layout, x0))
+
+
+def _flat_side(side: PyTree, layout: Layout, x0: PyTree) -> Array:
+    def spread(end: Any, part: PyTree) -> PyTree:
+        numbers = isinstance(part, tuple | list) and all(map(_is_end, part))
+        if numbers and jnp.shape(end) == (len(part),):
+            return jax.tree.unflatten(jax.tree.structure(part), list(end))
+        return jax.tree.map(lambda leaf: fill(jnp.asarray(end), leaf), part)
+
+    def fill(end: Array, leaf: Any) -> Array:
+        if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(end):
+            end = jax.lax.complex(*[end.astype(layout.dtype)] * 2)
+        return jnp.broadcast_to(end, jnp.shape(leaf))
+
+    try:
+        return layout.flatten(jax.tree.map(spread, side, x0))
+    except ValueError as error:
+        raise ValueError(
+            f"bounds do not match x0: a side has shapes {jax.tree.map(jnp.shape, side)}, but x0 "
+            f"has {jax.tree.map(jnp.shape, x0)}. Give each side as a scalar, None, or like x0."
+        ) from error

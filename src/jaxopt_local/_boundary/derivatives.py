@@ -1,0 +1,92 @@
+"""The `jac` and `hess` arguments: where a function's derivatives come from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._parts import differences
+from .._parts.autodiff import Modes, linearise, supported_modes
+from .._parts.problem import Problem
+from .._parts.protocol import Linearisation
+from .._parts.struct import Struct, static
+from .._parts.vectors import matvec
+from .tracing import Traced
+
+Derivative = Callable[..., Any] | str | None
+WithAux = Callable[[Array], tuple[Array, Any]]
+
+_DIFFERENCES = ("finite-difference", "2-point", "3-point")
+
+
+class Source(Struct):
+    """How to differentiate one function: by the user's own, by autodiff, or by differences."""
+
+    supplied: Traced | None = None
+    modes: Modes = static(default=Modes())
+
+    @property
+    def by_differences(self) -> bool:
+        return self.supplied is None and not any(self.modes)
+
+    @property
+    def primitives(self) -> frozenset[str]:
+        return frozenset() if self.supplied is None else self.supplied.primitives
+
+    def calls(self, n: int) -> int:
+        """The calls of the function that `linearise` makes."""
+        return 1 + 2 * n if self.by_differences else 1
+
+    def linearise(
+        self, function: WithAux, problem: Problem, x: Array
+    ) -> tuple[Array, Any, Linearisation]:
+        """The function's value and auxiliary output at `x`, and its Jacobian."""
+        if self.supplied is None and any(self.modes):
+            return linearise(function, x, self.modes)
+        value, aux = function(x)
+        if self.supplied is not None:
+            return value, aux, from_matrix(self.supplied(x))
+        steps = increments(problem, x, problem.eps ** (1 / 3))
+        matrix = differences.central_jacobian(
+            lambda x: function(x)[0], x, value, steps, problem.box
+        )
+        return value, aux, from_matrix(matrix)
+
+
+def from_matrix(matrix: Array) -> Linearisation:
+    return Linearisation(lambda v: matvec(matrix, v), lambda w: matvec(matrix.T, w), lambda: matrix)
+
+
+def increments(problem: Problem, x: Array, relative: float) -> Array:
+    """Steps for finite differences, in proportion to each variable's size."""
+    return relative * jnp.maximum(jnp.abs(x), problem.typical())
+
+
+def choose_source(
+    name: str,
+    given: Derivative,
+    function: Callable[[Array], Array],
+    x: Array,
+    primitives: frozenset[str],
+    trace_supplied: Callable[[Callable[..., Any]], Traced],
+) -> Source:
+    """Interpret the argument `name`, which says how to differentiate `function`."""
+    if callable(given):
+        return Source(supplied=trace_supplied(given))
+    if given in _DIFFERENCES:
+        return Source(modes=Modes(False, False))
+    if given not in (None, "forward", "reverse"):
+        raise ValueError(
+            f"{name} must be a function, 'forward', 'reverse' or 'finite-difference', not "
+            f"{given!r}. Leave it out for automatic differentiation."
+        )
+    modes = supported_modes(function, x, primitives)
+    if given is None:
+        return Source(modes=modes)
+    if not getattr(modes, given):
+        raise ValueError(
+            f"{name}={given!r}, but the function cannot be differentiated in {given} mode. Leave "
+            f"{name} out, and a mode that works is chosen."
+        )
+    return Source(modes=Modes(forward=given == "forward", reverse=given == "reverse"))

@@ -1,0 +1,141 @@
+"""Between the user's pytree and the flat real vector that methods work on."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._parts.struct import PyTree
+
+_NUMBERS = (int, float, complex, np.number)
+
+
+def as_arrays(tree: PyTree, name: str) -> PyTree:
+    """`tree` with each list of numbers, or pandas column, made one array."""
+    if isinstance(tree, jax.Array | float):
+        return tree
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, (jax.Array, *_NUMBERS)):
+            return leaf
+        if isinstance(leaf, list) and any(isinstance(v, jax.Array) for v in jax.tree.leaves(leaf)):
+            return jnp.asarray(leaf)
+        array = np.asarray(leaf) if isinstance(leaf, list) or hasattr(leaf, "__array__") else None
+        if array is None or array.dtype.kind not in "biufcV":
+            cure = "Is the function first and the start second?" if callable(leaf) else ""
+            raise TypeError(
+                f"{name} must hold only numbers and arrays, but it holds {leaf!r}. Pass anything "
+                f"else through args (for an Equinox model, split it with eqx.partition). {cure}"
+            )
+        return array
+
+    return jax.tree.map(convert, tree, is_leaf=is_number_list)
+
+
+def is_number_list(node: Any) -> bool:
+    """Whether `node` is a plain, perhaps nested but not ragged, list of numbers."""
+    return _list_shape(node) not in (None, ())
+
+
+def _list_shape(node: Any) -> tuple[int, ...] | None:
+    # Under jit, Python numbers arrive as weakly typed scalars.
+    if isinstance(node, _NUMBERS) or (isinstance(node, jax.core.Tracer) and node.shape == ()):
+        return ()
+    if not isinstance(node, list) or not node:
+        return None
+    if all(isinstance(v, jax.core.Tracer) and not jax.typeof(v).weak_type for v in node):
+        return None
+    shape, *others = {_list_shape(entry) for entry in node}
+    return None if others or shape is None else (len(node), *shape)
+
+
+def refuse_half_precision(dtype: Any, name: str) -> None:
+    if jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits < 32:
+        raise TypeError(
+            f"{name} is {jnp.dtype(dtype).name}, which has too few digits to solve in. Use float32."
+        )
+
+
+class Layout(NamedTuple):
+    """The structure, shapes and floating dtypes of a pytree."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, tree: PyTree, name: str) -> "Layout":
+        """Integers and Python numbers take the widest floating dtype among the other leaves."""
+        leaves, structure = jax.tree.flatten(tree)
+        types = [jax.typeof(leaf) for leaf in leaves]
+        for leaf in types:
+            refuse_half_precision(leaf.dtype, name)
+        if not any(leaf.size for leaf in types):
+            raise ValueError(f"{name} is empty: it must hold at least one number.")
+        firm = [jnp.issubdtype(leaf.dtype, jnp.inexact) and not leaf.weak_type for leaf in types]
+        reals = [jnp.finfo(leaf.dtype).dtype for leaf in itertools.compress(types, firm)]
+        real = np.result_type(*reals) if reals else jnp.result_type(float)
+        dtypes = tuple(
+            leaf.dtype
+            if keep
+            else np.result_type(real, np.complex64 if _is_complex(leaf.dtype) else real)
+            for leaf, keep in zip(types, firm, strict=True)
+        )
+        return cls(structure, tuple(leaf.shape for leaf in types), dtypes)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The real numbers in each leaf."""
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return [math.prod(shape) * (1 + _is_complex(dtype)) for shape, dtype in pairs]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def dtype(self) -> Any:
+        """The dtype of the flat vector: the widest among the leaves."""
+        return np.result_type(*self._real_dtypes())
+
+    @property
+    def eps(self) -> float:
+        """The coarsest rounding unit among the leaves."""
+        return max(float(jnp.finfo(dtype).eps) for dtype in self._real_dtypes())
+
+    def _real_dtypes(self) -> list[Any]:
+        return [jnp.finfo(dtype).dtype for dtype in itertools.compress(self.dtypes, self.sizes)]
+
+    def flatten(self, tree: PyTree) -> Array:
+        pieces = []
+        for leaf, dtype in zip(self.structure.flatten_up_to(tree), self.dtypes, strict=True):
+            entries = jnp.asarray(leaf).astype(dtype).ravel()
+            pieces += [entries.real, entries.imag] if _is_complex(dtype) else [entries]
+        return jnp.concatenate([piece.astype(self.dtype) for piece in pieces])
+
+    def unflatten(self, flat: Array) -> PyTree:
+        """The pytree of a flat vector. Leading axes of `flat` lead every leaf."""
+        ends = list(itertools.accumulate(self.sizes))[:-1]
+        pieces = jnp.split(flat, ends, axis=-1) if ends else [flat]
+        leaves = []
+        for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True):
+            piece = piece.astype(jnp.finfo(dtype).dtype)
+            if _is_complex(dtype):
+                piece = lax.complex(*jnp.split(piece, 2, axis=-1))
+            leaves.append(piece.reshape(flat.shape[:-1] + shape))
+        return self.structure.unflatten(leaves)
+
+    def flatten_gradient(self, tree: PyTree) -> Array:
+        """The flat gradient from one in `jax.grad`'s convention, which conjugates."""
+        return self.flatten(jax.tree.map(jnp.conj, tree))
+
+    def unflatten_gradient(self, flat: Array) -> PyTree:
+        return jax.tree.map(jnp.conj, self.unflatten(flat))
+
+
+def _is_complex(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.complexfloating))

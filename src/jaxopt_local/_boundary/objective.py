@@ -1,0 +1,221 @@
+"""A scalar function to minimise."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._engine.task import Cost, Formulation
+from .._parts import differences
+from .._parts.problem import Problem
+from .._parts.protocol import Linearisation, Point
+from .._parts.struct import PyTree, static
+from .derivatives import Derivative, Source, choose_source, increments
+from .layout import Layout, refuse_half_precision
+from .tracing import Traced, call, trace
+
+
+class Objective(Formulation):
+    """A scalar function of the flat vector, with its gradient and Hessian."""
+
+    function: Traced  # Returns the value and the auxiliary output.
+    jac: Source
+    hess: Source
+    eps: float = static()
+
+    def primitives(self) -> frozenset[str]:
+        return self.function.primitives | self.jac.primitives | self.hess.primitives
+
+    def cost(self, problem: Problem, order: int) -> Cost:
+        if order == 0:
+            return Cost()
+        gradient = self.jac.calls(problem.n)
+        if order == 1 or not self.hess.by_differences:
+            return Cost(gradient)
+        return Cost(gradient, gradient * (1 if problem.box is None else 2))
+
+    def blank(self, problem: Problem, order: int) -> Point:
+        value, aux = self.function.zeros()
+        grad = jnp.zeros_like(problem.x0) if order else None
+        return Point(problem.x0, value + jnp.inf, value + jnp.nan, grad, aux)
+
+    def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
+        point = self._second_order(problem, x) if order == 2 else self.describe(problem, x, order)
+        finite = jnp.isfinite(point.f)
+        if order:
+            # An infinite slope is harmless where it presses a variable against its bound.
+            finite &= jnp.all(jnp.isfinite(problem.projected_gradient(x, point.grad)))
+            if problem.box is not None:
+                steep = float(jnp.finfo(x.dtype).max) ** 0.25
+                point = point._replace(grad=jnp.nan_to_num(point.grad, posinf=steep, neginf=-steep))
+        return point._replace(f=jnp.where(finite, point.f, jnp.inf))
+
+    def describe(self, problem: Problem, x: Array, order: int) -> Point:
+        grad, (value, aux) = self.gradient(problem, x) if order else (None, self.function(x))
+        return Point(x, value, value, grad, aux)
+
+    def condition(self, problem: Problem, x: Array) -> Array:
+        return self.gradient(problem, x)[0]
+
+    def gradient(self, problem: Problem, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
+        """The gradient, and the value and auxiliary output."""
+        if self.jac.supplied is None and self.jac.modes.reverse:
+            (value, aux), grad = jax.value_and_grad(self.function, has_aux=True)(x)
+            return grad, (value, aux)
+        value, aux, linear = self.jac.linearise(self.function, problem, x)
+        return linear.dense(), (value, aux)
+
+    def _second_order(self, problem: Problem, x: Array) -> Point:
+        if self.hess.by_differences:
+            grad, (value, aux) = self.gradient(problem, x)
+            hessian = self._differenced_hessian(problem, x, grad)
+        else:
+            grad, (value, aux), hessian = self.hess.linearise(
+                lambda x: self.gradient(problem, x), problem, x
+            )
+
+        def symmetrised() -> Array:
+            matrix = hessian.dense()
+            return (matrix + matrix.T) / 2
+
+        linear = Linearisation(hessian.matvec, hessian.matvec, symmetrised)
+        return Point(x, value, value, grad, aux, linear)
+
+    def _differenced_hessian(self, problem: Problem, x: Array, grad: Array) -> Linearisation:
+        steps = increments(problem, x, problem.eps ** (1 / 3 if self.jac.by_differences else 1 / 2))
+
+        def gradient(x: Array) -> Array:
+            return self.condition(problem, x)
+
+        def product(v: Array) -> Array:
+            return differences.directional(gradient, x, grad, v, steps, problem.box)
+
+        def dense() -> Array:
+            if problem.box is None:
+                return differences.forward_jacobian(gradient, x, grad, steps, None)
+            return differences.central_jacobian(gradient, x, grad, steps, problem.box)
+
+        return Linearisation(product, product, dense)
+
+
+def split_aux(output: Any, has_aux: bool) -> tuple[Any, PyTree]:
+    """A function's output as its value and its auxiliary part."""
+    if not has_aux:
+        return output, None
+    if not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("has_aux=True, so fun must return a pair (value, aux).")
+    return output[0], output[1]
+
+
+def trace_objective(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    layout: Layout,
+    x0: Array,
+    *,
+    sign: int = 1,
+    jac: Derivative = None,
+    hess: Derivative = None,
+    has_aux: bool = False,
+    order: int = 1,
+) -> Objective:
+    """`sign` times `fun(x, *args)`, as a function of the flat vector."""
+    precisions = [layout.eps]
+
+    def signed(array: Array) -> Array:
+        return (array if sign > 0 else -array).astype(layout.dtype)
+
+    def flat_fun(x: Array) -> tuple[Array, PyTree]:
+        value, aux = split_aux(call("fun", fun, layout.unflatten(x), args), has_aux)
+        value = _as_scalar(value)
+        if jnp.issubdtype(value.dtype, jnp.floating):
+            precisions.append(float(jnp.finfo(value.dtype).eps))
+        return signed(value), aux
+
+    def trace_jac(jac: Callable[..., Any]) -> Traced:
+        def flat_jac(x: Array) -> Array:
+            grad = call("jac", jac, layout.unflatten(x), args)
+            return signed(_flat_gradient(grad, layout))
+
+        return trace(flat_jac, x0)
+
+    def trace_hess(hess: Callable[..., Any]) -> Traced:
+        def flat_hess(x: Array) -> Array:
+            blocks = call("hess", hess, layout.unflatten(x), args)
+            return signed(flat_matrix("hess", blocks, layout, layout))
+
+        return trace(flat_hess, x0)
+
+    function = trace(flat_fun, x0)
+    gradient = choose_source(
+        "jac", jac, lambda x: function(x)[0], x0, function.primitives, trace_jac
+    )
+    objective = Objective(function, gradient, Source(), max(precisions))
+    if order < 2:
+        return objective
+    problem = Problem(x0, None, None, objective.eps)
+    if hess is None and gradient.by_differences:
+        hess = "finite-difference"
+    hessian = choose_source(
+        "hess",
+        hess,
+        lambda x: objective.condition(problem, x),
+        x0,
+        objective.primitives(),
+        trace_hess,
+    )
+    return objective.replace(hess=hessian)
+
+
+def _as_scalar(value: Any) -> Array:
+    if not isinstance(value, jax.Array):
+        raise TypeError(
+            f"fun must return a scalar, not a {type(value).__name__}. If it returns (value, aux), "
+            "pass has_aux=True."
+        )
+    if value.size != 1:
+        raise ValueError(
+            f"fun must return a scalar, not an array of shape {value.shape}. Sum it, or pass the "
+            "residuals to jo.least_squares or jo.root."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("fun must return a real scalar, not a complex one. Take jnp.abs or .real.")
+    refuse_half_precision(value.dtype, "The value of fun")
+    return value.reshape(())
+
+
+def _flat_gradient(grad: PyTree, layout: Layout) -> Array:
+    if layout.structure.num_nodes == 1 and isinstance(grad, list | tuple):
+        grad = jnp.asarray(grad)
+    leaves = jax.tree.leaves(grad)
+    sizes = [leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in leaves]
+    if sizes != layout.sizes:
+        raise ValueError(
+            f"jac must return a gradient shaped like x0, {layout.shapes}, not "
+            f"{tuple(leaf.shape for leaf in leaves)}."
+        )
+    return layout.flatten_gradient(layout.structure.unflatten(leaves))
+
+
+def flat_matrix(name: str, blocks: PyTree, rows: Layout, columns: Layout) -> Array:
+    """A derivative given as one matrix, or as the nested blocks that `jax.jacobian` returns."""
+    leaves = [leaf.astype(columns.dtype) for leaf in jax.tree.leaves(blocks)]
+    shape = (rows.size, columns.size)
+    shapes = [(m, n) for m in rows.sizes for n in columns.sizes]
+    if [leaf.size for leaf in leaves] == [m * n for m, n in shapes]:
+        supply = (leaf.reshape(block) for leaf, block in zip(leaves, shapes, strict=True))
+        matrix = jnp.block([[next(supply) for _ in columns.sizes] for _ in rows.sizes])
+        if (
+            len(leaves) > 1
+            or leaves[0].ndim != 2
+            or leaves[0].shape != shape[::-1]
+            or len(set(shape)) == 1
+        ):
+            return matrix
+    elif sum(leaf.size for leaf in leaves) == rows.size * columns.size:
+        return jnp.concatenate([leaf.ravel() for leaf in leaves]).reshape(shape)
+    raise ValueError(
+        f"{name} must return a matrix of shape {shape}, not {jax.tree.map(jnp.shape, blocks)}."
+    )

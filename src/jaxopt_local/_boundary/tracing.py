@@ -1,0 +1,99 @@
+"""Trace a user's function once, turning all that it closes over into explicit inputs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._parts import control
+from .._parts.programs import primitive_names
+from .._parts.struct import PyTree, Struct, static
+from .staging import ConcreteValueError, staged
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class _Program:
+    """A closed program and the shape of its output; equal only to itself."""
+
+    def __init__(self, closed: Any, output: PyTree) -> None:
+        self.closed = closed
+        self.output = output
+        self.primitives = primitive_names(closed.jaxpr)
+
+
+class Traced(Struct):
+    """A function of one array. Its pytree leaves are the values that it closed over."""
+
+    constants: list[Array]
+    program: _Program = static()
+
+    def __call__(self, x: Array) -> Any:
+        closed = self.program.closed
+        x = control.vary(x, control.axes_of(closed.in_avals[-1]))
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *self.constants, x)
+        return jax.tree.unflatten(jax.tree.structure(self.program.output), outputs)
+
+    @property
+    def output(self) -> PyTree:
+        """The shapes and dtypes of what it returns."""
+        return self.program.output
+
+    @property
+    def primitives(self) -> frozenset[str]:
+        return self.program.primitives
+
+    def zeros(self) -> PyTree:
+        """An output of zeros."""
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.output)
+
+
+def trace(function: Callable[[Array], Any], x: Array) -> Traced:
+    """Trace `function` at arrays like `x`."""
+    first, output = jax.make_jaxpr(function, return_shape=True)(x)
+    constants = list(first.consts)
+    axes = control.varying_axes(constants)
+    if not axes <= control.varying_axes(x):
+        # Inside shard_map, x varies over every axis that the function's data vary over.
+        return trace(function, control.vary(x, axes))
+    # Traced again with the constants as arguments, so that the program holds no tracer.
+    closed = jax.make_jaxpr(lambda constants, x: jax.core.eval_jaxpr(first.jaxpr, constants, x))(
+        constants, x
+    )
+    return Traced(constants, _Program(closed, output))
+
+
+def call(name: str, function: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> Any:
+    """`function(x, *args)`, traced once however many solves use it. `name` is for errors."""
+    try:
+        return staged(_apply, (function, args), x)
+    except _NEEDS_VALUES as error:
+        raise ConcreteValueError(_cure(name, error)) from error
+
+
+def _apply(function: Callable[..., Any], args: tuple[Any, ...], x: PyTree) -> Any:
+    output = function(x, *args)
+    if output is None:
+        raise TypeError("The function returned None. Is its return statement missing?")
+    return output
+
+
+def _cure(name: str, error: Exception) -> str:
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        cause = "uses Python's if, while, min or max on a traced value. Use jnp.where or lax.cond"
+    else:
+        cause = (
+            "needs the concrete value of a traced array, as NumPy, math, float() and boolean "
+            "masks do. Use jax.numpy throughout"
+        )
+    return (
+        f"{name} {cause}; or, if it cannot be written in JAX, pass jo.black_box({name}), which "
+        "calls it through jax.pure_callback."
+    )

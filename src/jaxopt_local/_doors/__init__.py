@@ -1,0 +1,1 @@
+"""Front doors: check the input, choose the method, build the result."""

@@ -1,0 +1,144 @@
+"""`minimize` and `maximize`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._boundary.derivatives import Derivative
+from .._boundary.layout import Layout
+from .._boundary.objective import trace_objective
+from .._boundary.staging import staged
+from .._engine import implicit
+from .._engine.stop import Stop
+from .._engine.supervised import Supervised
+from .._engine.task import Outcome, Task
+from .._parts.struct import PyTree
+from .minimisers import MINIMISERS, default_minimiser
+from .pipeline import (
+    Inputs,
+    MethodChoice,
+    Schedule,
+    Settings,
+    choose_method,
+    gather,
+    make_result,
+    make_task,
+    read_call,
+)
+from .result import Result
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: MethodChoice = None,
+    bounds: Any = None,
+    stop: Stop | None = None,
+    key: Array | None = None,
+    jac: Derivative = None,
+    hess: Derivative = None,
+    has_aux: bool = False,
+    history: int = 0,
+    progress: bool = False,
+    schedule: Schedule = "auto",
+) -> Result:
+    """Find a local minimum of the scalar `fun(x, *args)`.
+
+    The call composes with `jit`, `vmap` and every mode of differentiation. A numerical failure
+    never raises: see `result.success` and `result.message`.
+
+    Args:
+        fun: The objective, written in JAX. As under `jax.jit`, it is traced once, so pass values
+            that change between calls through `args`.
+        x0: The start: any pytree of arrays and numbers, or a list of numbers.
+        args: Further arguments of `fun`. Arrays and floats are traced; all else is static.
+        method: A name or a method object. None picks BFGS, or L-BFGS for large problems.
+        bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
+        stop: Tolerances and budgets, in place of the defaults.
+        key: A PRNG key, for random methods.
+        jac: The gradient: a function like `fun`, "forward", "reverse" or "finite-difference".
+        hess: The Hessian, in the same forms.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        history: How many of the first steps to keep in `result.history`.
+        progress: Whether to show a progress bar.
+        schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
+
+    Example:
+        >>> result = jo.minimize(lambda x: jnp.sum((x - 3) ** 2), [0.0, 1.0])
+        >>> print(result.x.round(3), result.success)
+        [3. 3.] True
+    """
+    args = read_call(fun, args)
+    settings, inputs = gather(
+        x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
+        history=history, progress=progress, schedule=schedule,
+    )  # fmt: skip
+    return staged(_optimise, (1, fun, args, jac, hess, settings), inputs)
+
+
+def maximize(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> Result:
+    """Find a local maximum of `fun(x, *args)`. It takes the keywords of `minimize`.
+
+    `jac`, `hess` and everything in the result have the sign of `fun`.
+    """
+    args = read_call(fun, args)
+    jac, hess = options.pop("jac", None), options.pop("hess", None)
+    settings, inputs = gather(x0, **options)
+    return staged(_optimise, (-1, fun, args, jac, hess, settings), inputs)
+
+
+def _optimise(
+    sign: int,
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    jac: Derivative,
+    hess: Derivative,
+    settings: Settings,
+    inputs: Inputs,
+) -> Result:
+    task, layout = objective_task(sign, fun, args, jac, hess, settings, inputs)
+    return objective_result(implicit.solve(task), layout, sign)
+
+
+def objective_task(
+    sign: int,
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    jac: Derivative,
+    hess: Derivative,
+    settings: Settings,
+    inputs: Inputs,
+) -> tuple[Task, Layout]:
+    """The task of minimising `sign` times `fun`."""
+    layout = Layout.of(inputs.x0, "x0")
+    method = choose_method(MINIMISERS, settings, inputs, layout, default_minimiser(layout.size))
+    objective = trace_objective(
+        fun, args, layout, layout.flatten(inputs.x0),
+        sign=sign, jac=jac, hess=hess, has_aux=settings.has_aux, order=method.order,
+    )  # fmt: skip
+    supervise = Supervised if method.order else None
+    task = make_task(
+        objective, method, settings, inputs, layout, eps=objective.eps, supervise=supervise
+    )
+    return task, layout
+
+
+def objective_result(outcome: Outcome, layout: Layout, sign: int) -> Result:
+    """The result of an `objective_task`, with the user's sign."""
+    point, history = outcome.point, outcome.history
+    if sign < 0:
+        if history is not None:
+            history = history.replace(fun=-history.fun, fun0=-history.fun0)
+        extras = {name: -v if name == "hess_inv" else v for name, v in outcome.extras.items()}
+        outcome = outcome._replace(history=history, extras=extras)
+    return make_result(
+        outcome,
+        layout,
+        fun=sign * jnp.where(jnp.isfinite(point.f), point.f, lax.stop_gradient(point.value)),
+        jac=None if point.grad is None else layout.unflatten_gradient(sign * point.grad),
+        goal="minimum" if sign > 0 else "maximum",
+    )

@@ -1,0 +1,166 @@
+"""The steps that every front door takes, before and inside its compiled program."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._boundary.bounds import Bounds, flat_box, read_bounds
+from .._boundary.layout import Layout, as_arrays
+from .._engine.batching import SCHEDULES
+from .._engine.stop import Stop, has_tolerances, in_working_types
+from .._engine.task import Formulation, Outcome, Task
+from .._parts import control
+from .._parts.problem import Problem
+from .._parts.protocol import Method
+from .._parts.status import is_success
+from .._parts.struct import PyTree
+from .choosing import Catalogue
+from .result import Result
+
+MethodChoice = Method | str | None
+Schedule = str | int
+
+# A dense method holds a few matrices at once, so this is several gigabytes.
+_LARGEST_MATRIX_BYTES = 2**31
+
+
+class Settings(NamedTuple):
+    """The arguments that shape the compiled program."""
+
+    method: Any  # A name or a class; None if it is an object, which is among the inputs.
+    has_aux: bool
+    history: int
+    progress: bool
+    schedule: Schedule
+
+
+class Inputs(NamedTuple):
+    """The arguments that are traced."""
+
+    x0: PyTree
+    bounds: Bounds | None
+    stop: Stop | None
+    key: Array | None
+    method: Method | None
+
+
+def gather(
+    x0: PyTree,
+    *,
+    method: Any = None,
+    bounds: Any = None,
+    stop: Stop | None = None,
+    key: Array | None = None,
+    has_aux: bool = False,
+    history: int = 0,
+    progress: bool = False,
+    schedule: Schedule = "auto",
+    name: str = "x0",
+) -> tuple[Settings, Inputs]:
+    """Check the shared arguments, and sort them into static and traced ones."""
+    x0 = as_arrays(x0, name)
+    if stop is not None and not isinstance(stop, Stop):
+        raise TypeError(f"stop must be a jo.Stop, such as jo.Stop(max_steps=100), not {stop!r}.")
+    if isinstance(history, bool) or not isinstance(history, int | np.integer) or history < 0:
+        raise ValueError(f"history must be the number of steps to keep, not {history!r}.")
+    if schedule not in SCHEDULES and not (isinstance(schedule, int) and schedule > 0):
+        raise ValueError(f"schedule must be a block size or one of {SCHEDULES}, not {schedule!r}.")
+    is_object = isinstance(method, Method)
+    settings = Settings(None if is_object else method, has_aux, int(history), progress, schedule)
+    inputs = Inputs(x0, read_bounds(bounds, x0), stop, read_key(key), method if is_object else None)
+    return settings, inputs
+
+
+def read_call(fun: Any, args: Any, name: str = "fun") -> tuple[Any, ...]:
+    """Check the function, and return `args` as a tuple: anything else is one argument."""
+    if not callable(fun):
+        raise TypeError(
+            f"{name} must be a function, not a {type(fun).__name__}. The function comes first, "
+            "then the start."
+        )
+    return args if type(args) is tuple else (args,)
+
+
+def read_key(key: Any) -> Array | None:
+    if key is None:
+        return None
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be one JAX PRNG key, such as jax.random.key(0), not {key!r}.")
+
+
+def choose_method(
+    catalogue: Catalogue, settings: Settings, inputs: Inputs, layout: Layout, default: str | Method
+) -> Method:
+    """The method to use, checked against the problem, with its options in the working dtype."""
+    given = settings.method if inputs.method is None else inputs.method
+    method = catalogue.choose(default if given is None else given)
+    name = type(method).__name__
+    if method.random and inputs.key is None:
+        raise ValueError(f"{name} is a random method and needs a key: pass key=jax.random.key(0).")
+    if inputs.bounds is not None and not method.bounded:
+        raise ValueError(f"{name} cannot honour bounds. Leave method out, or drop the bounds.")
+    if method.dense and layout.size**2 * layout.dtype.itemsize > _LARGEST_MATRIX_BYTES:
+        raise ValueError(
+            f"method {name} stores {layout.size:,} by {layout.size:,} matrices, which would not "
+            f"fit in memory. Use method={catalogue.large!r}."
+        )
+
+    return jax.tree.map(lambda option: jnp.asarray(option).astype(layout.dtype), method)
+
+
+def make_task(
+    formulation: Formulation,
+    method: Method,
+    settings: Settings,
+    inputs: Inputs,
+    layout: Layout,
+    *,
+    eps: float,
+    supervise: Callable[[Method], Method] | None = None,
+) -> Task:
+    stop = inputs.stop or Stop()
+    if stop.gtol is not None and method.order == 0 and formulation.stationary:
+        raise ValueError(
+            f"{type(method).__name__} has no gradient, so gtol can never be met. Use xtol or ftol."
+        )
+    box = flat_box(inputs.bounds, layout, inputs.x0)
+    x0 = layout.flatten(inputs.x0)
+    x0 = lax.stop_gradient(x0 if box is None else box.project(x0))
+    task = Task(
+        formulation,
+        Problem(x0, box, inputs.key if method.random else None, eps, not has_tolerances(stop)),
+        supervise(method) if supervise else method,
+        in_working_types(stop, layout.dtype, method.default_max_steps(layout.size)),
+        settings.history,
+        settings.schedule,
+        settings.progress,
+    )
+    x0 = control.vary(x0, control.varying_axes(task))
+    return task.replace(problem=task.problem.replace(x0=x0))
+
+
+def make_result(outcome: Outcome, layout: Layout, **fields: Any) -> Result:
+    """The result of an outcome, given its `fun`, `jac` and `goal`."""
+    history = outcome.history
+    if history is not None:
+        history = history.replace(x=layout.unflatten(history.x), x0=layout.unflatten(history.x0))
+    return Result(
+        x=layout.unflatten(outcome.point.x),
+        success=is_success(outcome.status),
+        status=outcome.status,
+        nit=outcome.nit,
+        nfev=outcome.nfev,
+        njev=outcome.njev,
+        aux=outcome.point.aux,
+        history=history,
+        extras=outcome.extras or None,
+        **fields,
+    )

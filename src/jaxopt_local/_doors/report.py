@@ -1,0 +1,69 @@
+"""A result in plain words."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._parts.status import Status
+
+
+def message(result: Any) -> str:
+    if not _is_concrete(result):
+        return "The outcome is not known while tracing. Use result.status here."
+    status = np.asarray(result.status)
+    if status.ndim == 0:
+        return Status(int(status)).message
+    codes, counts = np.unique(status, return_counts=True)
+    return "\n".join(
+        f"{count} of {status.size} {Status(code).name}. {Status(code).message}"
+        for code, count in zip(codes.tolist(), counts.tolist(), strict=True)
+    )
+
+
+def describe(result: Any) -> str:
+    if not _is_concrete(result):
+        fields = (f"{name}={value!r}" for name, value in vars(result).items() if value is not None)
+        return f"{type(result).__name__}({', '.join(fields)})"
+    status, success = np.asarray(result.status), np.asarray(result.success)
+    if status.ndim == 0:
+        headline = f"{'Success' if success else 'Failure'} ({Status(int(status)).name})"
+    else:
+        headline = f"{success.sum()} of {success.size} solves succeeded"
+    rows = {"message": message(result), "x": _values(result.x), "fun": _values(result.fun)}
+    if result.cost is not None:
+        rows["cost"] = _values(result.cost)
+    for name in ("nit", "nfev", "njev"):
+        rows[name] = _counts(np.asarray(getattr(result, name)))
+    if result.runs is not None:
+        solved = np.asarray(result.runs.success)
+        rows["runs"] = f"{solved.sum()} of {solved.size} succeeded; see .runs and .minima()"
+    lines = (f"{name:>9}: " + text.replace("\n", "\n" + " " * 11) for name, text in rows.items())
+    return "\n".join([headline, *lines])
+
+
+def _is_concrete(result: Any) -> bool:
+    """False while tracing, and for a result that `jax.tree.map` has filled with other things."""
+    status = result.status
+    return (
+        isinstance(status, jax.Array | np.ndarray | np.integer)
+        and not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result))
+        and status.dtype == np.int32
+    )
+
+
+class _Verbatim(str):
+    __repr__ = str.__str__
+
+
+def _values(tree: Any) -> str:
+    def show(leaf: Any) -> str:
+        return _Verbatim(np.array2string(np.asarray(leaf), precision=7, threshold=12, edgeitems=2))
+
+    return repr(jax.tree.map(show, tree))
+
+
+def _counts(counts: np.ndarray) -> str:
+    if counts.ndim == 0 or counts.size == 0:
+        return str(counts)
+    return f"median {np.median(counts):g}, from {counts.min()} to {counts.max()}"

@@ -1,0 +1,69 @@
+"""The result of a solve."""
+
+from typing import Any
+
+from jax import Array
+
+from .._engine.history import History
+from .._parts.struct import PyTree, Struct, static
+from . import report
+from .minima import Minimum, distinct_solutions
+
+
+class Result(Struct):
+    """What a solve found. It is a pytree, so under `jax.vmap` every field gains an axis.
+
+    Attributes:
+        x: The solution, shaped like `x0`; after a failure, the best finite point seen.
+        fun: The function's value at `x`.
+        jac: Its derivative there, or None if the method has none.
+        success: Whether `x` is a solution.
+        status: Why the solve ended, as an integer array of `Status` values.
+        nit: The steps taken.
+        nfev: The calls of the function.
+        njev: The evaluations of its gradient or Jacobian.
+        aux: The auxiliary output at `x`, if `has_aux`.
+        history: The first steps, if `history` was given.
+        cost: Half the sum of the losses, for least squares.
+        runs: Every run, stacked, for `multistart`.
+        extras: What only some methods give, such as `hess_inv`. Each is an attribute too.
+        goal: "minimum", "maximum", "least squares" or "root".
+    """
+
+    x: PyTree
+    fun: PyTree
+    jac: PyTree
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    aux: PyTree = None
+    history: History | None = None
+    cost: Array | None = None
+    runs: "Result | None" = None
+    extras: dict[str, Any] | None = None
+    goal: str = static(default="minimum")
+
+    def __getattr__(self, name: str) -> Any:
+        extras = self.__dict__.get("extras") or {}
+        if name in extras:
+            return extras[name]
+        raise AttributeError(f"This result has no attribute {name!r}.")
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try next; for a batch, a line for each kind of ending."""
+        return report.message(self)
+
+    def minima(self, tol: float | None = None) -> list[Minimum]:
+        """The distinct solutions of a multi-start or a batch, best first. Not for use under jit.
+
+        Args:
+            tol: Solutions count as one if no variable differs by more than this share of its
+                size. The default suits the dtype.
+        """
+        return distinct_solutions(self if self.runs is None else self.runs, tol)
+
+    def __repr__(self) -> str:
+        return report.describe(self)

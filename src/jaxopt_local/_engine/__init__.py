@@ -1,0 +1,1 @@
+"""What every method gets for free: implicit derivatives, batching and the loop."""

@@ -1,0 +1,122 @@
+"""The batching rule: how a solve runs under `jax.vmap`.
+
+In lock step every lane waits for the slowest and the state falls out of cache, so on the CPU
+the lanes are usually better run one at a time, or in small blocks.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.sharding import NamedSharding, PartitionSpec
+
+from .._parts import control
+from .._parts.programs import CALLBACKS
+from . import loop
+from .task import Outcome, Task
+
+SCHEDULES = ("auto", "lockstep", "sequential")
+
+# Shared data of this many entries make each evaluation a matrix product worth batching.
+_SHARED_DATA_SIZE = 4096
+
+
+def run(task: Task) -> Outcome:
+    """Solve one task, in a way that picks its own schedule if it is batched."""
+    leaves, structure = jax.tree.flatten(task)
+
+    @jax.jit
+    def solve(*leaves: Any) -> Outcome:
+        return loop.run(jax.tree.unflatten(structure, leaves))
+
+    return _scheduled(solve, structure, lanes=1)(*leaves)
+
+
+def _scheduled(solve: Callable[..., Outcome], structure: Any, lanes: int) -> Callable[..., Outcome]:
+    """`solve` with a batching rule. It already runs `lanes` lanes side by side."""
+    wrapped = custom_vmap(solve)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[Outcome, Any]:
+        task = jax.tree.unflatten(structure, leaves)
+        shared = jax.tree.unflatten(structure, [not flag for flag in batched])
+        width = min(size, max(_width(task, shared, size * lanes) // lanes, 1))
+        everywhere = task.schedule != "auto" or bool(task.formulation.primitives() & CALLBACKS)
+
+        def solve_batch(*leaves: Any) -> Outcome:
+            def solve_lane(own: list[Any]) -> Outcome:
+                supply = iter(own)
+                pairs = zip(leaves, batched, strict=True)
+                return solve(*(next(supply) if flag else leaf for leaf, flag in pairs))
+
+            own = [leaf for leaf, flag in zip(leaves, batched, strict=True) if flag]
+
+            def lockstep() -> Outcome:
+                return jax.vmap(solve_lane)(own)
+
+            def in_blocks() -> Outcome:
+                return _in_blocks(solve_lane, own, size, width)
+
+            if width == size:
+                return lockstep()
+            if everywhere:
+                return in_blocks()
+            return control.by_platform(in_blocks, lockstep)
+
+        outcome = _gathered(_scheduled(solve_batch, structure, lanes * width), batched, leaves)
+        return outcome, jax.tree.map(lambda _: True, outcome)
+
+    return wrapped
+
+
+def _gathered(solve: Callable[..., Outcome], batched: list[bool], leaves: Any) -> Outcome:
+    """JAX cannot batch the loop along an axis of an explicit mesh, so such lanes are gathered."""
+    shardings = [jax.typeof(leaf).sharding for leaf in itertools.compress(leaves, batched)]
+    split = next((sharding for sharding in shardings if sharding.spec[0] is not None), None)
+    if split is None:
+        return solve(*leaves)
+
+    def along_lanes(leaf: Any, axis: Any) -> Any:
+        return jax.sharding.reshard(leaf, NamedSharding(split.mesh, PartitionSpec(axis)))
+
+    pairs = zip(leaves, batched, strict=True)
+    outcome = solve(*(along_lanes(leaf, None) if flag else leaf for leaf, flag in pairs))
+    return jax.tree.map(lambda leaf: along_lanes(leaf, split.spec[0]), outcome)
+
+
+def _width(task: Task, shared: Task, lanes: int) -> int:
+    """How many lanes to run side by side on the CPU."""
+    if isinstance(task.schedule, int):
+        return task.schedule
+    if task.schedule != "auto":
+        return lanes if task.schedule == "lockstep" else 1
+    if task.formulation.primitives() & CALLBACKS:
+        return 1
+    if any(_is_sharded(leaf) for leaf in jax.tree.leaves(task)):
+        return lanes
+    data = zip(jax.tree.leaves(task.formulation), jax.tree.leaves(shared.formulation), strict=True)
+    if "dot_general" in task.formulation.primitives() and any(
+        is_shared and leaf.size >= _SHARED_DATA_SIZE for leaf, is_shared in data
+    ):
+        return lanes
+    return 1
+
+
+def _is_sharded(leaf: Any) -> bool:
+    mesh = jax.typeof(leaf).sharding.mesh
+    return math.prod(mesh.shape[axis] for axis in mesh.auto_axes) > 1
+
+
+def _in_blocks(solve_lane: Callable[[Any], Outcome], own: list[Any], size: int, width: int) -> Any:
+    if width == 1:
+        return lax.map(solve_lane, own)
+    # The last block is filled with repeats, since a shorter one would be compiled separately.
+    blocks = -(-size // width)
+    index = jnp.minimum(jnp.arange(blocks * width), size - 1).reshape(blocks, width)
+    solved = lax.map(jax.vmap(solve_lane), [leaf[index] for leaf in own])
+    return jax.tree.map(lambda leaf: leaf.reshape(blocks * width, *leaf.shape[2:])[:size], solved)

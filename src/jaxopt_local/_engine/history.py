@@ -1,0 +1,56 @@
+"""The record of a solve's first steps."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._parts.protocol import Point
+from .._parts.struct import PyTree, Struct
+
+
+class History(Struct):
+    """The first k steps of a solve. Row i is the iterate after step i + 1; unused rows are NaN.
+
+    Attributes:
+        x: The iterates: `x0`'s structure, with a leading axis of length k.
+        fun: The objective; for least squares the cost; for equations the residual's norm.
+        grad_norm: The largest entry of the projected gradient; NaN if there is none.
+        step_size: The Euclidean length of the move.
+        x0: The start, inside the bounds.
+        fun0: The value there.
+    """
+
+    x: PyTree
+    fun: Array
+    grad_norm: Array
+    step_size: Array
+    x0: PyTree
+    fun0: Array
+
+
+def blank_history(length: int, x0: Array) -> History:
+    def unused(*shape: int) -> Array:
+        return jnp.full(shape, jnp.nan, x0.dtype)
+
+    column = unused(length)
+    return History(unused(length, *x0.shape), column, column, column, x0, unused())
+
+
+def record(
+    history: History, row: Array, completed: Array, point: Point, grad_norm: Any, step_size: Array
+) -> History:
+    """Write `point` into `row` if a step was completed and there is room."""
+    last = len(history.fun) - 1
+    wanted = completed & (row <= last)
+    row = jnp.minimum(row, last)
+
+    def write(column: Array, entry: Any) -> Array:
+        return column.at[row].set(jnp.where(wanted, entry, column[row]))
+
+    return history.replace(
+        x=write(history.x, point.x),
+        fun=write(history.fun, point.f),
+        grad_norm=write(history.grad_norm, grad_norm),
+        step_size=write(history.step_size, step_size),
+    )

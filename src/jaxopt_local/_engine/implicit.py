@@ -1,0 +1,147 @@
+"""The derivative of a solve, from the optimality condition at the point that it returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from .._parts import control
+from .._parts.autodiff import linearise, push_forward, supported_modes
+from .._parts.box import Box
+from .._parts.protocol import Point
+from .._parts.status import is_out_of_budget, is_success
+from . import batching
+from .adjoint import solve_linear
+from .task import Formulation, Outcome, Task
+
+
+def differentiable(run: Callable[[Task], Outcome]) -> Callable[[Task], Outcome]:
+    """`run`, with implicit derivatives with respect to the function's inputs and the bounds."""
+    solve = jax.custom_jvp(run)
+
+    def rule(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Outcome, Outcome]:
+        outcome = solve(*primals)
+        zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), outcome)
+        moving = jax.tree.leaves((tangents[0].formulation, tangents[0].problem.box))
+        if all(isinstance(leaf, SymbolicZero) for leaf in moving):
+            return outcome, zeros
+        changes = iter(_point_tangents(primals[0], tangents[0], outcome))
+        point = jax.tree.map(
+            lambda leaf, zero: next(changes) if _is_inexact(leaf) else zero,
+            outcome.point,
+            zeros.point,
+        )
+        return outcome, zeros._replace(point=point)
+
+    solve.defjvp(rule, symbolic_zeros=True)
+    return solve
+
+
+solve = differentiable(batching.run)
+
+
+def _is_inexact(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
+    """The tangents of the floating leaves of the outcome's point."""
+    usable = is_success(outcome.status) | is_out_of_budget(outcome.status)
+    problem, order = lax.stop_gradient(task.problem), task.method.order
+    primitives = task.formulation.primitives()
+
+    # A failed solve may sit on NaNs, and zero times NaN is NaN. So derivatives are cut off on the
+    # way in as well as on the way out, which covers both modes and the next order.
+    def gated(value: Array) -> Array:
+        return jnp.where(usable, value, lax.stop_gradient(value))
+
+    def masked(change: Array) -> Array:
+        return jnp.where(usable, change, 0)
+
+    structure: Any
+    leaves, structure = jax.tree.flatten(task.formulation)
+    changes = structure.flatten_up_to(tangent.formulation)
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    inputs = [gated(leaves[i]) for i in moving]
+    input_changes = [masked(changes[i]) for i in moving]
+    x = gated(outcome.point.x)
+
+    def formulation(inputs: list[Array]) -> Formulation:
+        given = dict(zip(moving, inputs, strict=True))
+        return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    def along(function: Callable[[Formulation, Array], Any], x_change: Array | None) -> Any:
+        def joint(both: tuple[list[Array], Array | None]) -> Any:
+            return function(formulation(both[0]), x if both[1] is None else both[1])
+
+        primal = (inputs, None if x_change is None else x)
+        return push_forward(joint, primal, (input_changes, x_change), primitives)
+
+    def condition(formulation: Formulation, x: Array) -> Array:
+        return formulation.condition(problem, x)
+
+    def at_x(x: Array) -> Array:
+        return condition(formulation(inputs), x)
+
+    modes = supported_modes(at_x, x, primitives)
+    if not any(modes):
+        along(condition, x)  # Raises the error that names the cure.
+    residual, _, jacobian = linearise(lambda x: (at_x(x), None), x, modes)
+    residual = lax.stop_gradient(residual)
+    free, held_change = jnp.ones(x.shape, bool), None
+    if problem.box is not None and task.formulation.stationary:
+        free, held_change = _follow_bounds(task, tangent.problem.box, x, residual)
+        held_change = None if held_change is None else masked(held_change)
+    free &= usable
+
+    if modes.forward and not modes.reverse:
+        matrix = jacobian.dense().reshape(x.size, x.size)
+        jacobian = jacobian._replace(matvec=lambda v: (matrix @ v.ravel()).reshape(v.shape))
+
+    def operator(v: Array) -> Array:
+        v = v.reshape(x.shape)
+        return jnp.where(free, jacobian.matvec(jnp.where(free, v, 0)), v).ravel()
+
+    x_change = jnp.zeros_like(x) if held_change is None else held_change
+    if moving or held_change is not None:
+        x_change += solve_linear(
+            operator,
+            jnp.where(free, -along(condition, held_change), 0).ravel(),
+            symmetric=task.formulation.stationary,
+            eps=problem.eps,
+            residual=jnp.where(free, residual, 0).ravel(),
+            size=lax.stop_gradient(problem.size(x)).ravel(),
+        ).reshape(x.shape)
+
+    def described(formulation: Formulation, x: Array) -> list[Array]:
+        point = formulation.describe(problem, x, order)
+        return [leaf for leaf in jax.tree.leaves(point) if _is_inexact(leaf)]
+
+    point_changes = along(described, x_change)
+    if task.formulation.stationary:
+        # At a stationary point f feels no move of the free variables, so it needs no solve.
+        point_changes[Point._fields.index("f")] = along(
+            lambda formulation, x: formulation.describe(problem, x, 0).f, held_change
+        )
+    axes = control.varying_axes(outcome)
+    return [control.vary(masked(change), axes) for change in point_changes]
+
+
+def _follow_bounds(task: Task, changes: Any, x: Array, grad: Array) -> tuple[Array, Array | None]:
+    """Which variables are free, and how the others move with their bounds."""
+    problem = task.problem
+    assert problem.box is not None
+    lower, upper = problem.box
+    # A method without gradients ends near a bound that holds, not always on it.
+    margin = 0 if task.method.order else 4 * problem.eps**0.5 * problem.size(x)
+    on_lower = (x <= lower + margin) & ((grad > 0) | ((lower == upper) & ~(grad < 0)))
+    on_upper = (x >= upper - margin) & (grad < 0)
+    moves = [
+        jnp.where(held, change, 0)
+        for held, change in zip((on_lower, on_upper), Box(*changes), strict=True)
+        if not isinstance(change, SymbolicZero)
+    ]
+    return ~(on_lower | on_upper), sum(moves[1:], moves[0]) if moves else None

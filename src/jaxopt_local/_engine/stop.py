@@ -1,0 +1,76 @@
+"""Budgets and tolerances."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._parts.struct import Struct, require
+
+_TOLERANCES = ("gtol", "xtol", "xrtol", "ftol", "frtol")
+_BUDGETS = ("max_steps", "max_evals")
+_LARGEST_COUNT = 2**31 - 2**24
+
+
+class Stop(Struct):
+    """When to end a solve.
+
+    Tolerances given here replace the default test, and the first one met ends the solve. A budget
+    given here replaces the default budget. All may be traced or batched.
+
+    Attributes:
+        max_steps: The most steps.
+        max_evals: The most calls of the function.
+        gtol: On the largest entry of the projected gradient; for equations, of the residual.
+        xtol: On the largest change in x over a step.
+        xrtol: The same, relative to the largest entry of x.
+        ftol: On the improvement in f over a step.
+        frtol: The same, relative to f.
+    """
+
+    max_steps: ArrayLike | None = None
+    max_evals: ArrayLike | None = None
+    gtol: ArrayLike | None = None
+    xtol: ArrayLike | None = None
+    xrtol: ArrayLike | None = None
+    ftol: ArrayLike | None = None
+    frtol: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        for name in _TOLERANCES:
+            require(self, name, lambda value: value >= 0, "zero or more")
+        require(self, "max_steps", lambda value: value >= 0, "zero or more")
+        require(self, "max_evals", lambda value: value >= 1, "one or more")
+        for name in _BUDGETS:
+            # Counters are int32, so 1e12 or inf stands for the most that they hold.
+            if isinstance(value := getattr(self, name), int | float | np.number):
+                object.__setattr__(self, name, int(min(value, _LARGEST_COUNT)))
+
+
+def has_tolerances(stop: Stop) -> bool:
+    return any(getattr(stop, name) is not None for name in _TOLERANCES)
+
+
+def in_working_types(stop: Stop, dtype: Any, default_max_steps: int) -> Stop:
+    """`stop` with int32 budgets, tolerances of `dtype`, and the default budget if it has none."""
+    given = {name: value for name, value in vars(stop).items() if value is not None}
+    if not any(name in given for name in _BUDGETS):
+        given["max_steps"] = default_max_steps
+    return Stop(
+        **{
+            name: jnp.asarray(value).astype(jnp.int32 if name in _BUDGETS else dtype)
+            for name, value in given.items()
+        }
+    )
+
+
+def is_small(change: Array, size: Array, absolute: Any, relative: Any) -> Any:
+    """Whether `change` meets either of two tolerances, each of which may be None."""
+    met: Any = False
+    if absolute is not None:
+        met |= change <= absolute
+    if relative is not None:
+        met |= change <= relative * (size + relative)
+    return met

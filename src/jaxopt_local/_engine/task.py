@@ -1,0 +1,83 @@
+"""What the engine is given: a function in one of its roles, a method and a budget."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._parts.problem import Problem
+from .._parts.protocol import Method, Point
+from .._parts.struct import Struct, static
+from .._parts.vectors import largest
+from .history import History
+from .stop import Stop
+
+
+class Cost(NamedTuple):
+    """Calls of the function for one evaluation, and for each product with its linearisation."""
+
+    evaluation: int = 1
+    product: int = 0
+
+
+class Formulation(Struct):
+    """A user's function in its role: an objective, residuals to shrink, equations to solve.
+
+    Its pytree leaves are all the values on which the function depends.
+    """
+
+    # True if the solution makes `f` stationary, so that `condition` is its gradient.
+    stationary: ClassVar[bool] = True
+
+    def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
+        """The point `x` as a method of that order needs it."""
+        raise NotImplementedError
+
+    def blank(self, problem: Problem, order: int) -> Point:
+        """The start, not yet evaluated: shaped like `evaluate`'s answer, with f = +inf."""
+        raise NotImplementedError
+
+    def cost(self, problem: Problem, order: int) -> Cost:
+        raise NotImplementedError
+
+    def condition(self, problem: Problem, x: Array) -> Array:
+        """The function that is zero at a solution."""
+        raise NotImplementedError
+
+    def describe(self, problem: Problem, x: Array, order: int) -> Point:
+        """The fields of `evaluate` that a result reports, in a form fit to differentiate."""
+        raise NotImplementedError
+
+    def primitives(self) -> frozenset[str]:
+        """The names of the JAX primitives in the user's functions."""
+        raise NotImplementedError
+
+    def gradient_norm(self, problem: Problem, point: Point) -> Array:
+        """What `gtol` is compared with."""
+        if point.grad is None:
+            return jnp.full_like(point.f, jnp.nan)
+        return largest(problem.projected_gradient(point.x, point.grad))
+
+
+class Task(Struct):
+    """One solve, on flat vectors, with every traced input among its leaves."""
+
+    formulation: Formulation
+    problem: Problem
+    method: Method
+    stop: Stop
+    history: int = 0
+    schedule: str | int = static(default="auto")
+    progress: bool = False
+
+
+class Outcome(NamedTuple):
+    """How a task ended."""
+
+    point: Point
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    history: History | None
+    extras: dict[str, Any]

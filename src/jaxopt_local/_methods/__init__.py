@@ -1,0 +1,1 @@
+"""The methods: mathematics on a flat real vector."""

@@ -1,0 +1,197 @@
+"""A direction combined with a step rule: the line search and the bounds, written once."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._parts import control
+from ..._parts.problem import Problem
+from ..._parts.protocol import Method, Point, Step
+from ..._parts.step_rules.rule import Line, Sample, StepRule
+from ..._parts.step_rules.wolfe import Wolfe
+from ..._parts.vectors import dot, largest, normalised, ratio
+
+# Variables whose sizes differ by more than this are measured in their own units.
+_WIDE_SPAN = 1e4
+
+
+class Turn(NamedTuple):
+    """What a method is told when it must choose a new direction.
+
+    The vectors are in the rescaled variables, and `g` and `y` are zero where a bound holds.
+
+    Attributes:
+        g: The gradient.
+        s: The last step; zero if `fresh`.
+        y: The last change in gradient; zero if `fresh`.
+        free: Which variables may move.
+        fresh: Whether the method should forget what it has learnt.
+        point: The new iterate, in the original variables.
+    """
+
+    g: Array
+    s: Array
+    y: Array
+    free: Array
+    fresh: Array
+    point: Point
+
+
+class Direction(NamedTuple):
+    """A method's answer to a `Turn`.
+
+    Attributes:
+        memory: What it keeps for the next turn.
+        p: The direction.
+        natural: Whether α = 1 is a good first step.
+        exact: Whether `p` is the true Newton step.
+        products: The products with the Hessian that it used.
+    """
+
+    memory: Any
+    p: Array
+    natural: Any = False
+    exact: Any = False
+    products: Any = 0
+
+
+class _State(NamedTuple):
+    memory: Any
+    search: Any
+    line: Line
+    p: Array
+    length: Array
+    units: Array
+    f_start: Array
+
+
+class Descent(Method):
+    """The base of methods that search along a direction; write `remember` and `direction`.
+
+    With bounds, the direction is taken in the variables that no bound holds, and the search
+    follows its projection onto the box, so that one step can reach or leave many bounds.
+
+    Attributes:
+        line_search: The step rule.
+    """
+
+    line_search: StepRule = Wolfe()
+
+    # False for a direction that is already independent of the variables' units.
+    rescaled: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.line_search, StepRule):
+            raise TypeError(
+                f"line_search must be a step rule such as jo.Wolfe(), not {self.line_search!r}."
+            )
+
+    @property
+    def safeguarded(self) -> bool:  # type: ignore[override]
+        return self.line_search.searches
+
+    def remember(self, problem: Problem) -> Any:
+        """The memory before the first direction."""
+        return ()
+
+    def direction(self, problem: Problem, memory: Any, turn: Turn) -> Direction:
+        """The direction to search from a new iterate."""
+        raise NotImplementedError
+
+    def init(self, problem: Problem) -> Step:
+        zero = jnp.zeros((), problem.dtype)
+        state = _State(
+            memory=self.remember(problem),
+            search=self.line_search.init(problem),
+            line=Line(zero, zero, zero, zero, zero, jnp.asarray(False)),
+            p=jnp.zeros_like(problem.x0),
+            length=zero,
+            units=jnp.ones_like(problem.x0),
+            f_start=zero,
+        )
+        return Step(state, problem.x0)
+
+    def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
+        fresh = ~jnp.isfinite(current.f)
+        sample = _sample(problem, state, current, point)
+        accepted = fresh | self.line_search.accepts(state.search, state.line, sample)
+
+        def retry() -> tuple[_State, Array, Array]:
+            search, length = self.line_search.retry(problem, state.search, state.line, sample)
+            return state._replace(search=search, length=length), jnp.asarray(False), jnp.int32(0)
+
+        state, exact, products = control.cond(
+            accepted, lambda: self._turn(problem, state, current, point, fresh), retry
+        )
+        trial = jnp.where(accepted, point.x, current.x) + state.length * state.p
+        return Step(state, trial, accepted, exact=exact, products=products)
+
+    def _turn(
+        self, problem: Problem, state: _State, current: Point, point: Point, fresh: Array
+    ) -> tuple[_State, Array, Array]:
+        units = state.units
+        if self.rescaled and self.line_search.searches:
+            units = jnp.where(fresh, _units(problem, point.x), units)
+        s = jnp.where(fresh, 0, point.x - current.x)
+        y = jnp.where(fresh, 0, point.grad - current.grad)
+        free = problem.free(point.x, point.grad)
+        g = jnp.where(free, point.grad, 0)
+        turn = Turn(
+            g * units, s / units, jnp.where(free | (s != 0), y, 0) * units, free, fresh, point
+        )
+        direction = self.direction(problem, state.memory, turn)
+
+        p = jnp.where(free, direction.p * units, 0)
+        if problem.box is not None:
+            p = jnp.where(problem.box.blocks(point.x, p), 0, p)
+        p, unit = normalised(p)
+        slope = dot(g, p)
+        natural = jnp.asarray(direction.natural)
+        guess = jnp.where(natural, unit, _guess(point.x / units, p / units, slope, turn))
+        resolution = problem.eps * ratio(1, largest(p / problem.size(point.x)))
+        line = Line(point.f, slope, unit, guess, resolution, natural)
+        choice = self.line_search.begin(problem, state.search, line)
+        f_start = jnp.where(fresh, jnp.maximum(jnp.abs(point.f), state.f_start), state.f_start)
+        state = _State(direction.memory, choice.state, line, p, choice.length, units, f_start)
+        exact = jnp.asarray(direction.exact) & self.line_search.searches & (choice.length == unit)
+        return state, exact, jnp.asarray(direction.products, jnp.int32)
+
+
+def _units(problem: Problem, x: Array) -> Array:
+    metric = problem.metric(x)
+    # A variable at exactly zero says nothing of its scale.
+    metric = jnp.where(x == 0, problem.typical(), metric)
+    return jnp.where(jnp.max(metric) > _WIDE_SPAN * jnp.min(metric), metric, 1)
+
+
+def _guess(x: Array, p: Array, slope: Array, turn: Turn) -> Array:
+    """A first length: the minimum if the last step's curvature holds, else a move of x's size."""
+    curvature = ratio(dot(turn.s, turn.y), dot(turn.s, turn.s)) * dot(p, p)
+    reach = jnp.where(turn.fresh, jnp.maximum(largest(x) / 10, 1) / 2, 4 * largest(turn.s))
+    return jnp.where(curvature > 0, ratio(-slope, curvature), ratio(reach, largest(p)))
+
+
+def _sample(problem: Problem, state: _State, current: Point, point: Point) -> Sample:
+    line, length = state.line, state.length
+    finite = jnp.isfinite(point.f) & jnp.isfinite(current.f)
+    grad = jnp.where(finite, point.grad, 0)
+    bent: Any = False
+    if problem.box is None:
+        slope = dot(grad, state.p)
+        expected, hindsight = length * line.slope, length * slope
+    else:
+        cut = problem.box.blocks(point.x, state.p)
+        slope, bent = dot(grad, jnp.where(cut, 0, state.p)), jnp.any(cut)
+        move = jnp.where(cut, point.x - current.x, length * state.p)
+        expected, hindsight = dot(current.grad, move), dot(grad, move)
+
+    change = jnp.where(finite, point.f, 0) - jnp.where(finite, current.f, 0)
+    # Terms that cancel make f noisier than its size suggests, so over a very short step the
+    # size that it started with is the better guide.
+    short = length * problem.eps**0.5 <= 8 * line.resolution
+    noise = 4 * problem.eps * jnp.maximum(jnp.abs(line.f), jnp.where(short, state.f_start, 0))
+    from_slopes = (expected + hindsight) / 2
+    drowned = (jnp.abs(change) <= noise) & (jnp.abs(from_slopes) <= 2 * noise)
+    change = jnp.where(finite, jnp.where(drowned, from_slopes, change), jnp.inf)
+    return Sample(length, change, slope, expected, bent)

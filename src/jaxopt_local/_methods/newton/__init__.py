@@ -1,0 +1,1 @@
+"""Methods that use the Hessian or a model of it."""

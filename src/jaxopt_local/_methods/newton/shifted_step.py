@@ -1,0 +1,54 @@
+"""The safeguarded Newton step for a dense Hessian or a model of one."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._parts import control
+from ..._parts.linalg.cholesky import cholesky_solve
+from ..._parts.linalg.shifted import shifted_cholesky, softest_direction
+from ..._parts.problem import Problem
+from ..._parts.vectors import dot, largest, matvec, outer, ratio, safe_sqrt
+from ..descent.descent import Direction, Turn
+
+
+def restricted(hessian: Array, free: Array) -> Array:
+    """The Hessian of the free variables, with the identity for the rest and for broken rows."""
+    usable = free & jnp.isfinite(jnp.diag(hessian))
+    keep = usable[:, None] & usable[None, :] & jnp.isfinite(hessian)
+    return jnp.where(keep, hessian, jnp.eye(len(free), dtype=hessian.dtype))
+
+
+def balancing_units(problem: Problem, hessian: Array, turn_x: Array, grad: Array) -> Array:
+    """Units in which the Hessian's diagonal is at most one, so that a shift treats all alike."""
+    size = jnp.maximum(jnp.abs(turn_x), problem.typical())
+    curvature = jnp.abs(jnp.diag(hessian))
+    coupling = jnp.max(jnp.abs(hessian) * size[None, :], axis=1) / size
+    # With no curvature of its own, a variable is scaled by its coupling or its slope.
+    fallback = jnp.maximum(coupling, jnp.abs(grad) / size)
+    return ratio(
+        1, safe_sqrt(jnp.where(curvature > problem.eps * fallback, curvature, fallback)), size
+    )
+
+
+def shifted_direction(problem: Problem, hessian: Array, turn: Turn, *, trusted: bool) -> Direction:
+    """Solve (H + μI)p = −g. If H is `trusted`, also follow its negative curvature."""
+    hessian = restricted(hessian, turn.free)
+    units = balancing_units(problem, hessian, turn.point.x, turn.g)
+    balanced, g = hessian * outer(units, units), turn.g * units
+    factor, shift = shifted_cholesky(balanced)
+    p = -cholesky_solve(factor, g)
+    size = jnp.maximum(jnp.abs(turn.point.x), problem.typical()) / units
+
+    def leave_saddle() -> Array:
+        bend = softest_direction(factor)
+        negative = dot(bend, matvec(balanced, bend)) < -(problem.eps**0.5)
+        bend = jnp.where(dot(bend, g) > 0, -bend, bend)
+        missing = jnp.maximum(0.1 - largest(p / size), 0)
+        stuck = negative & (largest(p / size) < 1e-3)
+        return p + jnp.where(stuck, ratio(missing, largest(bend / size)), 0) * bend
+
+    if trusted:
+        p = control.cond(shift > 0, leave_saddle, lambda: p)
+    # A shift that barely suffices gives an enormous step.
+    p = p / jnp.where(shift > 0, jnp.maximum(largest(p / jnp.maximum(size, 1 / units)), 1), 1)
+    return Direction((), p * units, natural=True, exact=trusted & (shift == 0))

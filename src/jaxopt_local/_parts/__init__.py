@@ -1,0 +1,1 @@
+"""What methods are built from: the protocol, step rules and linear algebra."""

@@ -1,0 +1,111 @@
+"""Derivatives of functions that may support only one mode of autodiff, or neither."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .programs import CALLBACKS, primitive_names
+from .protocol import Linearisation
+
+# A program with none of these can be differentiated in both modes.
+_RESTRICTING = CALLBACKS | {"while", "custom_vjp_call", "ffi_call"}
+# Columns of a Jacobian that are computed at once, which bounds the memory that it takes.
+_COLUMNS_AT_ONCE = 128
+
+
+class Modes(NamedTuple):
+    """Which modes of autodiff work."""
+
+    forward: bool = True
+    reverse: bool = True
+
+
+def supported_modes(function: Callable[[Any], Any], x: Any, primitives: frozenset[str]) -> Modes:
+    """Find out by tracing, unless the `primitives` in `function` already tell."""
+    if not primitives & _RESTRICTING:
+        return Modes()
+
+    def works(derivative: Callable[[Any], Any]) -> bool:
+        try:
+            program = jax.make_jaxpr(derivative)(x)
+        except (ValueError, TypeError, NotImplementedError):
+            return False
+        # Forward mode through a custom_vjp traces to this, and fails only when it is run.
+        return "custom_lin" not in primitive_names(program.jaxpr)
+
+    def pull_back(x: Any) -> Any:
+        value, pull = jax.vjp(function, x)
+        return pull(value)
+
+    return Modes(works(lambda x: jax.jvp(function, (x,), (x,))), works(pull_back))
+
+
+def linearise(
+    function: Callable[[Array], tuple[Array, Any]], x: Array, modes: Modes
+) -> tuple[Array, Any, Linearisation]:
+    """The value and auxiliary output of a map between vectors, and its Jacobian, in one call."""
+    matvec: Callable[[Array], Array]
+    if modes.forward:
+        value, matvec, aux = jax.linearize(function, x, has_aux=True)
+
+        def rmatvec(w: Array) -> Array:
+            if modes.reverse:
+                return jax.linear_transpose(matvec, x)(w)[0]
+            return jnp.tensordot(w, dense(), w.ndim, precision=lax.Precision.HIGHEST)
+    else:
+        value, pull, aux = jax.vjp(function, x, has_aux=True)
+
+        def rmatvec(w: Array) -> Array:
+            return pull(w)[0]
+
+        def matvec(v: Array) -> Array:
+            return jax.vjp(rmatvec, value)[1](v)[0]
+
+    def dense() -> Array:
+        if modes.forward and (x.size <= value.size or not modes.reverse):
+            return jnp.moveaxis(images_of_basis(matvec, x), 0, -1).reshape(*value.shape, *x.shape)
+        return images_of_basis(rmatvec, value).reshape(*value.shape, *x.shape)
+
+    return value, aux, Linearisation(matvec, rmatvec, dense)
+
+
+def images_of_basis(linear: Callable[[Array], Array], like: Array) -> Array:
+    """`linear` applied to each unit vector shaped `like`, stacked."""
+    # Adding to zeros_like keeps the type that `like` has inside shard_map.
+    zeros, index = jnp.zeros_like(like), jnp.arange(like.size).reshape(like.shape)
+
+    def image(position: Array) -> Array:
+        return linear(zeros + (index == position).astype(like.dtype))
+
+    if like.size <= _COLUMNS_AT_ONCE:
+        return jax.vmap(image)(index.ravel())
+    return lax.map(image, index.ravel(), batch_size=_COLUMNS_AT_ONCE)
+
+
+def push_forward(
+    function: Callable[[Any], Any], x: Any, tangent: Any, primitives: frozenset[str]
+) -> Any:
+    """The derivative of `function` along `tangent`, in a form that either mode can pass through."""
+    modes = supported_modes(function, x, primitives)
+    if modes == Modes():
+        return jax.jvp(function, (x,), (tangent,))[1]
+    if modes.reverse:
+        value, pull = jax.vjp(function, x)
+        return jax.vjp(pull, value)[1]((tangent,))[0]
+    if not modes.forward:
+        raise TypeError(
+            "This solve cannot be differentiated, because its function cannot be. Write the "
+            "function in JAX, or give it a jax.custom_jvp rule."
+        )
+
+    # Reverse mode cannot pass through the function, but it can through a stored Jacobian.
+    def contract(value: Any, blocks: Any) -> Array:
+        terms = jax.tree.map(
+            lambda j, t: jnp.tensordot(j, t.astype(j.dtype), t.ndim), blocks, tangent
+        )
+        return sum(term.astype(value.dtype) for term in jax.tree.leaves(terms))  # type: ignore[return-value]
+
+    return jax.tree.map(contract, jax.eval_shape(function, x), jax.jacfwd(function)(x))

@@ -1,0 +1,32 @@
+"""Box constraints on a flat vector: the one mechanism that all methods share."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Box(NamedTuple):
+    """Lower and upper bounds, each shaped like the flat vector. Ends may be infinite or equal."""
+
+    lower: Array
+    upper: Array
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of the box, for one point or a stack of them."""
+        return jnp.clip(
+            x, jnp.broadcast_to(self.lower, x.shape), jnp.broadcast_to(self.upper, x.shape)
+        )
+
+    def blocks(self, x: Array, direction: Array) -> Array:
+        """Which variables sit on a bound that `direction` points through."""
+        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
+
+    def holds(self, x: Array, grad: Array) -> Array:
+        """Which variables the gradient presses against a bound."""
+        return self.blocks(x, -grad) | (self.lower == self.upper)
+
+    def is_valid(self) -> Array:
+        return jnp.all(
+            (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
+        )

@@ -1,0 +1,119 @@
+"""Control flow that also works inside `shard_map`.
+
+There, JAX types each value by the mesh axes over which it varies, and refuses a loop whose
+carry starts as a constant and then varies. These wrappers add the casts; elsewhere they are
+the plain `lax` operations.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from .struct import PyTree
+
+T = TypeVar("T")
+Axes = frozenset[Any]
+
+_UNROLLED_TRIPS = 4
+
+
+def varying_axes(tree: PyTree) -> Axes:
+    """The `shard_map` axes over which any leaf varies."""
+    if not _inside_shard_map():
+        return frozenset()
+    return frozenset().union(*(axes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
+
+
+def axes_of(aval: Any) -> Axes:
+    return aval.manual_axis_type.varying
+
+
+def vary(array: Any, axes: Axes) -> Any:
+    """Mark `array` as varying over `axes`."""
+    missing = axes - axes_of(jax.typeof(array)) if axes else axes
+    return lax.pcast(array, tuple(missing), to="varying") if missing else array
+
+
+def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+    if not _inside_shard_map():
+        return lax.while_loop(proceed, body, carry)
+    axes = varying_axes(carry).union(*_output_axes(lambda: (proceed(carry), body(carry))))
+    return lax.while_loop(proceed, lambda c: _vary_all(body(c), axes), _vary_all(carry, axes))
+
+
+def fori_loop(trips: int, body: Callable[[Any, T], T], carry: T) -> T:
+    """A loop of fixed length, differentiable in reverse mode; very short ones are unrolled."""
+    if trips <= _UNROLLED_TRIPS:
+        for index in range(trips):
+            carry = body(index, carry)
+        return carry
+    if not _inside_shard_map():
+        return lax.fori_loop(0, trips, body, carry)
+    axes = varying_axes(carry).union(*_output_axes(lambda: body(jnp.asarray(0), carry)))
+    return lax.fori_loop(0, trips, lambda i, c: _vary_all(body(i, c), axes), _vary_all(carry, axes))
+
+
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if not _inside_shard_map():
+        return lax.cond(condition, if_true, if_false)
+    # JAX cannot batch a cond whose condition varies over the mesh while an operand does not.
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_true))
+    return rarely(condition, if_true, rarely(~condition, if_false, blank))
+
+
+def rarely(condition: Any, repair: Callable[[], T], usual: T) -> T:
+    """`repair()` where `condition` holds, else `usual`.
+
+    Under `vmap` a `cond` runs both sides; this skips the repair unless some lane needs it.
+    """
+    branches = _agreeing([lambda: select(condition, repair(), usual), lambda: usual])
+    return lax.cond(in_any_lane(condition), *branches)
+
+
+@custom_vmap
+def in_any_lane(condition: Any) -> Any:
+    """`condition`; under `vmap`, whether it holds anywhere in the batch."""
+    return condition
+
+
+@in_any_lane.def_vmap
+def _any_over_lanes(size: int, batched: list[bool], condition: Any) -> tuple[Any, bool]:
+    return in_any_lane(jnp.any(condition)), False
+
+
+def by_platform(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
+    """Run the branch for the platform that the program is compiled for."""
+    on_cpu, elsewhere = _agreeing([cpu, accelerator])
+    return lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def _inside_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _output_axes(function: Callable[[], Any]) -> list[Axes]:
+    return [axes_of(aval) for aval in jax.make_jaxpr(function)().out_avals]
+
+
+def _vary_all(tree: T, axes: Axes) -> T:
+    return jax.tree.map(lambda leaf: vary(leaf, axes), tree)
+
+
+def _agreeing(branches: Sequence[Callable[[], T]]) -> Sequence[Callable[[], T]]:
+    if not _inside_shard_map():
+        return branches
+    axes = frozenset().union(*_output_axes(lambda: [branch() for branch in branches]))
+
+    def cast(branch: Callable[[], T]) -> Callable[[], T]:
+        return lambda: _vary_all(branch(), axes)
+
+    return [cast(branch) for branch in branches]

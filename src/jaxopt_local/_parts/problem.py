@@ -1,0 +1,84 @@
+"""What a method knows of its problem."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .box import Box
+from .struct import Struct, static
+from .vectors import largest, safe_sqrt
+
+# Beyond this size a tiny entry of x is more likely chance than a sign of a tiny variable.
+_FEW_VARIABLES = 100
+# A variable that heads for zero is resolved down to this share of its typical size.
+_ZERO_FLOOR = 1e-3
+
+
+class Problem(Struct):
+    """A problem as a method sees it: a flat real vector and, perhaps, a box.
+
+    Attributes:
+        x0: The start, inside the box.
+        box: The bounds, with `lower` and `upper`, or None.
+        key: A PRNG key, or None.
+        eps: The rounding unit: the coarsest among the variables and the function's value.
+        default_stop: False if the user gave tolerances. A method should then claim convergence
+            only where rounding leaves nothing to gain.
+    """
+
+    x0: Array
+    box: Box | None
+    key: Array | None
+    eps: float = static()
+    default_stop: bool = True
+
+    @property
+    def n(self) -> int:
+        """The number of variables."""
+        return self.x0.size
+
+    @property
+    def dtype(self) -> Any:
+        """The floating dtype in which the method works."""
+        return self.x0.dtype
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of the box."""
+        return x if self.box is None else self.box.project(x)
+
+    def free(self, x: Array, grad: Array) -> Array:
+        """Which variables are not pressed against a bound."""
+        return jnp.ones(x.shape, bool) if self.box is None else ~self.box.holds(x, grad)
+
+    def projected_gradient(self, x: Array, grad: Array) -> Array:
+        """The gradient, with zeros for the variables that are pressed against a bound."""
+        return grad if self.box is None else jnp.where(self.free(x, grad), grad, 0)
+
+    def typical(self) -> Array:
+        """Each variable's likely size, at most one, as far as the start shows it."""
+        size = jnp.abs(self.x0)
+        if self.n > _FEW_VARIABLES:
+            size = jnp.broadcast_to(largest(size), size.shape)
+        return jnp.where(size > 1e-12, jnp.minimum(size, 1), 1)
+
+    def size(self, x: Array) -> Array:
+        """Each variable's magnitude at `x`, kept away from zero."""
+        return jnp.abs(x) + _ZERO_FLOOR * self.typical()
+
+    def metric(self, x: Array) -> Array:
+        """Units for the variables in which the problem is likely to be well scaled near `x`."""
+        size = self.size(x)
+        if self.n <= _FEW_VARIABLES:
+            return size
+        return jnp.maximum(size, safe_sqrt(jnp.mean(size**2)))
+
+    def tolerance(self, x: Array) -> Array:
+        """The change in each variable that counts as none.
+
+        It is relative for small variables and absolute for large ones, because a large value
+        may be an offset (a date, a frequency) that says nothing of the accuracy needed.
+        """
+        size = self.size(x)
+        relative = max(self.eps**0.6 if self.eps < 1e-10 else 0, 8 * self.eps)
+        return (relative if self.default_stop else 0) * jnp.minimum(size, 1) + self.eps * size

@@ -1,0 +1,119 @@
+"""The protocol between a method and the loop.
+
+A method never calls the function. It names the next point, the loop evaluates it, and the method
+is shown the outcome. So the function stands once in the compiled program, and budgets, counts
+and bounds hold whatever the method does.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from .problem import Problem
+from .status import Status
+from .struct import PyTree, Struct
+
+
+class Linearisation(NamedTuple):
+    """A matrix known by its products: the Hessian of an objective, the Jacobian of residuals."""
+
+    matvec: Callable[[Array], Array]
+    rmatvec: Callable[[Array], Array]
+    dense: Callable[[], Array]
+
+
+class Point(NamedTuple):
+    """An evaluated point. For a population, every field has a leading axis.
+
+    Attributes:
+        x: The flat vector.
+        f: The number to make small; +inf if it, or its gradient, is not finite.
+        value: What the function returned: the objective, or the flat residuals.
+        grad: The gradient of `f`, if the method's `order` asks for it.
+        aux: The function's auxiliary output.
+        linear: The Hessian or Jacobian here, if the method's `order` asks for it. It is valid
+            during this call of `step` alone, and costs only as much as it is used.
+    """
+
+    x: Array
+    f: Array
+    value: Array
+    grad: Any = None
+    aux: PyTree = None
+    linear: Any = None
+
+
+class Step(NamedTuple):
+    """What `Method.init` and `Method.step` return.
+
+    Attributes:
+        state: Whatever the method wants back next time: a pytree of fixed shapes and dtypes.
+        trial: Where to evaluate next: a vector, or a stack of them. It is projected into the box.
+        accepted: Whether the point just shown (a population's best) becomes the iterate.
+        completed: Whether this ends a step, for `nit`, history and tolerances. None: if accepted.
+        status: The method's verdict, if it has one.
+        x_change: What `xtol` is compared with, such as a bracket's width. None: the last move.
+        f_change: What `ftol` is compared with. None: the last improvement.
+        exact: True if `trial` is a true Newton step, so that its length is the error in x.
+        products: How many products with `point.linear` were used; its dense form counts as n.
+    """
+
+    state: PyTree
+    trial: Array
+    accepted: Any = True
+    completed: Any = None
+    status: Any = Status.RUNNING
+    x_change: Any = None
+    f_change: Any = None
+    exact: Any = False
+    products: Any = 0
+
+
+class Method(Struct):
+    """The base of every method. A subclass is a frozen dataclass whose fields are its options.
+
+    Write `init` and `step`; stopping, bounds, batching and derivatives come with the class.
+
+    Attributes:
+        solves: The kinds of problem that the method takes.
+        order: What each evaluation gives. For an objective: 0 the value, 1 the gradient too,
+            2 the Hessian too. For residuals: 0 their values, 1 the Jacobian too.
+        random: Whether it needs `problem.key`.
+        dense: Whether it stores an n by n matrix.
+        bounded: Whether it can honour bounds.
+        safeguarded: Whether it rejects points where `f` is infinite, and starts afresh from the
+            point it is shown whenever `current.f` is infinite. If not, the loop shields it.
+    """
+
+    solves: ClassVar[tuple[str, ...]] = ("minimize",)
+    order: ClassVar[int] = 1
+    random: ClassVar[bool] = False
+    dense: ClassVar[bool] = False
+    bounded: ClassVar[bool] = True
+    safeguarded: ClassVar[bool] = False
+
+    def init(self, problem: Problem) -> Step:
+        """The first state, and the first trial: as a rule, `problem.x0`."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(problem).")
+
+    def step(self, problem: Problem, state: Any, current: Point, point: Point) -> Step:
+        """Take in `point`, the trial just evaluated, and name the next one.
+
+        `current` is the last accepted point. Until there is one, it is the start with `f` = +inf.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} must define step(problem, state, current, point)."
+        )
+
+    def default_max_steps(self, n: int) -> int:
+        """The budget of steps when the user gives none."""
+        return 50_000
+
+    def max_products(self, n: int) -> int:
+        """The most products with `point.linear` that one call of `step` uses."""
+        return n
+
+    def report(self, problem: Problem, state: Any) -> dict[str, Array]:
+        """Extra attributes for the result."""
+        return {}

@@ -1,0 +1,88 @@
+"""How a solve ended."""
+
+import enum
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `CONVERGED` and `PRECISION_LIMIT` are the successes.
+
+    `result.status` is an integer array: compare it with a member, or call
+    `Status(int(result.status))`.
+    """
+
+    CONVERGED = 0
+    PRECISION_LIMIT = 1
+    MAX_STEPS = 2
+    MAX_EVALS = 3
+    STALLED = 4
+    NON_FINITE = 5
+    UNBOUNDED = 6
+    NO_BRACKET = 7
+    BAD_BOUNDS = 8
+    RUNNING = -1
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try next, in plain words."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the tolerance was met.",
+    Status.PRECISION_LIMIT: "Converged: nothing more can be gained at this precision.",
+    Status.MAX_STEPS: (
+        "Ran out of steps. Continue from result.x, raise Stop(max_steps=...), or try another "
+        "method."
+    ),
+    Status.MAX_EVALS: (
+        "Ran out of function evaluations. Continue from result.x or raise Stop(max_evals=...)."
+    ),
+    Status.STALLED: (
+        "Stalled at a point that is not a solution. Check that the function is smooth and that "
+        "any jac is right, or try another start or method."
+    ),
+    Status.NON_FINITE: (
+        "The function or its derivative is NaN or infinite at the start, or blocks all progress. "
+        "Start inside its domain, or keep the search there with bounds."
+    ),
+    Status.UNBOUNDED: (
+        "The function improves without limit. Check its sign, or add bounds or a penalty."
+    ),
+    Status.NO_BRACKET: (
+        "No bracket: the ends do not enclose a solution, or none was found from x0. Widen or move "
+        "the bracket."
+    ),
+    Status.BAD_BOUNDS: "A lower bound is above its upper bound, or a bound is NaN.",
+    Status.RUNNING: "Still running.",
+}
+
+
+def code(status: ArrayLike) -> Array:
+    """A status as an int32 array."""
+    return jnp.asarray(np.int32(status) if isinstance(status, int) else status, jnp.int32)
+
+
+def first_of(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = Status.RUNNING) -> Array:
+    """The status of the first `(condition, status)` whose condition holds."""
+    chosen = code(otherwise)
+    for condition, status in reversed(cases):
+        if condition is not False:
+            chosen = jnp.where(condition, code(status), chosen)
+    return chosen
+
+
+def is_running(status: Array) -> Array:
+    return status == int(Status.RUNNING)
+
+
+def is_success(status: Array) -> Array:
+    return (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+
+
+def is_out_of_budget(status: Array) -> Array:
+    return (status == int(Status.MAX_STEPS)) | (status == int(Status.MAX_EVALS))

@@ -1,0 +1,1 @@
+"""Rules that choose how far to go along a direction."""

@@ -1,0 +1,88 @@
+"""Frozen dataclasses that are pytrees."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+PyTree = Any
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that shapes the compiled program, so is not a pytree leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Struct:
+    """Every subclass is a frozen dataclass and a pytree.
+
+    A field is static if it is declared `static()`, is annotated `int`, or holds a string, a
+    boolean or a function. All other fields are children of the pytree.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, repr=cls.__repr__ is Struct.__repr__ or _plain(cls))(cls)
+        _register(cls)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with the given fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def _plain(cls: type) -> bool:
+    """Whether the inherited repr is one that `dataclass` generated."""
+    return hasattr(cls.__repr__, "__wrapped__")
+
+
+def _register(cls: Any) -> None:
+    fields = dataclasses.fields(cls)
+    names = [field.name for field in fields]
+    declared = {
+        field.name
+        for field in fields
+        if field.metadata.get("static") or field.type in (int, int | None, "int", "int | None")
+    }
+
+    def flatten(node: Any) -> tuple[list[Any], Any]:
+        children, dynamic, fixed = [], [], []
+        for name in names:
+            value = getattr(node, name)
+            if name in declared or _is_static_value(value):
+                fixed.append((name, value))
+            else:
+                dynamic.append(name)
+                children.append(value)
+        return children, (tuple(dynamic), tuple(fixed))
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], Any]:
+        children, layout = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
+
+    def unflatten(layout: Any, children: Iterable[Any]) -> Any:
+        # Skips __init__: JAX fills pytrees with placeholders that no check would accept.
+        node = object.__new__(cls)
+        node.__dict__.update(zip(layout[0], children, strict=True))
+        node.__dict__.update(layout[1])
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+def _is_static_value(value: Any) -> bool:
+    return isinstance(value, str | bool) or (callable(value) and not isinstance(value, Struct))
+
+
+def require(owner: Struct, name: str, holds: Callable[[Any], Any], wanted: str) -> None:
+    """Raise if the option `name` is known now, is not None, and fails `holds`."""
+    value = getattr(owner, name)
+    if value is None or isinstance(value, jax.core.Tracer):
+        return
+    try:
+        valid = bool(np.all(holds(value if isinstance(value, str) else np.asarray(value))))
+    except TypeError:
+        valid = False
+    if not valid:
+        raise ValueError(f"{type(owner).__name__}: {name} must be {wanted}, not {value!r}.")

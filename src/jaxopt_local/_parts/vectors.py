@@ -1,0 +1,62 @@
+"""Small vector operations that are safe at zero and across the floating range."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+# Up to this length a product is a multiply and a sum, which XLA fuses with its neighbours.
+_FUSED_LENGTH = 32
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b) if a.size <= _FUSED_LENGTH else matmul(a, b)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    if max(matrix.shape) <= _FUSED_LENGTH:
+        return jnp.sum(matrix * vector[None, :], axis=1)
+    return matmul(matrix, vector)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A product at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[:, None] * b[None, :]
+
+
+def largest(vector: Array) -> Array:
+    """The largest magnitude of any entry."""
+    return jnp.max(jnp.abs(vector), initial=0)
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    unit, size = normalised(vector)
+    return size * safe_sqrt(dot(unit, unit))
+
+
+def normalised(vector: Array) -> tuple[Array, Array]:
+    """The vector scaled to a largest entry of one (or left at zero), and the factor removed."""
+    size = largest(vector)
+    return vector / jnp.where(size > 0, size, 1), size
+
+
+def ratio(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0) -> Array:
+    """A quotient, or `otherwise` where the denominator is zero; its derivative is finite too."""
+    usable = denominator != 0
+    return jnp.where(usable, numerator / jnp.where(usable, denominator, 1), otherwise)
+
+
+def safe_sqrt(value: Array) -> Array:
+    """A square root that is zero, with zero derivative, where `value` is not positive."""
+    positive = value > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, value, 1)), 0)
+
+
+def irregular(like: Array, variant: ArrayLike = 0) -> Array:
+    """A fixed vector with no pattern, so that no symmetry of a problem is orthogonal to it."""
+    index = lax.iota(like.dtype, like.size) % 4099 + 1
+    return (index * (0.6180339887 + 0.4142135624 * jnp.asarray(variant, like.dtype))) % 1 - 0.45

@@ -1,0 +1,3 @@
+"""The public names for equations."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The public names for fitting."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The public names for search."""
+
+__all__: list[str] = []
