@@ -76,8 +76,8 @@ class Objective(Formulation):
                 lambda x: self.gradient(problem, x), problem, x
             )
 
-        def symmetrised() -> Array:
-            matrix = hessian.dense()
+        def symmetrised(*increments: Array) -> Array:
+            matrix = hessian.dense(*increments)
             return (matrix + matrix.T) / 2
 
         linear = Linearisation(hessian.matvec, hessian.matvec, symmetrised)
@@ -92,10 +92,10 @@ class Objective(Formulation):
         def product(v: Array) -> Array:
             return differences.directional(gradient, x, grad, v, steps, problem.box)
 
-        def dense() -> Array:
+        def dense(steps: Array = steps) -> Array:
             if problem.box is None:
                 return differences.forward_jacobian(gradient, x, grad, steps, None)
-            return differences.central_jacobian(gradient, x, grad, steps, problem.box)
+            return differences.central_jacobian(gradient, x, grad, jnp.abs(steps), problem.box)
 
         return Linearisation(product, product, dense)
 

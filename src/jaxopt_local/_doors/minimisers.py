@@ -2,20 +2,36 @@
 
 from .._methods.derivative_free import catalogue as derivative_free
 from .._methods.descent.bfgs import BFGS
-from .._methods.newton.newton import Newton
+from .._methods.descent.gradient import CG, GradientDescent, OneStepSecant, SilvaAlmeida
+from .._methods.descent.lbfgs import LBFGS
+from .._methods.newton.newton import DiscreteNewton, Newton
+from .._methods.newton.newton_cg import NewtonCG
+from .._methods.newton.psb import PSB
+from .._methods.newton.trust_exact import TrustExact
 from .choosing import Catalogue
+
+_LARGEST_FOR_BFGS = 200
 
 MINIMISERS = Catalogue(
     door="minimize",
     methods={
+        "gradient-descent": GradientDescent,
+        "silva-almeida": SilvaAlmeida,
+        "cg": CG,
         "newton": Newton,
+        "trust-exact": TrustExact,
+        "newton-cg": NewtonCG,
+        "discrete-newton": DiscreteNewton,
+        "psb": PSB,
         "bfgs": BFGS,
+        "lbfgs": LBFGS,
+        "one-step-secant": OneStepSecant,
         **derivative_free.METHODS,
     },
-    aliases={},
+    aliases={"l-bfgs-b": "lbfgs", "tnc": "newton-cg", "steepest-descent": "gradient-descent"},
     large="lbfgs",
 )
 
 
 def default_minimiser(n: int) -> str:
-    return "bfgs"
+    return "bfgs" if n <= _LARGEST_FOR_BFGS else "lbfgs"

@@ -118,7 +118,7 @@ def objective_task(
     method = choose_method(MINIMISERS, settings, inputs, layout, default_minimiser(layout.size))
     objective = trace_objective(
         fun, args, layout, layout.flatten(inputs.x0),
-        sign=sign, jac=jac, hess=hess, has_aux=settings.has_aux, order=method.order,
+        sign=sign, jac=jac, hess=method.hess or hess, has_aux=settings.has_aux, order=method.order,
     )  # fmt: skip
     supervise = Supervised if method.order else None
     task = make_task(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._boundary.bounds import Bounds, flat_box, read_bounds
 from .._boundary.layout import Layout, as_arrays
@@ -133,10 +133,11 @@ def make_task(
         )
     box = flat_box(inputs.bounds, layout, inputs.x0)
     x0 = layout.flatten(inputs.x0)
-    x0 = lax.stop_gradient(x0 if box is None else box.project(x0))
+    x0 = x0 if box is None else box.project(x0)
+    key = inputs.key if method.random else None
     task = Task(
         formulation,
-        Problem(x0, box, inputs.key if method.random else None, eps, not has_tolerances(stop)),
+        Problem(x0, box, key, eps, not has_tolerances(stop), layout),
         supervise(method) if supervise else method,
         in_working_types(stop, layout.dtype, method.default_max_steps(layout.size)),
         settings.history,

@@ -78,11 +78,14 @@ def start(task: Task) -> Carry:
 def evaluate(task: Task, trial: Array) -> Point:
     """The function at one point, or at each point of a population."""
 
+    def value_at(x: Array) -> Array:
+        return task.formulation.describe(task.problem, x, 0).f
+
     def one(x: Array) -> Point:
         return task.formulation.evaluate(task.problem, x, task.method.order)
 
     if not _is_population(task, trial):
-        return one(trial)
+        return one(trial)._replace(function=value_at)
     if task.formulation.primitives() & CALLBACKS:
         return lax.map(one, trial)
     return jax.vmap(one)(trial)
@@ -91,7 +94,7 @@ def evaluate(task: Task, trial: Array) -> Point:
 def absorb(task: Task, carry: Carry, point: Point) -> Carry:
     """Show the evaluated trial to the method, and update the books."""
     step = task.method.step(task.problem, carry.state, carry.current, point)
-    leader = point._replace(linear=None)
+    leader = point.bare()
     population = _is_population(task, carry.trial)
     if population:
         leader = jax.tree.map(lambda field: field[jnp.argmin(point.f)], leader)
@@ -112,8 +115,10 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
         best=control.select(first | (leader.f < carry.best.f), leader, carry.best),
         f0=jnp.where(first, point.f[0] if population else point.f, carry.f0),
         nit=carry.nit + completed.astype(jnp.int32),
-        nfev=carry.nfev + trials * cost.evaluation + cost.product * step.products,
-        njev=carry.njev + (trials if task.method.order else 0),
+        nfev=carry.nfev + trials * cost.evaluation + cost.product * step.products + step.calls,
+        njev=carry.njev
+        + (trials if task.method.order else 0)
+        + (step.products if cost.product else 0),
         idle=jnp.where(completed, 0, carry.idle + 1),
     )
     met: Any = False

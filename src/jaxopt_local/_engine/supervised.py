@@ -66,7 +66,7 @@ class Supervised(Method):
 
     def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
         step = self._method_step(problem, state, current, point)
-        bare = point._replace(linear=None)
+        bare = point.bare()
         iterate = control.select(step.accepted, bare, current)
         still = jnp.all(
             jnp.abs(problem.project(step.trial) - iterate.x) <= problem.tolerance(iterate.x)
@@ -110,6 +110,7 @@ class Supervised(Method):
                 status=code(step.status),
                 exact=jnp.asarray(step.exact),
                 products=jnp.asarray(step.products, jnp.int32),
+                calls=jnp.asarray(step.calls).astype(jnp.int32),
             )
 
         return control.cond(

@@ -14,9 +14,9 @@ class Box(NamedTuple):
 
     def project(self, x: Array) -> Array:
         """The nearest point of the box, for one point or a stack of them."""
-        return jnp.clip(
-            x, jnp.broadcast_to(self.lower, x.shape), jnp.broadcast_to(self.upper, x.shape)
-        )
+        lower, upper = (jnp.broadcast_to(side, x.shape) for side in self)
+        # Not jnp.clip, whose derivative is a half on a bound.
+        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
     def blocks(self, x: Array, direction: Array) -> Array:
         """Which variables sit on a bound that `direction` points through."""

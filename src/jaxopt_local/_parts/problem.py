@@ -25,6 +25,7 @@ class Problem(Struct):
         eps: The rounding unit: the coarsest among the variables and the function's value.
         default_stop: False if the user gave tolerances. A method should then claim convergence
             only where rounding leaves nothing to gain.
+        layout: Has `flatten` and `unflatten`, between the flat vector and the user's pytree.
     """
 
     x0: Array
@@ -32,6 +33,7 @@ class Problem(Struct):
     key: Array | None
     eps: float = static()
     default_stop: bool = True
+    layout: Any = static(default=None)
 
     @property
     def n(self) -> int:

@@ -20,7 +20,7 @@ class Linearisation(NamedTuple):
 
     matvec: Callable[[Array], Array]
     rmatvec: Callable[[Array], Array]
-    dense: Callable[[], Array]
+    dense: Callable[..., Array]  # One from finite differences may be given its increments.
 
 
 class Point(NamedTuple):
@@ -34,6 +34,8 @@ class Point(NamedTuple):
         aux: The function's auxiliary output.
         linear: The Hessian or Jacobian here, if the method's `order` asks for it. It is valid
             during this call of `step` alone, and costs only as much as it is used.
+        function: The objective's value at any other point, for a method that must call it
+            itself; it reports such calls in `Step.calls`. Also valid during this call alone.
     """
 
     x: Array
@@ -42,6 +44,11 @@ class Point(NamedTuple):
     grad: Any = None
     aux: PyTree = None
     linear: Any = None
+    function: Any = None
+
+    def bare(self) -> "Point":
+        """The point without its functions: a pytree of arrays, fit to keep in a state."""
+        return self._replace(linear=None, function=None)
 
 
 class Step(NamedTuple):
@@ -57,6 +64,7 @@ class Step(NamedTuple):
         f_change: What `ftol` is compared with. None: the last improvement.
         exact: True if `trial` is a true Newton step, so that its length is the error in x.
         products: How many products with `point.linear` were used; its dense form counts as n.
+        calls: How many times `point.function` was called.
     """
 
     state: PyTree
@@ -68,6 +76,7 @@ class Step(NamedTuple):
     f_change: Any = None
     exact: Any = False
     products: Any = 0
+    calls: Any = 0
 
 
 class Method(Struct):
@@ -84,6 +93,7 @@ class Method(Struct):
         bounded: Whether it can honour bounds.
         safeguarded: Whether it rejects points where `f` is infinite, and starts afresh from the
             point it is shown whenever `current.f` is infinite. If not, the loop shields it.
+        hess: The source of the Hessian, if the method prescribes one.
     """
 
     solves: ClassVar[tuple[str, ...]] = ("minimize",)
@@ -92,6 +102,7 @@ class Method(Struct):
     dense: ClassVar[bool] = False
     bounded: ClassVar[bool] = True
     safeguarded: ClassVar[bool] = False
+    hess: ClassVar[str | None] = None
 
     def init(self, problem: Problem) -> Step:
         """The first state, and the first trial: as a rule, `problem.x0`."""

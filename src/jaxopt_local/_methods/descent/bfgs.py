@@ -18,8 +18,8 @@ class _Memory(NamedTuple):
 class BFGS(Descent):
     """The BFGS method: p = −Hg, with H an estimate of the inverse Hessian. O(n²) a step.
 
-    After each step H becomes (I − syᵀ/sᵀy) H (I − ysᵀ/sᵀy) + ssᵀ/sᵀy. It is reset when it no
-    longer gives a descent direction. The result has it as `hess_inv`.
+    After each step H becomes (I − syᵀ/sᵀy) H (I − ysᵀ/sᵀy) + ssᵀ/sᵀy. It is reset when a
+    step shows no positive curvature. The result has it as `hess_inv`.
 
     Attributes:
         line_search: The step rule.
@@ -57,7 +57,7 @@ class BFGS(Descent):
         inverse = inverse + (outer(half, s) + outer(s, half))
 
         p = -matvec(inverse, g)
-        informed = (informed | usable) & ((dot(p, g) < 0) | jnp.all(g == 0))
+        informed = usable & ((dot(p, g) < 0) | jnp.all(g == 0))
         return Direction(_Memory(inverse, informed), jnp.where(informed, p, -g), natural=informed)
 
     def report(self, problem: Problem, state: Any) -> dict[str, Array]:

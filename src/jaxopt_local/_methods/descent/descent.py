@@ -8,6 +8,7 @@ from jax import Array
 from ..._parts import control
 from ..._parts.problem import Problem
 from ..._parts.protocol import Method, Point, Step
+from ..._parts.rounding import change_in_f
 from ..._parts.step_rules.rule import Line, Sample, StepRule
 from ..._parts.step_rules.wolfe import Wolfe
 from ..._parts.vectors import dot, largest, normalised, ratio
@@ -28,6 +29,9 @@ class Turn(NamedTuple):
         free: Which variables may move.
         fresh: Whether the method should forget what it has learnt.
         point: The new iterate, in the original variables.
+        units: The factors from the rescaled variables to the original ones.
+        size: The magnitude of each variable.
+        alpha: The multiple of the last direction that was taken.
     """
 
     g: Array
@@ -36,6 +40,9 @@ class Turn(NamedTuple):
     free: Array
     fresh: Array
     point: Point
+    units: Array
+    size: Array
+    alpha: Array
 
 
 class Direction(NamedTuple):
@@ -138,7 +145,15 @@ class Descent(Method):
         free = problem.free(point.x, point.grad)
         g = jnp.where(free, point.grad, 0)
         turn = Turn(
-            g * units, s / units, jnp.where(free | (s != 0), y, 0) * units, free, fresh, point
+            g=g * units,
+            s=s / units,
+            y=jnp.where(free | (s != 0), y, 0) * units,
+            free=free,
+            fresh=fresh,
+            point=point,
+            units=units,
+            size=jnp.maximum(jnp.abs(point.x), problem.typical()) / units,
+            alpha=ratio(state.length, state.line.unit, 1),
         )
         direction = self.direction(problem, state.memory, turn)
 
@@ -151,7 +166,8 @@ class Descent(Method):
         guess = jnp.where(natural, unit, _guess(point.x / units, p / units, slope, turn))
         resolution = problem.eps * ratio(1, largest(p / problem.size(point.x)))
         line = Line(point.f, slope, unit, guess, resolution, natural)
-        choice = self.line_search.begin(problem, state.search, line)
+        search = control.select(fresh, self.line_search.init(problem), state.search)
+        choice = self.line_search.begin(problem, search, line)
         f_start = jnp.where(fresh, jnp.maximum(jnp.abs(point.f), state.f_start), state.f_start)
         state = _State(direction.memory, choice.state, line, p, choice.length, units, f_start)
         exact = jnp.asarray(direction.exact) & self.line_search.searches & (choice.length == unit)
@@ -186,12 +202,8 @@ def _sample(problem: Problem, state: _State, current: Point, point: Point) -> Sa
         move = jnp.where(cut, point.x - current.x, length * state.p)
         expected, hindsight = dot(current.grad, move), dot(grad, move)
 
-    change = jnp.where(finite, point.f, 0) - jnp.where(finite, current.f, 0)
-    # Terms that cancel make f noisier than its size suggests, so over a very short step the
-    # size that it started with is the better guide.
+    # Over a very short step, the size that f started with is the better guide to its noise.
     short = length * problem.eps**0.5 <= 8 * line.resolution
-    noise = 4 * problem.eps * jnp.maximum(jnp.abs(line.f), jnp.where(short, state.f_start, 0))
-    from_slopes = (expected + hindsight) / 2
-    drowned = (jnp.abs(change) <= noise) & (jnp.abs(from_slopes) <= 2 * noise)
-    change = jnp.where(finite, jnp.where(drowned, from_slopes, change), jnp.inf)
+    f_scale = jnp.where(short, state.f_start, 0)
+    change = change_in_f(problem.eps, current, point, (expected + hindsight) / 2, f_scale)
     return Sample(length, change, slope, expected, bent)

@@ -18,9 +18,8 @@ def restricted(hessian: Array, free: Array) -> Array:
     return jnp.where(keep, hessian, jnp.eye(len(free), dtype=hessian.dtype))
 
 
-def balancing_units(problem: Problem, hessian: Array, turn_x: Array, grad: Array) -> Array:
+def balancing_units(problem: Problem, hessian: Array, size: Array, grad: Array) -> Array:
     """Units in which the Hessian's diagonal is at most one, so that a shift treats all alike."""
-    size = jnp.maximum(jnp.abs(turn_x), problem.typical())
     curvature = jnp.abs(jnp.diag(hessian))
     coupling = jnp.max(jnp.abs(hessian) * size[None, :], axis=1) / size
     # With no curvature of its own, a variable is scaled by its coupling or its slope.
@@ -33,11 +32,11 @@ def balancing_units(problem: Problem, hessian: Array, turn_x: Array, grad: Array
 def shifted_direction(problem: Problem, hessian: Array, turn: Turn, *, trusted: bool) -> Direction:
     """Solve (H + μI)p = −g. If H is `trusted`, also follow its negative curvature."""
     hessian = restricted(hessian, turn.free)
-    units = balancing_units(problem, hessian, turn.point.x, turn.g)
+    units = balancing_units(problem, hessian, turn.size, turn.g)
     balanced, g = hessian * outer(units, units), turn.g * units
     factor, shift = shifted_cholesky(balanced)
     p = -cholesky_solve(factor, g)
-    size = jnp.maximum(jnp.abs(turn.point.x), problem.typical()) / units
+    size = turn.size / units
 
     def leave_saddle() -> Array:
         bend = softest_direction(factor)
