@@ -19,13 +19,23 @@ _GMRES_RESTART = 50
 
 
 def solve_linear(
-    operator: Operator, rhs: Array, *, symmetric: bool, eps: float, residual: Array, size: Array
+    operator: Operator,
+    rhs: Array,
+    *,
+    symmetric: bool,
+    eps: float,
+    residual: Array,
+    size: Array,
+    diagonal: bool = False,
 ) -> Array:
     """The minimum-norm solution of `operator`(x) = `rhs`, differentiable and transposable.
 
     `residual` is what remains of the optimality condition at a point of magnitude `size`. The
     operator is uncertain by that much, which decides what counts as singular.
     """
+    if diagonal:
+        entries = operator(jnp.ones_like(rhs))
+        return rhs * ratio(1, jnp.where(jnp.isfinite(entries), entries, 0))
 
     def solve(operator: Operator, rhs: Array) -> Array:
         if rhs.size > _DENSE_SIZE:
