@@ -1,3 +1,9 @@
 """The public names for search."""
 
-__all__: list[str] = []
+from ._methods.derivative_free.cma_es import CMAES
+from ._methods.derivative_free.cross_entropy import CrossEntropy
+from ._methods.derivative_free.inertial_shaker import InertialShaker
+from ._methods.derivative_free.nelder_mead import NelderMead
+from ._methods.derivative_free.ras import RAS
+
+__all__ = ["CMAES", "RAS", "CrossEntropy", "InertialShaker", "NelderMead"]

@@ -1,0 +1,135 @@
+"""The covariance matrix adaptation evolution strategy."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._parts.struct import require
+from ..._parts.vectors import dot, matvec, outer, ratio, safe_sqrt
+from . import gaussian
+from .draws import Draws
+from .legs import Move
+from .search import Search
+
+
+class _State(NamedTuple):
+    mean: Array
+    factor: Array  # σA, where C = AAᵀ.
+    size_path: Array
+    shape_path: Array  # In the coordinates of `normals`.
+    warmth: Array  # The variance that `size_path` would have reached under random selection.
+    normals: Array
+
+
+class _Rates(NamedTuple):
+    weights: np.ndarray  # By rank. The positive ones sum to one.
+    mass: float  # The effective number of parents.
+    size_path: float
+    damping: float
+    shape_path: float
+    rank_one: float
+    rank_mu: float
+
+
+class CMAES(Search):
+    """CMA-ES: a Gaussian whose shape and size are learnt from the ranks of its samples.
+
+    With steps yᵢ sorted by value, the mean moves by σ Σ wᵢyᵢ over the better half, and
+    C becomes (1 − c₁ − c_μ Σ wᵢ)C + c₁ppᵀ + c_μ Σ wᵢyᵢyᵢᵀ, where p averages the mean's recent moves.
+    σ grows when those moves line up and shrinks when they cancel. C is kept as its Cholesky
+    factor, so no eigenvectors are needed. A generation costs O(n³ + population · n²). The
+    textbook form is `CMAES(active=False, restart=False)`.
+
+    Attributes:
+        population: The points in a generation. None is 4 + ⌊3 ln n⌋; more search more globally.
+        active: Give the worse half negative weights in C, which shrinks it in bad directions.
+        scale: The first standard deviation: a number, or one for each variable. None takes a
+            quarter of the bounds, or else of x0.
+        restart: Go on when a fresh search near the end point finds a better one. If False, that
+            ends the solve as `STALLED`.
+
+    Reference: Hansen, The CMA Evolution Strategy: A Tutorial, 2016.
+    """
+
+    population: int | None = None
+    active: bool = True
+
+    random: ClassVar[bool] = True
+    dense: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self, "population", gaussian.is_population, "a whole number, 4 or more")
+
+    def default_max_steps(self, n: int) -> int:
+        return 3000 + 300 * n + 10 * n * n
+
+    def begin(self, centre: Array, scale: Array, draws: Draws) -> Move:
+        size = self.population or 4 + int(3 * math.log(centre.size))
+        normals = draws.normal((size, centre.size), centre.dtype).at[0].set(0)
+        none = jnp.zeros_like(centre)
+        state = _State(centre, jnp.diag(scale), none, none, jnp.zeros((), centre.dtype), normals)
+        return Move(state, gaussian.sample(centre, scale, normals))
+
+    def move(self, state: _State, f: Array, draws: Draws) -> Move:
+        normals, dtype = state.normals, f.dtype
+        size, n = normals.shape
+        rates = _rates(n, size, self.active)
+        weights = jnp.asarray(rates.weights, dtype)[gaussian.ranks(f)]
+        shift = matvec(normals.T, jnp.maximum(weights, 0))
+        mean = state.mean + matvec(state.factor, shift)
+
+        def followed(path: Array, rate: float, move: Array) -> Array:
+            return (1 - rate) * path + math.sqrt(rate * (2 - rate) * rates.mass) * move
+
+        size_path = followed(state.size_path, rates.size_path, shift)
+        warmth = 1 - (1 - rates.size_path) ** 2 * (1 - state.warmth)
+        squared = dot(size_path, size_path)
+        # While σ is far too small the moves all line up, which says nothing about the shape.
+        steady = squared < warmth * n * (2 + 4 / (n + 1))
+        shape_path = followed(state.shape_path, rates.shape_path, jnp.where(steady, shift, 0))
+
+        kept = 1 - rates.rank_one - rates.rank_mu * float(rates.weights.sum())
+        lost = rates.rank_one * rates.shape_path * (2 - rates.shape_path)
+        # Bad steps count as if of average length, which keeps C positive definite.
+        weights *= jnp.where(weights < 0, ratio(n, jnp.sum(normals**2, axis=1)), 1)
+        change = (
+            (kept + lost * (~steady).astype(dtype)) * jnp.eye(n, dtype=dtype)
+            + rates.rank_one * outer(shape_path, shape_path)
+            + rates.rank_mu * gaussian.scatter(weights, normals)
+        )
+        factor, shape_path = gaussian.reshape(state.factor, change, shape_path)
+        expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
+        growth = rates.size_path / rates.damping * (safe_sqrt(squared) / expected - 1)
+        factor *= jnp.exp(jnp.minimum(growth, 1))
+
+        normals = draws.normal((size, n), dtype)
+        after = _State(mean, factor, size_path, shape_path, warmth, normals)
+        return Move(after, gaussian.sample(mean, factor, normals))
+
+
+def _rates(n: int, size: int, active: bool) -> _Rates:
+    """The standard weights and learning rates."""
+    raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
+    good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
+    mass, bad_mass = (float(part.sum() ** 2 / (part**2).sum()) for part in (good, bad))
+    rank_one = 2 / ((n + 1.3) ** 2 + mass)
+    rank_mu = min(1 - rank_one, 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+    bad_total = min(
+        1 + rank_one / rank_mu,
+        1 + 2 * bad_mass / (mass + 2),
+        (1 - rank_one - rank_mu) / (n * rank_mu),
+    )
+    size_path = (mass + 2) / (n + mass + 3)
+    return _Rates(
+        weights=good / good.sum() - (bad_total if active else 0) * bad / bad.sum(),
+        mass=mass,
+        size_path=size_path,
+        damping=1 + 2 * max(0, math.sqrt((mass - 1) / (n + 1)) - 1) + size_path,
+        shape_path=(4 + mass / n) / (n + 4 + 2 * mass / n),
+        rank_one=rank_one,
+        rank_mu=rank_mu,
+    )

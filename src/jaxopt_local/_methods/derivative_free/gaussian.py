@@ -1,0 +1,62 @@
+"""What the population methods share: ranking, and a Gaussian kept as a factor of its covariance.
+
+With C = AAᵀ, a sample is m + Az for a standard normal z. Updates are made in the coordinates of
+z, where they are well conditioned, so C may be as ill conditioned as the square of 1/eps.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._parts.linalg.cholesky import cholesky, triangular_solve
+from ..._parts.vectors import matmul
+
+# Up to these sizes plain array operations beat a library call, and fuse with their neighbours.
+_COUNTED_RANKS = 128
+_FUSED_PRODUCT = 2048
+
+
+def is_population(size: np.ndarray) -> bool:
+    return size.dtype.kind in "iu" and bool(size >= 4)
+
+
+def ranks(values: Array) -> Array:
+    """Each value's place from the lowest, with ties in their given order."""
+    if len(values) > _COUNTED_RANKS:
+        return jnp.argsort(jnp.argsort(values)).astype(jnp.int32)
+    index = jnp.arange(len(values))
+    mine, other = values[None, :], values[:, None]
+    ahead = (other < mine) | ((other == mine) & (index[:, None] < index[None, :]))
+    return jnp.sum(ahead, axis=0, dtype=jnp.int32)
+
+
+def lowest(values: Array, count: int) -> Array:
+    """The indices of the `count` lowest values."""
+    if len(values) > _COUNTED_RANKS:
+        return jnp.argsort(values)[:count]
+    wanted = ranks(values)[None, :] == jnp.arange(count, dtype=jnp.int32)[:, None]
+    return jnp.sum(jnp.where(wanted, jnp.arange(len(values), dtype=jnp.int32)[None, :], 0), axis=1)
+
+
+def product(a: Array, b: Array) -> Array:
+    if a.size * b.shape[1] > _FUSED_PRODUCT:
+        return matmul(a, b)
+    return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+
+
+def sample(mean: Array, factor: Array, normals: Array) -> Array:
+    """A point for each row of `normals`. `factor` is a matrix, or a diagonal as a vector."""
+    steps = normals * factor[None, :] if factor.ndim == 1 else product(normals, factor.T)
+    return mean[None, :] + steps
+
+
+def scatter(weights: Array, rows: Array) -> Array:
+    """Σ wᵢ zᵢzᵢᵀ."""
+    return product((weights[:, None] * rows).T, rows)
+
+
+def reshape(factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
+    """The factor of A·change·Aᵀ, and the vector `path` in the new coordinates."""
+    ridge = len(change) * jnp.finfo(change.dtype).eps * jnp.trace(change)
+    root = cholesky(change + ridge * jnp.eye(len(change), dtype=change.dtype))
+    return product(factor, root), triangular_solve(root, path, lower=True)

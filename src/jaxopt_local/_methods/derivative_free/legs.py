@@ -1,0 +1,128 @@
+"""Running a search in legs until the verdict on it is in."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._parts import control
+from ..._parts.problem import Problem
+from ..._parts.protocol import Method, Point, Step
+from ..._parts.status import Status, code
+from ..._parts.vectors import largest
+from . import verdict
+from .draws import Draws
+
+# Beyond this size a box is more likely a formality than a sign of the variable's scale.
+_WIDEST_TELLING_BOX = 1e4
+
+
+class Move(NamedTuple):
+    """A search's new state, its next trial, and whether it has just completed a step."""
+
+    state: Any
+    trial: Array
+    completed: Any = True
+
+
+class _Books(NamedTuple):
+    record: verdict.Record
+    leg: verdict.Leg
+    window: verdict.Window
+    x_change: Array
+    f_change: Array
+
+
+class _State(NamedTuple):
+    search: Any
+    books: _Books
+    draws: Draws
+    countdown: Array  # Trials left in the window.
+
+
+class InLegs(Method):
+    """A search that is started afresh near where it settles, until two legs agree."""
+
+    restart: bool = dataclasses.field(default=True, kw_only=True)
+
+    order: ClassVar[int] = 0
+
+    def open_leg(self, problem: Problem, start: Array, scale: Array, draws: Draws) -> Move:
+        """Begin at `start`, with steps about `scale` long."""
+        raise NotImplementedError
+
+    def continue_leg(self, problem: Problem, state: Any, point: Point, draws: Draws) -> Move:
+        raise NotImplementedError
+
+    def first_scale(self, problem: Problem) -> Array:
+        """A quarter of the box, or without one a quarter of the start."""
+        size = jnp.maximum(jnp.abs(problem.x0), problem.typical())
+        if problem.box is None:
+            return size / 4
+        width = problem.box.upper - problem.box.lower
+        telling = (width > 0) & (width <= _WIDEST_TELLING_BOX * jnp.maximum(size, 1))
+        return jnp.where(telling, width, size) / 4
+
+    def init(self, problem: Problem) -> Step:
+        draws = Draws.start(problem.key)
+        move = self.open_leg(problem, problem.x0, self.first_scale(problem), draws)
+        never = jnp.asarray(jnp.inf, problem.dtype)
+        record, window = verdict.empty_record(problem), verdict.empty_window(problem)
+        books = _Books(record, verdict.new_leg(problem.x0), window, never, never)
+        length = verdict.window_length(problem.n, move.trial.size // problem.n)
+        return Step(_State(move.state, books, draws.next(), jnp.int32(length)), move.trial)
+
+    def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
+        move = self.continue_leg(problem, state.search, point, state.draws)
+        # The books only decide when to stop, so derivatives of the iterates do not pass them.
+        x, f = lax.stop_gradient((point.x, point.f))
+        window, leg = verdict.observe(state.books.window, state.books.leg, x, f)
+        books = state.books._replace(window=window, leg=leg)
+        due = state.countdown == 1
+        books, settled = control.rarely(
+            due, lambda: _review(problem, books, point.f.size), (books, jnp.asarray(False))
+        )
+        draws = state.draws.next()
+        search, trial, books, status = control.rarely(
+            settled,
+            lambda: self._next_leg(problem, books, draws),
+            (move.state, move.trial, books, code(Status.RUNNING)),
+        )
+        books = books._replace(window=control.select(due, verdict.empty_window(problem), window))
+        length = verdict.window_length(problem.n, point.f.size)
+        countdown = jnp.where(due, length, state.countdown - 1)
+        return Step(
+            _State(search, books, draws.next().next(), countdown),
+            trial,
+            accepted=jnp.min(point.f) < current.f,
+            completed=move.completed,
+            status=status,
+            x_change=books.x_change,
+            f_change=books.f_change,
+        )
+
+    def _next_leg(
+        self, problem: Problem, books: _Books, draws: Draws
+    ) -> tuple[Any, Array, _Books, Array]:
+        problem = lax.stop_gradient(problem)
+        record, status = verdict.conclude(
+            problem, books.record, books.leg, books.window, draws, restart=self.restart
+        )
+        kick, least = record.kick, verdict.stride(problem, record)
+        # Until some value is finite, each leg looks twice as far from the start as the last.
+        blind = ~jnp.isfinite(record.f)
+        sweep = self.first_scale(problem) * jnp.exp2(record.misses.astype(problem.dtype))
+        kick = jnp.where(blind, kick / least * sweep, kick)
+        inside = problem.project(record.x + kick) == record.x + kick
+        start = problem.project(record.x + jnp.where(inside, kick, -kick))
+        move = self.open_leg(problem, start, jnp.maximum(jnp.abs(kick), least), draws.next())
+        books = books._replace(record=record, leg=verdict.new_leg(start))
+        return move.state, move.trial, books, status
+
+
+def _review(problem: Problem, books: _Books, population: int) -> tuple[_Books, Array]:
+    window = books.window
+    leg, settled = verdict.review(problem, books.record, books.leg, window, population)
+    x_change, f_change = largest(window.upper - window.lower), verdict.value_range(window)
+    return books._replace(leg=leg, x_change=x_change, f_change=f_change), settled

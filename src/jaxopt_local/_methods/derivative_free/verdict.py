@@ -1,0 +1,197 @@
+"""When a search without derivatives has found a minimum.
+
+A search settles on a slope or a ridge just as it does at a minimum, so settling proves nothing.
+The solve is therefore a series of legs. When one has settled, the next starts a little way off,
+and only a leg that returns to the same point, or to the same value, confirms it. A leg that ends
+lower shows the way down and is followed; one that ends higher is tried from the opposite side,
+then from nearer. Values are only compared with each other, so the scale of f does not matter.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._parts.problem import Problem
+from ..._parts.status import Status, first_of
+from .draws import Draws
+
+_MOST_MISSES = 12
+_MOST_BLIND_LEGS = 6
+_MOST_WIDENINGS = 3
+
+
+class Window(NamedTuple):
+    """The range of the latest few evaluations."""
+
+    lower: Array
+    upper: Array
+    bottom: Array
+    top: Array
+    gap: Array  # The least amount by which a value was above the leg's best.
+
+
+class Leg(NamedTuple):
+    """One search, from its start until it settles."""
+
+    x: Array
+    f: Array
+    first: Array  # Its first finite value.
+    reviewed: Array  # Its best value at the end of the last window.
+    stale: Array  # Windows since that fell.
+
+
+class Record(NamedTuple):
+    """What the finished legs have shown."""
+
+    x: Array
+    f: Array
+    kick: Array  # From `x` to the start of the present leg.
+    agreements: Array  # Legs in a row that confirmed `x`.
+    misses: Array  # Legs that ended higher since the last gain.
+    gains: Array
+    widenings: Array
+
+
+def empty_window(problem: Problem) -> Window:
+    far, never = jnp.full_like(problem.x0, jnp.inf), jnp.asarray(jnp.inf, problem.dtype)
+    return Window(far, -far, never, -never, never)
+
+
+def new_leg(start: Array) -> Leg:
+    never = jnp.asarray(jnp.inf, start.dtype)
+    return Leg(start, never, never, never, jnp.int32(0))
+
+
+def empty_record(problem: Problem) -> Record:
+    never, zero = jnp.asarray(jnp.inf, problem.dtype), jnp.int32(0)
+    return Record(problem.x0, never, jnp.zeros_like(problem.x0), zero, zero, zero, zero)
+
+
+def window_length(n: int, population: int) -> int:
+    """The trials in a window: enough evaluations to try every direction both ways."""
+    return -(-(2 * n + 8) // population)
+
+
+def observe(window: Window, leg: Leg, x: Array, f: Array) -> tuple[Window, Leg]:
+    """Take in one evaluated point, or a population."""
+    x, f = jnp.atleast_2d(x), jnp.atleast_1d(f)
+    lowest, leader = jnp.min(f), x[jnp.argmin(f)] if len(f) > 1 else x[0]
+    leg = leg._replace(
+        x=jnp.where(lowest < leg.f, leader, leg.x),
+        f=jnp.minimum(lowest, leg.f),
+        first=jnp.where(
+            jnp.isfinite(leg.first), leg.first, jnp.where(f[0] < jnp.inf, f[0], lowest)
+        ),
+    )
+    window = Window(
+        jnp.minimum(window.lower, jnp.min(x, axis=0)),
+        jnp.maximum(window.upper, jnp.max(x, axis=0)),
+        jnp.minimum(window.bottom, lowest),
+        jnp.maximum(window.top, jnp.max(f)),
+        jnp.minimum(window.gap, jnp.min(jnp.where(f > leg.f, f - leg.f, jnp.inf))),
+    )
+    return window, leg
+
+
+def value_range(window: Window) -> Array:
+    return jnp.where(jnp.isfinite(window.top), window.top - window.bottom, jnp.inf)
+
+
+def review(
+    problem: Problem, record: Record, leg: Leg, window: Window, population: int
+) -> tuple[Leg, Array]:
+    """At the end of a window: the leg brought up to date, and whether it has settled."""
+    stale = jnp.where(leg.f < leg.reviewed, 0, leg.stale + 1)
+    patience = (100 + 100 * problem.n // population) // window_length(problem.n, population)
+    width = window.upper - window.lower
+    near = _nearness(problem, record)
+    settled = (
+        jnp.all(width <= _resolution(problem, leg.x))
+        | (value_range(window) <= _rounding(problem, leg))
+        | (_has_returned(problem, record, leg) & jnp.all(width <= 4 * near))
+        | (stale > patience)
+        | ~jnp.isfinite(leg.f)
+    )
+    return leg._replace(reviewed=leg.f, stale=stale), settled
+
+
+def conclude(
+    problem: Problem, record: Record, leg: Leg, window: Window, draws: Draws, *, restart: bool
+) -> tuple[Record, Array]:
+    """Weigh a settled leg against the record. Gives the new record, and the status."""
+    checking, found = jnp.isfinite(record.f), jnp.isfinite(leg.f)
+    noise = _noise(problem, record, leg, window)
+    level = jnp.abs(leg.f - record.f) <= noise
+    agrees = checking & found & (level | _has_returned(problem, record, leg))
+    # A start so near that f could hardly tell it from the record has tested nothing.
+    too_near = leg.first - record.f <= 16 * _rounding(problem, leg)
+    widens = agrees & level & too_near & (record.widenings < _MOST_WIDENINGS)
+    lower = leg.f < record.f
+    gains, misses = lower & ~agrees, ~lower & ~agrees
+
+    after = Record(
+        x=jnp.where(lower, leg.x, record.x),
+        f=jnp.minimum(leg.f, record.f),
+        kick=record.kick,
+        agreements=jnp.where(agrees, record.agreements + (~widens).astype(jnp.int32), 0),
+        misses=jnp.where(gains, 0, record.misses + misses.astype(jnp.int32)),
+        gains=record.gains + (gains & checking).astype(jnp.int32),
+        widenings=record.widenings + widens.astype(jnp.int32),
+    )
+    shares = draws.uniform(problem.x0.shape, problem.dtype)
+    kick = stride(problem, after) * (shares + jnp.sign(shares)) / 2
+    kick += jnp.where(gains & checking, leg.x - record.x, 0)
+    kick = jnp.where(misses & (after.misses % 2 == 1) & checking, -record.kick, kick)
+
+    # Each leg can agree by chance, so a search that has been wrong needs more of them.
+    needed = (
+        1 + (after.gains + after.misses > 0).astype(jnp.int32) + (after.gains > 3).astype(jnp.int32)
+    )
+    status = first_of(
+        (after.agreements >= needed, Status.CONVERGED),
+        (~jnp.isfinite(after.f) & (after.misses >= _MOST_BLIND_LEGS), Status.NON_FINITE),
+        (
+            after.misses >= _MOST_MISSES,
+            first_of((found, Status.STALLED), otherwise=Status.NON_FINITE),
+        ),
+        (not restart and after.gains > 0, Status.STALLED),
+    )
+    return after._replace(kick=kick), status
+
+
+def stride(problem: Problem, record: Record) -> Array:
+    """How far from the record a leg starts: far above rounding, yet within a likely basin."""
+    # A large or tiny value may show a variable's scale or may be chance, so it counts by half.
+    size = jnp.sqrt(jnp.maximum(jnp.abs(record.x), problem.typical()))
+    if problem.box is not None:
+        size = jnp.minimum(size, problem.box.upper - problem.box.lower)
+    doublings = 2 * record.widenings - 3 * jnp.maximum(record.misses // 2 - 1, 0)
+    usual = problem.eps**0.25 * size * jnp.exp2(doublings.astype(problem.dtype))
+    return jnp.maximum(usual, 32 * _resolution(problem, record.x))
+
+
+def _resolution(problem: Problem, x: Array) -> Array:
+    """The width below which a search has collapsed."""
+    return 4 * problem.tolerance(x) + 4 * problem.eps * problem.size(x)
+
+
+def _nearness(problem: Problem, record: Record) -> Array:
+    return jnp.maximum(problem.eps**0.25 * stride(problem, record), _resolution(problem, record.x))
+
+
+def _has_returned(problem: Problem, record: Record, leg: Leg) -> Array:
+    return jnp.isfinite(record.f) & jnp.all(jnp.abs(leg.x - record.x) <= _nearness(problem, record))
+
+
+def _rounding(problem: Problem, leg: Leg) -> Array:
+    """The least change in f that means anything. The second term serves where f tends to zero."""
+    return 4 * problem.eps * jnp.abs(leg.f) + problem.eps**2 * (leg.first - leg.f)
+
+
+def _noise(problem: Problem, record: Record, leg: Leg, window: Window) -> Array:
+    """How far apart two legs can end at one minimum, from the scatter of the last values."""
+    # The gap bounds the scatter where some of the values are a penalty, or NaN.
+    scatter = jnp.minimum(window.top - leg.f, 100 * window.gap)
+    narrow = jnp.all(window.upper - window.lower <= stride(problem, record))
+    return 2 * _rounding(problem, leg) + 2 * jnp.where(narrow & jnp.isfinite(scatter), scatter, 0)
