@@ -51,7 +51,8 @@ class BFGS(Descent):
         stretch = dot(rho * y, image)
         if self.scaled:
             # The update soon corrects an H that is too large, but a small one only slowly.
-            factor = jnp.where(informed & (stretch >= 1), 1, ratio(1, stretch, 1))
+            fitted = ratio(1, stretch, 1)
+            factor = jnp.where(informed, jnp.maximum(fitted, 1), 4 * fitted)
             inverse, image, stretch = factor * inverse, factor * image, factor * stretch
         half = rho * ((1 + stretch) / 2 * s - image)
         inverse = inverse + (outer(half, s) + outer(s, half))

@@ -14,7 +14,7 @@ from ..._parts.step_rules.wolfe import Wolfe
 from ..._parts.vectors import dot, largest, normalised, ratio
 
 # Variables whose sizes differ by more than this are measured in their own units.
-_WIDE_SPAN = 1e4
+_WIDE_SPAN = 300
 
 
 class Turn(NamedTuple):
@@ -176,16 +176,17 @@ class Descent(Method):
 
 def _units(problem: Problem, x: Array) -> Array:
     metric = problem.metric(x)
-    # A variable at exactly zero says nothing of its scale.
-    metric = jnp.where(x == 0, problem.typical(), metric)
+    # A variable at zero says nothing of its scale.
+    metric = jnp.where(jnp.abs(x) <= problem.eps**0.5 * problem.typical(), problem.typical(), metric)
     return jnp.where(jnp.max(metric) > _WIDE_SPAN * jnp.min(metric), metric, 1)
 
 
 def _guess(x: Array, p: Array, slope: Array, turn: Turn) -> Array:
     """A first length: the minimum if the last step's curvature holds, else a move of x's size."""
     curvature = ratio(dot(turn.s, turn.y), dot(turn.s, turn.s)) * dot(p, p)
-    reach = jnp.where(turn.fresh, jnp.maximum(largest(x) / 10, 1) / 2, 4 * largest(turn.s))
-    return jnp.where(curvature > 0, ratio(-slope, curvature), ratio(reach, largest(p)))
+    first = ratio(0.9, largest(p / jnp.maximum(jnp.abs(x), 1)))
+    reach = jnp.where(turn.fresh, first, ratio(4 * largest(turn.s), largest(p)))
+    return jnp.where(curvature > 0, ratio(-slope, curvature), reach)
 
 
 def _sample(problem: Problem, state: _State, current: Point, point: Point) -> Sample:
