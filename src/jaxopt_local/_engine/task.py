@@ -28,6 +28,8 @@ class Formulation(Struct):
 
     # True if the solution makes `f` stationary, so that `condition` is its gradient.
     stationary: ClassVar[bool] = True
+    # True if each entry of `condition` depends on the same entry of x alone.
+    diagonal: ClassVar[bool] = False
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
         """The point `x` as a method of that order needs it."""

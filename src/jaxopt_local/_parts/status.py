@@ -24,6 +24,9 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
     NO_BRACKET = 7
     BAD_BOUNDS = 8
+    DISCONTINUITY = 9
+    NOT_A_ROOT = 10
+    BAD_LIPSCHITZ = 11
     RUNNING = -1
 
     @property
@@ -58,6 +61,17 @@ _MESSAGES = {
         "the bracket."
     ),
     Status.BAD_BOUNDS: "A lower bound is above its upper bound, or a bound is NaN.",
+    Status.DISCONTINUITY: (
+        "The function changes sign at a pole or a jump, not at a root. Move the bracket off it."
+    ),
+    Status.NOT_A_ROOT: (
+        "The residual has a local minimum here, or levels off, without reaching zero. There may "
+        "be no root within reach or within the bounds: try other starts."
+    ),
+    Status.BAD_LIPSCHITZ: (
+        "The function is steeper than the Lipschitz constant allows, so nothing is certified. "
+        "Raise lipschitz."
+    ),
     Status.RUNNING: "Still running.",
 }
 
