@@ -38,7 +38,7 @@ class CMAES(Search):
     """CMA-ES: a Gaussian whose shape and size are learnt from the ranks of its samples.
 
     With steps yᵢ sorted by value, the mean moves by σ Σ wᵢyᵢ over the better half, and
-    C becomes (1 − c₁ − c_μ Σ wᵢ)C + c₁ppᵀ + c_μ Σ wᵢyᵢyᵢᵀ, where p averages the mean's recent moves.
+    C becomes (1 − c₁ − c_μ Σ wᵢ)C + c₁ppᵀ + c_μ Σ wᵢyᵢyᵢᵀ, where p averages the mean's moves.
     σ grows when those moves line up and shrinks when they cancel. C is kept as its Cholesky
     factor, so no eigenvectors are needed. A generation costs O(n³ + population · n²). The
     textbook form is `CMAES(active=False, restart=False)`.

@@ -20,7 +20,7 @@ class _State(NamedTuple):
     f: Array
     trial: Array
     widths: Array
-    index: Array  # The variable being shot along; n for the trend; −1 for the start.
+    axis: Array  # The variable being shot along; n for the trend; −1 for the start.
     shot: Array
     second: Array
     origin: Array  # Where the last successful sweep ended, before its trend step.
@@ -78,7 +78,7 @@ class InertialShaker(Search):
             f=jnp.asarray(jnp.inf, dtype),
             trial=centre,
             widths=scale,
-            index=jnp.int32(-1),
+            axis=jnp.int32(-1),
             shot=jnp.zeros((), dtype),
             second=jnp.asarray(True),
             origin=centre,
@@ -93,18 +93,18 @@ class InertialShaker(Search):
     def move(self, state: _State, f: Array, draws: Draws) -> Move:
         n, rho = state.x.size, jnp.asarray(self.rho, f.dtype)
         axes = lax.iota(jnp.int32, n)
-        success, on_trend = f < state.f, state.index == n
+        success, on_trend = f < state.f, state.axis == n
         moves_on = success | state.second | on_trend
         reaction = jnp.where(moves_on, jnp.where(success, rho, 1 / rho), 1)
         x = jnp.where(success, state.trial, state.x)
-        widths = jnp.where(axes == state.index, reaction * state.widths, state.widths)
+        widths = jnp.where(axes == state.axis, reaction * state.widths, state.widths)
 
-        improved = (state.improved | success) & ~on_trend & (state.index >= 0)
-        index = state.index + moves_on.astype(jnp.int32)
-        follows = (index == n) & improved
-        completed = (index >= n) & ~follows
-        index = jnp.where(completed, 0, index)
-        fresh = widths[jnp.minimum(index, n - 1)] * draws.uniform((), f.dtype)
+        improved = (state.improved | success) & ~on_trend & (state.axis >= 0)
+        axis = state.axis + moves_on.astype(jnp.int32)
+        follows = (axis == n) & improved
+        completed = (axis >= n) & ~follows
+        axis = jnp.where(completed, 0, axis)
+        fresh = widths[jnp.minimum(axis, n - 1)] * draws.uniform((), f.dtype)
         shot = jnp.where(moves_on, fresh, -state.shot)
 
         deeper = jnp.where(success, _DEPTH_CHANGE, 1 / _DEPTH_CHANGE).astype(f.dtype)
@@ -113,9 +113,9 @@ class InertialShaker(Search):
         after = state._replace(
             x=x,
             f=jnp.minimum(f, state.f),
-            trial=jnp.where(axes == index, x + shot, x),
+            trial=jnp.where(axes == axis, x + shot, x),
             widths=widths,
-            index=index,
+            axis=axis,
             shot=shot,
             second=~moves_on,
             improved=improved,

@@ -1,0 +1,81 @@
+"""Functions that JAX cannot trace, called from inside a compiled solve."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._parts.struct import PyTree
+from .layout import Layout, as_arrays
+
+
+def black_box(fun: Callable[..., Any], shape: int | Sequence[int] = ()) -> Callable[..., Array]:
+    """Wrap a function written in NumPy, or a call to a simulator, for use in any solve.
+
+    It is called through `jax.pure_callback`, one point at a time, with NumPy arrays in place of
+    JAX's. Derivative-free methods call it only for the values that they need; other methods take
+    finite differences unless given `jac`. The solve itself cannot be differentiated.
+
+    Args:
+        fun: Called as `fun(x, *args)`. It should depend on nothing else, and return NaN where it
+            fails: an exception ends the whole program.
+        shape: The shape of what it returns, such as the number of residuals.
+
+    Example:
+        >>> fun = jo.black_box(lambda x: np.linalg.norm(x - 3) ** 2)
+        >>> print(jo.minimize(fun, [0.0, 1.0], method="nelder-mead").x.round(3))
+        [3. 3.]
+    """
+    if not callable(fun):
+        raise TypeError(f"black_box needs a function, not a {type(fun).__name__}.")
+    lengths = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    if not all(isinstance(length, int | np.integer) and length >= 0 for length in lengths):
+        raise ValueError(f"shape must be the shape of fun's output, such as (3,), not {shape!r}.")
+    return _BlackBox(fun, tuple(map(int, lengths)))
+
+
+# Equal wrappers of one function share a compiled solve.
+@dataclasses.dataclass(frozen=True)
+class _BlackBox:
+    fun: Callable[..., Any]
+    shape: tuple[int, ...]
+
+    def __call__(self, x: PyTree, *args: Any, **keywords: Any) -> Array:
+        leaves, structure = jax.tree.flatten((x, args, keywords))
+        arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+        fixed = {i: leaf for i, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
+        count, dtype = len(leaves), _output_dtype(x, arrays)
+
+        def on_host(*arrays: Any) -> np.ndarray:
+            # Copies, since a simulator may write into its input.
+            supply = (np.array(array)[()] for array in arrays)
+            given = [fixed[i] if i in fixed else next(supply) for i in range(count)]
+            x, args, keywords = jax.tree.unflatten(structure, given)
+            return self._checked(self.fun(x, *args, **keywords), dtype)
+
+        output = jax.ShapeDtypeStruct(self.shape, dtype)
+        return jax.pure_callback(on_host, output, *arrays, vmap_method="sequential")
+
+    def _checked(self, output: Any, dtype: Any) -> np.ndarray:
+        values = np.asarray(output)
+        if values.dtype.kind not in "biuf":
+            raise TypeError(f"A black box must return real numbers, but it returned {output!r}.")
+        if values.size != np.prod(self.shape) or (values.size > 1 and values.shape != self.shape):
+            raise ValueError(
+                f"The black box returned shape {values.shape}, not {self.shape}. If that is "
+                f"meant, wrap it as jo.black_box(fun, shape={values.shape})."
+            )
+        with np.errstate(over="ignore"):
+            return values.astype(dtype).reshape(self.shape)
+
+
+def _output_dtype(x: PyTree, arrays: list[Array]) -> Any:
+    """The precision of `x`, or where that is integer data, as for a model, of the rest."""
+    first = as_arrays(x, "x")
+    inexact = any(np.dtype(jax.typeof(leaf).dtype).kind in "fc" for leaf in jax.tree.leaves(first))
+    rest = [array for array in arrays if jnp.issubdtype(array.dtype, jnp.inexact)]
+    return Layout.of(first if inexact or not rest else rest, "x").dtype
