@@ -1,7 +1,7 @@
 """The batching rule: how a solve runs under `jax.vmap`.
 
 In lock step every lane waits for the slowest and the state falls out of cache, so on the CPU
-the lanes are usually better run one at a time, or in small blocks.
+the lanes are usually better run one at a time, or in blocks.
 """
 
 import itertools
@@ -17,13 +17,17 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._parts import control
 from .._parts.programs import CALLBACKS
-from . import loop
+from . import loop, one_kernel
 from .task import Outcome, Task
 
 SCHEDULES = ("auto", "lockstep", "sequential")
 
 # Shared data of this many entries make each evaluation a matrix product worth batching.
 _SHARED_DATA_SIZE = 4096
+# Such a product is at full speed with this many lanes; more would only take memory.
+_SHARED_DATA_LANES = 256
+
+_Solve = Callable[..., Outcome]
 
 
 def run(task: Task) -> Outcome:
@@ -34,12 +38,20 @@ def run(task: Task) -> Outcome:
     def solve(*leaves: Any) -> Outcome:
         return loop.run(jax.tree.unflatten(structure, leaves))
 
-    return _scheduled(solve, structure, lanes=1)(*leaves)
+    small = not _is_sharded(leaves) and one_kernel.wants_mark(solve, *leaves)
+    return _scheduled(solve, structure, lanes=1, small=small)(*leaves)
 
 
-def _scheduled(solve: Callable[..., Outcome], structure: Any, lanes: int) -> Callable[..., Outcome]:
+def _scheduled(solve: _Solve, structure: Any, lanes: int, small: bool) -> _Solve:
     """`solve` with a batching rule. It already runs `lanes` lanes side by side."""
-    wrapped = custom_vmap(solve)
+
+    @custom_vmap
+    def wrapped(*leaves: Any) -> Outcome:
+        if not small:
+            return solve(*leaves)
+        return control.by_platform(
+            lambda: one_kernel.marked(lambda: solve(*leaves)), lambda: solve(*leaves)
+        )
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[Outcome, Any]:
@@ -48,33 +60,64 @@ def _scheduled(solve: Callable[..., Outcome], structure: Any, lanes: int) -> Cal
         width = min(size, max(_width(task, shared, size * lanes) // lanes, 1))
         everywhere = task.schedule != "auto" or bool(task.formulation.primitives() & CALLBACKS)
 
+        @jax.jit
         def solve_batch(*leaves: Any) -> Outcome:
             def solve_lane(own: list[Any]) -> Outcome:
                 supply = iter(own)
                 pairs = zip(leaves, batched, strict=True)
                 return solve(*(next(supply) if flag else leaf for leaf, flag in pairs))
 
-            own = [leaf for leaf, flag in zip(leaves, batched, strict=True) if flag]
+            own = list(itertools.compress(leaves, batched))
+            if everywhere or width == size:
+                return _in_blocks(solve_lane, own, width)
+            return control.by_platform(
+                lambda: _in_blocks(solve_lane, own, width), lambda: jax.vmap(solve_lane)(own)
+            )
 
-            def lockstep() -> Outcome:
-                return jax.vmap(solve_lane)(own)
-
-            def in_blocks() -> Outcome:
-                return _in_blocks(solve_lane, own, size, width)
-
-            if width == size:
-                return lockstep()
-            if everywhere:
-                return in_blocks()
-            return control.by_platform(in_blocks, lockstep)
-
-        outcome = _gathered(_scheduled(solve_batch, structure, lanes * width), batched, leaves)
+        still_small = small and width == 1 and not _is_sharded(leaves)
+        solve_all = _scheduled(solve_batch, structure, lanes * max(width, 1), still_small)
+        outcome = _gathered(solve_all, batched, leaves)
         return outcome, jax.tree.map(lambda _: True, outcome)
 
     return wrapped
 
 
-def _gathered(solve: Callable[..., Outcome], batched: list[bool], leaves: Any) -> Outcome:
+def _width(task: Task, shared: Task, lanes: int) -> int:
+    """How many of `lanes` to run side by side on the CPU."""
+    if isinstance(task.schedule, int):
+        return task.schedule
+    if task.schedule != "auto":
+        return lanes if task.schedule == "lockstep" else 1
+    primitives = task.formulation.primitives()
+    if primitives & CALLBACKS:
+        return 1
+    if _is_sharded(task):
+        return lanes
+    data = zip(jax.tree.leaves(task.formulation), jax.tree.leaves(shared.formulation), strict=True)
+    large = any(is_shared and leaf.size >= _SHARED_DATA_SIZE for leaf, is_shared in data)
+    return _SHARED_DATA_LANES if large and "dot_general" in primitives else 1
+
+
+def _is_sharded(tree: Any) -> bool:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return any(math.prod(mesh.shape[axis] for axis in mesh.auto_axes) > 1 for mesh in meshes)
+
+
+def _in_blocks(solve_lane: Callable[[Any], Outcome], own: list[Any], width: int) -> Outcome:
+    size = len(own[0])
+    if width == 1:
+        return lax.map(solve_lane, own)
+    if width == size:
+        return jax.vmap(solve_lane)(own)
+    # The last block is filled with repeats, since a shorter one would be compiled separately.
+    blocks = -(-size // width)
+    width = -(-size // blocks)
+    index = jnp.minimum(jnp.arange(blocks * width), size - 1).reshape(blocks, width)
+    solved = lax.map(jax.vmap(solve_lane), [leaf[index] for leaf in own])
+    return jax.tree.map(lambda leaf: leaf.reshape(blocks * width, *leaf.shape[2:])[:size], solved)
+
+
+def _gathered(solve: _Solve, batched: list[bool], leaves: Any) -> Outcome:
     """JAX cannot batch the loop along an axis of an explicit mesh, so such lanes are gathered."""
     shardings = [jax.typeof(leaf).sharding for leaf in itertools.compress(leaves, batched)]
     split = next((sharding for sharding in shardings if sharding.spec[0] is not None), None)
@@ -87,36 +130,3 @@ def _gathered(solve: Callable[..., Outcome], batched: list[bool], leaves: Any) -
     pairs = zip(leaves, batched, strict=True)
     outcome = solve(*(along_lanes(leaf, None) if flag else leaf for leaf, flag in pairs))
     return jax.tree.map(lambda leaf: along_lanes(leaf, split.spec[0]), outcome)
-
-
-def _width(task: Task, shared: Task, lanes: int) -> int:
-    """How many lanes to run side by side on the CPU."""
-    if isinstance(task.schedule, int):
-        return task.schedule
-    if task.schedule != "auto":
-        return lanes if task.schedule == "lockstep" else 1
-    if task.formulation.primitives() & CALLBACKS:
-        return 1
-    if any(_is_sharded(leaf) for leaf in jax.tree.leaves(task)):
-        return lanes
-    data = zip(jax.tree.leaves(task.formulation), jax.tree.leaves(shared.formulation), strict=True)
-    if "dot_general" in task.formulation.primitives() and any(
-        is_shared and leaf.size >= _SHARED_DATA_SIZE for leaf, is_shared in data
-    ):
-        return lanes
-    return 1
-
-
-def _is_sharded(leaf: Any) -> bool:
-    mesh = jax.typeof(leaf).sharding.mesh
-    return math.prod(mesh.shape[axis] for axis in mesh.auto_axes) > 1
-
-
-def _in_blocks(solve_lane: Callable[[Any], Outcome], own: list[Any], size: int, width: int) -> Any:
-    if width == 1:
-        return lax.map(solve_lane, own)
-    # The last block is filled with repeats, since a shorter one would be compiled separately.
-    blocks = -(-size // width)
-    index = jnp.minimum(jnp.arange(blocks * width), size - 1).reshape(blocks, width)
-    solved = lax.map(jax.vmap(solve_lane), [leaf[index] for leaf in own])
-    return jax.tree.map(lambda leaf: leaf.reshape(blocks * width, *leaf.shape[2:])[:size], solved)

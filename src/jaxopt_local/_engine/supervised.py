@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._parts import control
 from .._parts.problem import Problem
@@ -23,17 +23,27 @@ class _Watch(NamedTuple):
     lowest_gradient: Array
     stale: Array  # Steps since either of those improved.
     still: Array  # Negligible trials in a row.
+
+
+class _Inquiry(NamedTuple):
+    """What changes only during an audit."""
+
+    audit: audit.Audit
+    trial: Array
+    status: Array
+    phase: Array
     refusals: Array  # Audits that found a better point.
     refused_f: Array
+    postponed: Array | None  # The trial of a method that the audit may not redirect.
 
 
 class _State(NamedTuple):
     method: Any
     watch: _Watch
-    audit: audit.Audit
-    auditing: Array
-    restarting: Array
-    postponed: Array | None  # The trial of a method that the audit may not redirect.
+    inquiry: _Inquiry
+
+
+_WATCHING, _AUDITING, _REFUSED, _POLISHED = range(4)
 
 
 class Supervised(Method):
@@ -57,48 +67,59 @@ class Supervised(Method):
 
     def init(self, problem: Problem) -> Step:
         first = self.method.init(problem)
-        never, zero, no = jnp.asarray(jnp.inf, problem.dtype), jnp.int32(0), jnp.asarray(False)
-        watch = _Watch(never, never, zero, zero, zero, never)
-        postponed = None if self.method.safeguarded else first.trial
-        return first._replace(
-            state=_State(first.state, watch, audit.blank(problem), no, no, postponed)
+        never, zero = jnp.asarray(jnp.inf, problem.dtype), jnp.int32(0)
+        inquiry = _Inquiry(
+            audit=audit.blank(problem),
+            trial=first.trial,
+            status=code(Status.RUNNING),
+            phase=jnp.int32(_WATCHING),
+            refusals=zero,
+            refused_f=never,
+            postponed=None if self.method.safeguarded else first.trial,
         )
+        return first._replace(state=_State(first.state, _Watch(never, never, zero, zero), inquiry))
 
     def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
+        inquiry = state.inquiry
+        auditing = inquiry.phase == _AUDITING
         step = self._method_step(problem, state, current, point)
-        bare = point.bare()
-        iterate = control.select(step.accepted, bare, current)
-        still = jnp.all(
-            jnp.abs(problem.project(step.trial) - iterate.x) <= problem.tolerance(iterate.x)
+        iterate = control.select(step.accepted, point.bare(), current)
+        move = jnp.abs(problem.project(step.trial) - iterate.x)
+        still = jnp.all(move <= problem.tolerance(iterate.x))
+        watch = _watch(
+            problem, state.watch, iterate, step.accepted, still, inquiry.phase == _REFUSED
         )
-        watch = _watch(problem, state.watch, iterate, step.accepted, still)
-
-        proven = step.exact & still
         status = first_of(
             (~jnp.isfinite(iterate.f), Status.NON_FINITE),
-            (proven, Status.CONVERGED),
+            (auditing, Status.RUNNING),
+            (step.exact & still, Status.CONVERGED),
             otherwise=step.status,
         )
-        state = state._replace(method=None, watch=watch, restarting=jnp.asarray(False))
-        plain = (state, step.trial, step.accepted, status)
-        # The audit only decides when to stop, so derivatives of the iterates do not pass it.
-        inputs = lax.stop_gradient((iterate, bare))
-        state, trial, accepted, status = control.cond(
-            (state.auditing | self._has_halted(problem, watch)) & is_running(status),
-            lambda: self._audit(problem, state, step, *inputs),
-            lambda: plain,
+
+        called = (auditing | self._has_halted(problem, watch, inquiry.refusals)) & is_running(
+            status
+        )
+        inquiry = control.update_if(
+            called,
+            lambda inquiry, inputs: self._audit(problem, inquiry, *inputs),
+            inquiry._replace(phase=jnp.where(auditing, inquiry.phase, _WATCHING)),
+            (watch, step.accepted, step.trial, iterate, point.bare()),
         )
         return step._replace(
-            state=state._replace(method=step.state), trial=trial, accepted=accepted, status=status
+            state=_State(step.state, watch, inquiry),
+            trial=jnp.where(called, inquiry.trial, step.trial),
+            accepted=step.accepted | (inquiry.phase == _POLISHED),
+            completed=step.accepted if step.completed is None else step.completed,
+            status=jnp.where(called, inquiry.status, status),
         )
 
     def _method_step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
-        """The method's step, or a stand-in while it is kept from seeing the point."""
-        skip = state.auditing
+        """The method's step. It learns nothing from a probe, nor from a point it cannot handle."""
+        phase = state.inquiry.phase
         if self.method.safeguarded:
-            current = current._replace(f=jnp.where(state.restarting, jnp.inf, current.f))
-        else:
-            skip |= ~jnp.isfinite(point.f)
+            current = current._replace(f=jnp.where(phase == _REFUSED, jnp.inf, current.f))
+            point = point._replace(f=jnp.where(phase == _AUDITING, jnp.inf, point.f))
+            return self.method.step(problem, state.method, current, point)
 
         def typed(step: Step) -> Step:
             completed = step.accepted if step.completed is None else step.completed
@@ -114,59 +135,70 @@ class Supervised(Method):
             )
 
         return control.cond(
-            skip,
+            (phase == _AUDITING) | ~jnp.isfinite(point.f),
             lambda: typed(Step(state.method, (current.x + point.x) / 2, accepted=False)),
             lambda: typed(self.method.step(problem, state.method, current, point)),
         )
 
-    def _has_halted(self, problem: Problem, watch: _Watch) -> Array:
+    def _has_halted(self, problem: Problem, watch: _Watch, refusals: Array) -> Array:
         patience = _PATIENCE + min(problem.n, 50)
         if self.method.safeguarded:
             return (watch.still >= 1) | (watch.stale >= patience)
-        wait = 1 << jnp.minimum(watch.refusals, 12)
+        wait = 1 << jnp.minimum(refusals, 12)
         return (watch.still >= 3 * wait) | (watch.stale >= 4 * patience * wait)
 
     def _audit(
-        self, problem: Problem, state: _State, step: Step, at: Point, point: Point
-    ) -> tuple[_State, Array, Array, Array]:
-        watch = state.watch
+        self,
+        problem: Problem,
+        inquiry: _Inquiry,
+        watch: _Watch,
+        accepted: Array,
+        proposal: Array,
+        at: Point,
+        point: Point,
+    ) -> _Inquiry:
+        auditing = inquiry.phase == _AUDITING
         # A method that was wrong before, or that halts on a rejected trial, gets a longer look.
-        doubt = watch.refusals + (~step.accepted | (watch.still == 0)).astype(jnp.int32)
+        doubt = inquiry.refusals + (~accepted | (watch.still == 0)).astype(jnp.int32)
         most = jnp.where(doubt > 0, min(2 * problem.n, _MOST_PROBES), problem.n)
         probes = jnp.minimum(_FIRST_PROBES << jnp.minimum(doubt, 4), most).astype(jnp.int32)
-        finding = control.select(
-            state.auditing,
-            audit.advance(problem, state.audit, at, point, watch.lowest_f),
-            audit.begin(problem, at, probes),
+        finding = control.cond(
+            auditing,
+            lambda: audit.advance(problem, inquiry.audit, at, point, watch.lowest_f),
+            lambda: audit.begin(problem, at, probes),
         )
-        gains, status = finding.gains, finding.status
-        trial = audit.trial(problem, finding.audit, at)
-        if state.postponed is None:
-            trial = jnp.where(gains, point.x, trial)
-            state = state._replace(restarting=gains)
-        else:
-            trial = jnp.where(gains, state.postponed, trial)
-            state = state._replace(postponed=jnp.where(state.auditing, state.postponed, step.trial))
-            status = first_of((gains & (at.f == watch.refused_f), Status.STALLED), otherwise=status)
-        refused = watch._replace(
-            stale=jnp.int32(0), still=jnp.int32(0), refusals=watch.refusals + 1, refused_f=at.f
+        gains, status, postponed = finding.gains, finding.status, inquiry.postponed
+        if postponed is not None:
+            postponed = jnp.where(auditing, postponed, proposal)
+            status = first_of(
+                (gains & (at.f == inquiry.refused_f), Status.STALLED), otherwise=status
+            )
+        resumed = point.x if postponed is None else postponed
+        return _Inquiry(
+            audit=finding.audit,
+            trial=jnp.where(gains, resumed, audit.trial(problem, finding.audit, at)),
+            status=status,
+            phase=first_of((gains, _REFUSED), (finding.polishes, _POLISHED), otherwise=_AUDITING),
+            refusals=inquiry.refusals + gains.astype(jnp.int32),
+            refused_f=jnp.where(gains, at.f, inquiry.refused_f),
+            postponed=postponed,
         )
-        state = state._replace(
-            watch=control.select(gains, refused, watch), audit=finding.audit, auditing=~gains
-        )
-        return state, trial, step.accepted | finding.polishes, status
 
 
 def _watch(
-    problem: Problem, watch: _Watch, iterate: Point, accepted: Array, still: Array
+    problem: Problem, watch: _Watch, iterate: Point, accepted: Array, still: Array, afresh: Array
 ) -> _Watch:
-    gradient = largest(problem.projected_gradient(iterate.x, iterate.grad))
     lower = iterate.f < watch.lowest_f - problem.eps * jnp.abs(iterate.f)
-    improved = lower | (gradient < watch.lowest_gradient)
-    return watch._replace(
+    gradient = control.cond(
+        lower,
+        lambda: jnp.full_like(iterate.f, jnp.inf),
+        lambda: largest(problem.projected_gradient(iterate.x, iterate.grad)),
+    )
+    improved = lower | (gradient < watch.lowest_gradient) | afresh
+    return _Watch(
         lowest_f=jnp.where(lower, iterate.f, watch.lowest_f),
         # The record is for the gradient since f last fell.
         lowest_gradient=jnp.where(improved, gradient, watch.lowest_gradient),
-        stale=jnp.where(improved, 0, watch.stale + accepted.astype(jnp.int32)),
-        still=jnp.where(still, watch.still + 1, 0),
+        stale=jnp.where(improved, 0, watch.stale + jnp.asarray(accepted, jnp.int32)),
+        still=jnp.where(still, jnp.where(afresh, 0, watch.still) + 1, 0),
     )

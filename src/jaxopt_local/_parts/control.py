@@ -74,6 +74,22 @@ def rarely(condition: Any, repair: Callable[[], T], usual: T) -> T:
     return lax.cond(in_any_lane(condition), *branches)
 
 
+def update_if(condition: Any, update: Callable[[T, Any], T], state: T, inputs: Any) -> T:
+    """`update(state, inputs)` where `condition` holds, else `state`. No derivative passes.
+
+    A `cond` would copy all of `state` even when it leaves it alone; a loop of at most one trip
+    works in place. Under `vmap` it is skipped unless some lane needs it.
+    """
+    state, inputs = lax.stop_gradient((state, inputs))
+
+    def once(carry: tuple[Any, T]) -> tuple[Any, T]:
+        # Tied to the carry, or XLA would hoist the work out of the loop and always do it.
+        tied = jax.tree.map(lambda leaf: jnp.where(carry[0], leaf, jnp.zeros_like(leaf)), inputs)
+        return jnp.asarray(False), update(carry[1], tied)
+
+    return while_loop(lambda carry: carry[0], once, (condition, state))[1]
+
+
 @custom_vmap
 def in_any_lane(condition: Any) -> Any:
     """`condition`; under `vmap`, whether it holds anywhere in the batch."""

@@ -5,7 +5,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 # Up to this length a product is a multiply and a sum, which XLA fuses with its neighbours.
-_FUSED_LENGTH = 32
+_FUSED_LENGTH = 8
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -13,6 +13,7 @@ from .descent import Descent, Direction, Turn
 class _Memory(NamedTuple):
     inverse: Array
     informed: Array
+    p: Array
 
 
 class BFGS(Descent):
@@ -37,29 +38,37 @@ class BFGS(Descent):
         return 3000 + 100 * n
 
     def remember(self, problem: Problem) -> _Memory:
-        return _Memory(jnp.eye(problem.n, dtype=problem.dtype), jnp.asarray(False))
+        return _Memory(
+            jnp.eye(problem.n, dtype=problem.dtype), jnp.asarray(False), jnp.zeros_like(problem.x0)
+        )
 
     def direction(self, problem: Problem, memory: _Memory, turn: Turn) -> Direction:
         s, y, g = turn.s, turn.y, turn.g
         informed = memory.informed & ~turn.fresh
-        inverse = jnp.where(informed, memory.inverse, jnp.eye(problem.n, dtype=problem.dtype))
+
+        def times_inverse(vector: Array) -> Array:
+            return jnp.where(informed, matvec(memory.inverse, vector), vector)
+
+        along = times_inverse(g)
+        # The last direction was −H(g − y), unless bounds have changed which variables count.
+        image = (
+            jnp.where(informed, along + memory.p, y) if problem.box is None else times_inverse(y)
+        )
         curvature = dot(s, y)
         usable = curvature > 0
         rho = jnp.where(usable, ratio(1, curvature), 0)
-
-        image = matvec(inverse, y)
         stretch = dot(rho * y, image)
+        factor = jnp.ones_like(stretch)
         if self.scaled:
             # The update soon corrects an H that is too large, but a small one only slowly.
             fitted = ratio(1, stretch, 1)
             factor = jnp.where(informed, jnp.maximum(fitted, 1), 4 * fitted)
-            inverse, image, stretch = factor * inverse, factor * image, factor * stretch
-        half = rho * ((1 + stretch) / 2 * s - image)
-        inverse = inverse + (outer(half, s) + outer(s, half))
 
-        p = -matvec(inverse, g)
-        informed = usable & ((dot(p, g) < 0) | jnp.all(g == 0))
-        return Direction(_Memory(inverse, informed), jnp.where(informed, p, -g), natural=informed)
+        half = rho * ((1 + factor * stretch) / 2 * s - factor * image)
+        old = jnp.where(informed, memory.inverse, jnp.eye(problem.n, dtype=problem.dtype))
+        inverse = factor * old + (outer(half, s) + outer(s, half))
+        p = jnp.where(usable, -(factor * along + dot(s, g) * half + dot(half, g) * s), -g)
+        return Direction(_Memory(inverse, usable, p), p, natural=usable)
 
     def report(self, problem: Problem, state: Any) -> dict[str, Array]:
         return {"hess_inv": state.memory.inverse * outer(state.units, state.units)}

@@ -111,7 +111,7 @@ class Descent(Method):
         state = _State(
             memory=self.remember(problem),
             search=self.line_search.init(problem),
-            line=Line(zero, zero, zero, zero, zero, jnp.asarray(False)),
+            line=Line(zero, zero, zero, jnp.asarray(False)),
             p=jnp.zeros_like(problem.x0),
             length=zero,
             units=jnp.ones_like(problem.x0),
@@ -139,7 +139,7 @@ class Descent(Method):
     ) -> tuple[_State, Array, Array]:
         units = state.units
         if self.rescaled and self.line_search.searches:
-            units = jnp.where(fresh, _units(problem, point.x), units)
+            units = control.cond(fresh, lambda: _units(problem, point.x), lambda: state.units)
         s = jnp.where(fresh, 0, point.x - current.x)
         y = jnp.where(fresh, 0, point.grad - current.grad)
         free = problem.free(point.x, point.grad)
@@ -160,12 +160,13 @@ class Descent(Method):
         p = jnp.where(free, direction.p * units, 0)
         if problem.box is not None:
             p = jnp.where(problem.box.blocks(point.x, p), 0, p)
-        p, unit = normalised(p)
-        slope = dot(g, p)
         natural = jnp.asarray(direction.natural)
-        guess = jnp.where(natural, unit, _guess(point.x / units, p / units, slope, turn))
-        resolution = problem.eps * ratio(1, largest(p / problem.size(point.x)))
-        line = Line(point.f, slope, unit, guess, resolution, natural)
+        one = jnp.ones((), problem.dtype)
+        unit, guess = control.cond(
+            natural, lambda: (one, one), lambda: _first_length(point.x / units, p / units, turn)
+        )
+        p = p * ratio(1, unit, 1)
+        line = Line(dot(g, p), unit, guess, natural)
         search = control.select(fresh, self.line_search.init(problem), state.search)
         choice = self.line_search.begin(problem, search, line)
         f_start = jnp.where(fresh, jnp.maximum(jnp.abs(point.f), state.f_start), state.f_start)
@@ -177,16 +178,22 @@ class Descent(Method):
 def _units(problem: Problem, x: Array) -> Array:
     metric = problem.metric(x)
     # A variable at zero says nothing of its scale.
-    metric = jnp.where(jnp.abs(x) <= problem.eps**0.5 * problem.typical(), problem.typical(), metric)
+    metric = jnp.where(
+        jnp.abs(x) <= problem.eps**0.5 * problem.typical(), problem.typical(), metric
+    )
     return jnp.where(jnp.max(metric) > _WIDE_SPAN * jnp.min(metric), metric, 1)
 
 
-def _guess(x: Array, p: Array, slope: Array, turn: Turn) -> Array:
-    """A first length: the minimum if the last step's curvature holds, else a move of x's size."""
+def _first_length(x: Array, p: Array, turn: Turn) -> tuple[Array, Array]:
+    """The size of a direction without a natural length, and how far to try along it.
+
+    That is to the minimum if the last step's curvature holds, else by about the size of x.
+    """
+    p, unit = normalised(p)
     curvature = ratio(dot(turn.s, turn.y), dot(turn.s, turn.s)) * dot(p, p)
     first = ratio(0.9, largest(p / jnp.maximum(jnp.abs(x), 1)))
-    reach = jnp.where(turn.fresh, first, ratio(4 * largest(turn.s), largest(p)))
-    return jnp.where(curvature > 0, ratio(-slope, curvature), reach)
+    reach = jnp.where(turn.fresh, first, 4 * largest(turn.s))
+    return unit, jnp.where(curvature > 0, ratio(-dot(turn.g, p), curvature), reach)
 
 
 def _sample(problem: Problem, state: _State, current: Point, point: Point) -> Sample:
@@ -204,7 +211,7 @@ def _sample(problem: Problem, state: _State, current: Point, point: Point) -> Sa
         expected, hindsight = dot(current.grad, move), dot(grad, move)
 
     # Over a very short step, the size that f started with is the better guide to its noise.
-    short = length * problem.eps**0.5 <= 8 * line.resolution
+    short = jnp.all(jnp.abs(point.x - current.x) <= 8 * problem.eps**0.5 * problem.size(current.x))
     f_scale = jnp.where(short, state.f_start, 0)
     change = change_in_f(problem.eps, current, point, (expected + hindsight) / 2, f_scale)
     return Sample(length, change, slope, expected, bent)

@@ -1,7 +1,7 @@
 """The protocol of step rules.
 
-Lengths are measured along the direction scaled to a largest entry of one, so that slopes stay
-in range however large or small the gradient is.
+A direction without a natural length is scaled to a largest entry of one, so that slopes stay in
+range however large or small the gradient is. Lengths are multiples of that vector.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -17,19 +17,15 @@ class Line(NamedTuple):
     """A line to search.
 
     Attributes:
-        f: The value at its origin.
-        slope: The slope there.
+        slope: The slope at its origin.
         unit: The length of the direction as the method gave it: the textbook's α = 1.
         guess: The best first length.
-        resolution: A length too short to move x.
         natural: Whether `guess` comes from a model of the curvature.
     """
 
-    f: Array
     slope: Array
     unit: Array
     guess: Array
-    resolution: Array
     natural: Array
 
 

@@ -72,7 +72,7 @@ class Wolfe(StepRule):
         enclosed = jnp.isfinite(high.length)
         zooms = state.zooms + (enclosed & (low.length > 0)).astype(jnp.int32)
         # At a kink no point meets the conditions: settle for the best one.
-        narrow = jnp.abs(high.length - low.length) <= line.resolution
+        narrow = jnp.abs(high.length - low.length) <= 1e-4 * low.length
         settling = (low.length > 0) & ((zooms > _MAX_ZOOMS) | narrow) & ~state.settling
         length = _next_length(low, select(enclosed, high, state.low), enclosed)
         bracket = _Bracket(low, high, zooms, settling)
