@@ -1,0 +1,167 @@
+"""The compiled part of the one-variable doors: one problem, or an array of them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._boundary.derivatives import Derivative
+from .._boundary.elementwise import per_element
+from .._boundary.tracing import Traced, trace
+from .._boundary.univariate import (
+    ScalarEquation,
+    ScalarObjective,
+    trace_derivative,
+    trace_value,
+    univariate,
+)
+from .._engine import implicit, lockstep
+from .._engine.stop import Stop, has_tolerances, in_working_types
+from .._engine.task import Outcome, Task
+from .._methods.scalar import catalogue
+from .._methods.scalar.bracketed_roots import HybridRoot
+from .._methods.scalar.problem import ScalarMethod
+from .._parts import control
+from .._parts.status import Status, first_of, is_success
+from .choosing import Catalogue
+from .pipeline import Inputs, Settings, choose_method
+from .result import Result
+from .scalar_points import Points, common_shape, element_layout, scalar_problem
+
+SCALAR_ROOT_FINDERS = Catalogue(
+    door="root_scalar",
+    methods=catalogue.ROOT_FINDERS,
+    # SciPy's interpolating methods all do the job that Chandrupatla's does here.
+    aliases={"bisect": "bisection"}
+    | dict.fromkeys(("brent", "brentq", "brenth", "ridder", "toms748"), "chandrupatla"),
+    large="chandrupatla",
+)
+SCALAR_MINIMISERS = Catalogue(
+    door="minimize_scalar",
+    methods=catalogue.MINIMISERS,
+    aliases={"bounded": "brent", "bisect": "bisection", "golden-section": "golden"},
+    large="brent",
+)
+
+
+def solve_scalar(
+    goal: str,
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    jac: Derivative,
+    hess: Derivative,
+    settings: Settings,
+    inputs: Inputs,
+) -> Result:
+    points: Points = inputs.x0
+    layout = element_layout(points)
+    method, stop = _method_and_stop(goal, settings, inputs)
+    function, eps, x = _trace_on_common_shape(fun, args, points, layout.dtype, settings.has_aux)
+    derivatives = [
+        trace_derivative(name, given, args, x) if callable(given) else given
+        for name, given in (("jac", jac), ("hess", hess))
+    ]
+    points = jax.tree.map(lambda point: jnp.asarray(point).astype(x.dtype), points)
+
+    def task(points: Points, function: Traced, *derivatives: Any) -> Task:
+        problem = scalar_problem(points, eps, not has_tolerances(stop))
+        role = ScalarEquation if goal == "root" else ScalarObjective
+        formulation = univariate(role, function, list(derivatives), problem, method.order)
+        task = Task(
+            formulation,
+            problem,
+            method,
+            stop,
+            settings.history,
+            settings.schedule,
+            settings.progress,
+        )
+        x0 = control.vary(problem.x0, control.varying_axes(task))
+        return task.replace(problem=problem.replace(x0=x0))
+
+    if x.ndim == 0:
+        outcome = implicit.solve(task(points, function, *derivatives))
+    else:
+        outcome = _solve_elements(task, points, x.shape, [function, *derivatives])
+    status = outcome.status
+    if points.bounds is None:
+        status = first_of((status == int(Status.BAD_BOUNDS), Status.NO_BRACKET), otherwise=status)
+    point = outcome.point
+    return Result(
+        point.x, point.value, point.grad, is_success(status), status, outcome.nit, outcome.nfev,
+        outcome.njev, point.aux, outcome.history, extras=outcome.extras or None, goal=goal,
+    )  # fmt: skip
+
+
+def _method_and_stop(goal: str, settings: Settings, inputs: Inputs) -> tuple[Any, Stop]:
+    points, stop = inputs.x0, inputs.stop or Stop()
+    layout = element_layout(points)
+    if goal == "root":
+        open_start = points.bracket is None and points.x0 is not None
+        default = HybridRoot(secant=points.x1 is not None) if open_start else "chandrupatla"
+        method = choose_method(SCALAR_ROOT_FINDERS, settings, inputs, layout, default)
+    else:
+        method = choose_method(SCALAR_MINIMISERS, settings, inputs, layout, "brent")
+        if stop.gtol is not None and method.order == 0:
+            raise ValueError(
+                f"{type(method).__name__} has no derivative, so gtol can never be met. Use xtol "
+                "or ftol, or method='secant'."
+            )
+    stop = in_working_types(stop, layout.dtype, method.default_max_steps(1))
+    if isinstance(method, ScalarMethod):
+        method = method.planned(stop.max_evals, stop.ftol)
+    return method, stop
+
+
+def _trace_on_common_shape(
+    fun: Callable[..., Any], args: tuple[Any, ...], points: Points, dtype: Any, has_aux: bool
+) -> tuple[Traced, float, Array]:
+    """A function that returns more numbers than it takes is given an x for each of them."""
+    x = jnp.zeros(common_shape(points), dtype)
+    function, eps = trace_value(fun, args, x, has_aux)
+    if (shape := common_shape(points, function.output[0].shape)) != x.shape:
+        x = jnp.zeros(shape, dtype)
+        function, eps = trace_value(fun, args, x, has_aux)
+    if function.output[0].shape != x.shape:
+        raise ValueError(
+            f"fun must return one number for each x, but for x of shape {x.shape} it returns shape "
+            f"{function.output[0].shape}. For several variables use jo.root or jo.minimize."
+        )
+    return function, eps, x
+
+
+def _solve_elements(
+    task: Callable[..., Task], points: Points, shape: tuple[int, ...], functions: list[Any]
+) -> Outcome:
+    """As a batch of one-element solves if the functions allow it, else all in lock step."""
+    traced = {i: f for i, f in enumerate(functions) if isinstance(f, Traced)}
+    narrowed = {i: per_element(function, shape) for i, function in traced.items()}
+    if any(function is None for function in narrowed.values()):
+        return _solve_in_lockstep(task, points, shape, functions)
+
+    def solve(points: Points, narrowed: dict[int, Any]) -> Outcome:
+        x = jax.tree.leaves(points)[0]
+        own = [trace(narrowed[i], x) if i in narrowed else f for i, f in enumerate(functions)]
+        return implicit.solve(task(points, *own))
+
+    points = jax.tree.map(lambda p: jnp.broadcast_to(p, shape).ravel() if p.ndim else p, points)
+    axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, (points, narrowed))
+    outcome = jax.vmap(solve, axes, axis_size=math.prod(shape))(points, narrowed)
+    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), outcome)
+
+
+def _solve_in_lockstep(
+    task: Callable[..., Task], points: Points, shape: tuple[int, ...], functions: list[Any]
+) -> Outcome:
+    function, *derivatives = functions
+    points = jax.tree.map(lambda point: jnp.broadcast_to(point, shape), points)
+    if not jax.tree.leaves(function.output[1]):
+        return lockstep.solve(task(points, *functions))
+    # The auxiliary output need not divide among the elements, so it takes one more call.
+    plain = trace(lambda x: (function(x)[0], None), jax.tree.leaves(points)[0])
+    outcome = lockstep.solve(task(points, plain, *derivatives))
+    point = outcome.point._replace(aux=function(outcome.point.x)[1])
+    return outcome._replace(point=point, nfev=outcome.nfev + 1)

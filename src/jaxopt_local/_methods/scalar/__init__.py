@@ -1,0 +1,1 @@
+"""Roots and minima of a function of one variable."""

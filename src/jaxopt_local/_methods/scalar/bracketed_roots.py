@@ -1,0 +1,289 @@
+"""Root finders that keep a change of sign between two ends."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._parts.control import select
+from ..._parts.protocol import Point, Step
+from ..._parts.status import Status, first_of, is_running, is_success
+from ..._parts.vectors import ratio
+from . import expansion
+from .enclosure import (
+    Enclosure,
+    End,
+    enclose,
+    inside,
+    is_hole,
+    middle,
+    shrink,
+    uncertainty,
+    verdict,
+)
+from .open_roots import NewtonRoot, OpenRootFinder, SecantRoot
+from .problem import ScalarMethod, ScalarProblem
+
+# The stages of a solve. Given a bracket, the first two evaluate its ends.
+_FIRST, _OPENING, _EXPANDING, _ENCLOSED = range(4)
+# An open method that has seen no change of sign and is this slow gives way to the search.
+_MAX_OPEN_STEPS = 1200
+
+
+class _Search(NamedTuple):
+    opening: Any
+    expansion: expansion.Expansion
+    steps: Array
+
+
+class _State(NamedTuple):
+    stage: Array
+    enclosure: Enclosure
+    memory: Any
+    search: _Search | None
+
+
+class _Finding(NamedTuple):
+    """What an evaluation has shown while there is no bracket yet."""
+
+    stage: Array
+    partner: End  # With the point, it makes the bracket.
+    search: _Search | None
+    trial: Array
+    accepted: Array
+    status: Array
+    x_change: Any = jnp.inf
+
+
+class BracketingRootFinder(ScalarMethod):
+    """The base of bracketing root finders; write `propose`."""
+
+    solves: ClassVar[tuple[str, ...]] = ("root_scalar",)
+    order: ClassVar[int] = 0
+    # Steps after which a bracket that spans orders of magnitude is split geometrically.
+    patience: ClassVar[int] = 5
+    # True if the iterate is the last point, and not the better end.
+    follows_trials: ClassVar[bool] = False
+
+    def opener(self) -> OpenRootFinder | None:
+        """The method to try from `x0` before searching for a bracket."""
+        return None
+
+    def remember(self, problem: ScalarProblem) -> Any:
+        return ()
+
+    def propose(
+        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
+    ) -> tuple[Any, Array]:
+        """The new memory and the next point. `iterate` is one of the ends."""
+        raise NotImplementedError
+
+    def report(self, problem: Any, state: _State) -> dict[str, Any]:
+        ends = state.enclosure.ordered()
+        return {"bracket": tuple(jnp.where(state.stage == _ENCLOSED, x, jnp.nan) for x in ends)}
+
+    def init(self, problem: ScalarProblem) -> Step:  # type: ignore[override]
+        blank = End(problem.x0, problem.constant(1))
+        search = None
+        if not problem.bracketed:
+            opener = self.opener()
+            opening = opener.init(problem).state if opener else None
+            search = _Search(opening, expansion.begin(problem, blank.f), jnp.int32(0))
+        enclosure = enclose(blank, blank, self.patience)
+        state = _State(jnp.int32(_FIRST), enclosure, self.remember(problem), search)
+        return Step(state, problem.ends()[0] if problem.bracketed else problem.x0)
+
+    def step(self, problem: ScalarProblem, state: _State, current: Point, point: Point) -> Step:  # type: ignore[override]
+        new, enclosed = End(point.x, point.value), state.stage == _ENCLOSED
+        if problem.bracketed:
+            finding = _check_ends(problem, state, current, point)
+        else:
+            finding = self._search(problem, state, current, point)
+        enclosure = select(
+            enclosed, shrink(state.enclosure, new), enclose(new, finding.partner, self.patience)
+        )
+        stage = jnp.where(enclosed, _ENCLOSED, finding.stage)
+        status = verdict(problem, enclosure)
+
+        remains = (current.x == enclosure.other.x) & (current.f < point.f)
+        if self.follows_trials:
+            remains &= ~enclosed | ~is_running(status)
+        accepted = jnp.isfinite(point.f) & ~remains
+        iterate = select(accepted, point.bare(), current)
+        memory, trial = self.propose(problem, state.memory, enclosure, iterate)
+        if problem.bracketed and problem.guessed:
+            lower, upper = enclosure.ordered()
+            trial = jnp.where(
+                ~enclosed & (lower < problem.x0) & (problem.x0 < upper), problem.x0, trial
+            )
+        trial = inside(problem, enclosure, trial, enclosed & is_hole(state.enclosure, new))
+
+        trial, accepted, status, x_change = select(
+            stage == _ENCLOSED,
+            (trial, accepted, status, uncertainty(enclosure)),
+            (finding.trial, finding.accepted, finding.status, finding.x_change),
+        )
+        memory = select(stage == _ENCLOSED, memory, state.memory)
+        return Step(
+            _State(stage, enclosure, memory, finding.search),
+            trial,
+            accepted,
+            completed=enclosed if problem.bracketed else enclosed | accepted,
+            status=status,
+            x_change=x_change,
+            f_change=jnp.where(accepted, point.f, current.f),
+        )
+
+    def _search(
+        self, problem: ScalarProblem, state: _State, current: Point, point: Point
+    ) -> _Finding:
+        assert state.search is not None
+        new, first, search = End(point.x, point.value), state.stage == _FIRST, state.search
+        expanding = state.stage == _EXPANDING
+        found = expanding & expansion.has_found(problem, search.expansion, new)
+        fronts = select(
+            expanding, expansion.advance(problem, search.expansion, new), search.expansion
+        )
+        fronts = select(first, expansion.begin(problem, new.f), fronts)
+        solved = first & (new.f == 0)
+        outwards = _Finding(
+            stage=jnp.where(found | solved, jnp.int32(_ENCLOSED), _EXPANDING),
+            partner=select(first, new, search.expansion.active.end),
+            search=search._replace(expansion=fronts),
+            trial=expansion.trial(problem, fronts),
+            accepted=jnp.asarray(False),
+            status=first_of((expansion.has_failed(problem, fronts), Status.NO_BRACKET)),
+        )
+        opener = self.opener()
+        if opener is None:
+            return outwards
+
+        step = opener.step(problem, search.opening, current, point)
+        crossed = jnp.sign(point.value) == -jnp.sign(current.value)
+        persists = is_running(step.status) & (search.steps < _MAX_OPEN_STEPS)
+        opening = _Finding(
+            stage=jnp.where(crossed, jnp.int32(_ENCLOSED), _OPENING),
+            partner=End(current.x, current.value),
+            search=_Search(step.state, fronts, search.steps + 1),
+            trial=step.trial,
+            accepted=step.accepted,
+            status=step.status,
+            x_change=step.x_change,
+        )
+        return select(
+            ~expanding & (crossed | persists | is_success(step.status)), opening, outwards
+        )
+
+
+def _check_ends(problem: ScalarProblem, state: _State, current: Point, point: Point) -> _Finding:
+    first = state.stage == _FIRST
+    partner = select(first, End(point.x, point.value), state.enclosure.newest)
+    alike = (jnp.sign(point.value) == jnp.sign(partner.f)) | (
+        jnp.isnan(point.value) & jnp.isnan(partner.f)
+    )
+    found = (point.value == 0) | ~alike
+    return _Finding(
+        stage=jnp.where(found, jnp.int32(_ENCLOSED), _OPENING),
+        partner=partner,
+        search=None,
+        trial=problem.ends()[1],
+        accepted=point.f < current.f,
+        status=first_of((~first, Status.NO_BRACKET)),
+    )
+
+
+class Bisection(BracketingRootFinder):
+    """Bisection for a root: keep the half of the bracket in which the sign changes.
+
+    One value a step, and one bit. A bracket that still spans orders of magnitude after twenty
+    steps is split geometrically, so that a root near zero costs few more steps than any other.
+
+    Attributes:
+        geometric: False always halves, as in the textbook.
+
+    Reference: Kochenderfer and Wheeler, Algorithms for Optimization, chapter 3.
+    """
+
+    geometric: bool = True
+
+    patience: ClassVar[int] = 20
+    follows_trials: ClassVar[bool] = True
+
+    def propose(
+        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
+    ) -> tuple[Any, Array]:
+        if self.geometric:
+            return memory, middle(problem, enclosure)
+        return memory, enclosure.newest.x / 2 + enclosure.other.x / 2
+
+
+class Chandrupatla(BracketingRootFinder):
+    """Inverse quadratic interpolation where it is safe, and bisection elsewhere. One value a step.
+
+    With a the newest end, b the other and c the end just dropped, let ξ = (a − b)/(c − b) and
+    Φ = (f(a) − f(b))/(f(c) − f(b)). The interpolant is monotonic, and so is used, if Φ² < ξ and
+    (1 − Φ)² < 1 − ξ.
+
+    Reference: Chandrupatla, Advances in Engineering Software 28 (1997).
+    """
+
+    def propose(
+        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
+    ) -> tuple[Any, Array]:
+        a, b, c = enclosure.newest, enclosure.other, enclosure.dropped
+        xi, phi = ratio(a.x - b.x, c.x - b.x), ratio(a.f - b.f, c.f - b.f)
+        # The second test, rearranged so that a small ξ is not lost beside 1.
+        safe = (phi**2 < xi) & (xi < phi * (2 - phi)) & (xi < 1)
+        # From the better end and in ratios of f, so that nothing cancels or overflows.
+        near, far = enclosure.by_merit()
+        to_far, to_dropped = ratio(near.f, far.f - near.f), ratio(near.f, c.f - near.f)
+        weight = ratio(far.f, c.f - far.f)
+        step = (c.x - near.x) * to_dropped * weight - (far.x - near.x) * to_far * (1 + weight)
+        return memory, jnp.where(
+            safe & jnp.isfinite(step), near.x + step, middle(problem, enclosure)
+        )
+
+
+class HybridRoot(BracketingRootFinder):
+    """Newton or secant steps inside a bracket. One value a step, and for Newton one slope.
+
+    It bisects when a step would leave the bracket, or is not under half of the step before last.
+    From `x0` alone it takes such steps until the sign changes, so it also finds double roots; if
+    they lead nowhere, it searches outwards for a bracket.
+
+    Attributes:
+        secant: Use the slope through the last two points, and no derivative.
+
+    Reference: Press et al., Numerical Recipes, section 9.4.
+    """
+
+    secant: bool = False
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return 0 if self.secant else 1
+
+    def opener(self) -> OpenRootFinder:
+        return SecantRoot() if self.secant else NewtonRoot()
+
+    def remember(self, problem: ScalarProblem) -> tuple[Array, Array]:
+        return problem.constant(jnp.inf), problem.constant(jnp.inf)
+
+    def propose(
+        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
+    ) -> tuple[Any, Array]:
+        last, before_last = memory
+        x, (lower, upper) = iterate.x, enclosure.ordered()
+        if self.secant:
+            a, b, c = enclosure.newest, enclosure.other, enclosure.dropped
+            nearer = (c.x != a.x) & (jnp.abs(c.x - x) < jnp.abs(b.x - x))
+            partner = select(x == a.x, select(nearer, c, b), a)
+            step = (x - partner.x) * ratio(iterate.value, partner.f - iterate.value, jnp.inf)
+        else:
+            step = -ratio(iterate.value, iterate.grad, jnp.inf)
+        length = jnp.maximum(jnp.abs(step), problem.spacing(x))
+        usable = (lower <= x + step) & (x + step <= upper) & (length < before_last / 2)
+        # Towards a multiple root at zero, steps shrink for ever without gaining on x.
+        usable &= (enclosure.reach > 0) | (length < jnp.abs(x) / 64)
+        trial = jnp.where(usable, x + step, middle(problem, enclosure))
+        return (jnp.where(usable, length, jnp.abs(trial - x)), last), trial

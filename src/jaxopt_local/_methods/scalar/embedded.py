@@ -1,0 +1,55 @@
+"""A one-variable minimiser run inside another method, along a line."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._parts.box import Box
+from ..._parts.control import select
+from ..._parts.protocol import Point
+from ..._parts.status import is_running
+from ..._parts.vectors import ratio
+from .problem import ScalarMethod, ScalarProblem
+
+_MAX_EVALUATIONS = 200
+
+
+class Search(NamedTuple):
+    """A minimisation in progress. `trial` is the point that it waits for."""
+
+    state: Any
+    best: Point
+    trial: Array
+    seen: Array
+    finished: Array
+
+
+def line_problem(lower: Array, upper: Array, eps: float, *, bracketed: bool) -> ScalarProblem:
+    """Minimise from 0, in units that make 1 a good first trial."""
+    zero = jnp.zeros_like(lower)
+    return ScalarProblem(zero, Box(lower, upper), None, eps, x1=zero + 1, bracketed=bracketed)
+
+
+def begin(method: ScalarMethod, problem: ScalarProblem, f: Array, slope: Array) -> Search:
+    """Start at 0, where the value and the slope are known already."""
+    unseen = Point(problem.x0, problem.constant(jnp.inf), f, slope)
+    blank = Search(method.init(problem).state, unseen, problem.x0, jnp.int32(0), jnp.asarray(False))
+    return advance(method, problem, blank, f, slope)[0]
+
+
+def advance(
+    method: ScalarMethod, problem: ScalarProblem, search: Search, f: Array, slope: Array
+) -> tuple[Search, Array]:
+    """Take in the value and slope at `search.trial`. Also returns whether that is the best yet."""
+    point, best = Point(search.trial, f, f, slope), search.best
+    # No second derivative is at hand, so the slopes stand in for it.
+    curvature = ratio(jnp.where(jnp.isfinite(f), slope - best.grad, 0), point.x - best.x)
+    step = method.step(problem, search.state, best, point._replace(linear=curvature))
+    accepted = step.accepted & jnp.isfinite(f)
+    most = max(_MAX_EVALUATIONS, getattr(method, "capacity", 0))
+    finished = ~is_running(step.status) | (search.seen >= most) | jnp.isnan(step.trial)
+    trial = problem.project(step.trial)
+    return Search(
+        step.state, select(accepted, point, best), trial, search.seen + 1, finished
+    ), accepted

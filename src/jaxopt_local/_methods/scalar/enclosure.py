@@ -1,0 +1,124 @@
+"""A bracket round a change of sign: how it shrinks, and whether what it closes on is a root."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._parts.control import select
+from ..._parts.status import Status, first_of
+from .problem import ScalarProblem, scattered
+
+# Each new point that leaves |f| where it was, or raises it, is a sign of a jump or a pole.
+_JUMP_STREAK = 8
+_POLE_STREAK = 6
+_MAX_HOLES = 50
+
+
+class End(NamedTuple):
+    x: Array
+    f: Array
+
+
+class Enclosure(NamedTuple):
+    """Two ends of opposite sign. An end where f is NaN counts as opposite to the other."""
+
+    newest: End
+    other: End
+    dropped: End  # The end that `newest` replaced.
+    reach: Array  # Squared at each step; see `middle`.
+    peak: Array  # The largest finite |f| seen.
+    unfallen: Array  # Steps in a row in which |f| did not fall.
+    risen: Array  # Steps in a row in which it rose.
+    holes: Array  # Points inside at which f was NaN.
+
+    def ordered(self) -> tuple[Array, Array]:
+        return jnp.minimum(self.newest.x, self.other.x), jnp.maximum(self.newest.x, self.other.x)
+
+    def by_merit(self) -> tuple[End, End]:
+        """The end with the smaller |f|, and the other."""
+        ahead = (jnp.abs(self.newest.f) <= jnp.abs(self.other.f)) | jnp.isnan(self.other.f)
+        return select(ahead, (self.newest, self.other), (self.other, self.newest))
+
+
+def enclose(newest: End, other: End, patience: int) -> Enclosure:
+    """A new bracket, whose `middle` is the arithmetic mean for about `patience` steps."""
+    zero = jnp.int32(0)
+    reach = jnp.full_like(newest.x, 0.5 ** (0.5**patience))
+    peak = jnp.maximum(_finite_size(newest.f), _finite_size(other.f))
+    return Enclosure(newest, other, newest, reach, peak, zero, zero, zero)
+
+
+def is_hole(enclosure: Enclosure, point: End) -> Array:
+    """Whether `point` is a NaN between two good ends, which tells nothing of the root's side."""
+    return jnp.isnan(point.f) & ~jnp.isnan(enclosure.newest.f) & ~jnp.isnan(enclosure.other.f)
+
+
+def shrink(enclosure: Enclosure, point: End) -> Enclosure:
+    """Let `point` replace the end of its own sign."""
+    newest, other = enclosure.newest, enclosure.other
+    undefined = jnp.isnan(newest.f)
+    negative = jnp.where(undefined, other.f > 0, newest.f < 0)
+    same_side = jnp.where(jnp.isnan(point.f), undefined, (point.f < 0) == negative)
+    dropped, kept = select(same_side, (newest, other), (other, newest))
+    size, before = jnp.abs(point.f), jnp.abs(dropped.f)
+    shrunk = Enclosure(
+        point,
+        kept,
+        dropped,
+        enclosure.reach**2,
+        jnp.maximum(enclosure.peak, _finite_size(point.f)),
+        jnp.where(size >= 0.99 * before, enclosure.unfallen + 1, 0),
+        jnp.where(size >= 1.2 * before, enclosure.risen + 1, 0),
+        enclosure.holes,
+    )
+    return select(is_hole(enclosure, point), enclosure._replace(holes=enclosure.holes + 1), shrunk)
+
+
+def middle(problem: ScalarProblem, enclosure: Enclosure) -> Array:
+    """The point at which to bisect.
+
+    Halving would take a thousand steps to reach a root near 1e-300, or to come down from 1e300.
+    So a bracket that still spans orders of magnitude after some steps is split at zero, and then
+    at ever bolder fractions of its larger end, down to the geometric mean.
+    """
+    a, b = enclosure.newest.x, enclosure.other.x
+    large, small = select(jnp.abs(a) > jnp.abs(b), (a, b), (b, a))
+    size, least = lax.stop_gradient((jnp.abs(large), jnp.maximum(jnp.abs(small), problem.tiny)))
+    bold = jnp.maximum(size * enclosure.reach, jnp.sqrt(size) * jnp.sqrt(least))
+    straddles = ((a < 0) & (b > 0)) | ((a > 0) & (b < 0))
+    wide = (enclosure.reach < 0.25) & (straddles | (size > 16 * least))
+    split = jnp.where(straddles, 0, jnp.where(large < 0, -bold, bold))
+    return jnp.where(wide, split, a / 2 + b / 2)
+
+
+def inside(problem: ScalarProblem, enclosure: Enclosure, x: Array, missed: Array) -> Array:
+    """`x`, kept a rounding step from the ends; or another point, if the last one `missed`."""
+    lower, upper = enclosure.ordered()
+    x = jnp.where(missed, scattered(lower, upper, enclosure.holes), x)
+    return jnp.clip(x, lower + problem.spacing(lower), upper - problem.spacing(upper))
+
+
+def verdict(problem: ScalarProblem, enclosure: Enclosure) -> Array:
+    lower, upper = enclosure.ordered()
+    closed = upper - lower <= problem.spacing(lower) + problem.spacing(upper)
+    residual = jnp.minimum(jnp.abs(enclosure.newest.f), jnp.abs(enclosure.other.f))
+    # Rounding makes every function jump, but only by a little.
+    jumps = (enclosure.unfallen >= _JUMP_STREAK) & (residual > problem.eps**0.25 * enclosure.peak)
+    return first_of(
+        (enclosure.newest.f == 0, Status.CONVERGED),
+        (closed & jnp.isnan(residual), Status.NO_BRACKET),
+        (closed & (jumps | (enclosure.risen >= _POLE_STREAK)), Status.DISCONTINUITY),
+        (closed, Status.CONVERGED),
+        (enclosure.holes > _MAX_HOLES, Status.NON_FINITE),
+    )
+
+
+def uncertainty(enclosure: Enclosure) -> Array:
+    """The bracket's width, once it looks like a root; a tolerance must not end on a pole."""
+    falling = (enclosure.unfallen == 0) & ~jnp.isnan(enclosure.newest.f + enclosure.other.f)
+    return jnp.where(falling, jnp.abs(enclosure.newest.x - enclosure.other.x), jnp.inf)
+
+
+def _finite_size(f: Array) -> Array:
+    return jnp.where(jnp.isfinite(f), jnp.abs(f), 0)
