@@ -14,6 +14,7 @@ from .._engine import implicit
 from .._engine.stop import Stop
 from .._engine.supervised import Supervised
 from .._engine.task import Outcome, Task
+from .._methods.derivative_free.judged import Judged, needs_verdict
 from .._parts.struct import PyTree
 from .minimisers import MINIMISERS, default_minimiser
 from .pipeline import (
@@ -124,7 +125,17 @@ def objective_task(
     task = make_task(
         objective, method, settings, inputs, layout, eps=objective.eps, supervise=supervise
     )
-    return task, layout
+    return judged(task), layout
+
+
+def judged(task: Task) -> Task:
+    """`task`, with the shared verdict if it has a derivative-free method that gives none."""
+    if task.method.order:
+        return task
+    blank = task.formulation.blank(task.problem, 0)
+    if not needs_verdict(task.method, task.problem, blank):
+        return task
+    return task.replace(method=Judged(method=task.method, blank=blank))
 
 
 def objective_result(outcome: Outcome, layout: Layout, sign: int) -> Result:
