@@ -176,9 +176,10 @@ def tables(methods: Sequence[str] = METHODS) -> Iterator[Table]:
     yield Table(
         f"Smooth minimisation: {len(cases)} cases",
         f"{len(mgh.PROBLEMS)} Moré-Garbow-Hillstrom problems from x0, 10·x0 and 100·x0 (where f is "
-        "finite there), and ten badly scaled likelihoods and fits. All solvers have exact gradients "
-        "and their default settings; Optimistix has none, and gets tolerances of 1e-8 and 10,000 "
-        "steps. A gain is one above 1e-6·|f| + 1e-8. A false success is one from which a tight "
+        "finite there), and ten badly scaled likelihoods and fits. All solvers have exact "
+        "gradients and their default settings; Optimistix has none, and gets tolerances of 1e-8 "
+        "and 10,000 steps. "
+        "A gain is one above 1e-6·|f| + 1e-8. A false success is one from which a tight "
         "restart gains. Solved means that neither a restart nor any other solver gains, so a "
         "higher local minimum counts as neither.",
         columns,

@@ -1,7 +1,8 @@
 """Optimisers and equation solvers in JAX that compile, batch and differentiate."""
 
-from . import finite_difference, linalg, problems
+from . import finite_difference, linalg, plot, problems
 from ._boundary.bounds import Bounds
+from ._doors.compare import Comparison, compare
 from ._doors.diagnosis import Classification, classify, convergence_order
 from ._doors.minima import Minimum
 from ._doors.minimize import maximize, minimize
@@ -36,6 +37,7 @@ __all__ = [
     "Backtracking",
     "Bounds",
     "Classification",
+    "Comparison",
     "DiscreteNewton",
     "FixedStep",
     "GradientDescent",
@@ -58,12 +60,14 @@ __all__ = [
     "TrustExact",
     "Wolfe",
     "classify",
+    "compare",
     "convergence_order",
     "finite_difference",
     "linalg",
     "maximize",
     "minimize",
     "multistart",
+    "plot",
     "problems",
     "stepper",
 ]

@@ -62,16 +62,11 @@ def _scheduled(solve: _Solve, structure: Any, lanes: int, small: bool) -> _Solve
 
         @jax.jit
         def solve_batch(*leaves: Any) -> Outcome:
-            def solve_lane(own: list[Any]) -> Outcome:
-                supply = iter(own)
-                pairs = zip(leaves, batched, strict=True)
-                return solve(*(next(supply) if flag else leaf for leaf, flag in pairs))
-
-            own = list(itertools.compress(leaves, batched))
+            solve_lane, own = by_lane(solve, batched, leaves)
             if everywhere or width == size:
-                return _in_blocks(solve_lane, own, width)
+                return in_blocks(solve_lane, own, width)
             return control.by_platform(
-                lambda: _in_blocks(solve_lane, own, width), lambda: jax.vmap(solve_lane)(own)
+                lambda: in_blocks(solve_lane, own, width), lambda: jax.vmap(solve_lane)(own)
             )
 
         still_small = small and width == 1 and not _is_sharded(leaves)
@@ -103,17 +98,38 @@ def _is_sharded(tree: Any) -> bool:
     return any(math.prod(mesh.shape[axis] for axis in mesh.auto_axes) > 1 for mesh in meshes)
 
 
-def _in_blocks(solve_lane: Callable[[Any], Outcome], own: list[Any], width: int) -> Outcome:
+def by_lane(solve: _Solve, batched: list[bool], leaves: Any) -> tuple[_Solve, list[Any]]:
+    """`solve` as a function of one lane's own leaves, and those leaves for all lanes."""
+
+    def solve_lane(own: list[Any]) -> Outcome:
+        supply = iter(own)
+        pairs = zip(leaves, batched, strict=True)
+        return solve(*(next(supply) if flag else leaf for leaf, flag in pairs))
+
+    return solve_lane, list(itertools.compress(leaves, batched))
+
+
+def in_blocks(
+    solve_lane: _Solve, own: list[Any], width: int, report: Callable[[Any], None] | None = None
+) -> Outcome:
+    """Solve at most `width` lanes at a time. `report` is told how many are done."""
     size = len(own[0])
-    if width == 1:
-        return lax.map(solve_lane, own)
-    if width == size:
+    if report is None and width == size:
         return jax.vmap(solve_lane)(own)
+    if report is None and width == 1:
+        return lax.map(solve_lane, own)
+
+    def solve_block(index: Any) -> Outcome:
+        outcome = jax.vmap(solve_lane)([leaf[index] for leaf in own])
+        if report is not None:
+            report(lax.optimization_barrier((index[-1] + 1, outcome.status))[0])
+        return outcome
+
     # The last block is filled with repeats, since a shorter one would be compiled separately.
     blocks = -(-size // width)
     width = -(-size // blocks)
     index = jnp.minimum(jnp.arange(blocks * width), size - 1).reshape(blocks, width)
-    solved = lax.map(jax.vmap(solve_lane), [leaf[index] for leaf in own])
+    solved = lax.map(solve_block, index)
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * width, *leaf.shape[2:])[:size], solved)
 
 

@@ -13,7 +13,7 @@ from .._parts.autodiff import linearise, push_forward, supported_modes
 from .._parts.box import Box
 from .._parts.protocol import Point
 from .._parts.status import is_out_of_budget, is_success
-from . import batching
+from . import progress
 from .adjoint import solve_linear
 from .task import Formulation, Outcome, Task
 
@@ -40,7 +40,7 @@ def differentiable(run: Callable[[Task], Outcome]) -> Callable[[Task], Outcome]:
     return solve
 
 
-solve = differentiable(batching.run)
+solve = differentiable(progress.run)
 
 
 def _is_inexact(leaf: Array) -> bool:

@@ -9,6 +9,8 @@ import numpy as np
 
 PyTree = Any
 
+_STATIC_TYPES = (int, int | None, bool, bool | None, "int", "int | None", "bool", "bool | None")
+
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Declare a field that shapes the compiled program, so is not a pytree leaf."""
@@ -19,8 +21,8 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 class Struct:
     """Every subclass is a frozen dataclass and a pytree.
 
-    A field is static if it is declared `static()`, is annotated `int`, or holds a string, a
-    boolean or a function. All other fields are children of the pytree.
+    A field is static if it is declared `static()`, is annotated `int` or `bool`, or holds a
+    string or a function. All other fields are children of the pytree.
     """
 
     def __init_subclass__(cls) -> None:
@@ -43,7 +45,7 @@ def _register(cls: Any) -> None:
     declared = {
         field.name
         for field in fields
-        if field.metadata.get("static") or field.type in (int, int | None, "int", "int | None")
+        if field.metadata.get("static") or field.type in _STATIC_TYPES
     }
 
     def flatten(node: Any) -> tuple[list[Any], Any]:
@@ -72,7 +74,7 @@ def _register(cls: Any) -> None:
 
 
 def _is_static_value(value: Any) -> bool:
-    return isinstance(value, str | bool) or (callable(value) and not isinstance(value, Struct))
+    return isinstance(value, str) or (callable(value) and not isinstance(value, Struct))
 
 
 def require(owner: Struct, name: str, holds: Callable[[Any], Any], wanted: str) -> None:

@@ -1,0 +1,178 @@
+"""The command line: compare methods by a batched multi-start."""
+
+import argparse
+import difflib
+import re
+import runpy
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from . import plot, problems
+from ._boundary.bounds import Bounds
+from ._doors.compare import Comparison, compare
+from ._doors.minimisers import MINIMISERS
+from ._doors.multistart import multistart
+from ._parts.extras import import_extra
+
+_PLOTTED_STEPS = 200
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message.strip().splitlines()[0]}\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. A bad flag or file exits with status 2 and one line of explanation."""
+    parser = _parser()
+    words = sys.argv[1:] if arguments is None else arguments
+    # A leading space keeps argparse from taking "-1e3" or "-5,0" for a flag.
+    flags = parser.parse_args([" " + w if re.match(r"-([\d.]|inf)", w) else w for w in words])
+    try:
+        with jax.enable_x64(not flags.float32):
+            _run(flags)
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        parser.error(str(error))
+    return 0
+
+
+def _parser() -> _Parser:
+    parser = _Parser(
+        prog="python -m jaxopt_local",
+        description="Compare minimisers by running each from many starts in one batch.",
+    )
+    add = parser.add_argument
+    names = ", ".join(problems.ALL)
+    add(
+        "--problem", default="shekel", help=f"FILE.py:FUNCTION, or one of {names} (default: shekel)"
+    )
+    add("--dim", type=_count, help="the number of variables, where it is free")
+    add(
+        "--box", nargs=2, type=_numbers, metavar=("LOWER", "UPPER"),
+        help="the bounds: each one number, or a comma-separated number for every variable",
+    )  # fmt: skip
+    add(
+        "--methods", nargs="+", default=["bfgs,newton,ras,cross-entropy"], metavar="NAME",
+        help=f"any of {', '.join(MINIMISERS.methods)} (default: bfgs newton ras cross-entropy)",
+    )  # fmt: skip
+    add("--starts", type=_count, default=256, help="the number of starts (default: 256)")
+    add("--seed", type=_seed, default=0, help="the random seed (default: 0)")
+    add("--float32", action="store_true", help="work in float32, not float64")
+    add("--plot", type=Path, metavar="FILE", help="also draw the best runs' convergence")
+    return parser
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number above 0, not {text.strip()}")
+    return int(text)
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"must be a whole number below 2**32, not {text.strip()}")
+    return int(text)
+
+
+def _numbers(text: str) -> np.ndarray:
+    try:
+        return np.array([float(word) for word in text.split(",")])
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be numbers, not {text.strip()}") from None
+
+
+def _run(flags: argparse.Namespace) -> None:
+    methods = [name for word in flags.methods for name in word.split(",") if name]
+    for name in methods:
+        MINIMISERS.choose(name)
+    if flags.plot:
+        _check_picture(flags.plot)
+    fun = _read_function(flags.problem) if ".py" in flags.problem else _built_in(flags.problem)
+    bounds = _bounds(fun, flags.dim, flags.box)
+    _try_out(fun, bounds, flags.problem)
+
+    title = f"{flags.problem}: {bounds.lower.size} variables, {flags.starts} starts"
+    if isinstance(fun, problems.Landscape) and flags.box is None:
+        title += f", known minimum {fun.minimum:.8g}"
+    print(title, end="\n\n", flush=True)
+    comparison = compare(
+        fun, flags.starts, methods=methods, solve=multistart, bounds=bounds,
+        key=jax.random.key(flags.seed), history=_PLOTTED_STEPS if flags.plot else 0,
+    )  # fmt: skip
+    print(comparison)
+    if flags.plot:
+        _draw(comparison, title, flags.plot)
+
+
+def _built_in(name: str) -> problems.Landscape:
+    known = {key.replace("-", ""): problem for key, problem in problems.ALL.items()}
+    plain = re.sub("[-_ ]", "", name.lower())
+    if plain not in known:
+        nearest = difflib.get_close_matches(plain, known, n=1)
+        hint = f" Did you mean {known[nearest[0]].name}?" if nearest else ""
+        raise ValueError(f"unknown problem {name!r}.{hint} See --help for the choices.")
+    return known[plain]
+
+
+def _read_function(spec: str) -> Callable[..., Any]:
+    file, _, name = spec.rpartition(":")
+    if not file.endswith(".py") or not name:
+        raise ValueError(f"name the function too, as in --problem FILE.py:FUNCTION, not {spec!r}.")
+    if not Path(file).is_file():
+        raise ValueError(f"there is no file {file}.")
+    # As when the file is run as a script, it may import its neighbours.
+    sys.path.insert(0, str(Path(file).resolve().parent))
+    try:
+        names = runpy.run_path(file)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
+    if not callable(names.get(name)):
+        raise ValueError(f"{file} has no function {name!r}.")
+    return names[name]
+
+
+def _bounds(fun: Callable[..., Any], dim: int | None, box: list[np.ndarray] | None) -> Bounds:
+    if box is not None and dim is None and max(map(len, box)) > 1:
+        dim = max(map(len, box))
+    if isinstance(fun, problems.Landscape):
+        usual = fun.bounds(dim)
+        if box is None:
+            return usual
+        dim = usual.lower.size
+    if box is None or dim is None:
+        raise ValueError("a function from a file needs --dim N and --box LOWER UPPER.")
+    if not {len(side) for side in box} <= {1, dim}:
+        raise ValueError(f"each side of --box needs one number, or {dim}.")
+    if not (np.isfinite(box[0] + box[1]).all() and np.all(box[0] <= box[1])):
+        raise ValueError("--box needs finite numbers, with LOWER at or below UPPER.")
+    return Bounds(*(np.full(dim, side) for side in box))
+
+
+def _try_out(fun: Callable[..., Any], bounds: Bounds, name: str) -> None:
+    """Turn whatever a user's function raises into one line."""
+    try:
+        jax.eval_shape(lambda x: fun(x), bounds.lower)
+    except Exception as error:
+        raise ValueError(
+            f"{name} cannot be traced by JAX: {type(error).__name__}: {error}"
+        ) from error
+
+
+def _check_picture(file: Path) -> None:
+    formats = import_extra("matplotlib.figure", "--plot").Figure().canvas.get_supported_filetypes()
+    if file.suffix[1:].lower() not in formats:
+        raise ValueError(f"--plot needs a file name such as plot.png or plot.pdf, not {file}.")
+    if not file.parent.is_dir():
+        raise ValueError(f"--plot: there is no folder {file.parent}.")
+
+
+def _draw(comparison: Comparison, title: str, file: Path) -> None:
+    figure = import_extra("matplotlib.figure", "--plot").Figure(layout="constrained")
+    plot.convergence(comparison.results, ax=figure.subplots()).set_title(title)
+    figure.savefig(file, dpi=150)
+    print(f"\nWrote {file}")

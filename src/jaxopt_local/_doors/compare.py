@@ -1,0 +1,123 @@
+"""`compare`: which method suits a problem."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._parts.status import Status
+from .._parts.struct import PyTree
+from .minimize import maximize, minimize
+from .pipeline import MethodChoice
+from .ranking import merit
+from .result import Result
+
+_USUAL_METHODS = ("bfgs", "lbfgs", "cg", "newton", "trust-exact", "nelder-mead")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    """Several methods' results on one problem. Print it for the table.
+
+    Attributes:
+        results: Each method's result, by name.
+        compile_seconds: How much longer each method's first call took than its second.
+        run_seconds: The time of each second call.
+    """
+
+    results: dict[str, Result]
+    compile_seconds: dict[str, float]
+    run_seconds: dict[str, float]
+
+    def __repr__(self) -> str:
+        rows = [self._row(name, result) for name, result in self.results.items()]
+        lines = [list(rows[0]), *(list(row.values()) for row in rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join(
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+            for name, *cells in lines
+        )
+
+    def _row(self, name: str, result: Result) -> dict[str, str]:
+        value = float(merit(result))
+        row = {
+            "method": name,
+            "best value": f"{-value if result.goal == 'maximum' else value:.8g}",
+            "status": Status(int(result.status)).name,
+        }
+        if result.runs is not None:
+            row["found it"] = f"{self._share_at_best(result.runs):.0%}"
+        counted = result if result.runs is None else result.runs
+        return row | {
+            "evaluations": f"{np.sum(np.asarray(counted.nfev), dtype=np.int64):,}",
+            "compile (s)": f"{self.compile_seconds[name]:.2f}",
+            "run (ms)": f"{1e3 * self.run_seconds[name]:.2f}",
+        }
+
+    def _share_at_best(self, runs: Result) -> float:
+        """The share of `runs` that reached the best value of any method."""
+        values = np.asarray(merit(runs))
+        best = min(float(merit(result)) for result in self.results.values())
+        finite = values[np.isfinite(values)]
+        if not finite.size:
+            return 0.0
+        # Near zero, the usual distance to other minima says what counts as the same value.
+        scale = max(abs(best), min(1.0, float(finite.max()) - best), 1e-6)
+        return float(np.mean(values <= best + np.finfo(values.dtype).eps ** (1 / 3) * scale))
+
+
+def compare(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    methods: Iterable[MethodChoice] | Mapping[str, MethodChoice] | None = None,
+    solve: Callable[..., Result] = minimize,
+    **options: Any,
+) -> Comparison:
+    """Solve one problem with several methods, and time them. Not for use under jit.
+
+    Args:
+        fun: The function for `solve`.
+        x0: The start; for `solve=multistart`, the starts.
+        args: Further arguments of `fun`.
+        methods: Names or method objects, or a dict of them by label. For `minimize` and
+            `maximize` the default is a few of different kinds.
+        solve: The front door to call.
+        **options: Passed on to `solve`.
+
+    Example:
+        >>> table = jo.compare(jo.problems.rosenbrock, [-1.2, 1.0], methods=["bfgs", "newton"])
+        >>> bool(table.results["newton"].nfev < table.results["bfgs"].nfev)
+        True
+    """
+    if methods is None and solve not in (minimize, maximize):
+        raise ValueError("With another solve, say which methods to compare: methods=[...].")
+    comparison = Comparison({}, {}, {})
+    for name, method in _labelled(_USUAL_METHODS if methods is None else methods).items():
+        seconds = []
+        for _ in range(2):
+            start = time.perf_counter()
+            result = jax.block_until_ready(solve(fun, x0, args, method=method, **options))
+            seconds.append(time.perf_counter() - start)
+        comparison.results[name] = result
+        comparison.compile_seconds[name] = max(seconds[0] - seconds[1], 0.0)
+        comparison.run_seconds[name] = seconds[1]
+    return comparison
+
+
+def _labelled(methods: Any) -> dict[str, MethodChoice]:
+    labelled: dict[str, MethodChoice] = {}
+    if isinstance(methods, Mapping):
+        labelled.update(methods)
+    else:
+        for position, method in enumerate([methods] if isinstance(methods, str) else methods):
+            name = method if isinstance(method, str) else type(method).__name__
+            name = "default" if method is None else name
+            labelled[f"{name} ({position + 1})" if name in labelled else name] = method
+    if not labelled:
+        raise ValueError("methods is empty: name at least one.")
+    return labelled

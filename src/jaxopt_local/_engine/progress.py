@@ -1,0 +1,70 @@
+"""Progress bars: over the evaluations of one solve, or over the solves of a batch."""
+
+import functools
+from typing import Any
+
+import jax
+from jax.custom_batching import custom_vmap
+
+from .._parts import control
+from .._parts.extras import import_extra
+from . import batching, loop
+from .task import Outcome, Task
+
+_UPDATES_PER_BATCH = 50
+
+
+class _Bar:
+    """A tqdm bar that opens at its first update, so that one program can run many times."""
+
+    def __init__(self, unit: str, total: int | None = None) -> None:
+        tqdm = import_extra("tqdm.auto", "progress=True").tqdm
+        self._open = functools.partial(tqdm, total=total, unit=unit)
+        self._bar: Any = None
+
+    def show(self, count: Any, finished: Any, best: Any = None) -> None:
+        if self._bar is None:
+            self._bar = self._open()
+        if best is not None:
+            self._bar.set_postfix_str(f"best {float(best):.6g}", refresh=False)
+        self._bar.update(int(count) - self._bar.n)
+        if finished:
+            self._bar.close()
+            self._bar = None
+
+
+def run(task: Task) -> Outcome:
+    """`batching.run`, with a bar if the task asks for one."""
+    if not task.progress:
+        return batching.run(task)
+    leaves, structure = jax.tree.flatten(task)
+
+    @custom_vmap
+    def shown(*leaves: Any) -> Outcome:
+        return _run_alone(jax.tree.unflatten(structure, leaves))
+
+    @shown.def_vmap
+    def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[Outcome, Any]:
+        bar, width = _Bar("solve", size), -(-size // _UPDATES_PER_BATCH)
+        solve_lane, own = batching.by_lane(
+            lambda *leaves: batching.run(jax.tree.unflatten(structure, leaves)), batched, leaves
+        )
+
+        def report(solved: Any) -> None:
+            jax.debug.callback(bar.show, solved, solved == size)
+
+        outcome = batching.in_blocks(solve_lane, own, width, report)
+        return outcome, jax.tree.map(lambda _: True, outcome)
+
+    return shown(*leaves)
+
+
+def _run_alone(task: Task) -> Outcome:
+    bar = _Bar("eval")
+
+    def advance(carry: loop.Carry) -> loop.Carry:
+        carry = loop.advance(task, carry)
+        jax.debug.callback(bar.show, carry.nfev, ~loop.is_unfinished(carry), carry.best.f)
+        return carry
+
+    return loop.finish(task, control.while_loop(loop.is_unfinished, advance, loop.start(task)))

@@ -1,0 +1,154 @@
+"""Pictures of results. They need matplotlib.
+
+Each function draws on `ax`, or on new axes if that is None, and returns the axes.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from ._boundary.bounds import read_bounds
+from ._doors.pipeline import read_call
+from ._doors.result import Result
+from ._parts.extras import import_extra
+
+__all__ = ["convergence", "paths"]
+
+Results = Result | Sequence[Result] | Mapping[str, Result]
+Axes = Any
+
+_GRID = 200
+
+
+def convergence(results: Results, *, optimum: float | None = None, ax: Axes = None) -> Axes:
+    """Each solve's distance from the best value, step by step, on a log scale.
+
+    Args:
+        results: Results with a history: one, a list, or a dict by label.
+        optimum: The value to measure from. The default is the best that any of them reached, or
+            zero for equations.
+        ax: The axes to draw on.
+    """
+    labelled, ax = _labelled(results), _axes(ax)
+    curves = {name: _trace(result)[1] for name, result in labelled.items()}
+    goal = next(iter(labelled.values())).goal
+    if optimum is None:
+        best = np.nanmax if goal == "maximum" else np.nanmin
+        optimum = 0.0 if goal == "root" else best(np.concatenate(list(curves.values())))
+    gaps = {name: np.abs(values - optimum) for name, values in curves.items()}
+    floor = min(gap[gap > 0].min(initial=1) for gap in gaps.values()) / 3
+    for name, gap in gaps.items():
+        ax.semilogy(np.maximum(gap, floor), marker=".", markersize=4, label=name)
+    ax.set(
+        xlabel="step", ylabel="residual norm" if goal == "root" else "distance from the best value"
+    )
+    ax.grid(alpha=0.3)
+    return _with_legend(ax)
+
+
+def paths(
+    fun: Callable[..., Any],
+    results: Results,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    ax: Axes = None,
+) -> Axes:
+    """The iterates of each solve, over the contours of a function of two variables.
+
+    Args:
+        fun: The scalar function, called as `fun(x, *args)`.
+        results: Results with a history: one, a list, or a dict by label.
+        args: Further arguments of `fun`.
+        bounds: The region to show. The default holds all the paths.
+        ax: The axes to draw on.
+    """
+    labelled, ax = _labelled(results), _axes(ax)
+    trails = {name: _planar(_trace(result)[0]) for name, result in labelled.items()}
+    like = next(iter(labelled.values())).x
+    _contours(
+        ax,
+        fun,
+        read_call(fun, args),
+        like,
+        _window(bounds, like, np.concatenate(list(trails.values()))),
+    )
+    for name, trail in trails.items():
+        (line,) = ax.plot(*trail.T, marker=".", linewidth=1.2, label=name)
+        ax.plot(*trail[0], "o", markerfacecolor="white", color=line.get_color())
+        ax.plot(*trail[-1], "*", markersize=12, color=line.get_color())
+    return _with_legend(ax)
+
+
+def _axes(ax: Axes) -> Axes:
+    if ax is not None:
+        return ax
+    return import_extra("matplotlib.pyplot", "jo.plot").subplots(layout="constrained")[1]
+
+
+def _with_legend(ax: Axes) -> Axes:
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax
+
+
+def _labelled(results: Results) -> Mapping[str, Result]:
+    if isinstance(results, Result):
+        return {"": results}
+    if isinstance(results, Mapping):
+        return results
+    return {f"solve {number}": result for number, result in enumerate(results, 1)}
+
+
+def _points(stacked: Any) -> np.ndarray:
+    """Stacked pytrees as the rows of a matrix."""
+    return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(stacked)])
+
+
+def _planar(points: np.ndarray) -> np.ndarray:
+    if points.shape[1] != 2:
+        raise ValueError(f"This picture needs two variables, not {points.shape[1]}.")
+    return points
+
+
+def _trace(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The iterates and their values, from the start on."""
+    history = result.history
+    if history is None or history.fun.ndim != 1:
+        raise ValueError("This picture needs single solves with a history: pass history=100.")
+    start = _points(jax.tree.map(lambda leaf: leaf[None], history.x0))
+    rows = int(result.nit) + 1
+    return np.vstack([start, _points(history.x)])[:rows], np.append(history.fun0, history.fun)[
+        :rows
+    ]
+
+
+def _window(bounds: Any, like: Any, points: np.ndarray) -> np.ndarray:
+    """The lower and upper corners to show."""
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    margin = 0.15 * np.where(high > low, high - low, 1)
+    window = np.stack([low - margin, high + margin])
+    if (box := read_bounds(bounds, like)) is None:
+        return window
+    given = np.stack(
+        [np.broadcast_to(np.hstack(jax.tree.leaves(s)), 2) for s in (box.lower, box.upper)]
+    )
+    return np.where(np.isfinite(given), given, window)
+
+
+def _contours(
+    ax: Axes, fun: Callable[..., Any], args: tuple[Any, ...], like: Any, window: np.ndarray
+) -> None:
+    grid = np.meshgrid(*np.linspace(window[0], window[1], _GRID).T)
+    flat, unravel = ravel_pytree(like)
+    points = jnp.asarray(np.stack(grid, axis=-1).reshape(-1, 2), flat.dtype)
+    values = np.asarray(jax.jit(jax.vmap(lambda x: fun(unravel(x), *args)))(points))
+    values = np.ma.masked_invalid(values.reshape(_GRID, _GRID))
+    # Levels at quantiles show the floor of a valley as well as its walls.
+    levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 18)[1:-1] ** 2))
+    ax.contour(*grid, values, levels=levels, colors="0.7", linewidths=0.6, linestyles="solid")
+    ax.set(xlim=window[:, 0], ylim=window[:, 1], xlabel="x₁", ylabel="x₂")
