@@ -15,12 +15,14 @@ class Catalogue(NamedTuple):
         methods: Each name, with what builds its default form.
         aliases: Other spellings of those names.
         large: The method to suggest when a dense one would not fit in memory.
+        borrows: Other kinds of problem whose methods it takes too.
     """
 
     door: str
     methods: Mapping[str, Callable[[], Method]]
     aliases: Mapping[str, str]
     large: str
+    borrows: tuple[str, ...] = ()
 
     def choose(self, method: object) -> Method:
         """The method that a name, a class or an object stands for."""
@@ -37,7 +39,7 @@ class Catalogue(NamedTuple):
             raise TypeError(
                 f"method must be a name or a method object, not a {type(method).__name__}. {cure}"
             )
-        if self.door not in method.solves:
+        if not {self.door, *self.borrows} & set(method.solves):
             raise ValueError(
                 f"method {type(method).__name__} is for {' and '.join(method.solves)}, not "
                 f"{self.door}. Choose from: {', '.join(self.methods)}."

@@ -26,6 +26,7 @@ class Problem(Struct):
         default_stop: False if the user gave tolerances. A method should then claim convergence
             only where rounding leaves nothing to gain.
         layout: Has `flatten` and `unflatten`, between the flat vector and the user's pytree.
+        m: The number of residuals, for least squares.
     """
 
     x0: Array
@@ -34,6 +35,7 @@ class Problem(Struct):
     eps: float = static()
     default_stop: bool = True
     layout: Any = static(default=None)
+    m: int | None = None
 
     @property
     def n(self) -> int:
