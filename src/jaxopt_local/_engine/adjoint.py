@@ -4,18 +4,18 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import gmres
 
 from .._parts import control
 from .._parts.autodiff import images_of_basis
-from .._parts.linalg.krylov import conjugate_gradient
+from .._parts.linalg.residual_minimisers import solve_matrix_free
 from .._parts.linalg.square import pivoted_solve
-from .._parts.vectors import largest, matvec, norm, normalised, ratio, safe_sqrt
+from .._parts.vectors import largest, matvec, norm, ratio, safe_sqrt
 
 Operator = Callable[[Array], Array]
 
 _DENSE_SIZE = 1000
-_GMRES_RESTART = 50
+# Up to this size a Krylov basis would be as large as the matrix.
+_TINY_SIZE = 50
 
 
 def solve_linear(
@@ -27,6 +27,7 @@ def solve_linear(
     residual: Array,
     size: Array,
     diagonal: bool = False,
+    matrix_free: bool = False,
 ) -> Array:
     """The minimum-norm solution of `operator`(x) = `rhs`, differentiable and transposable.
 
@@ -38,7 +39,7 @@ def solve_linear(
         return rhs * ratio(1, jnp.where(jnp.isfinite(entries), entries, 0))
 
     def solve(operator: Operator, rhs: Array) -> Array:
-        if rhs.size > _DENSE_SIZE:
+        if rhs.size > (_TINY_SIZE if matrix_free else _DENSE_SIZE):
             return _iterative(operator, rhs, symmetric, eps)
         matrix = images_of_basis(operator, rhs).T
         return _dense(matrix, rhs, eps, residual, size)
@@ -76,18 +77,7 @@ def _without(basis: Array, chosen: Array, vector: Array) -> Array:
 
 
 def _iterative(operator: Operator, rhs: Array, symmetric: bool, eps: float) -> Array:
-    unit, size = normalised(rhs)
-    rtol = eps**0.75
-    if symmetric:
-        solution = conjugate_gradient(operator, unit, rtol, min(10 * rhs.size, 100_000)).x
-    else:
-        solution, _ = gmres(
-            operator,
-            unit,
-            tol=rtol,
-            restart=_GMRES_RESTART,
-            maxiter=200,
-            solve_method="incremental",
-        )
-    solved = norm(operator(solution) - unit) <= eps**0.4 * norm(unit)
-    return jnp.where(solved, size * solution, jnp.nan)
+    budget = min(20 * rhs.size + 1000, 200_000)
+    solution = solve_matrix_free(operator, rhs, eps**0.75, budget, symmetric=symmetric).x
+    solved = norm(operator(solution) - rhs) <= eps**0.4 * norm(rhs)
+    return jnp.where(solved, solution, jnp.nan)
