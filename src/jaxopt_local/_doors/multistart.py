@@ -7,16 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from .._boundary.bounds import Bounds, read_bounds
 from .._boundary.layout import as_arrays
 from .._boundary.staging import staged
 from .._parts.struct import PyTree, Struct
+from .campaign import Data, Plan, run_range, winner
+from .cores import on_threads, useful_threads
+from .devices import on_mesh
 from .minimize import minimize
-from .pipeline import read_call, read_key
-from .ranking import best_index
+from .pipeline import MethodChoice, read_call, read_key
 from .result import Result
-from .starts import SAMPLERS, draw_starts
+from .starts import SAMPLERS
+
+_BLOCK_SIZE = 16_384
+# Indices are int32, with room for the filling of a last block.
+_MOST_STARTS = 2**30
 
 
 def multistart(
@@ -27,7 +34,11 @@ def multistart(
     solve: Callable[..., Result] = minimize,
     bounds: Any = None,
     key: Array | None = None,
+    mesh: Mesh | None = None,
     sampler: str = "uniform",
+    polish: bool | MethodChoice = False,
+    keep: int | None = None,
+    block_size: int | None = None,
     **options: Any,
 ) -> Result:
     """Run `solve` from many starts, and return the best run with all of them in `.runs`.
@@ -38,10 +49,17 @@ def multistart(
         fun: The function for `solve`.
         starts: A count, to draw that many in `bounds`; or points stacked along a first axis.
         args: Further arguments of `fun`.
-        solve: The front door to run, such as `minimize`, `maximize` or `least_squares`.
+        solve: The front door to run, such as `minimize`, `maximize` or `least_squares`. For
+            `curve_fit`, `args` is `(xdata, ydata)`.
         bounds: The box to stay in. If starts are drawn, it is finite and gives their shape.
         key: A PRNG key, to draw the starts and for random methods.
+        mesh: Devices to spread the starts over. The runs are the same without it.
         sampler: "uniform", or "latin-hypercube" for one start in each slice of each variable.
+        polish: Finish each run with a second method: True for the door's default, or a name or
+            an object. It has the default stopping rule, and the counts cover both.
+        keep: Keep only this many runs in `.runs`, best first, so that memory does not grow with
+            the number of starts. None keeps all, in the order of their starts.
+        block_size: The most starts that a device works on at once. None is 16,384.
         **options: Passed on to `solve`.
 
     Example:
@@ -53,26 +71,38 @@ def multistart(
     args, key = read_call(fun, args), read_key(key)
     if sampler not in SAMPLERS:
         raise ValueError(f"sampler must be one of {SAMPLERS}, not {sampler!r}.")
-    count = None
+    if not callable(solve):
+        raise TypeError(f"solve must be a front door such as jo.least_squares, not {solve!r}.")
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), "
+            f"('starts',)), not a {type(mesh).__name__}."
+        )
     if isinstance(starts, int | np.integer):
         count, starts, bounds = int(starts), None, read_bounds(bounds, None)
         _check_drawing(count, bounds, key)
     else:
         starts = as_arrays(starts, "starts")
-        _check_stacked(starts)
-        bounds = read_bounds(
-            bounds, jax.tree.map(lambda a: np.broadcast_to(0, a.shape[1:]), starts)
-        )
+        count = _count_stacked(starts)
+        one = jax.tree.map(lambda stack: np.broadcast_to(0, stack.shape[1:]), starts)
+        bounds = read_bounds(bounds, one)
+
     traced = {name: option for name, option in options.items() if isinstance(option, Struct)}
     others = {name: option for name, option in options.items() if name not in traced}
-    return staged(
-        _multistart, (solve, fun, args, count, sampler, others), starts, bounds, key, traced
-    )
+    plan = Plan(
+        solve, fun, args, others, sampler, False if polish is None else polish, count,
+        _read_size("block_size", block_size) or _BLOCK_SIZE, _read_size("keep", keep),
+    )  # fmt: skip
+    data = Data(starts, bounds, key, traced)
+    if mesh is not None:
+        return staged(on_mesh, (plan, mesh), data)
+    threads = useful_threads(plan, data)
+    return on_threads(plan, data, threads) if threads > 1 else staged(_multistart, (plan,), data)
 
 
 def _check_drawing(count: int, bounds: Bounds | None, key: Array | None) -> None:
-    if count < 1:
-        raise ValueError(f"starts must be at least 1, not {count}.")
+    if not 1 <= count <= _MOST_STARTS:
+        raise ValueError(f"starts must be at least 1 and at most {_MOST_STARTS:,}, not {count}.")
     if key is None:
         raise ValueError("Drawing starts needs a key: pass key=jax.random.key(0).")
     known = [end for end in jax.tree.leaves(bounds) if not isinstance(end, jax.core.Tracer)]
@@ -83,38 +113,24 @@ def _check_drawing(count: int, bounds: Bounds | None, key: Array | None) -> None
         )
 
 
-def _check_stacked(starts: PyTree) -> None:
+def _count_stacked(starts: PyTree) -> int:
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(starts)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(
             "starts must be a count (a Python int, static under jit), or one or more points "
             f"stacked along a first axis, but its shapes are {jax.tree.map(np.shape, starts)}."
         )
+    return lengths.pop()[0]
 
 
-def _multistart(
-    solve: Callable[..., Result],
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    count: int | None,
-    sampler: str,
-    options: dict[str, Any],
-    starts: PyTree,
-    bounds: Bounds | None,
-    key: Array | None,
-    traced_options: dict[str, Any],
-) -> Result:
-    options = options | traced_options | ({} if bounds is None else {"bounds": bounds})
-    if key is not None:
-        starts_key, runs_key = jax.random.split(key)
-    if count is not None:
-        assert bounds is not None
-        starts = draw_starts(starts_key, count, bounds, sampler)
+def _read_size(name: str, size: Any) -> int | None:
+    if size is None:
+        return None
+    if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 1:
+        raise ValueError(f"{name} must be a positive int (static under jit) or None, not {size!r}.")
+    return int(size)
 
-    def run(index: Array, x0: PyTree) -> Result:
-        own = {} if key is None else {"key": jax.random.fold_in(runs_key, index)}
-        return solve(fun, x0, args, **options, **own)
 
-    runs = jax.vmap(run)(jnp.arange(len(jax.tree.leaves(starts)[0])), starts)
-    best = best_index(runs)
-    return jax.tree.map(lambda field: field[best], runs).replace(runs=runs)
+def _multistart(plan: Plan, data: Data) -> Result:
+    batch = run_range(plan, data, jnp.int32(0), plan.n_starts)
+    return winner([batch], plan.n_starts, plan.keep)

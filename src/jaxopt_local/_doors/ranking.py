@@ -24,3 +24,8 @@ def best_index(runs: Any) -> Array:
     """The best successful run, or the best of all if none succeeded."""
     eligible = runs.success | ~jnp.any(runs.success)
     return jnp.argmin(jnp.where(eligible, merit(runs), jnp.inf))
+
+
+def best_first(runs: Any, genuine: Array) -> Array:
+    """The runs' order: successes, failures, then those that only fill a block. Ties keep theirs."""
+    return jnp.lexsort((jax.lax.stop_gradient(merit(runs)), ~runs.success, ~genuine))

@@ -8,9 +8,13 @@ from jax import Array
 
 from .._boundary.bounds import Bounds, flat_box
 from .._boundary.layout import Layout
+from .._methods.derivative_free.draws import mix
+from .._parts import control
 from .._parts.struct import PyTree
 
 SAMPLERS = ("uniform", "latin-hypercube")
+
+_SHUFFLE_ROUNDS = 32
 
 
 def template(bounds: Bounds) -> PyTree:
@@ -38,21 +42,34 @@ def _firmness(aval: Any) -> tuple[bool, int]:
     return bool(jnp.issubdtype(aval.dtype, jnp.inexact)) and not aval.weak_type, aval.dtype.itemsize
 
 
-def draw_starts(key: Array, count: int, bounds: Bounds, sampler: str) -> PyTree:
-    """`count` stacked points. A uniform start depends on the key and its index alone."""
+def draw_start(key: Array, index: Array, count: int, bounds: Bounds, sampler: str) -> PyTree:
+    """Start number `index` of `count`. It is computed alone, so starts need never be stored."""
     like = template(bounds)
     layout = Layout.of(like, "bounds")
     box = flat_box(bounds, layout, like)
     assert box is not None
     jitter_key, strata_key = jax.random.split(key)
-    shares = jax.vmap(
-        lambda i: jax.random.uniform(
-            jax.random.fold_in(jitter_key, i), (layout.size,), layout.dtype
-        )
-    )(jnp.arange(count))
+    shares = jax.random.uniform(jax.random.fold_in(jitter_key, index), (layout.size,), layout.dtype)
     if sampler == "latin-hypercube":
-        strata = jnp.broadcast_to(jnp.arange(count)[:, None], shares.shape)
-        strata = jax.random.permutation(strata_key, strata, independent=True)
+        strata = _shuffled(strata_key, index, count, layout.size)
         shares = (strata.astype(layout.dtype) + shares) / count
-    lower, upper = jax.lax.stop_gradient((box.lower[None, :], box.upper[None, :]))
+    lower, upper = jax.lax.stop_gradient(box)
     return layout.unflatten(lower * (1 - shares) + upper * shares)
+
+
+def _shuffled(key: Array, index: Array, count: int, n: int) -> Array:
+    """Where each of n random permutations of range(count) sends `index`.
+
+    This is the swap-or-not shuffle: each round pairs the places off at random, and a coin that
+    both members of a pair see says whether they swap.
+    """
+    pivot_key, salt_key = jax.random.split(key)
+    pivots = jax.random.randint(pivot_key, (_SHUFFLE_ROUNDS, n), 0, count, jnp.int32)
+    salts = jax.random.bits(salt_key, (_SHUFFLE_ROUNDS, n), jnp.uint32)
+
+    def swap_or_not(turn: Array, place: Array) -> Array:
+        partner = (pivots[turn] - place) % count
+        coin = mix(jnp.maximum(place, partner).astype(jnp.uint32) ^ salts[turn]) >> 31
+        return jnp.where(coin == 1, partner, place)
+
+    return control.fori_loop(_SHUFFLE_ROUNDS, swap_or_not, jnp.full(n, index, jnp.int32))

@@ -27,8 +27,8 @@ class _State(NamedTuple):
 class CrossEntropy(Search):
     """The cross-entropy method: sample a Gaussian, and refit it to the best of the sample.
 
-    The mean becomes that of the elite. With S their covariance and p an average of the mean's
-    recent moves, the covariance C becomes sC + (1 − s)(S + d·ppᵀ). The last term keeps the
+    The mean becomes that of the k elite. With S their covariance and p an average of the mean's
+    recent moves, the covariance C becomes sC + (1 − s)(S + dk·ppᵀ). The last term keeps the
     Gaussian long in the direction of travel, where S alone would let it collapse on a slope.
     A generation costs O(population · n²), or O(population · n) if diagonal. The textbook form
     is `CrossEntropy(smoothing=0.0, drift=0.0, covariance="diagonal", restart=False)`.
@@ -73,7 +73,7 @@ class CrossEntropy(Search):
     def begin(self, centre: Array, scale: Array, draws: Draws) -> Move:
         n = centre.size
         full = n <= _LARGEST_FULL if self.covariance is None else self.dense
-        size = self.population or 10 * min(4 + n // 3, 20)
+        size = self.population or 10 * min(3 + n // 4, 20)
         normals = draws.normal((size, n), centre.dtype).at[0].set(0)
         factor = jnp.diag(scale) if full else scale
         state = _State(centre, factor, jnp.zeros_like(centre), normals)
@@ -87,9 +87,9 @@ class CrossEntropy(Search):
         offsets = elite - shift[None, :]
         path = _MEMORY * state.path + (1 - _MEMORY) * shift
 
-        usual = 1 - count / (count + (2 + n * (n + 12) / 8 if full else 6 + 2 * n**0.5))
+        usual = 1 - count / (count + (1 + n * (n + 10) / 10 if full else 4 + 4 * n**0.5))
         kept = jnp.asarray(usual if self.smoothing is None else self.smoothing, dtype)
-        drift = jnp.asarray(self.drift, dtype)
+        drift = count * jnp.asarray(self.drift, dtype)
         if full:
             mean = state.mean + matvec(state.factor, shift)
             fit = gaussian.product(offsets.T, offsets) / count + drift * outer(path, path)

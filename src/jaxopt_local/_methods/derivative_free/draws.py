@@ -34,7 +34,7 @@ class Draws(NamedTuple):
     def uniform(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """Uniform in (−1, 1), symmetric, and never zero."""
         index = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-        bits = _mix(_mix(_mix(self.seed[0] + self.position) + index * _GOLDEN) ^ self.seed[1])
+        bits = mix(mix(mix(self.seed[0] + self.position) + index * _GOLDEN) ^ self.seed[1])
         odd = (lax.bitcast_convert_type(bits, jnp.int32) >> 7) | 1
         return odd.astype(dtype) * 2.0**-24
 
@@ -42,7 +42,7 @@ class Draws(NamedTuple):
         return (math.sqrt(2) * lax.erf_inv(self.uniform(shape, jnp.float32))).astype(dtype)
 
 
-def _mix(word: Array) -> Array:
+def mix(word: Array) -> Array:
     """MurmurHash3's finaliser: a bijection in which each input bit flips half of the output."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)

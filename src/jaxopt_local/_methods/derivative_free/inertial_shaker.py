@@ -54,7 +54,7 @@ class InertialShaker(Search):
     Neurocomputing 6, 1994.
     """
 
-    rho: ArrayLike = 2.0
+    rho: ArrayLike = 1.4
     amplification: ArrayLike = 1.0
     depth: ArrayLike = 1.0
     memory: int = 8

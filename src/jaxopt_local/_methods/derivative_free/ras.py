@@ -31,11 +31,11 @@ class RAS(Search):
     `RAS(rho=1.3, invariant=False, growth=1.0, restart=False)`.
 
     Attributes:
-        rho: The stretch ρ, above 1.
+        rho: The stretch ρ, above 1. None is 1 + 1/(n + 1); more makes the shape erratic.
         invariant: Stretch in the box's own coordinates, bⱼ + (r − 1)Δuⱼ/‖u‖², which learns a
             narrow valley as fast as a round bowl. False gives bⱼ + (r − 1)Δ(Δᵀbⱼ)/‖Δ‖².
         growth: The whole box also grows by this factor after a success, and shrinks by it after
-            two failures. None picks it from n.
+            two failures. None is 1 + 0.75/(n + 1).
         scale: The first half-width of the box: a number, or one for each variable. None takes a
             quarter of the bounds, or else of x0.
         restart: Go on when a fresh search near the end point finds a better one. If False, that
@@ -44,7 +44,7 @@ class RAS(Search):
     Reference: Brunato and Battiti, RASH: A Self-adaptive Random Search Method, 2008.
     """
 
-    rho: ArrayLike = 1.3
+    rho: ArrayLike | None = None
     invariant: bool = True
     growth: ArrayLike | None = None
 
@@ -78,8 +78,8 @@ class RAS(Search):
         # The value at the start says nothing about the box.
         reacts = completed & (state.shares[0] != 0)
 
-        def factor(size: ArrayLike) -> Array:
-            size = jnp.asarray(size, dtype)
+        def factor(given: ArrayLike | None, rate: float) -> Array:
+            size = jnp.asarray(1 + rate / (n + 1) if given is None else given, dtype)
             return jnp.where(reacts, jnp.where(success, size, 1 / size), 1)
 
         if self.invariant:
@@ -88,5 +88,5 @@ class RAS(Search):
         else:
             along = normalised(state.shot)[0]
             row, length = matvec(state.basis.T, along), dot(along, along)
-        stretched = state.basis + outer(along, ratio(factor(self.rho) - 1, length) * row)
-        return factor(1 + 1 / (n + 2) if self.growth is None else self.growth) * stretched
+        stretched = state.basis + outer(along, ratio(factor(self.rho, 1) - 1, length) * row)
+        return factor(self.growth, 0.75) * stretched

@@ -17,8 +17,11 @@ from ..._parts.status import Status, first_of
 from .draws import Draws
 
 _MOST_MISSES = 12
-_MOST_BLIND_LEGS = 6
+_MOST_BLIND_LEGS = 10
 _MOST_WIDENINGS = 3
+_ENOUGH_APPROACHES = 4
+# After this many gains a search is known to settle early, and gets no easier test.
+_MOST_GAINS_TRUSTED = 10
 
 
 class Window(NamedTuple):
@@ -49,6 +52,7 @@ class Record(NamedTuple):
     kick: Array  # From `x` to the start of the present leg.
     agreements: Array  # Legs in a row that confirmed `x`.
     misses: Array  # Legs that ended higher since the last gain.
+    approaches: Array  # Those among them that came most of the way back.
     gains: Array
     widenings: Array
 
@@ -65,7 +69,7 @@ def new_leg(start: Array) -> Leg:
 
 def empty_record(problem: Problem) -> Record:
     never, zero = jnp.asarray(jnp.inf, problem.dtype), jnp.int32(0)
-    return Record(problem.x0, never, jnp.zeros_like(problem.x0), zero, zero, zero, zero)
+    return Record(problem.x0, never, jnp.zeros_like(problem.x0), zero, zero, zero, zero, zero)
 
 
 def window_length(n: int, population: int) -> int:
@@ -129,6 +133,8 @@ def conclude(
     widens = agrees & level & too_near & (record.widenings < _MOST_WIDENINGS)
     lower = leg.f < record.f
     gains, misses = lower & ~agrees, ~lower & ~agrees
+    # A search that crawls in valleys may never again get as close as it once did.
+    approaches = misses & found & jnp.all(jnp.abs(leg.x - record.x) <= stride(problem, record) / 16)
 
     after = Record(
         x=jnp.where(lower, leg.x, record.x),
@@ -136,6 +142,7 @@ def conclude(
         kick=record.kick,
         agreements=jnp.where(agrees, record.agreements + (~widens).astype(jnp.int32), 0),
         misses=jnp.where(gains, 0, record.misses + misses.astype(jnp.int32)),
+        approaches=jnp.where(gains, 0, record.approaches + approaches.astype(jnp.int32)),
         gains=record.gains + (gains & checking).astype(jnp.int32),
         widenings=record.widenings + widens.astype(jnp.int32),
     )
@@ -149,7 +156,7 @@ def conclude(
         1 + (after.gains + after.misses > 0).astype(jnp.int32) + (after.gains > 3).astype(jnp.int32)
     )
     status = first_of(
-        (after.agreements >= needed, Status.CONVERGED),
+        ((after.agreements >= needed) | (after.approaches >= _ENOUGH_APPROACHES), Status.CONVERGED),
         (~jnp.isfinite(after.f) & (after.misses >= _MOST_BLIND_LEGS), Status.NON_FINITE),
         (
             after.misses >= _MOST_MISSES,
@@ -166,7 +173,10 @@ def stride(problem: Problem, record: Record) -> Array:
     size = jnp.sqrt(jnp.maximum(jnp.abs(record.x), problem.typical()))
     if problem.box is not None:
         size = jnp.minimum(size, problem.box.upper - problem.box.lower)
-    doublings = 2 * record.widenings - 3 * jnp.maximum(record.misses // 2 - 1, 0)
+    retreats = jnp.maximum((record.misses - record.approaches) // 2 - 1, 0)
+    doublings = 2 * record.widenings - jnp.where(
+        record.gains > _MOST_GAINS_TRUSTED, 0, 3 * retreats
+    )
     usual = problem.eps**0.25 * size * jnp.exp2(doublings.astype(problem.dtype))
     return jnp.maximum(usual, 32 * _resolution(problem, record.x))
 
@@ -185,13 +195,15 @@ def _has_returned(problem: Problem, record: Record, leg: Leg) -> Array:
 
 
 def _rounding(problem: Problem, leg: Leg) -> Array:
-    """The least change in f that means anything. The second term serves where f tends to zero."""
-    return 4 * problem.eps * jnp.abs(leg.f) + problem.eps**2 * (leg.first - leg.f)
+    """The least change in f that means anything."""
+    # Where f tends to zero, its own size sets no limit, so the leg's whole descent does.
+    vanishing = problem.eps**2 * (leg.first - leg.f)
+    return jnp.where(jnp.abs(leg.f) <= vanishing, vanishing, 4 * problem.eps * jnp.abs(leg.f))
 
 
 def _noise(problem: Problem, record: Record, leg: Leg, window: Window) -> Array:
     """How far apart two legs can end at one minimum, from the scatter of the last values."""
     # The gap bounds the scatter where some of the values are a penalty, or NaN.
     scatter = jnp.minimum(window.top - leg.f, 100 * window.gap)
-    narrow = jnp.all(window.upper - window.lower <= stride(problem, record))
+    narrow = jnp.all(window.upper - window.lower <= stride(problem, record) / 4)
     return 2 * _rounding(problem, leg) + 2 * jnp.where(narrow & jnp.isfinite(scatter), scatter, 0)
