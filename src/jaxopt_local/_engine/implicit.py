@@ -112,6 +112,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
             jnp.where(free, -along(condition, held_change), 0).ravel(),
             symmetric=task.formulation.stationary,
             diagonal=task.formulation.diagonal,
+            matrix_free=not (task.formulation.stationary or task.method.dense),
             eps=problem.eps,
             residual=jnp.where(free, residual, 0).ravel(),
             size=lax.stop_gradient(problem.size(x)).ravel(),

@@ -45,9 +45,12 @@ def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], carry: T) ->
     return lax.while_loop(proceed, lambda c: _vary_all(body(c), axes), _vary_all(carry, axes))
 
 
-def fori_loop(trips: int, body: Callable[[Any, T], T], carry: T) -> T:
-    """A loop of fixed length, differentiable in reverse mode; very short ones are unrolled."""
-    if trips <= _UNROLLED_TRIPS:
+def fori_loop(trips: int, body: Callable[[Any, T], T], carry: T, *, unroll: bool = True) -> T:
+    """A loop of fixed length, differentiable in reverse mode; very short ones are unrolled.
+
+    Do not `unroll` updates of a matrix: XLA would redo all the earlier ones in each trip.
+    """
+    if unroll and trips <= _UNROLLED_TRIPS:
         for index in range(trips):
             carry = body(index, carry)
         return carry
