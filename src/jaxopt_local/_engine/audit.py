@@ -39,6 +39,7 @@ class Audit(NamedTuple):
     walking: Array
     shortened: Array
     contradictions: Array
+    blocked: Array  # The way down is barred by points that are not finite.
 
 
 class Finding(NamedTuple):
@@ -53,7 +54,7 @@ class Finding(NamedTuple):
 def blank(problem: Problem) -> Audit:
     vector, zero = jnp.zeros_like(problem.x0), jnp.zeros((), problem.dtype)
     count, no = jnp.int32(0), jnp.asarray(False)
-    return Audit(vector, vector, vector, zero, zero, zero, zero, count, count, no, no, count)
+    return Audit(vector, vector, vector, zero, zero, zero, zero, count, count, no, no, count, no)
 
 
 def begin(problem: Problem, at: Point, probes: Array) -> Finding:
@@ -110,6 +111,8 @@ def _probe(problem: Problem, audit: Audit, at: Point, point: Point) -> Finding:
     probed = finite & (flat | (audit.probes <= 1))
     negligible = jnp.all(jnp.abs(newton * metric) <= _SLACK * problem.tolerance(at.x))
     heading = jnp.where(flat, newton + jnp.where(slope < 0, -0.1, 0.1) * s, newton)
+    # On a long walk, mere rounding in a stiff variable would swamp the gain in a soft one.
+    heading = jnp.where(jnp.abs(heading) > problem.eps**0.5 * largest(heading), heading, 0)
     implied = dot(at.grad, move) + dot(turn, move) / 2
     onward = audit._replace(
         newton=newton,
@@ -137,7 +140,8 @@ def _walk(problem: Problem, audit: Audit, at: Point, point: Point, lowest: Array
     noise = 4 * problem.eps * jnp.abs(at.f) + 4 * problem.eps**2 * audit.stiffness
     gains = point.f < lowest - noise
     level = jnp.abs(point.f - at.f) <= 2 * noise
-    descending = finite & (slope_here < 0) & (slope_there < slope_here / 2)
+    descending = finite & (slope_there < jnp.minimum(slope_here / 2, 0))
+    blocked = jnp.where(finite, audit.blocked & descending, audit.blocked | (-slope_here > noise))
 
     promised = -(slope_here + slope_there) / 2
     denied = finite & (slope_there < 0) & (promised > 8 * jnp.maximum(noise, audit.scatter))
@@ -154,8 +158,13 @@ def _walk(problem: Problem, audit: Audit, at: Point, point: Point, lowest: Array
         tries=audit.tries + 1,
         shortened=audit.shortened | shorten,
         contradictions=contradictions,
+        blocked=blocked,
     )
-    verdict = first_of((contradictions >= 2, Status.STALLED), otherwise=Status.PRECISION_LIMIT)
+    verdict = first_of(
+        (blocked, Status.NON_FINITE),
+        (contradictions >= 2, Status.STALLED),
+        otherwise=Status.PRECISION_LIMIT,
+    )
     status = jnp.where(over & ~gains, verdict, code(Status.RUNNING))
     polishes = over & level & (jnp.abs(slope_there) < -slope_here / 2)
     return Finding(audit, status, gains, polishes)

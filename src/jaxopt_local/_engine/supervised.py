@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._parts import control
 from .._parts.problem import Problem
@@ -99,9 +99,10 @@ class Supervised(Method):
         called = (auditing | self._has_halted(problem, watch, inquiry.refusals)) & is_running(
             status
         )
+        fixed = lax.stop_gradient(problem)
         inquiry = control.update_if(
             called,
-            lambda inquiry, inputs: self._audit(problem, inquiry, *inputs),
+            lambda inquiry, inputs: self._audit(fixed, inquiry, *inputs),
             inquiry._replace(phase=jnp.where(auditing, inquiry.phase, _WATCHING)),
             (watch, step.accepted, step.trial, iterate, point.bare()),
         )

@@ -13,8 +13,11 @@ from ..._parts.step_rules.rule import Line, Sample, StepRule
 from ..._parts.step_rules.wolfe import Wolfe
 from ..._parts.vectors import dot, largest, normalised, ratio
 
-# Variables whose sizes differ by more than this are measured in their own units.
-_WIDE_SPAN = 300
+# Variables whose sizes differ by more than this, times their number, are measured in their own
+# units. Random starts do so about once in a hundred times.
+_WIDE_SPAN = 100
+# Such units are taken afresh when a variable has outgrown its own by this factor.
+_DRIFT = 8
 
 
 class Turn(NamedTuple):
@@ -70,6 +73,7 @@ class _State(NamedTuple):
     p: Array
     length: Array
     units: Array
+    wide: Array
     f_start: Array
 
 
@@ -115,6 +119,7 @@ class Descent(Method):
             p=jnp.zeros_like(problem.x0),
             length=zero,
             units=jnp.ones_like(problem.x0),
+            wide=jnp.asarray(False),
             f_start=zero,
         )
         return Step(state, problem.x0)
@@ -137,9 +142,16 @@ class Descent(Method):
     def _turn(
         self, problem: Problem, state: _State, current: Point, point: Point, fresh: Array
     ) -> tuple[_State, Array, Array]:
-        units = state.units
+        units, wide = state.units, state.wide
         if self.rescaled and self.line_search.searches:
-            units = control.cond(fresh, lambda: _units(problem, point.x), lambda: state.units)
+            # A dense method learns the true scales by itself.
+            if not self.dense:
+                fresh |= control.cond(
+                    wide, lambda: _has_drifted(problem, point.x, state.units), lambda: state.wide
+                )
+            units, wide = control.cond(
+                fresh, lambda: _units(problem, point.x), lambda: (state.units, state.wide)
+            )
         s = jnp.where(fresh, 0, point.x - current.x)
         y = jnp.where(fresh, 0, point.grad - current.grad)
         free = problem.free(point.x, point.grad)
@@ -170,18 +182,21 @@ class Descent(Method):
         search = control.select(fresh, self.line_search.init(problem), state.search)
         choice = self.line_search.begin(problem, search, line)
         f_start = jnp.where(fresh, jnp.maximum(jnp.abs(point.f), state.f_start), state.f_start)
-        state = _State(direction.memory, choice.state, line, p, choice.length, units, f_start)
+        state = _State(direction.memory, choice.state, line, p, choice.length, units, wide, f_start)
         exact = jnp.asarray(direction.exact) & self.line_search.searches & (choice.length == unit)
         return state, exact, jnp.asarray(direction.products, jnp.int32)
 
 
-def _units(problem: Problem, x: Array) -> Array:
-    metric = problem.metric(x)
-    # A variable at zero says nothing of its scale.
-    metric = jnp.where(
-        jnp.abs(x) <= problem.eps**0.5 * problem.typical(), problem.typical(), metric
-    )
-    return jnp.where(jnp.max(metric) > _WIDE_SPAN * jnp.min(metric), metric, 1)
+def _units(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """Units for the variables near `x`, and whether they are other than ones."""
+    sizes = jnp.maximum(problem.metric(x), problem.typical())
+    wide = jnp.max(sizes) > _WIDE_SPAN * min(problem.n, 100) * jnp.min(sizes)
+    return jnp.where(wide, sizes, 1), wide
+
+
+def _has_drifted(problem: Problem, x: Array, units: Array) -> Array:
+    growth = jnp.maximum(problem.metric(x), problem.typical()) / units
+    return jnp.max(growth) > _DRIFT * jnp.min(growth)
 
 
 def _first_length(x: Array, p: Array, turn: Turn) -> tuple[Array, Array]:
