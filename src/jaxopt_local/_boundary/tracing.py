@@ -72,16 +72,16 @@ def trace(function: Callable[[Array], Any], x: Array) -> Traced:
 
 def call(name: str, function: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> Any:
     """`function(x, *args)`, traced once however many solves use it. `name` is for errors."""
+    return staged(_apply, (name, function, args), x)
+
+
+def _apply(name: str, function: Callable[..., Any], args: tuple[Any, ...], x: PyTree) -> Any:
     try:
-        return staged(_apply, (function, args), x)
+        output = function(x, *args)
     except _NEEDS_VALUES as error:
         raise ConcreteValueError(_cure(name, error)) from error
-
-
-def _apply(function: Callable[..., Any], args: tuple[Any, ...], x: PyTree) -> Any:
-    output = function(x, *args)
     if output is None:
-        raise TypeError("The function returned None. Is its return statement missing?")
+        raise TypeError(f"{name} returned None. Is its return statement missing?")
     return output
 
 

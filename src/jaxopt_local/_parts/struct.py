@@ -74,7 +74,8 @@ def _register(cls: Any) -> None:
 
 
 def _is_static_value(value: Any) -> bool:
-    return isinstance(value, str) or (callable(value) and not isinstance(value, Struct))
+    # A callable pytree, such as an Equinox model, is data.
+    return isinstance(value, str) or (callable(value) and jax.tree_util.all_leaves([value]))
 
 
 def require(owner: Struct, name: str, holds: Callable[[Any], Any], wanted: str) -> None:

@@ -1,0 +1,82 @@
+"""Schedules under vmap, and the structure of the compiled program."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import jaxopt_local as jo
+
+T = np.arange(1.0, 11)
+
+
+def fun(x, t):
+    return jnp.sum(jnp.exp(x) - t * x)
+
+
+def solve(t, **options):
+    return jo.minimize(fun, jnp.zeros(2), (t,), **options)
+
+
+def test_blocks_that_do_not_divide_a_nested_batch(capfd):
+    results = jax.vmap(jax.vmap(lambda t: solve(t, schedule=3, history=2)))(T.reshape(2, 5))
+    assert_allclose(results.x[..., 0].ravel(), np.log(T), atol=1e-8)
+    assert results.history.x.shape == (2, 5, 2, 2)
+    assert capfd.readouterr() == ("", "")
+    assert str(results).startswith("10 of 10 solves succeeded")
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_sharded_batch_stays_sharded(kind):
+    lanes = NamedSharding(jax.make_mesh((2,), ("lanes",), (kind,)), PartitionSpec("lanes"))
+    x = jax.jit(jax.vmap(lambda t: solve(t).x[0]))(jax.device_put(T, lanes))
+    assert_allclose(x, np.log(T), atol=1e-8)
+    assert x.sharding.is_equivalent_to(lanes, 1)
+
+
+def test_an_empty_batch():
+    assert jax.eval_shape(jax.vmap(solve), np.zeros(0)).x.shape == (0, 2)
+
+
+def shapes_of(operation, function, *inputs):
+    """The operand shapes of each use of `operation` in the program for the CPU."""
+    text = jax.jit(function).lower(*inputs).as_text()
+    return re.findall(rf"stablehlo\.{operation} .*?: \(?tensor<(\w+)xf64>", text)
+
+
+def test_small_solves_run_one_at_a_time_and_shared_data_in_lock_step():
+    def regress(t, rows):
+        return jo.minimize(lambda x: fun(np.ones((rows, 3)) @ x, t), jnp.zeros(3)).x
+
+    assert shapes_of("exponential", jax.vmap(lambda t: regress(t, 7)), T) == ["7"]
+    assert shapes_of("exponential", jax.vmap(lambda t: regress(t, 2000)), T) == ["2000x10"]
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton", "cg"])
+def test_one_copy_of_the_objective_and_no_library_call(method):
+    def batch(t):
+        return jax.vmap(lambda t: solve(t, method=method, bounds=(-5, 5)).x)(t)
+
+    text = jax.jit(batch).lower(T).as_text()
+    assert text.count("stablehlo.exponential") == 1
+    assert "custom_call" not in text
+
+
+def test_a_small_solve_compiles_to_one_kernel():
+    text = jax.jit(jax.vmap(solve)).lower(T).compile().as_text()
+    entry = text[text.index("\nENTRY") :]
+    assert "xla_cpu_small_call" in entry
+    assert " while(" not in entry
+
+
+def test_progress_shows_a_bar(capfd):
+    jax.block_until_ready(jax.jit(jax.vmap(lambda t: solve(t, progress=True)))(T))
+    jax.effects_barrier()
+    assert "10/10" in capfd.readouterr().err
+    result = solve(2.0, progress=True)
+    jax.effects_barrier()
+    assert f"{result.nfev}eval" in capfd.readouterr().err
