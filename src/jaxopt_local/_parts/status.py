@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     DISCONTINUITY = 9
     NOT_A_ROOT = 10
     BAD_LIPSCHITZ = 11
+    DIVERGED = 12
     RUNNING = -1
 
     @property
@@ -71,6 +72,10 @@ _MESSAGES = {
     Status.BAD_LIPSCHITZ: (
         "The function is steeper than the Lipschitz constant allows, so nothing is certified. "
         "Raise lipschitz."
+    ),
+    Status.DIVERGED: (
+        "The iteration runs away, so the map is no contraction here. Try more damping, another "
+        "start, or jo.root."
     ),
     Status.RUNNING: "Still running.",
 }
