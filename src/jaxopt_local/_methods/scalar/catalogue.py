@@ -31,13 +31,19 @@ MINIMISERS: dict[str, Callable[[], ScalarMethod]] = {
 }
 
 
-def local_minimiser(owner: str, method: object) -> ScalarMethod:
-    """The one-variable minimiser that a name or an object stands for."""
+def local_minimiser(owner: object, method: object, bracketed: bool) -> ScalarMethod:
+    """The one-variable minimiser that a name or an object stands for, as an option of `owner`."""
+    name = type(owner).__name__
     if isinstance(method, str) and method.lower() in MINIMISERS:
-        return MINIMISERS[method.lower()]()
-    if isinstance(method, ScalarMethod) and "minimize_scalar" in method.solves:
-        return method
-    raise (ValueError if isinstance(method, str) else TypeError)(
-        f"{owner}: method must be a method of minimize_scalar, such as jo.Brent(), or one of "
-        f"{', '.join(MINIMISERS)}; not {method!r}."
-    )
+        method = MINIMISERS[method.lower()]()
+    if not (isinstance(method, ScalarMethod) and "minimize_scalar" in method.solves):
+        raise (ValueError if isinstance(method, str) else TypeError)(
+            f"{name}: method must be a method of minimize_scalar, such as jo.Brent(), or one of "
+            f"{', '.join(MINIMISERS)}; not {method!r}."
+        )
+    if method.needs_bracket and not bracketed:
+        raise ValueError(
+            f"{name}: {type(method).__name__} needs a bracket, which only "
+            "ExactSearch(method, longest=...) gives. Or choose a local method."
+        )
+    return method

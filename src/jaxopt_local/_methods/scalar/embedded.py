@@ -7,6 +7,7 @@ from jax import Array
 
 from ..._parts.box import Box
 from ..._parts.control import select
+from ..._parts.problem import Problem
 from ..._parts.protocol import Point
 from ..._parts.status import is_running
 from ..._parts.vectors import ratio
@@ -16,7 +17,7 @@ _MAX_EVALUATIONS = 200
 
 
 class Search(NamedTuple):
-    """A minimisation in progress. `trial` is the point that it waits for."""
+    """A minimisation in progress. `trial` is the point that it waits for; at the end, the best."""
 
     state: Any
     best: Point
@@ -25,10 +26,15 @@ class Search(NamedTuple):
     finished: Array
 
 
-def line_problem(lower: Array, upper: Array, eps: float, *, bracketed: bool) -> ScalarProblem:
-    """Minimise from 0, in units that make 1 a good first trial."""
-    zero = jnp.zeros_like(lower)
-    return ScalarProblem(zero, Box(lower, upper), None, eps, x1=zero + 1, bracketed=bracketed)
+def ray(upper: Array, eps: float, *, bracketed: bool) -> ScalarProblem:
+    """Minimise from 0 up to `upper`, in units that make 1 a good first trial."""
+    zero = jnp.zeros_like(upper)
+    return ScalarProblem(zero, Box(zero, upper), None, eps, x1=zero + 1, bracketed=bracketed)
+
+
+def flat_share(problem: Problem, tolerance: Any) -> Any:
+    """The share of the first slope that counts as none."""
+    return problem.eps**0.5 if tolerance is None else tolerance
 
 
 def begin(method: ScalarMethod, problem: ScalarProblem, f: Array, slope: Array) -> Search:
@@ -47,9 +53,9 @@ def advance(
     curvature = ratio(jnp.where(jnp.isfinite(f), slope - best.grad, 0), point.x - best.x)
     step = method.step(problem, search.state, best, point._replace(linear=curvature))
     accepted = step.accepted & jnp.isfinite(f)
-    most = max(_MAX_EVALUATIONS, getattr(method, "capacity", 0))
-    finished = ~is_running(step.status) | (search.seen >= most) | jnp.isnan(step.trial)
-    trial = problem.project(step.trial)
-    return Search(
-        step.state, select(accepted, point, best), trial, search.seen + 1, finished
-    ), accepted
+    # A global method has a budget of its own.
+    spent = (search.seen >= _MAX_EVALUATIONS) & (not method.needs_bracket)
+    finished = search.finished | ~is_running(step.status) | spent | jnp.isnan(step.trial)
+    best = select(accepted, point, best)
+    trial = jnp.where(finished, best.x, problem.project(step.trial))
+    return Search(step.state, best, trial, search.seen + 1, finished), accepted

@@ -4,7 +4,7 @@ Here x has shape (). In a `Point`, `grad` and `linear` are the first and second 
 `value`; for a root, `f` is the magnitude of `value`.
 """
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -72,6 +72,9 @@ class ScalarProblem(Problem):
 
 class ScalarMethod(Method):
     """The base of one-variable methods."""
+
+    # True for a global method, which cannot start from a point.
+    needs_bracket: ClassVar[bool] = False
 
     def default_max_steps(self, n: int) -> int:
         # Enough for golden section to cross the whole floating range.

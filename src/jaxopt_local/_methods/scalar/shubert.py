@@ -51,6 +51,7 @@ class ShubertPiyavskii(ScalarMethod):
 
     solves: ClassVar[tuple[str, ...]] = ("minimize_scalar",)
     order: ClassVar[int] = 0
+    needs_bracket: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.lipschitz is None:

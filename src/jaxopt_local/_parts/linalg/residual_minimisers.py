@@ -20,10 +20,10 @@ _STAGNANT = 1 - 1e-4
 
 
 class Solution(NamedTuple):
-    """An approximate solution, the share of the residual's norm that is left, and its cost."""
+    """An approximate solution, what it leaves of the right-hand side, and its cost."""
 
     x: Array
-    remaining: Array
+    residual: Array
     products: Array
 
 
@@ -53,7 +53,7 @@ def solve_matrix_free(
         found = _refined_minres(operator, unit, rtol, jnp.where(seems, max_products - 2, 0))
         found = found._replace(products=found.products + 2)
         found = _gmres(operator, found, rtol, max_products, min(restart, rhs.size))
-    return Solution(size * found.x, norm(found.residual), found.products)
+    return Solution(size * found.x, size * found.residual, found.products)
 
 
 class _Progress(NamedTuple):
@@ -68,7 +68,7 @@ def _is_unfinished(progress: _Progress, rtol: ArrayLike, budget: Any) -> Array:
 
 
 def _refined_minres(operator: Operator, rhs: Array, rtol: ArrayLike, budget: Any) -> _Progress:
-    """MINRES tracks a residual that drifts from the true one, so it is run again on what is left."""
+    """The residual that MINRES tracks drifts from the true one, so it is run on what is left."""
 
     def refine(old: _Progress) -> _Progress:
         correction, products = _minres(operator, old.residual, rtol, budget - old.products - 1)
@@ -182,7 +182,7 @@ def _arnoldi(
     operator: Operator, deflated: Array, rhs: Array, atol: ArrayLike, restart: int, most: Array
 ) -> tuple[Array, Array]:
     """One cycle of GMRES, up to a factor, with the rows of `deflated` projected out."""
-    size, index = norm(rhs), jnp.arange(restart + 1)
+    size, index = norm(rhs), jnp.arange(restart + 1, dtype=jnp.int32)
     eps = float(jnp.finfo(rhs.dtype).eps)
 
     def extend(old: _Arnoldi) -> _Arnoldi:

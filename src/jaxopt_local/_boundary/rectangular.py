@@ -1,0 +1,14 @@
+"""Equations that are more, or fewer, than their variables."""
+
+from jax import Array
+
+from .._parts.problem import Problem
+from .residuals import Equations
+
+
+class RectangularEquations(Equations):
+    """They are differentiated through JᵀF = 0, which is square and holds at every root."""
+
+    def condition(self, problem: Problem, x: Array) -> Array:
+        value, _, linear = self.jac.linearise(self.function, problem, x)
+        return linear.rmatvec(value)

@@ -1,0 +1,168 @@
+"""`root` and `fixed_point`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._boundary.derivatives import Derivative
+from .._boundary.layout import Layout
+from .._boundary.rectangular import RectangularEquations
+from .._boundary.residuals import Equations, trace_residuals
+from .._boundary.staging import staged
+from .._engine import implicit
+from .._engine.stop import Stop
+from .._methods.roots.broyden import Broyden
+from .._methods.roots.dense import Dogleg, NewtonSystem
+from .._methods.roots.fixed_point import Anderson, Iteration
+from .._methods.roots.linearised import SystemProblem
+from .._methods.roots.newton_krylov import NewtonKrylov
+from .._parts.struct import PyTree
+from .choosing import Catalogue
+from .pipeline import (
+    Inputs,
+    MethodChoice,
+    Schedule,
+    Settings,
+    choose_method,
+    gather,
+    make_result,
+    make_task,
+    read_call,
+)
+from .result import Result
+
+_LARGEST_FOR_DOGLEG = 2000
+
+ROOT_FINDERS = Catalogue(
+    door="root",
+    methods={
+        "newton": NewtonSystem,
+        "hybrid": Dogleg,
+        "broyden": Broyden,
+        "newton-krylov": NewtonKrylov,
+    },
+    aliases={
+        "hybr": "hybrid",
+        "dogleg": "hybrid",
+        "broyden1": "broyden",
+        "krylov": "newton-krylov",
+    },
+    large="newton-krylov",
+)
+FIXED_POINT_METHODS = Catalogue(
+    door="fixed_point",
+    methods={"iteration": Iteration, "anderson": Anderson},
+    aliases={"picard": "iteration"},
+    large="anderson",
+)
+
+
+def root(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: MethodChoice = None,
+    bounds: Any = None,
+    stop: Stop | None = None,
+    key: Array | None = None,
+    jac: Derivative = None,
+    has_aux: bool = False,
+    history: int = 0,
+    progress: bool = False,
+    schedule: Schedule = "auto",
+) -> Result:
+    """Solve the equations `fun(x, *args)` = 0.
+
+    There may be more or fewer equations than variables. A local minimum of the residual that is
+    not a root is a failure, `NOT_A_ROOT`. The result's `fun` is the residual, and its `jac` is
+    the Jacobian on the flattened variables, if the method forms one.
+
+    Args:
+        fun: The residuals: an array or any pytree of arrays.
+        x0: The start: any pytree of arrays and numbers, or a list of numbers.
+        args: Further arguments of `fun`.
+        method: A name or a method object. None picks "hybrid", or "newton-krylov" for a large
+            square system.
+        bounds: The box in which to look, in any form that `minimize` takes.
+        stop: Tolerances and budgets. `gtol` is on the residual's largest entry, `ftol` on its norm.
+        key: A PRNG key, for a random method of your own.
+        jac: The Jacobian: a function like `fun`, "forward", "reverse" or "finite-difference".
+        has_aux: Whether `fun` returns `(residuals, aux)`.
+        history: How many of the first steps to keep in `result.history`.
+        progress: Whether to show a progress bar.
+        schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
+
+    Example:
+        >>> result = jo.root(lambda v: [v[0] ** 2 + v[1] ** 2 - 25, v[0] - v[1] - 1], [5.0, 1.0])
+        >>> print(result.x.round(3), result.success)
+        [4. 3.] True
+    """
+    args = read_call(fun, args)
+    settings, inputs = gather(
+        x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
+        history=history, progress=progress, schedule=schedule,
+    )  # fmt: skip
+    return staged(_solve_equations, (False, fun, args, jac, settings), inputs)
+
+
+def fixed_point(
+    fun: Callable[..., Any], x0: PyTree, args: Any = (), *, jac: Derivative = None, **options: Any
+) -> Result:
+    """Solve x = `fun(x, *args)`. The result's `fun` is the residual, `fun(x, *args)` − x.
+
+    Args:
+        fun: The map, which returns a value shaped like `x0`.
+        x0: The start: any pytree of arrays and numbers, or a list of numbers.
+        args: Further arguments of `fun`.
+        jac: The Jacobian of `fun`, for a method that uses one.
+        **options: The keywords of `root`. `method` is "anderson" (the default), "iteration", or
+            one of `root`'s method objects, such as `jo.NewtonKrylov()`.
+
+    Example:
+        >>> result = jo.fixed_point(jnp.cos, 1.0)
+        >>> print(f"{result.x:.4f}", result.success)
+        0.7391 True
+    """
+    args = read_call(fun, args)
+    settings, inputs = gather(x0, **options)
+    return staged(_solve_equations, (True, fun, args, jac, settings), inputs)
+
+
+def _solve_equations(
+    is_map: bool,
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    jac: Derivative,
+    settings: Settings,
+    inputs: Inputs,
+) -> Result:
+    layout = Layout.of(inputs.x0, "x0")
+    function, source, rows, eps = trace_residuals(
+        fun, args, layout, layout.flatten(inputs.x0),
+        jac=jac, has_aux=settings.has_aux, fixed_point=is_map,
+    )  # fmt: skip
+    square = rows.size == layout.size
+    if is_map:
+        method = choose_method(FIXED_POINT_METHODS, settings, inputs, layout, "anderson")
+    else:
+        default = "newton-krylov" if square and layout.size > _LARGEST_FOR_DOGLEG else "hybrid"
+        method = choose_method(ROOT_FINDERS, settings, inputs, layout, default)
+    equations = (Equations if square else RectangularEquations)(function, source, rows, eps)
+    task = make_task(equations, method, settings, inputs, layout, eps=eps)
+    problem = SystemProblem(**vars(task.problem), surplus=rows.size - layout.size)
+    outcome = implicit.solve(task.replace(problem=problem))
+
+    extras, jacobian = dict(outcome.extras), None
+    if "jacobian_at" in extras:
+        jacobian, at = extras.pop("jacobian_at")
+        # After a failure the best point may be an earlier one, whose Jacobian is gone.
+        jacobian = jnp.where(jnp.all(at == lax.stop_gradient(outcome.point.x)), jacobian, jnp.nan)
+        if is_map:
+            jacobian += jnp.eye(layout.size, dtype=layout.dtype)
+    outcome = outcome._replace(extras=extras)
+    return make_result(
+        outcome, layout, fun=rows.unflatten(outcome.point.value), jac=jacobian, goal="root"
+    )

@@ -1,0 +1,224 @@
+"""Plain iteration and Anderson acceleration. They see the residual r = g(x) − x."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ..._parts.control import select
+from ..._parts.linalg.qr import least_squares_solve
+from ..._parts.problem import Problem
+from ..._parts.protocol import Method, Point, Step
+from ..._parts.status import Status, first_of
+from ..._parts.struct import require
+from ..._parts.vectors import dot, largest, matmul, norm, ratio
+from .scales import magnitudes, own_units
+
+# Steps without a new least residual before one near rounding, or one in the noise, is the end.
+_BRIEF_WAIT = 8
+_LONG_WAIT = 60
+_HOPELESS = 5000
+# After this many such steps, stretches of plain iteration alternate with extrapolation.
+_STRETCH = 20
+
+
+class _Watch(NamedTuple):
+    first: Array  # The largest entry of the first residual.
+    least: tuple[Array, Array]  # The records of the residual's norm, plain and relative to x.
+    stale: Array
+    amplification: Array  # The most by which a change in x has exceeded the change in r.
+
+
+class _State(NamedTuple):
+    watch: _Watch
+    memory: Any
+
+
+class FixedPointMethod(Method):
+    """The base of methods for x = g(x); write `propose`.
+
+    A small residual is no proof where g contracts slowly, so it is weighed by the slowest
+    contraction seen.
+    """
+
+    damping: ArrayLike = 1.0
+
+    solves: ClassVar[tuple[str, ...]] = ("fixed_point",)
+    order: ClassVar[int] = 0
+
+    def __post_init__(self) -> None:
+        require(self, "damping", lambda share: (share > 0) & (share <= 1), "above 0, at most 1")
+
+    def max_products(self, n: int) -> int:
+        return 0
+
+    def remember(self, problem: Problem) -> Any:
+        return ()
+
+    def propose(
+        self, problem: Problem, memory: Any, current: Point, point: Point, stale: Array
+    ) -> tuple[Any, Array, Array]:
+        """The new memory, the next trial, and whether `point` is accepted."""
+        raise NotImplementedError
+
+    def init(self, problem: Problem) -> Step:
+        never = jnp.asarray(jnp.inf, problem.dtype)
+        watch = _Watch(never, (never, never), jnp.int32(0), jnp.ones_like(never))
+        return Step(_State(watch, self.remember(problem)), problem.x0)
+
+    def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
+        fresh, finite = ~jnp.isfinite(current.f), jnp.isfinite(point.f)
+        # From here on both points have finite residuals, and show no change if either had none.
+        shown = select(finite, point.bare(), current._replace(f=point.f))
+        before = current._replace(value=jnp.where(fresh, shown.value, current.value))
+        memory, trial, accepted = self.propose(
+            problem, state.memory, before, shown, state.watch.stale
+        )
+        x, r, f = select(
+            accepted, (shown.x, shown.value, shown.f), (before.x, before.value, before.f)
+        )
+        watch = _watched(problem, state.watch, before, shown, x, r)
+
+        size, move = problem.size(x), jnp.abs(point.x - current.x)
+        wanted = problem.eps**0.8 * jnp.minimum(size, 1) if problem.default_stop else 0
+        converged = jnp.all(jnp.abs(r) <= wanted / watch.amplification + problem.eps * size)
+        noise = ratio(largest(r), largest(magnitudes(problem, x)))
+        settled = (noise <= 16 * problem.eps) & (watch.stale >= _BRIEF_WAIT)
+        settled |= (noise <= problem.eps**0.75) & (watch.stale >= _LONG_WAIT)
+        # A residual that holds its direction is still carrying x somewhere.
+        heading = dot(
+            shown.value * ratio(1, norm(shown.value)), before.value * ratio(1, norm(before.value))
+        )
+        settled &= (heading < 0.9) | jnp.all(move == 0)
+        start = largest(magnitudes(problem, problem.x0))
+        diverged = largest(r) * problem.eps**2 > jnp.maximum(watch.first, start)
+        # Far enough out, x + 1 rounds to x.
+        reach = jnp.maximum(problem.eps**0.25 * watch.first, 4 * problem.eps * start)
+        escaped = problem.eps * largest(x) > jnp.maximum(reach, problem.eps**0.75)
+        blocked = jnp.all(problem.project(x + r) == x)
+        status = first_of(
+            (~finite & (fresh | jnp.all(move <= 2 * problem.eps * size)), Status.NON_FINITE),
+            ((converged | settled) & escaped, Status.NOT_A_ROOT),
+            (converged, Status.CONVERGED),
+            (settled, Status.PRECISION_LIMIT),
+            (diverged, Status.DIVERGED),
+            (blocked & (watch.stale >= _BRIEF_WAIT), Status.NOT_A_ROOT),
+            (watch.stale >= _HOPELESS + problem.n, Status.STALLED),
+        )
+        trial = jnp.where(finite, trial, current.x / 2 + point.x / 2)
+        longest = float(jnp.finfo(x.dtype).max)
+        return Step(
+            _State(watch, memory),
+            jnp.clip(trial, -longest, longest),
+            accepted,
+            status=status,
+            x_change=jnp.maximum(largest(move), largest(r)),
+            f_change=f,
+        )
+
+
+def _watched(
+    problem: Problem, watch: _Watch, before: Point, point: Point, x: Array, r: Array
+) -> _Watch:
+    norms = norm(r), norm(r / problem.size(x))
+    record = (norms[0] < watch.least[0]) | (norms[1] < (1 - 1e-3) * watch.least[1])
+    amplification = ratio(norm(point.x - before.x), norm(point.value - before.value))
+    return _Watch(
+        first=jnp.where(jnp.isfinite(watch.first), watch.first, largest(r)),
+        least=(jnp.minimum(norms[0], watch.least[0]), jnp.minimum(norms[1], watch.least[1])),
+        stale=jnp.where(record, 0, watch.stale + 1),
+        amplification=jnp.maximum(watch.amplification, amplification),
+    )
+
+
+class Iteration(FixedPointMethod):
+    """Plain iteration: x becomes g(x). One evaluation a step; converges if g is a contraction.
+
+    Attributes:
+        damping: β in x + β(g(x) − x). Less than one calms an iteration that oscillates.
+
+    Reference: Givens and Hoeting, Computational Statistics, chapter 2.
+    """
+
+    def default_max_steps(self, n: int) -> int:
+        return 100_000
+
+    def propose(
+        self, problem: Problem, memory: Any, current: Point, point: Point, stale: Array
+    ) -> tuple[Any, Array, Array]:
+        return memory, point.x + self.damping * point.value, jnp.isfinite(point.f)
+
+
+class _History(NamedTuple):
+    moves: Array
+    changes: Array  # In the residual.
+    sizes: Array  # The largest that each variable has been.
+    pairs: Array
+    extrapolated: Array
+
+
+class Anderson(FixedPointMethod):
+    """Anderson acceleration: iterate from the mixture of recent points with the least residual.
+
+    With the last moves as the columns of S and the changes in r = g(x) − x as those of Y, take
+    γ to minimise ‖r − Yγ‖, and go to x + βr − (S + βY)γ. One evaluation and O(`memory`²·n) work a
+    step. No n by n matrix is formed, here or in derivatives.
+
+    Attributes:
+        damping: β.
+        memory: How many moves to keep; at most n are.
+        safeguard: Undo a step that doubles ‖r‖, and fall back on plain steps while there is no
+            progress. False is the textbook form.
+
+    Reference: Walker and Ni, SIAM Journal on Numerical Analysis 49 (2011).
+    """
+
+    memory: int = 10
+    safeguard: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self, "memory", lambda count: count >= 1, "one or more")
+
+    def default_max_steps(self, n: int) -> int:
+        return 20_000
+
+    def remember(self, problem: Problem) -> _History:
+        rows = jnp.zeros((min(self.memory, problem.n), problem.n), problem.dtype)
+        return _History(rows, rows, jnp.zeros_like(problem.x0), jnp.int32(0), jnp.asarray(False))
+
+    def propose(
+        self, problem: Problem, memory: _History, current: Point, point: Point, stale: Array
+    ) -> tuple[Any, Array, Array]:
+        sizes = jnp.maximum(
+            memory.sizes, jnp.maximum(jnp.abs(current.x), jnp.abs(current.x + current.value))
+        )
+        weights = 1 / own_units(problem, sizes)
+        accepted, plain = jnp.isfinite(point.f), jnp.asarray(False)
+        if self.safeguard:
+            allowed = jnp.where(
+                stale < _STRETCH, 2 * norm(weights * current.value), norm(weights * current.value)
+            )
+            accepted &= ~memory.extrapolated | (norm(weights * point.value) <= allowed)
+            plain = (stale // _STRETCH) % 2 == 1
+        x, r = select(accepted, (point.x, point.value), (current.x, current.value))
+
+        row = memory.pairs % len(memory.moves)
+        moves, changes = (
+            jnp.where(accepted, lax.dynamic_update_index_in_dim(rows, new, row, 0), 0)
+            for rows, new in (
+                (memory.moves, point.x - current.x),
+                (memory.changes, point.value - current.value),
+            )
+        )
+        # Columns of one length, so that the newest and shortest are not lost beside the others.
+        columns = changes * weights[None, :]
+        scales = ratio(1, lax.stop_gradient(jnp.max(jnp.abs(columns), axis=1)))
+        shares, rank = least_squares_solve(
+            (scales[:, None] * columns).T, weights * r, problem.eps**0.5
+        )
+        correction = matmul(scales * shares, moves + self.damping * changes)
+        extrapolated = (rank > 0) & ~plain & jnp.all(jnp.isfinite(correction))
+        trial = x + self.damping * r - jnp.where(extrapolated, correction, 0)
+        return _History(moves, changes, sizes, memory.pairs + 1, extrapolated), trial, accepted

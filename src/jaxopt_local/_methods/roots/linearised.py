@@ -1,0 +1,218 @@
+"""What the Newton-like methods for equations share: when to accept a step, and when to stop."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._parts import control
+from ..._parts.problem import Problem
+from ..._parts.protocol import Method, Point, Step
+from ..._parts.status import Status, first_of
+from ..._parts.vectors import irregular, largest, norm, ratio
+from .scales import magnitudes
+from .symptoms import has_underflowed, is_kink, shortened
+
+_SUFFICIENT = 1e-4
+# This many shortened steps in a row, each gaining next to nothing, mark a minimum of the norm.
+_MAX_CRAWLS = 20
+_FAR = 100
+
+
+class SystemProblem(Problem):
+    """A problem with `surplus` more equations than variables."""
+
+    surplus: int = 0
+
+
+class Model(NamedTuple):
+    """The equations, linearised at the iterate.
+
+    Attributes:
+        newton: The step that comes nearest to solving them.
+        solves: Whether it does solve them.
+        units: Multiply a step by these before measuring it.
+        weights: Multiply the residuals by these before measuring them.
+        at_rounding: Whether rounding x could account for the residual.
+        in_noise: Whether a few more lost digits could.
+        usable: False if the derivatives are not finite.
+        exact: False if the Jacobian is an estimate, on which no verdict may rest.
+        memory: The method's own.
+    """
+
+    newton: Array
+    solves: Any
+    units: Any
+    weights: Any
+    at_rounding: Any
+    in_noise: Any
+    usable: Any
+    exact: Any
+    memory: Any
+
+
+class _State(NamedTuple):
+    model: Any
+    radius: Array
+    f0: Array
+    crawls: Array
+    misses: Array  # Steps in a row that fell well short of the model's promise.
+    kinks: Array  # Signs of a kink since the last large gain.
+    renewing: Array  # Whether the trial is to be accepted and linearised afresh, whatever it is.
+    restarted: Array
+
+
+class LinearisedRootFinder(Method):
+    """The base of methods that step towards the root of a linear model.
+
+    Success needs a negligible Newton step, or a residual that rounding accounts for. A solve that
+    is stuck anywhere else starts once more from nearby, which is enough to leave a point of
+    symmetry, and then ends as `NOT_A_ROOT`.
+    """
+
+    solves: ClassVar[tuple[str, ...]] = ("root", "fixed_point")
+    # True if the longest step allowed is carried from one iterate to the next.
+    keeps_radius: ClassVar[bool] = True
+
+    @property
+    def damped(self) -> bool:
+        """False to take every step in full."""
+        return True
+
+    def default_max_steps(self, n: int) -> int:
+        return 2000
+
+    def remember(self, problem: Problem, m: int) -> Any:
+        """`Model.memory` before the first point."""
+        raise NotImplementedError
+
+    def linearise(
+        self, problem: Problem, old: Model, before: Point, point: Point, anew: Array
+    ) -> tuple[Model, Any]:
+        """The model at `point`, and the products that it took. If `anew`, it must be exact."""
+        raise NotImplementedError
+
+    def move(self, model: Model, radius: Array) -> Array:
+        """A step no longer than `radius`."""
+        raise NotImplementedError
+
+    def promise(self, model: Model, current: Point, move: Array) -> Array:
+        """The share of the residual's norm that the model expects `move` to remove."""
+        raise NotImplementedError
+
+    def init(self, problem: Problem) -> Step:
+        m = problem.n + getattr(problem, "surplus", 0)
+        no, zero, count = jnp.asarray(False), jnp.zeros((), problem.dtype), jnp.int32(0)
+        zeros, weights = jnp.zeros_like(problem.x0), jnp.ones(m, problem.dtype)
+        model = Model(zeros, no, zeros, weights, no, no, no, no, self.remember(problem, m))
+        return Step(_State(model, zero, zero, count, count, count, ~no, no), problem.x0)
+
+    def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
+        old, finite, renewing = state.model, jnp.isfinite(point.f), state.renewing
+        judged = ~renewing & jnp.isfinite(current.f)
+        move = point.x - current.x
+        current = current._replace(value=jnp.where(judged, current.value, 0))
+        merits = [norm(old.weights * jnp.where(finite, p.value, 0)) for p in (current, point)]
+        gain = jnp.where(finite, 1 - ratio(merits[1], merits[0]), -jnp.inf)
+        promised = self.promise(old, current, move)
+        f0 = jnp.where(jnp.isfinite(current.f), state.f0, point.f)
+        # Far enough from the start, rounding x could account for any residual.
+        grounded = largest(current.x) <= _FAR * largest(magnitudes(problem, problem.x0))
+        grounded |= current.f <= problem.eps**0.5 * f0
+        negligible = judged & old.exact & _is_within(old, problem.tolerance(current.x))
+        final = negligible | (judged & old.exact & old.at_rounding & grounded)
+        gains = (gain > 0) & (gain > _SUFFICIENT * promised)
+        # At the level of rounding the norm is noise, and a last Newton step is still a gain.
+        wanted = finite & (~judged | gains | (final & (gain > -0.5)) | (not self.damped))
+
+        def linearised() -> tuple[Model, Array]:
+            model, products = self.linearise(problem, old, current, point, ~judged)
+            return model, jnp.asarray(products, jnp.int32)
+
+        new, products = control.cond(wanted, linearised, lambda: (old, jnp.int32(0)))
+        accepted = wanted & (new.usable | ~judged | (point.f == 0))
+        model = control.select(accepted, new, old)
+        x, f = control.select(accepted, (point.x, point.f), (current.x, current.f))
+        quality = jnp.where(accepted, ratio(gain, promised), 0)
+        radius = self._radius(problem, state, model, x, move, quality, accepted)
+        trial = problem.project(x + self.move(model, radius))
+
+        crawling = (gain < 1e-4) & (quality < 0.75)
+        crawls = jnp.where(
+            accepted, jnp.where(judged & crawling, state.crawls + 1, 0), state.crawls
+        )
+        misses = jnp.where(judged & (quality < 0.1), state.misses + 1, 0)
+        rounding = problem.eps * problem.size(x)
+        stuck = (~accepted & jnp.all(jnp.abs(move) <= 2 * rounding)) | (crawls >= _MAX_CRAWLS)
+        stuck |= jnp.all(trial == x) | jnp.any(~jnp.isfinite(trial)) | (renewing & ~finite)
+        if not self.damped:
+            stuck |= ~accepted | (judged & (gain <= 0) & old.in_noise)
+        close = _is_within(model, problem.size(x) * problem.eps**0.3)
+        kink = judged & is_kink(gain, promised)
+        kinks = jnp.where(gain > 0.5, 0, state.kinks + kink.astype(jnp.int32))
+        explained = (model.in_noise & grounded) | (close & ~kink & (kinks < 3))
+        doubted = ~model.exact & (stuck | (misses >= 2) | _is_within(model, problem.tolerance(x)))
+        stuck &= model.exact | ~jnp.isfinite(f)
+        restarts = stuck & ~state.restarted & self.damped
+
+        status = first_of(
+            (has_underflowed(problem, f0, current, point), Status.NOT_A_ROOT),
+            (point.f == 0, Status.CONVERGED),
+            # Next to a pole the step is short too, but it only halves the residual.
+            (negligible & accepted & (gain > 0.55), Status.CONVERGED),
+            ((final & (gain < 0.4)) | (stuck & explained), Status.PRECISION_LIMIT),
+            (~jnp.isfinite(f) | (stuck & ~restarts & ~(finite & new.usable)), Status.NON_FINITE),
+            (stuck & ~restarts, Status.NOT_A_ROOT),
+        )
+        return Step(
+            _State(
+                model,
+                radius,
+                f0,
+                crawls,
+                misses,
+                kinks,
+                restarts | doubted,
+                state.restarted | restarts,
+            ),
+            jnp.where(restarts, _nearby(problem, x), jnp.where(doubted | stuck, x, trial)),
+            accepted,
+            completed=accepted & judged,
+            status=status,
+            x_change=jnp.where(
+                model.solves, jnp.maximum(largest(model.newton), largest(move)), jnp.inf
+            ),
+            f_change=f,
+            products=products,
+        )
+
+    def _radius(
+        self,
+        problem: Problem,
+        state: _State,
+        model: Model,
+        x: Array,
+        move: Array,
+        quality: Array,
+        accepted: Array,
+    ) -> Array:
+        full, length = norm(model.units * model.newton), norm(model.units * move)
+        size = norm(model.units * magnitudes(problem, x))
+        shorter = shortened(jnp.minimum(length, state.radius), size)
+        if not self.keeps_radius:
+            return jnp.where(accepted, full, shorter)
+        grown = jnp.where(quality > 0.5, jnp.maximum(state.radius, 2 * length), state.radius)
+        grown = jnp.where(jnp.abs(quality - 1) < 1e-3, 4 * grown, grown)
+        radius = jnp.where(state.renewing, full, jnp.where(quality < 0.1, shorter, grown))
+        return jnp.minimum(radius, float(jnp.finfo(x.dtype).max) / 16)
+
+
+def _is_within(model: Model, tolerance: Array) -> Array:
+    return model.solves & jnp.all(jnp.abs(model.newton) <= tolerance)
+
+
+def _nearby(problem: Problem, x: Array) -> Array:
+    offset = 0.2 * irregular(x) * magnitudes(problem, x)
+    return x + (
+        offset if problem.box is None else jnp.where(problem.box.blocks(x, offset), -offset, offset)
+    )
