@@ -51,7 +51,7 @@ class CrossEntropy(Search):
     elite: float = static(default=0.1)
     covariance: str | None = None
     smoothing: ArrayLike | None = None
-    drift: ArrayLike = 1.0
+    drift: ArrayLike = 1.5
 
     random: ClassVar[bool] = True
 

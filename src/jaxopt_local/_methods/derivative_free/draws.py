@@ -39,7 +39,9 @@ class Draws(NamedTuple):
         return odd.astype(dtype) * 2.0**-24
 
     def normal(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        return (math.sqrt(2) * lax.erf_inv(self.uniform(shape, jnp.float32))).astype(dtype)
+        flat = math.sqrt(2) * lax.erf_inv(self.uniform((math.prod(shape),), jnp.float32))
+        # Fused into a product, each would be computed many times over, and without vector code.
+        return lax.optimization_barrier(flat.astype(dtype)).reshape(shape)
 
 
 def mix(word: Array) -> Array:

@@ -4,6 +4,8 @@ With C = AAᵀ, a sample is m + Az for a standard normal z. Updates are made in 
 z, where they are well conditioned, so C may be as ill conditioned as the square of 1/eps.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +15,8 @@ from ..._parts.vectors import matmul
 
 # Up to these sizes plain array operations beat a library call, and fuse with their neighbours.
 _COUNTED_RANKS = 128
-_FUSED_PRODUCT = 2048
+_PICKED_IN_TURN = 6
+_FUSED_ROWS, _FUSED_LENGTH = 64, 12
 
 
 def is_population(size: np.ndarray) -> bool:
@@ -32,16 +35,20 @@ def ranks(values: Array) -> Array:
 
 def lowest(values: Array, count: int) -> Array:
     """The indices of the `count` lowest values."""
-    if len(values) > _COUNTED_RANKS:
+    if count > _PICKED_IN_TURN:
         return jnp.argsort(values)[:count]
-    wanted = ranks(values)[None, :] == jnp.arange(count, dtype=jnp.int32)[:, None]
-    return jnp.sum(jnp.where(wanted, jnp.arange(len(values), dtype=jnp.int32)[None, :], 0), axis=1)
+    index, picked = jnp.arange(len(values)), []
+    values = jnp.minimum(values, jnp.finfo(values.dtype).max)
+    for _ in range(count):
+        picked.append(jnp.argmin(values))
+        values = jnp.where(index == picked[-1], jnp.inf, values)
+    return jnp.stack(picked)
 
 
 def product(a: Array, b: Array) -> Array:
-    if a.size * b.shape[1] > _FUSED_PRODUCT:
+    if len(a) > _FUSED_ROWS or max(b.shape) > _FUSED_LENGTH:
         return matmul(a, b)
-    return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    return functools.reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
 
 
 def sample(mean: Array, factor: Array, normals: Array) -> Array:

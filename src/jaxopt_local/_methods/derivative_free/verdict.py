@@ -31,7 +31,7 @@ class Window(NamedTuple):
     upper: Array
     bottom: Array
     top: Array
-    gap: Array  # The least amount by which a value was above the leg's best.
+    gap: Array  # The least amount by which a value was above `bottom`.
 
 
 class Leg(NamedTuple):
@@ -88,12 +88,13 @@ def observe(window: Window, leg: Leg, x: Array, f: Array) -> tuple[Window, Leg]:
             jnp.isfinite(leg.first), leg.first, jnp.where(f[0] < jnp.inf, f[0], lowest)
         ),
     )
+    bottom = jnp.minimum(window.bottom, lowest)
     window = Window(
         jnp.minimum(window.lower, jnp.min(x, axis=0)),
         jnp.maximum(window.upper, jnp.max(x, axis=0)),
-        jnp.minimum(window.bottom, lowest),
+        bottom,
         jnp.maximum(window.top, jnp.max(f)),
-        jnp.minimum(window.gap, jnp.min(jnp.where(f > leg.f, f - leg.f, jnp.inf))),
+        jnp.minimum(window.gap, jnp.min(jnp.where(f > bottom, f - bottom, jnp.inf))),
     )
     return window, leg
 
@@ -204,6 +205,6 @@ def _rounding(problem: Problem, leg: Leg) -> Array:
 def _noise(problem: Problem, record: Record, leg: Leg, window: Window) -> Array:
     """How far apart two legs can end at one minimum, from the scatter of the last values."""
     # The gap bounds the scatter where some of the values are a penalty, or NaN.
-    scatter = jnp.minimum(window.top - leg.f, 100 * window.gap)
+    scatter = jnp.minimum(value_range(window), 100 * window.gap)
     narrow = jnp.all(window.upper - window.lower <= stride(problem, record) / 4)
     return 2 * _rounding(problem, leg) + 2 * jnp.where(narrow & jnp.isfinite(scatter), scatter, 0)
