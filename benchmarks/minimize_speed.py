@@ -1,0 +1,185 @@
+"""The speed of single solves, large problems, schedules and derivatives."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from jax import Array
+
+import jaxopt_local as jo
+
+from . import peers
+from .harness import Table, show, time_call, time_jitted
+
+rosenbrock = jo.problems.rosenbrock
+LARGE = 100_000
+
+
+def paired_rosenbrock(x: Array) -> Array:
+    a, b = jnp.split(x, 2)
+    return jnp.sum(100 * (b - a**2) ** 2 + (1 - a) ** 2)
+
+
+def smoothing(x: Array) -> Array:
+    signal = jnp.sin(jnp.arange(x.size) / 50.0)
+    return jnp.sum(jnp.sqrt(1 + (x - signal) ** 2) - 1) + 20 * jnp.sum(jnp.diff(x) ** 2)
+
+
+def large_problems() -> Table:
+    gtol, rows = 1e-5, []
+    noise = jax.random.uniform(jax.random.key(0), (LARGE,), minval=-0.1, maxval=0.1)
+    for name, fun in [("Paired Rosenbrock", paired_rosenbrock), ("Robust smoothing", smoothing)]:
+        in_scipy = peers.scipy_solver("L-BFGS-B", fun, gtol=gtol, ftol=0)
+        solvers = [
+            lambda x, fun=fun: jo.minimize(fun, x, stop=jo.Stop(gtol=gtol)).x,
+            peers.optax_lbfgs(fun, gtol),
+            peers.jaxopt_solver("LBFGS", fun, 30 * gtol),
+        ]
+        runs = [time_jitted(solve, noise)[1:] for solve in solvers]
+        runs.append(time_call(functools.partial(in_scipy, np.asarray(noise))))
+        reached = [float(jnp.max(jnp.abs(jax.grad(fun)(x)))) for _, x in runs]
+        times = [seconds for seconds, _ in runs]
+        cells = [f"{t:.2f} ({g:.0e})" for t, g in zip(times, reached, strict=True)]
+        rows.append([name, *cells, min(times[1:]) / times[0]])
+    return Table(
+        f"L-BFGS with {LARGE:,} variables",
+        f"Ten pairs, to a largest gradient entry of {gtol:g}: seconds, and the entry reached. JAXopt "
+        "tests the gradient's Euclidean norm, and is allowed 30 times as much for it.",
+        ["Problem", "jaxopt_local", "Optax", "JAXopt", "SciPy", "Speed-up"],
+        rows,
+    )
+
+
+def schedules() -> Table:
+    rng = np.random.default_rng(0)
+    design = jnp.asarray(rng.normal(size=(2000, 50)))
+    odds = np.asarray(design) @ rng.normal(size=(50, 256)) / 4
+    labels = jnp.asarray(rng.random(odds.shape) < 1 / (1 + np.exp(-odds)), float).T
+
+    def loss(w: Array, design: Array, y: Array) -> Array:
+        scores = design @ w
+        return jnp.sum(jax.nn.softplus(scores) - y * scores)
+
+    def regress(schedule: Any, design: Array, y: Array) -> Array:
+        return jo.minimize(loss, jnp.zeros(50), (design, y), schedule=schedule).x
+
+    choices = ["auto", "lockstep", 32, "sequential"]
+    batches = (jax.vmap(functools.partial(regress, choice), (None, 0)) for choice in choices)
+    times = [1e3 * time_jitted(batch, design, labels).run for batch in batches]
+    return Table(
+        "Choice of schedule",
+        "256 logistic regressions that share one 2,000 × 50 matrix, in milliseconds.",
+        ["Chosen", "Lock step", "Blocks of 32", "One at a time", "Chosen ÷ best"],
+        [[*times, times[0] / min(times)]],
+    )
+
+
+def _shifted_solves(starts: Array, shifts: Array) -> Array:
+    def solve(x0: Array, shift: Array) -> Array:
+        return jo.minimize(lambda x: rosenbrock(x - shift), x0).x
+
+    return jnp.sum(jax.vmap(solve)(starts, shifts) ** 2)
+
+
+def _batch(count: int, n: int) -> tuple[Array, Array]:
+    starts, shifts = jax.random.uniform(jax.random.key(0), (2, count, n), minval=-2, maxval=2)
+    return starts, shifts / 10
+
+
+def gradients() -> Table:
+    rows = []
+    for n in (2, 10):
+        solves = time_jitted(_shifted_solves, *_batch(4096, n)).run
+        both = time_jitted(jax.value_and_grad(_shifted_solves, 1), *_batch(4096, n)).run
+        rows.append([n, 1e3 * solves, 1e3 * both, both / solves])
+    return Table(
+        "Gradient through a batch of solves",
+        "4,096 solves of a shifted Rosenbrock function, differentiated by the shifts.",
+        ["n", "Solves (ms)", "Solves and gradient (ms)", "Cost ÷ solves"],
+        rows,
+    )
+
+
+def scaling() -> Table:
+    rows = []
+    for count in (10_000, 100_000):
+        inputs = _batch(count, 2)
+        compiled = jax.jit(_shifted_solves).lower(*inputs).compile()
+        seconds, _ = time_call(functools.partial(compiled, *inputs))
+        rows.append(
+            [f"{count:,}", 1e3 * seconds, compiled.memory_analysis().temp_size_in_bytes / 1e6]
+        )
+    return Table(
+        "Growth with the batch",
+        "The same solves, n = 2.",
+        ["Solves", "Run (ms)", "Working memory (MB)"],
+        rows,
+    )
+
+
+def _compile_seconds(build: Callable[[peers.Objective], peers.Solve], n: int) -> float:
+    times = []
+    for _ in range(2):
+        jax.clear_caches()
+        start = time.perf_counter()
+        jax.jit(build(lambda x: rosenbrock(x))).lower(np.zeros(n)).compile()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def compilation() -> Table:
+    builders: list[Callable[[peers.Objective], peers.Solve]] = [
+        lambda fun: lambda x0: jo.minimize(fun, x0).x,
+        lambda fun: peers.optimistix_bfgs(fun, 1e-9),
+        lambda fun: peers.optax_lbfgs(fun, 1e-6),
+        lambda fun: peers.jaxopt_solver("BFGS", fun, 1e-6),
+    ]
+    rows = []
+    for n in (2, 10):
+        times = [_compile_seconds(build, n) for build in builders]
+        rows.append([f"Rosenbrock, n = {n}", *times, times[1] / times[0]])
+    return Table(
+        "Tracing and compiling one BFGS solve",
+        "Seconds, from empty caches. Optax runs its L-BFGS.",
+        ["Problem", "jaxopt_local", "Optimistix", "Optax", "JAXopt", "Speed-up on Optimistix"],
+        rows,
+    )
+
+
+def eager_calls() -> Table:
+    def himmelblau(x: np.ndarray) -> tuple[float, np.ndarray]:
+        a, b = x[0] ** 2 + x[1] - 11, x[0] + x[1] ** 2 - 7
+        return a * a + b * b, np.array([4 * x[0] * a + 2 * b, 2 * a + 4 * x[1] * b])
+
+    def valley(x: np.ndarray) -> tuple[float, np.ndarray]:
+        a, b = x[1] - x[0] ** 2, 1 - x[0]
+        return 100 * a * a + b * b, np.array([-400 * x[0] * a - 2 * b, 200 * a])
+
+    x0, rows = np.array([-1.2, 1.0]), []
+    for fun, in_numpy in [(rosenbrock, valley), (jo.problems.himmelblau, himmelblau)]:
+        jo.minimize(fun, x0)
+        ours, _ = time_call(lambda fun=fun: jo.minimize(fun, x0).x)
+        theirs, _ = time_call(
+            lambda f=in_numpy: scipy.optimize.minimize(f, x0, jac=True, method="BFGS", tol=1e-6).x
+        )
+        rows.append([fun.name.title(), 1e6 * ours, 1e6 * theirs, theirs / ours])
+    return Table(
+        "A warm eager call",
+        "One BFGS solve in two variables, in microseconds. SciPy has a NumPy value and gradient.",
+        ["Problem", "jaxopt_local", "SciPy", "Speed-up"],
+        rows,
+    )
+
+
+def tables() -> Iterator[Table]:
+    for table in (large_problems, schedules, gradients, scaling, eager_calls, compilation):
+        yield table()
+
+
+if __name__ == "__main__":
+    show(tables())
