@@ -231,9 +231,9 @@ class Chandrupatla(BracketingRootFinder):
         self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
     ) -> tuple[Any, Array]:
         a, b, c = enclosure.newest, enclosure.other, enclosure.dropped
-        xi, phi = ratio(a.x - b.x, c.x - b.x), ratio(a.f - b.f, c.f - b.f)
-        # The second test, rearranged so that a small ξ is not lost beside 1.
-        safe = (phi**2 < xi) & (xi < phi * (2 - phi)) & (xi < 1)
+        phi, width, span = ratio(a.f - b.f, c.f - b.f), jnp.abs(a.x - b.x), jnp.abs(c.x - b.x)
+        # The tests, rearranged so that a small ξ is not lost beside 1.
+        safe = (phi**2 * span < width) & (width < phi * (2 - phi) * span)
         # From the better end and in ratios of f, so that nothing cancels or overflows.
         near, far = enclosure.by_merit()
         to_far, to_dropped = ratio(near.f, far.f - near.f), ratio(near.f, c.f - near.f)

@@ -1,6 +1,6 @@
 """A bracket round a change of sign: how it shrinks, and whether what it closes on is a root."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -85,23 +85,28 @@ def middle(problem: ScalarProblem, enclosure: Enclosure) -> Array:
     a, b = enclosure.newest.x, enclosure.other.x
     large, small = select(jnp.abs(a) > jnp.abs(b), (a, b), (b, a))
     size, least = lax.stop_gradient((jnp.abs(large), jnp.maximum(jnp.abs(small), problem.tiny)))
-    bold = jnp.maximum(size * enclosure.reach, jnp.sqrt(size) * jnp.sqrt(least))
+    bold = jnp.maximum(size * enclosure.reach, _geometric_mean(size, least))
     straddles = ((a < 0) & (b > 0)) | ((a > 0) & (b < 0))
     wide = (enclosure.reach < 0.25) & (straddles | (size > 16 * least))
     split = jnp.where(straddles, 0, jnp.where(large < 0, -bold, bold))
     return jnp.where(wide, split, a / 2 + b / 2)
 
 
-def inside(problem: ScalarProblem, enclosure: Enclosure, x: Array, missed: Array) -> Array:
+def inside(problem: ScalarProblem, enclosure: Enclosure, x: Array, missed: Any) -> Array:
     """`x`, kept a rounding step from the ends; or another point, if the last one `missed`."""
     lower, upper = enclosure.ordered()
-    x = jnp.where(missed, scattered(lower, upper, enclosure.holes), x)
+    if missed is not False:
+        x = jnp.where(missed, scattered(lower, upper, enclosure.holes), x)
     return jnp.clip(x, lower + problem.spacing(lower), upper - problem.spacing(upper))
 
 
-def verdict(problem: ScalarProblem, enclosure: Enclosure) -> Array:
+def is_closed(problem: ScalarProblem, enclosure: Enclosure) -> Array:
     lower, upper = enclosure.ordered()
-    closed = upper - lower <= problem.spacing(lower) + problem.spacing(upper)
+    return upper - lower <= problem.spacing(lower) + problem.spacing(upper)
+
+
+def verdict(problem: ScalarProblem, enclosure: Enclosure) -> Array:
+    closed = is_closed(problem, enclosure)
     residual = jnp.minimum(jnp.abs(enclosure.newest.f), jnp.abs(enclosure.other.f))
     # Rounding makes every function jump, but only by a little.
     jumps = (enclosure.unfallen >= _JUMP_STREAK) & (residual > problem.eps**0.25 * enclosure.peak)
@@ -118,6 +123,13 @@ def uncertainty(enclosure: Enclosure) -> Array:
     """The bracket's width, once it looks like a root; a tolerance must not end on a pole."""
     falling = (enclosure.unfallen == 0) & ~jnp.isnan(enclosure.newest.f + enclosure.other.f)
     return jnp.where(falling, jnp.abs(enclosure.newest.x - enclosure.other.x), jnp.inf)
+
+
+def _geometric_mean(a: Array, b: Array) -> Array:
+    """Roughly: the float with as many others between it and `a` as between it and `b`."""
+    integer = jnp.dtype(f"int{8 * a.dtype.itemsize}")
+    first, second = (lax.bitcast_convert_type(end, integer) >> 1 for end in (a, b))
+    return lax.bitcast_convert_type(first + second, a.dtype)
 
 
 def _finite_size(f: Array) -> Array:
