@@ -79,9 +79,9 @@ def tables() -> Iterator[Table]:
     details, ratios = zip(*(_measure(*problem) for problem in PROBLEMS), strict=True)
     yield Table(
         f"{STARTS:,} BFGS solves: speed-up",
-        "Starts uniform in [-2, 2], float64, our default settings. A start is solved if no entry of "
-        f"the gradient is above {GTOL:g}, and a peer counts where it solves 90% of them. The eager "
-        "`multistart` uses both cores.",
+        "Starts uniform in [-2, 2], float64, our default settings. A start is solved if no entry "
+        f"of the gradient is above {GTOL:g}, and a peer counts where it solves 90% of them. "
+        "The eager `multistart` uses both cores.",
         [
             "Problem",
             "`vmap` ÷ best peer under `vmap`",

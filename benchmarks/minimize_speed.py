@@ -48,8 +48,8 @@ def large_problems() -> Table:
         rows.append([name, *cells, min(times[1:]) / times[0]])
     return Table(
         f"L-BFGS with {LARGE:,} variables",
-        f"Ten pairs, to a largest gradient entry of {gtol:g}: seconds, and the entry reached. JAXopt "
-        "tests the gradient's Euclidean norm, and is allowed 30 times as much for it.",
+        f"Ten pairs, to a largest gradient entry of {gtol:g}: seconds, and the entry reached. "
+        "JAXopt tests the gradient's Euclidean norm, and is allowed 30 times as much for it.",
         ["Problem", "jaxopt_local", "Optax", "JAXopt", "SciPy", "Speed-up"],
         rows,
     )

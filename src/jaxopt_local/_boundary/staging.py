@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 _MAX_PROGRAMS = 1024
 _SCALARS = (float, complex, np.number)
+_PLAIN = frozenset({int, bool, str})
 _programs: dict[Hashable, Callable[..., Any]] = {}
 _needs_fixed_scalars: set[Hashable] = set()
 
@@ -53,7 +54,9 @@ def _split(build: Any, structure: Any, leaves: list[Any], scalars: bool) -> tupl
     traced: list[Any] = []
     identities: list[Any] = []
     for leaf in leaves:
-        if _is_traced(leaf, scalars):
+        if type(leaf) in _PLAIN:
+            identities.append((type(leaf), leaf))
+        elif _is_traced(leaf, scalars):
             traced.append(leaf)
             identities.append(None)
         else:
@@ -94,8 +97,8 @@ def _holder(leaf: Any) -> Callable[[], Any]:
 def _program(
     key: Any, build: Callable[..., T], structure: Any, leaves: list[Any], scalars: bool
 ) -> Callable[..., T]:
-    if key in _programs:
-        return _programs[key]
+    if (program := _programs.get(key)) is not None:
+        return program
     holders = [None if _is_traced(leaf, scalars) else _holder(leaf) for leaf in leaves]
 
     def call(traced: list[Any], *numeric: PyTree) -> T:

@@ -12,7 +12,7 @@ from .._parts.protocol import Point, Step
 from .._parts.status import Status, code, first_of, is_running, is_success
 from .._parts.vectors import largest, norm
 from .history import History, blank_history, record
-from .stop import is_small
+from .stop import has_step_tolerances, is_small
 from .task import Outcome, Task
 
 
@@ -53,7 +53,7 @@ def start(task: Task) -> Carry:
     first = task.method.init(problem)
     blank = task.formulation.blank(problem, task.method.order)
     zero = jnp.int32(0)
-    needs_anchor = task.history > 0 or not problem.default_stop
+    needs_anchor = task.history > 0 or has_step_tolerances(task.stop)
     return Carry(
         state=first.state,
         trial=problem.project(first.trial),
@@ -123,8 +123,12 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
     )
     met: Any = False
     if carry.anchor is not None:
-        met = _meets_tolerances(task, carry.anchor, after.current, step, completed)
+        met = _meets_step_tolerances(task, carry.anchor, after.current, step, completed)
         after = _record(task, after, first, completed)
+    if task.stop.gtol is not None:
+        met |= task.formulation.gradient_norm(task.problem, after.current) <= task.stop.gtol
+    if met is not False:
+        met &= jnp.isfinite(after.current.f)
     return after._replace(status=_status(task, after, step, met, jnp.any(broken)))
 
 
@@ -163,7 +167,7 @@ def _cannot_afford(task: Task, nfev: Array, trial: Array) -> Any:
     )
 
 
-def _meets_tolerances(
+def _meets_step_tolerances(
     task: Task, anchor: tuple[Array, Array], current: Point, step: Step, completed: Array
 ) -> Any:
     stop = task.stop
@@ -173,13 +177,10 @@ def _meets_tolerances(
     moved = jnp.any(current.x != anchor[0])
     x_met = is_small(x_change, largest(current.x), stop.xtol, stop.xrtol)
     f_met = is_small(f_change, jnp.abs(current.f), stop.ftol, stop.frtol)
-    met = completed & (
+    return completed & (
         (x_met & (moved | (step.x_change is not None)))
         | (f_met & (moved | (step.f_change is not None)))
     )
-    if stop.gtol is not None:
-        met |= task.formulation.gradient_norm(task.problem, current) <= stop.gtol
-    return met & jnp.isfinite(current.f)
 
 
 def _record(task: Task, carry: Carry, first: Array, completed: Array) -> Carry:

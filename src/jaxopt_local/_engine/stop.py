@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from .._parts.struct import Struct, require
 
-_TOLERANCES = ("gtol", "xtol", "xrtol", "ftol", "frtol")
+_STEP_TOLERANCES = ("xtol", "xrtol", "ftol", "frtol")
+_TOLERANCES = ("gtol", *_STEP_TOLERANCES)
 _BUDGETS = ("max_steps", "max_evals")
 _LARGEST_COUNT = 2**31 - 2**24
 
@@ -51,6 +52,10 @@ class Stop(Struct):
 
 def has_tolerances(stop: Stop) -> bool:
     return any(getattr(stop, name) is not None for name in _TOLERANCES)
+
+
+def has_step_tolerances(stop: Stop) -> bool:
+    return any(getattr(stop, name) is not None for name in _STEP_TOLERANCES)
 
 
 def in_working_types(stop: Stop, dtype: Any, default_max_steps: int) -> Stop:
