@@ -2,6 +2,7 @@
 
 from .._methods.derivative_free import catalogue as derivative_free
 from .._methods.descent.bfgs import BFGS
+from .._methods.descent.coordinate import Coordinate
 from .._methods.descent.gradient import CG, GradientDescent, OneStepSecant, SilvaAlmeida
 from .._methods.descent.lbfgs import LBFGS
 from .._methods.newton.newton import DiscreteNewton, Newton
@@ -17,6 +18,7 @@ MINIMISERS = Catalogue(
     methods={
         "gradient-descent": GradientDescent,
         "silva-almeida": SilvaAlmeida,
+        "coordinate": Coordinate,
         "cg": CG,
         "newton": Newton,
         "trust-exact": TrustExact,

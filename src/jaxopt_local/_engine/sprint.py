@@ -23,7 +23,6 @@ from .._parts.status import Status, first_of, is_running
 from . import one_kernel
 from .task import Outcome, Task
 
-
 # Lanes whose state fits the cache, and enough to be worth compiling the function again.
 _BLOCK = 256
 _LEAST_BATCH = 4096
