@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -35,3 +36,13 @@ LOSSES = ("linear", *_QUOTIENTS)
 def softened(loss: str, residuals: Array, scale: Array) -> Array:
     """Residuals of the same signs whose squares are scale² ρ((r/scale)²)."""
     return residuals * jnp.sqrt(_QUOTIENTS[loss]((residuals / scale) ** 2))
+
+
+def curvatures(loss: str, residuals: Array, scale: Array) -> Array:
+    """The second derivative of each residual's cost, ρ′ + 2zρ″, kept above zero."""
+
+    def cost(residuals: Array) -> Array:
+        return jnp.sum(softened(loss, residuals, scale) ** 2) / 2
+
+    second = jax.jvp(jax.grad(cost), (residuals,), (jnp.ones_like(residuals),))[1]
+    return jnp.maximum(second, jnp.finfo(residuals.dtype).eps)

@@ -96,7 +96,7 @@ class Reported(NamedTuple):
 
     aux: PyTree
     residuals: Array | None  # Before a robust loss; None if there is none.
-    jacobian: Array | None  # Of `Point.value`; None for a matrix-free method.
+    jacobian: Array | None  # Before it too; None for a matrix-free method.
 
 
 class SumOfSquares(VectorFunction):
@@ -142,6 +142,9 @@ class SumOfSquares(VectorFunction):
             value, aux, linear = self.jac.linearise(self.function, problem, x)
         else:
             value, aux = self.function(x)
+        if linear is not None and dense:
+            jacobian = linear.dense()
+            linear = from_matrix(jacobian)
         if self.scale is not None:
             raw, scale = value, self.scale
             value, slopes = jax.jvp(
@@ -149,9 +152,6 @@ class SumOfSquares(VectorFunction):
             )
             linear = linear and _weighted(linear, slopes)
         if linear is not None:
-            if dense:
-                jacobian = linear.dense()
-                linear = from_matrix(jacobian)
             grad = linear.rmatvec(value)
         return Point(x, dot(value, value) / 2, value, grad, Reported(aux, raw, jacobian), linear)
 

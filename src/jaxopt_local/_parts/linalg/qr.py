@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import control
-from ..vectors import largest, matvec, outer, ratio, safe_sqrt
+from ..vectors import largest, matmul, matvec, outer, safe_sqrt
 from .cholesky import WRITTEN_OUT_SIZE
 
 
@@ -55,26 +55,30 @@ def least_squares_solve(
     return damped_inverse(reduced.r, 0).solve(reduced.c) / size, reduced.rank()
 
 
-def reduce(matrix: Array, rhs: Array, cutoff: ArrayLike | None = None) -> Reduced:
+def reduce(
+    matrix: Array, rhs: Array, cutoff: ArrayLike | None = None, lengths: Array | None = None
+) -> Reduced:
     """A rank-revealing QR reduction. The squares of the matrix's entries must be in range.
 
     A column counts as dependent once the others explain all but the share `cutoff` of its length,
     so the rank does not depend on the columns' scales. The default is a few rounding units.
+    `lengths` are the columns', if the caller has them.
     """
     if cutoff is None:
-        cutoff = rank_cutoff(float(jnp.finfo(matrix.dtype).eps), matrix.shape)
+        cutoff = rank_cutoff(float(jnp.finfo(matrix.dtype).eps), matrix.shape[1])
+    known = safe_sqrt(_squares(matrix.T)) if lengths is None else lengths
 
     def library() -> Reduced:
-        return _householder(matrix, rhs, cutoff)
+        return _householder(matrix, rhs, cutoff, known)
 
     if min(matrix.shape) > WRITTEN_OUT_SIZE:
         return library()
-    return control.by_platform(lambda: _pivoted_gram_schmidt(matrix, rhs, cutoff), library)
+    return control.by_platform(lambda: _pivoted_gram_schmidt(matrix, rhs, cutoff, known), library)
 
 
-def rank_cutoff(eps: float, shape: tuple[int, ...]) -> float:
+def rank_cutoff(eps: float, columns: int) -> float:
     """The share of a dependent column that errors of `eps` in the entries may leave behind."""
-    return 8 * eps * min(shape) ** 0.5
+    return 8 * eps * min(columns, 100) ** 0.5
 
 
 def damped_inverse(r: Array, damping: ArrayLike) -> DampedInverse:
@@ -87,38 +91,45 @@ def damped_inverse(r: Array, damping: ArrayLike) -> DampedInverse:
         ridge = jnp.diag(jnp.where(used, safe_sqrt(damping), 1))
         q, triangle = jnp.linalg.qr(jnp.concatenate([r.T, ridge]))
         mixing = lax.linalg.triangular_solve(triangle.T, identity, left_side=True, lower=True)
-        return DampedInverse(*(jnp.where(used[:, None], a, 0) for a in (q[: r.shape[1]].T, mixing)))
+        # Reflections leave rounding in a zero column, which would move a variable off its bound.
+        rows = jnp.where(used[:, None] & jnp.any(r != 0, axis=0)[None, :], q[: r.shape[1]].T, 0)
+        return DampedInverse(rows, jnp.where(used[:, None], mixing, 0))
 
     if len(r) > WRITTEN_OUT_SIZE:
         return library()
     return control.by_platform(lambda: _orthogonalise_rows(r, identity, damping), library)
 
 
-def _pivoted_gram_schmidt(matrix: Array, rhs: Array, cutoff: ArrayLike) -> Reduced:
+def _pivoted_gram_schmidt(matrix: Array, rhs: Array, cutoff: ArrayLike, lengths: Array) -> Reduced:
     """Modified Gram-Schmidt on [A b], which is as stable as Householder's for least squares."""
     n, k = matrix.shape[1], min(matrix.shape)
-    work = jnp.concatenate([matrix.T, rhs[None, :]])
-    is_rhs = jnp.arange(n + 1) == n
-    floors = jnp.where(is_rhs, jnp.inf, cutoff**2 * jnp.sum(work * work, axis=1))
+    floors, cancelled = (cutoff * lengths) ** 2, jnp.finfo(rhs.dtype).eps ** 0.5 * lengths**2
 
-    def eliminate(j: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        work, rows = carry
-        squares = jnp.sum(work * work, axis=1)
-        squares = jnp.where(squares > floors, squares, 0)
-        pivot = jnp.argmax(squares)
-        q = work[pivot] * ratio(1, safe_sqrt(squares[pivot]))
-        row = jnp.where((squares > 0) | is_rhs, jnp.sum(work * q[None, :], axis=1), 0)
-        work = jnp.where((jnp.arange(n + 1) == pivot)[:, None], 0, work - outer(row, q))
-        return work, lax.dynamic_update_index_in_dim(rows, row, j, 0)
+    def eliminate(j: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        columns, squares, rest, reduced = carry
+        pivot, live = jnp.argmax(squares), squares > 0
+        column = _entry(columns, pivot)
+        products = jnp.where(live, matvec(columns, column), 0)
+        inverse = _inverse_root(_entry(products, pivot))
+        row, share = products * inverse, matmul(column, rest) * inverse
+        columns, rest = columns - outer(row * inverse, column), rest - share * inverse * column
 
-    _, rows = control.fori_loop(k, eliminate, (work, jnp.zeros((k, n + 1), work.dtype)))
-    return Reduced(rows[:, :n], rows[:, n])
+        live &= jnp.arange(n) != pivot
+        squares = squares - row**2
+        # Subtraction keeps the lengths up to date for nothing, until it has cancelled.
+        squares = control.rarely(
+            jnp.any(live & (squares < cancelled)), lambda: _squares(columns), squares
+        )
+        r, c = (_with_entry(*pair, j) for pair in zip(reduced, (row, share), strict=True))
+        return columns, jnp.where(live & (squares > floors), squares, 0), rest, Reduced(r, c)
+
+    blank = Reduced(jnp.zeros((k, n), rhs.dtype), jnp.zeros(k, rhs.dtype))
+    return control.fori_loop(k, eliminate, (matrix.T, lengths**2, rhs, blank), unroll=False)[3]
 
 
-def _householder(matrix: Array, rhs: Array, cutoff: ArrayLike) -> Reduced:
+def _householder(matrix: Array, rhs: Array, cutoff: ArrayLike, lengths: Array) -> Reduced:
     """XLA's QR has no pivoting on every platform, so its small factor is pivoted if need be."""
     n, k = matrix.shape[1], min(matrix.shape)
-    lengths = safe_sqrt(jnp.sum(matrix * matrix, axis=0))
     # Zero columns, such as those of variables held at a bound, go last and need no pivoting.
     order = jnp.argsort(lengths == 0, stable=True)
     factor = jnp.linalg.qr(jnp.concatenate([matrix[:, order], rhs[:, None]], axis=1), mode="r")
@@ -126,7 +137,7 @@ def _householder(matrix: Array, rhs: Array, cutoff: ArrayLike) -> Reduced:
     factor = jnp.where((leading > 0)[:, None], factor[:k], 0)
     plain = Reduced(factor[:, jnp.argsort(order)], factor[:, n])
     doubtful = jnp.any(jnp.abs(jnp.diag(factor)) < cutoff**0.5 * leading)
-    return control.rarely(doubtful, lambda: _pivoted_gram_schmidt(*plain, cutoff), plain)
+    return control.rarely(doubtful, lambda: _pivoted_gram_schmidt(*plain, cutoff, lengths), plain)
 
 
 def _orthogonalise_rows(r: Array, identity: Array, damping: Array) -> DampedInverse:
@@ -137,11 +148,29 @@ def _orthogonalise_rows(r: Array, identity: Array, damping: Array) -> DampedInve
     weights = jnp.where(jnp.arange(n + k) < n, 1, damping)
 
     def eliminate(j: Any, work: Array) -> Array:
-        products = jnp.sum(work * (weights * work[j])[None, :], axis=1)
-        inverse = ratio(1, safe_sqrt(products[j]))
-        unit = work[j] * inverse
+        products = jnp.sum(work * (weights * _entry(work, j))[None, :], axis=1)
+        inverse = _inverse_root(_entry(products, j))
+        unit = _entry(work, j) * inverse
         rest = work - outer(jnp.where(index > j, products * inverse, 0), unit)
         return jnp.where((index == j)[:, None], unit[None, :], rest)
 
-    work = control.fori_loop(k, eliminate, jnp.concatenate([r, identity], axis=1))
+    work = control.fori_loop(k, eliminate, jnp.concatenate([r, identity], axis=1), unroll=False)
     return DampedInverse(work[:, :n], work[:, n:])
+
+
+def _squares(rows: Array) -> Array:
+    return matvec(rows**2, jnp.ones_like(rows[0]))
+
+
+def _inverse_root(square: Array) -> Array:
+    usable = square > 0
+    return jnp.where(usable, lax.rsqrt(jnp.where(usable, square, 1)), 0)
+
+
+def _entry(array: Array, index: Array) -> Array:
+    """`array[index]` without the test for a negative index, which XLA repeats for each entry."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _with_entry(array: Array, entry: Array, index: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, entry, index, 0, allow_negative_indices=False)

@@ -1,0 +1,208 @@
+"""`least_squares`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._boundary.derivatives import Derivative
+from .._boundary.layout import Layout
+from .._boundary.losses import LOSSES
+from .._boundary.residuals import SumOfSquares, trace_residuals
+from .._boundary.staging import staged
+from .._engine import implicit
+from .._engine.stop import Stop
+from .._engine.supervised import Supervised
+from .._engine.task import Outcome, Task
+from .._methods.least_squares.cross_checked import CrossChecked
+from .._methods.least_squares.gauss_newton import GaussNewton
+from .._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
+from .._methods.least_squares.plateau_checked import PlateauChecked
+from .._parts.linalg.qr import rank_cutoff
+from .._parts.protocol import Method
+from .._parts.struct import PyTree
+from .choosing import Catalogue
+from .pipeline import (
+    Inputs,
+    MethodChoice,
+    Schedule,
+    Settings,
+    choose_method,
+    gather,
+    make_result,
+    make_task,
+    read_call,
+)
+from .result import Result
+
+FITTERS = Catalogue(
+    door="least_squares",
+    methods={"gauss-newton": GaussNewton, "lm": LevenbergMarquardt},
+    aliases={"levenberg-marquardt": "lm", "trf": "lm", "dogbox": "lm"},
+    large="lm",
+)
+
+# Beyond either of these, the default is not to form the Jacobian.
+_MOST_DENSE_VARIABLES = 1000
+_MOST_DENSE_ENTRIES = 2**26
+_LARGEST_JACOBIAN_BYTES = 2**31
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
+    method: MethodChoice = None,
+    bounds: Any = None,
+    stop: Stop | None = None,
+    key: Array | None = None,
+    jac: Derivative = None,
+    has_aux: bool = False,
+    history: int = 0,
+    progress: bool = False,
+    schedule: Schedule = "auto",
+) -> Result:
+    """Find a local minimum of the cost ½ Σ C² ρ(rᵢ²/C²), where r is `fun(x, *args)`.
+
+    The result has the residuals as `fun`, the cost as `cost`, and as `jac` the Jacobian of the
+    flattened residuals by the flattened x (None if it is never formed). Derivatives of the
+    solution are exact whether or not the residuals are zero.
+
+    Args:
+        fun: The residuals: any pytree of arrays. A complex one counts as two real ones.
+        x0: The start: any pytree of arrays and numbers, or a list of numbers.
+        args: Further arguments of `fun`. Arrays and floats are traced; all else is static.
+        loss: ρ(z): "linear" z, "soft_l1" 2(√(1 + z) − 1), "huber" z up to 1 and then 2√z − 1,
+            "cauchy" log(1 + z), or "arctan" arctan z.
+        f_scale: C, the size of residual at which a robust loss sets in.
+        method: "lm" (the default), "gauss-newton", or a method object.
+        bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
+        stop: Tolerances and budgets, in place of the defaults. Those on f are on the cost.
+        key: A PRNG key, for random methods.
+        jac: The Jacobian: a function like `fun` that returns a matrix or the blocks of
+            `jax.jacobian`; or "forward", "reverse" or "finite-difference".
+        has_aux: Whether `fun` returns `(residuals, aux)`.
+        history: How many of the first steps to keep in `result.history`.
+        progress: Whether to show a progress bar.
+        schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
+
+    Example:
+        >>> def residuals(x):
+        ...     return jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        >>> result = jo.least_squares(residuals, [-1.2, 1.0])
+        >>> print(result.x.round(3), result.success)
+        [1. 1.] True
+    """
+    args = read_call(fun, args)
+    settings, inputs = gather(
+        x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
+        history=history, progress=progress, schedule=schedule,
+    )  # fmt: skip
+    scale = read_loss(loss, f_scale)
+    return staged(_least_squares, (fun, args, jac, loss, settings), scale, inputs)
+
+
+def read_loss(loss: Any, f_scale: Any) -> Any:
+    """Check both, and return the scale: None if the loss has no use for it."""
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(f"loss must be one of {LOSSES}, not {loss!r}.")
+    known = not isinstance(f_scale, jax.core.Tracer)
+    if np.ndim(f_scale) != 0 or f_scale is None or (known and not 0 < f_scale < np.inf):
+        raise ValueError(f"f_scale must be one positive number, not {f_scale!r}.")
+    return None if loss == "linear" else f_scale
+
+
+def _least_squares(*arguments: Any) -> Result:
+    task = squares_task(*arguments)
+    return squares_result(implicit.solve(task), task)
+
+
+def squares_task(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    jac: Derivative,
+    loss: str,
+    settings: Settings,
+    scale: Array | None,
+    inputs: Inputs,
+    name: str = "x0",
+) -> Task:
+    """The task of making the residuals `fun` small. `name` is the start's, for errors."""
+    layout = Layout.of(inputs.x0, name)
+    method = choose_method(FITTERS, settings, inputs, layout, "lm")
+    fields = trace_residuals(
+        fun, args, layout, layout.flatten(inputs.x0), jac=jac, has_aux=settings.has_aux
+    )
+    scale = None if scale is None else jnp.asarray(scale).astype(layout.dtype)
+    squares = SumOfSquares(*fields, loss=loss, scale=scale)
+    method = _suited(method, squares, layout)
+    squares = squares.replace(dense=not getattr(method, "matrix_free", False))
+    _refuse_huge_jacobian(squares, method, layout)
+
+    def supervise(method: Method) -> Method:
+        if not method.order:
+            return method
+        if not isinstance(method, LevenbergMarquardt):
+            method = PlateauChecked(Supervised(method))
+        return method if squares.jac.supplied is None else CrossChecked(method)
+
+    task = make_task(
+        squares, method, settings, inputs, layout, eps=squares.eps, supervise=supervise
+    )
+    return task.replace(problem=task.problem.replace(m=squares.rows.size))
+
+
+def jacobian_cutoff(squares: SumOfSquares, n: int) -> float:
+    """The share of a column that may be error."""
+    if squares.jac.by_differences:
+        return 4 * squares.eps ** (2 / 3) if squares.eps > 1e-10 else squares.eps**0.55
+    return rank_cutoff(squares.eps, n)
+
+
+def _suited(method: Method, squares: SumOfSquares, layout: Layout) -> Method:
+    """The method with the options that were left open filled in for this problem."""
+    if isinstance(method, GaussNewton | LevenbergMarquardt) and method.rcond is None:
+        cutoff = jacobian_cutoff(squares, layout.size)
+        method = method.replace(rcond=jnp.asarray(cutoff, layout.dtype))
+    if isinstance(method, LevenbergMarquardt) and method.matrix_free is None:
+        m, n = squares.rows.size, layout.size
+        large = min(m, n) > _MOST_DENSE_VARIABLES or m * n > _MOST_DENSE_ENTRIES
+        method = method.replace(matrix_free=large and _has_products(squares))
+    return method
+
+
+def _has_products(squares: SumOfSquares) -> bool:
+    return squares.jac.supplied is None and squares.jac.modes.reverse
+
+
+def _refuse_huge_jacobian(squares: SumOfSquares, method: Method, layout: Layout) -> None:
+    m, n = squares.rows.size, layout.size
+    formed = method.order and (squares.dense or not _has_products(squares))
+    if formed and m * n * layout.dtype.itemsize > _LARGEST_JACOBIAN_BYTES:
+        raise ValueError(
+            f"The Jacobian would be {m:,} by {n:,}, which does not fit in memory. Use method='lm', "
+            "leave jac out, and write the function so that jax.vjp can differentiate it."
+        )
+
+
+def squares_result(outcome: Outcome, task: Task) -> Result:
+    """The result of a `squares_task`."""
+    point, squares = outcome.point, task.formulation
+    assert isinstance(squares, SumOfSquares)
+    aux, residuals, jacobian = point.aux
+    cost = jnp.where(jnp.isfinite(point.f), point.f, lax.stop_gradient(jnp.sum(point.value**2) / 2))
+    return make_result(
+        outcome._replace(point=point._replace(aux=aux)),
+        task.problem.layout,
+        fun=squares.rows.unflatten(point.value if residuals is None else residuals),
+        jac=jacobian,
+        cost=cost,
+        goal="least squares",
+    )

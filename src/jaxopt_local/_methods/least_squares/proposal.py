@@ -1,0 +1,92 @@
+"""The step that a linear model proposes, and how it is kept inside a box."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._parts import control
+from ..._parts.box import Box
+from ..._parts.vectors import ratio
+
+_PASSES = 8
+
+
+class Proposal(NamedTuple):
+    """A model's answer for one trust region.
+
+    Attributes:
+        step: The move.
+        gain: The fall in the cost that the model predicts, as a share of ‖r‖².
+        newton: The undamped Gauss-Newton step; infinite if it is not known.
+        full: Whether `step` is the model's minimum, not held back by the radius.
+        basis: Orthonormal rows that span the directions in which the residuals change, if known.
+    """
+
+    step: Array
+    gain: Array
+    newton: Array
+    full: Array
+    basis: Any = None
+
+
+def within_box(
+    solve: Callable[[Array, Array], Proposal],
+    gain: Callable[[Array], Array],
+    room: Box,
+    blank: Proposal,
+) -> Proposal:
+    """Minimise a convex model in `room`, by fixing variables on the bounds that they meet.
+
+    `solve(fixed, shift)` gives the step of the other variables, once the `fixed` ones have moved
+    by `shift`. Merely clipping the step would lose its gain where variables are correlated.
+    """
+
+    def one_pass(carry: tuple[Proposal, Array, Array]) -> tuple[Proposal, Array, Array]:
+        last, fixed, passes = carry
+        found = solve(fixed, jnp.where(fixed, last.step, 0))
+        target = jnp.where(fixed, last.step, found.step)
+        clipped = room.project(target)
+        outside = clipped != target
+        shares = jnp.where(outside, ratio(clipped - last.step, target - last.step), 1)
+        first = outside & (shares <= jnp.min(shares))
+        truncated = jnp.where(first, clipped, last.step + jnp.min(shares) * (target - last.step))
+        settled, gains = ~jnp.any(outside), (gain(clipped), gain(truncated))
+        clip = settled | (gains[0] >= gains[1])
+        proposal = found._replace(
+            step=jnp.where(clip, clipped, room.project(truncated)),
+            gain=jnp.where(clip, *gains),
+            newton=jnp.where(fixed, last.step, found.newton),
+            full=found.full & settled,
+        )
+        # An inexact solve can end below what the last pass had already gained.
+        worse = (last.gain > 0) & (proposal.gain < last.gain / 2)
+        fixed |= jnp.where(clip, outside, first)
+        return (
+            control.select(worse, last, proposal),
+            fixed,
+            jnp.where(settled | worse, 0, passes - 1),
+        )
+
+    start = (blank, jnp.zeros(blank.step.shape, bool), jnp.int32(_PASSES))
+    return control.while_loop(lambda carry: carry[2] > 0, one_pass, start)[0]
+
+
+def scaled_room(room: Box, units: Array) -> Box:
+    return Box(room.lower / units, room.upper / units)
+
+
+def unscaled(proposal: Proposal, units: Array, room: Box | None) -> Proposal:
+    """Back in the problem's units, with steps that end on a bound doing so exactly."""
+    step = proposal.step * units
+    if room is not None:
+        scaled = scaled_room(room, units)
+        step = jnp.where(proposal.step <= scaled.lower, room.lower, step)
+        step = jnp.where(proposal.step >= scaled.upper, room.upper, step)
+    return proposal._replace(step=step, newton=proposal.newton * units)
+
+
+def no_proposal(like: Array, basis: Any = None) -> Proposal:
+    zeros = jnp.zeros_like(like)
+    return Proposal(zeros, jnp.zeros((), like.dtype), zeros, jnp.asarray(False), basis)
