@@ -4,16 +4,21 @@ The data are not part of the project. They are read from the folder in the envir
 NIST_DIR, or else from ../shared/nist beside the checkout.
 """
 
+import functools
 import os
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 FOLDER = Path(os.environ.get("NIST_DIR") or Path(__file__).parents[2] / "shared" / "nist")
 ABSENT = f"NIST's data sets are not in {FOLDER}. Set NIST_DIR to the folder of the .dat files."
+
+_MOST_POINTS = 250
 
 # Called as model(xp, x, b), with NumPy or jax.numpy as xp.
 Model = Callable[[Any, Any, Any], Any]
@@ -107,3 +112,37 @@ def digits(found: Any, certified: Any) -> np.ndarray:
     """The correct digits of the worst entry along the last axis, from 0 to the 11 certified."""
     error = np.max(np.abs(np.asarray(found) / certified - 1), axis=-1)
     return -np.log10(np.clip(np.nan_to_num(error, nan=1), 1e-11, 1))
+
+
+def scattered_starts(data: DataSet, count: int, seed: int = 0) -> np.ndarray:
+    """Start 1, with each entry changed by a normal share whose standard deviation is 20%."""
+    shape = (count, len(data.parameters))
+    return data.starts[0] * (1 + 0.2 * np.random.default_rng(seed).normal(size=shape))
+
+
+def reaches_certified_sum(data: DataSet, residual_sum: Any) -> np.ndarray:
+    """To five digits, or for Lanczos1, whose sum is itself rounding, to that level."""
+    return np.asarray(residual_sum) <= data.residual_sum * (1 + 1e-5) + 1e-22
+
+
+def padded(data: DataSet) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """The xdata and ydata for `any_model`, with NaN for the points that the set lacks."""
+    x, y = np.full((2, _MOST_POINTS), data.x.flat[0]), np.full(_MOST_POINTS, np.nan)
+    x[:, : len(data.y)], y[: len(data.y)] = data.x, data.y
+    return (np.asarray(_models_with(len(data.parameters)).index(MODELS[data.name])), x), y
+
+
+def any_model(xdata: Any, *b: Any) -> Any:
+    """The model that `xdata` names, so that sets with as many parameters share one program."""
+    which, x = xdata
+
+    def branch(model: Model) -> Callable[[], Any]:
+        return lambda: model(jnp, x if model is MODELS["Nelson"] else x[0], b)
+
+    return lax.switch(which.astype(int), [branch(model) for model in _models_with(len(b))])
+
+
+@functools.cache
+def _models_with(parameters: int) -> list[Model]:
+    matching = (MODELS[name] for name in MODELS if len(read(name).parameters) == parameters)
+    return list(dict.fromkeys(matching))

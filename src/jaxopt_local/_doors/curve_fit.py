@@ -1,0 +1,222 @@
+"""`curve_fit`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._boundary.derivatives import Derivative
+from .._boundary.layout import Layout
+from .._boundary.losses import curvatures
+from .._boundary.objective import split_aux
+from .._boundary.observations import Data, Observations, prepare, read_data
+from .._boundary.residuals import SumOfSquares
+from .._boundary.staging import staged
+from .._boundary.tracing import call
+from .._engine import implicit
+from .._engine.stop import Stop
+from .._engine.task import Outcome, Task
+from .._parts.linalg import covariance
+from .._parts.struct import PyTree
+from .fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
+from .least_squares import jacobian_cutoff, read_loss, squares_result, squares_task
+from .pipeline import Inputs, MethodChoice, Schedule, Settings, gather, read_call
+
+
+def curve_fit(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: PyTree,
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    nan_policy: str = "raise",
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
+    method: MethodChoice = None,
+    bounds: Any = None,
+    stop: Stop | None = None,
+    key: Array | None = None,
+    jac: Derivative = None,
+    has_aux: bool = False,
+    history: int = 0,
+    progress: bool = False,
+    schedule: Schedule = "auto",
+) -> FitResult:
+    """Fit `model` to data by least squares, with the covariance of the estimates.
+
+    The result is that of `least_squares` for the residuals (model − ydata) / sigma, with `cov`,
+    `stderr` and `summary()`. It can be batched over, and differentiated by, the data.
+
+    Args:
+        model: Called as `model(xdata, *p)`; as `model(xdata, **p)` if `p0` is a dict; and as
+            `model(xdata, p)` if it is one number or another pytree. It returns `ydata`'s shape.
+        xdata: An array, a list or a pandas column; or a tuple, a dict or a data frame of them.
+            Integers become floats, except in a dict or a data frame.
+        ydata: The values to fit, of any shape, real or complex.
+        p0: The start.
+        sigma: The noise in `ydata`: its standard deviation, one for all points or one for each,
+            or its covariance matrix. A point whose sigma is infinite is left out.
+        absolute_sigma: Whether `sigma` is the true size of the noise. If not, it gives relative
+            weights, and the size is estimated from the residuals.
+        nan_policy: "raise" makes NaN in the data an error, or where they are traced, the status
+            `NON_FINITE`. "omit" leaves such points out.
+        loss: A robust loss, as for `least_squares`.
+        f_scale: The size of weighted residual at which it sets in.
+        method: "lm" (the default), "gauss-newton", or a method object.
+        bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
+        stop: Tolerances and budgets, in place of the defaults.
+        key: A PRNG key, for random methods.
+        jac: The model's Jacobian: a function called like it that returns a row for each point;
+            or "forward", "reverse" or "finite-difference".
+        has_aux: Whether `model` returns `(values, aux)`.
+        history: How many of the first steps to keep in `result.history`.
+        progress: Whether to show a progress bar.
+        schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
+
+    Example:
+        >>> def decay(t, height, rate):
+        ...     return height * jnp.exp(-rate * t)
+        >>> fit = jo.curve_fit(decay, [0, 1, 2, 3], [4.1, 1.9, 1.0, 0.6], [1.0, 1.0])
+        >>> print(fit.x.round(2), fit.stderr.round(2))
+        [4.06 0.71] [0.11 0.04]
+    """
+    read_call(model, (), "model")
+    settings, inputs = gather(
+        p0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
+        history=history, progress=progress, schedule=schedule, name="p0",
+    )  # fmt: skip
+    data, scale = read_data(xdata, ydata, sigma, nan_policy), read_loss(loss, f_scale)
+    options = (jac, loss, bool(absolute_sigma), nan_policy == "omit", settings)
+    return staged(_curve_fit, (model, data, *options), scale, inputs)
+
+
+def call_model(model: Callable[..., Any], xdata: Any, parameters: PyTree) -> Any:
+    """Call `model` as `curve_fit` does."""
+    positional, keywords = _spread(parameters)
+    return model(xdata, *positional, **keywords)
+
+
+def _spread(parameters: PyTree) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    if isinstance(parameters, dict):
+        return (), parameters
+    if isinstance(parameters, list | tuple) or getattr(parameters, "ndim", 0) > 0:
+        return tuple(parameters), {}
+    return (parameters,), {}
+
+
+def _curve_fit(
+    model: Callable[..., Any],
+    data: Data,
+    jac: Derivative,
+    loss: str,
+    absolute_sigma: bool,
+    omit: bool,
+    settings: Settings,
+    scale: Array | None,
+    inputs: Inputs,
+) -> FitResult:
+    names = _parameter_names(model, inputs.x0)
+    observed = prepare(data, Layout.of(inputs.x0, "p0"), omit)
+    supplied = jac if callable(jac) else None
+    task = squares_task(
+        _residuals, (model, supplied, observed, settings.has_aux), _jacobian if supplied else jac,
+        loss, settings, scale, inputs, "p0",
+    )  # fmt: skip
+    outcome = implicit.solve(task)
+    result = squares_result(outcome, task)
+    cov, rank = _unscaled_covariance(task, outcome)
+
+    # Complex data count twice, as their residuals do.
+    parts = 2 if jnp.iscomplexobj(result.fun) else 1
+    count, squares = parts * observed.points(), 2 * outcome.point.f
+    dof, points = count - rank, count.astype(squares.dtype)
+    if cov is not None and not absolute_sigma:
+        variance = squares / jnp.maximum(dof, 1).astype(squares.dtype)
+        cov = jnp.where(dof > 0, covariance.scaled(cov, variance), jnp.inf)
+    loglik = None
+    if loss == "linear":
+        misfit = squares if absolute_sigma else points * (1 + jnp.log(squares / points))
+        log_spread = jnp.asarray(parts * observed.log_spread()).astype(squares.dtype)
+        loglik = -(misfit + points * float(np.log(2 * np.pi))) / 2 - log_spread
+    return fit_result(
+        result, task.problem, cov, rank, loglik,
+        dof=dof, _names=names, _noise_is_estimated=not absolute_sigma,
+    )  # fmt: skip
+
+
+def _unscaled_covariance(task: Task, outcome: Outcome) -> tuple[Array | None, Array]:
+    squares, problem = task.formulation, task.problem
+    assert isinstance(squares, SumOfSquares)
+    _, residuals, jacobian = outcome.point.aux
+    free = adjustable(problem)
+    if jacobian is None or problem.n > MOST_PARAMETERS:
+        return None, jnp.sum(free, dtype=jnp.int32)
+    if squares.scale is not None:
+        jacobian *= jnp.sqrt(curvatures(squares.loss, residuals, squares.scale))[:, None]
+    return covariance.from_jacobian(jacobian, free, jacobian_cutoff(squares, problem.n))
+
+
+def _residuals(
+    parameters: PyTree, model: Callable[..., Any], _: Any, observed: Observations, has_aux: bool
+) -> Any:
+    values, aux = split_aux(call("model", _predict, parameters, (model, observed.x)), has_aux)
+    values, y = jnp.asarray(values), observed.y
+    if values.shape not in ((), y.shape):
+        shapes = jax.tree.map(np.shape, observed.x)
+        raise ValueError(
+            f"xdata and ydata do not match: for xdata of shape {shapes} the model returns shape "
+            f"{values.shape}, but ydata has shape {y.shape}. Each point needs one value."
+        )
+    dtype = np.result_type(values.dtype, y.dtype)
+    misses = (values.astype(dtype) - y.astype(dtype)).reshape(-1, 1)
+    residuals = observed.whitened(misses).reshape(y.shape)
+    return (residuals, aux) if has_aux else residuals
+
+
+def _jacobian(
+    parameters: PyTree, _: Any, jac: Callable[..., Any], observed: Observations, has_aux: bool
+) -> Array:
+    """The supplied Jacobian, weighted. It is one matrix, or blocks of columns."""
+    blocks, y = jax.tree.leaves(call("jac", _predict, parameters, (jac, observed.x))), observed.y
+    if not all(b.shape[: y.ndim] == y.shape or b.shape[:1] == (y.size,) for b in blocks):
+        raise ValueError(
+            f"jac must return a row for each of the {y.size} points and a column for each "
+            f"parameter, not shape {', '.join(str(block.shape) for block in blocks)}."
+        )
+    dtype = np.result_type(y.dtype, *(block.dtype for block in blocks))
+    return observed.whitened(jnp.hstack([b.astype(dtype).reshape(y.size, -1) for b in blocks]))
+
+
+def _predict(parameters: PyTree, model: Callable[..., Any], xdata: Any) -> Any:
+    return call_model(model, xdata, parameters)
+
+
+def _parameter_names(model: Callable[..., Any], p0: PyTree) -> tuple[str, ...] | None:
+    """Check that the model takes `p0`. Returns its names for them, if `p0` has none."""
+    positional, keywords = _spread(p0)
+    try:
+        signature = inspect.signature(model, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return None
+    try:
+        bound = signature.bind(None, *positional, **keywords)
+    except TypeError as error:
+        given = (
+            f"**p with the keys {list(keywords)}" if keywords else f"{len(positional)} parameters"
+        )
+        raise TypeError(
+            f"p0 does not suit the model{signature}, which is called with xdata and then {given}: "
+            f"{error}. To pass one vector, give p0=(vector,)."
+        ) from None
+    names = tuple(bound.arguments)[1:]
+    numbers = all(
+        isinstance(p, jax.Array) and p.shape == () and p.dtype.kind != "c" for p in positional
+    )
+    return names if numbers and positional and len(names) == len(positional) else None

@@ -1,0 +1,82 @@
+"""The result of a statistical fit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._parts.linalg.covariance import standard_errors
+from .._parts.problem import Problem
+from .._parts.struct import PyTree, static
+from .result import Result
+from .summary import summarise
+
+# Beyond this, the covariance would cost more time and memory than the fit.
+MOST_PARAMETERS = 4096
+
+
+class FitResult(Result):
+    """What `curve_fit` or `mle` found: a `Result` with the uncertainty of its estimates.
+
+    Attributes:
+        cov: The covariance of the estimates. Rows follow `jax.tree.leaves(x)`, so a dict's keys
+            are in sorted order; each leaf is ravelled, and a complex one gives its real parts and
+            then its imaginary parts. The row of a parameter that the data do not determine is
+            infinite; that of one fixed by equal bounds is zero. Other bounds are not allowed for.
+            None for a matrix-free fit, or beyond 4,096 parameters.
+        stderr: The standard errors, shaped like `x`.
+        loglik: The log-likelihood; for `curve_fit`, that of Gaussian errors. None with a robust
+            loss.
+        aic: 2k − 2 `loglik`, where k counts the independent parameters.
+        dof: For `curve_fit`, the points used less the independent parameters.
+    """
+
+    cov: Array | None = None
+    stderr: PyTree = None
+    loglik: Array | None = None
+    aic: Array | None = None
+    dof: Array | None = None
+    _held: Array | None = None  # For each flat parameter: 0 free, 1 on a bound, 2 fixed.
+    _names: tuple[str, ...] | None = static(default=None)
+    _noise_is_estimated: bool = static(default=False)
+
+    def summary(self, level: float = 0.95) -> str:
+        """A table of the estimates, with standard errors and confidence intervals, as text.
+
+        For a batch, the table shows how they are spread. Not for use under jit.
+
+        Args:
+            level: The coverage of the intervals. They are Student's where the size of the noise
+                was estimated from the residuals, and normal otherwise.
+        """
+        return summarise(self, level)
+
+
+def adjustable(problem: Problem) -> Array:
+    """Which parameters are not fixed by equal bounds."""
+    return (
+        jnp.ones(problem.n, bool) if problem.box is None else problem.box.lower < problem.box.upper
+    )
+
+
+def fit_result(
+    result: Result,
+    problem: Problem,
+    cov: Array | None,
+    rank: Array,
+    loglik: Array | None,
+    **fields: Any,
+) -> FitResult:
+    """`result` with its statistics. A fit that never found a finite point has NaN for them."""
+    stderr = held = None
+    if cov is not None:
+        value = result.fun if result.cost is None else result.cost
+        cov = jnp.where(jnp.isfinite(value), cov, jnp.nan)
+        stderr = problem.layout.unflatten(standard_errors(cov))
+    if problem.box is not None:
+        x = problem.layout.flatten(result.x)
+        held = jnp.sum(jnp.stack(problem.box) == x[None, :], axis=0, dtype=jnp.int32)
+    aic = None if loglik is None else 2 * (rank.astype(loglik.dtype) - loglik)
+    return FitResult(
+        **vars(result), cov=cov, stderr=stderr, loglik=loglik, aic=aic, _held=held, **fields
+    )

@@ -1,0 +1,175 @@
+"""`mle`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._boundary.derivatives import Derivative, Source
+from .._boundary.layout import Layout
+from .._boundary.objective import Objective, flat_matrix, trace_objective
+from .._boundary.staging import staged
+from .._boundary.tracing import call, trace
+from .._engine import implicit
+from .._engine.stop import Stop
+from .._engine.supervised import Supervised
+from .._engine.task import Outcome
+from .._methods.least_squares.fisher_scoring import FisherScoring
+from .._parts.linalg import covariance
+from .._parts.problem import Problem
+from .._parts.struct import PyTree
+from .choosing import Catalogue
+from .fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
+from .minimisers import MINIMISERS, default_minimiser
+from .minimize import objective_result, objective_task
+from .pipeline import (
+    Inputs,
+    MethodChoice,
+    Schedule,
+    Settings,
+    choose_method,
+    gather,
+    make_task,
+    read_call,
+)
+
+LIKELIHOOD_MAXIMISERS = Catalogue(
+    door="mle",
+    methods={"fisher-scoring": FisherScoring, **MINIMISERS.methods},
+    aliases={"scoring": "fisher-scoring", **MINIMISERS.aliases},
+    large=MINIMISERS.large,
+    borrows=(MINIMISERS.door,),
+)
+
+
+def mle(
+    loglik: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    information: Callable[..., Any] | None = None,
+    method: MethodChoice = None,
+    bounds: Any = None,
+    stop: Stop | None = None,
+    key: Array | None = None,
+    jac: Derivative = None,
+    hess: Derivative = None,
+    has_aux: bool = False,
+    history: int = 0,
+    progress: bool = False,
+    schedule: Schedule = "auto",
+) -> FitResult:
+    """Maximise the log-likelihood `loglik(x, *args)`, with the covariance of the estimates.
+
+    The result is that of `maximize`, with `cov`, `stderr` and `summary()`. The covariance is the
+    inverse of `information`, or else of the observed information: minus the Hessian. That is
+    taken after the solve, so is outside its counts and budgets.
+
+    Args:
+        loglik: The log-likelihood of all the data: a scalar.
+        x0: The start: any pytree of arrays and numbers, or a list of numbers.
+        args: Further arguments of `loglik`, such as the data.
+        information: The expected Fisher information, called like `loglik`: a number for one
+            parameter, else a matrix in the order of `cov`, or the blocks of `jax.hessian`.
+        method: "fisher-scoring", the default given `information`, or any method of `minimize`.
+        bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
+        stop: Tolerances and budgets, in place of the defaults.
+        key: A PRNG key, for random methods.
+        jac: The score: a function like `loglik`, "forward", "reverse" or "finite-difference".
+        hess: The Hessian of `loglik`, in the same forms.
+        has_aux: Whether `loglik` returns `(value, aux)`.
+        history: How many of the first steps to keep in `result.history`.
+        progress: Whether to show a progress bar.
+        schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
+
+    Example:
+        >>> def loglik(rate, waits):
+        ...     return jnp.sum(jnp.log(rate) - rate * waits)
+        >>> fit = jo.mle(loglik, 1.0, (jnp.array([0.2, 0.9, 0.4, 0.5]),))
+        >>> print(f"{fit.x:.2f} ± {fit.stderr:.2f}")
+        2.00 ± 1.00
+    """
+    args = read_call(loglik, args, "loglik")
+    if information is not None and not callable(information):
+        raise TypeError(
+            "information must be a function, called as information(x, *args), not a "
+            f"{type(information).__name__}."
+        )
+    settings, inputs = gather(
+        x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
+        history=history, progress=progress, schedule=schedule,
+    )  # fmt: skip
+    return staged(_mle, (loglik, args, information, jac, hess, settings), inputs)
+
+
+def _mle(
+    loglik: Callable[..., Any],
+    args: tuple[Any, ...],
+    information: Callable[..., Any] | None,
+    jac: Derivative,
+    hess: Derivative,
+    settings: Settings,
+    inputs: Inputs,
+) -> FitResult:
+    layout = Layout.of(inputs.x0, "x0")
+    default = default_minimiser(layout.size) if information is None else "fisher-scoring"
+    method = choose_method(LIKELIHOOD_MAXIMISERS, settings, inputs, layout, default)
+    if information is None and "minimize" not in method.solves:
+        raise ValueError(
+            f"{type(method).__name__} needs information=, the expected Fisher information. Give "
+            "it, or leave method out."
+        )
+
+    # Minus the log-likelihood, with the information as its Hessian.
+    x0, observed = layout.flatten(inputs.x0), information is None
+    informed = trace_objective(
+        loglik, args, layout, x0,
+        sign=-1, jac=jac, hess=hess, has_aux=settings.has_aux, order=2 if observed else 1,
+    )  # fmt: skip
+    if information is not None:
+        informed = informed.replace(hess=_expected(information, args, layout, x0))
+    if "minimize" in method.solves:
+        chosen = inputs._replace(method=method)
+        task, _ = objective_task(-1, loglik, args, jac, hess, settings, chosen)
+    else:
+        task = make_task(
+            informed, method, settings, inputs, layout, eps=informed.eps, supervise=Supervised
+        )
+
+    outcome = implicit.solve(task)
+    result = objective_result(outcome, layout, -1)
+    cov, rank = _covariance(informed, task.problem, outcome, observed)
+    return fit_result(result, task.problem, cov, rank, result.fun)
+
+
+def _expected(
+    information: Callable[..., Any], args: tuple[Any, ...], layout: Layout, x0: Array
+) -> Source:
+    def flat_information(x: Array) -> Array:
+        blocks = call("information", information, layout.unflatten(x), args)
+        return flat_matrix("information", blocks, layout, layout)
+
+    return Source(supplied=trace(flat_information, x0))
+
+
+def _covariance(
+    informed: Objective, problem: Problem, outcome: Outcome, observed: bool
+) -> tuple[Array | None, Array]:
+    free = adjustable(problem)
+    if problem.n > MOST_PARAMETERS:
+        return None, jnp.sum(free, dtype=jnp.int32)
+    # A fit that sits on NaN must not pass it to the derivatives of the rest of a batch.
+    finite = jnp.isfinite(outcome.point.f)
+    informed = jax.tree.map(lambda leaf: jnp.where(finite, leaf, lax.stop_gradient(leaf)), informed)
+    problem, x = lax.stop_gradient(problem), outcome.point.x
+    point = informed.evaluate(problem, x, 2)
+
+    accuracy = 8 * informed.eps
+    if informed.hess.by_differences:
+        accuracy = informed.eps ** (1 / 3 if informed.jac.by_differences else 1 / 2)
+    gradient = problem.projected_gradient(x, point.grad) if observed else jnp.zeros_like(x)
+    return covariance.from_information(
+        point.linear.dense(), free, accuracy, gradient, problem.size(x)
+    )
