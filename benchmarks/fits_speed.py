@@ -1,0 +1,145 @@
+"""Speed of many small curve fits, and the time to compile one, against the JAX peers."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jaxopt
+import numpy as np
+import optimistix as optx
+from jax import Array
+
+import jaxopt_local as jo
+
+from .harness import Table, show, time_jitted, time_schedules
+
+FITS = 10_000
+X = np.linspace(0, 10, 50)
+NOISE = 0.05
+PEER_TOLERANCE = 1e-8
+
+
+class Case(NamedTuple):
+    """A model, the box from which its true parameters are drawn, and the start of every fit."""
+
+    model: Callable[..., Array]
+    lowest: tuple[float, ...]
+    highest: tuple[float, ...]
+    start: tuple[float, ...]
+
+    def data(self, count: int) -> Array:
+        rng = np.random.default_rng(0)
+        truth = rng.uniform(self.lowest, self.highest, (count, len(self.start)))
+        return jax.vmap(lambda p: self.model(X, *p))(truth) + rng.normal(0, NOISE, (count, X.size))
+
+    def residuals(self, p: Array, y: Array) -> Array:
+        return self.model(X, *p) - y
+
+    def ours(self, y: Array) -> Array:
+        return jo.curve_fit(self.model, X, y, np.array(self.start)).x
+
+    def ours_with_errors(self, y: Array) -> tuple[Array, Array]:
+        fit = jo.curve_fit(self.model, X, y, np.array(self.start))
+        return fit.x, fit.stderr
+
+    def optimistix(self, y: Array) -> Array:
+        solver = optx.LevenbergMarquardt(PEER_TOLERANCE, PEER_TOLERANCE)
+        start = jnp.array(self.start)
+        return optx.least_squares(self.residuals, solver, start, y, throw=False).value
+
+    def jaxopt(self, y: Array) -> Array:
+        solver = jaxopt.LevenbergMarquardt(self.residuals, tol=PEER_TOLERANCE, maxiter=256)
+        return solver.run(jnp.array(self.start), y).params
+
+
+def gaussian(x: Array, height: Array, centre: Array, width: Array, floor: Array) -> Array:
+    return height * jnp.exp(-0.5 * ((x - centre) / width) ** 2) + floor
+
+
+def lorentzian(x: Array, height: Array, centre: Array, width: Array, floor: Array) -> Array:
+    return height / (1 + ((x - centre) / width) ** 2) + floor
+
+
+def decay(x: Array, height: Array, rate: Array, floor: Array) -> Array:
+    return height * jnp.exp(-rate * x) + floor
+
+
+def ringing(
+    x: Array, height: Array, rate: Array, pitch: Array, phase: Array, floor: Array
+) -> Array:
+    return height * jnp.exp(-rate * x) * jnp.cos(pitch * x + phase) + floor
+
+
+_PEAKS = ((1, 4, 0.7, 0), (3, 6, 1.5, 0.5), (1.5, 5.0, 1.0, 0.1))
+CASES = {
+    "Gaussian peak": Case(gaussian, *_PEAKS),
+    "Lorentzian peak": Case(lorentzian, *_PEAKS),
+    "Exponential decay": Case(decay, (1, 0.3, 0), (3, 1.5, 0.5), (1.0, 1.0, 0.1)),
+    "Damped wave": Case(
+        ringing, (1, 0.1, 1.8, 0, 0), (3, 0.4, 2.2, 1, 0.5), (1.5, 0.2, 2.0, 0.5, 0.1)
+    ),
+}
+
+
+def _batch_row(name: str, case: Case) -> list[Any]:
+    data = case.data(FITS)
+    ours = time_jitted(jax.vmap(case.ours), data)
+    with_errors = time_jitted(jax.vmap(case.ours_with_errors), data)
+    peers = time_schedules(case.optimistix, data)
+    best = min(peers.values(), key=lambda timing: timing.run)
+    sums = [
+        np.sum(np.square(jax.vmap(case.residuals)(timing.output, data)), axis=1)
+        for timing in (ours, best)
+    ]
+    solved = (f"{np.mean(found <= np.fmin(*sums) * (1 + 1e-10)):.2%}" for found in sums)
+    milliseconds = (1000 * timing.run for timing in (ours, with_errors, *peers.values()))
+    return [name, len(case.start), *milliseconds, f"{best.run / ours.run:.1f}×", " / ".join(solved)]
+
+
+def _seconds_to_compile(solve: Callable[[Array], Array], y: Array) -> float:
+    times = []
+    for _ in range(2):
+        jax.clear_caches()
+        start = time.perf_counter()
+        jax.jit(solve).lower(y).compile()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _compile_row(name: str, case: Case) -> list[Any]:
+    y = case.data(1)[0]
+    ours, *peers = (_seconds_to_compile(s, y) for s in (case.ours, case.optimistix, case.jaxopt))
+    return [name, ours, *peers, f"{ours / peers[0]:.2f}×"]
+
+
+def tables() -> Iterator[Table]:
+    yield Table(
+        f"{FITS:,} small curve fits",
+        f"{X.size} noisy points each, float64, warm, in ms. Ours is `curve_fit` at its defaults "
+        f"under plain `jax.vmap`. Optimistix's Levenberg-Marquardt has tolerances of "
+        f"{PEER_TOLERANCE:g} and the better of two schedules. A fit is solved if its residual sum "
+        "is the lower of the two, to 10 digits.",
+        [
+            "Model",
+            "Parameters",
+            "Ours",
+            "With standard errors",
+            "Optimistix, vmap",
+            "Optimistix, lax.map",
+            "Speed-up",
+            "Solved: ours / Optimistix",
+        ],
+        [_batch_row(name, case) for name, case in CASES.items()],
+    )
+    yield Table(
+        "Trace and compile one Levenberg-Marquardt solve",
+        "Seconds, from empty caches.",
+        ["Model", "Ours", "Optimistix", "JAXopt", "Ours over Optimistix"],
+        [_compile_row(name, CASES[name]) for name in ("Gaussian peak", "Exponential decay")],
+    )
+
+
+if __name__ == "__main__":
+    show(tables())
