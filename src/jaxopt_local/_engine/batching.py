@@ -17,7 +17,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._parts import control
 from .._parts.programs import CALLBACKS
-from . import loop, one_kernel
+from . import loop, one_kernel, sprint
 from .task import Outcome, Task
 
 SCHEDULES = ("auto", "lockstep", "sequential")
@@ -39,11 +39,13 @@ def run(task: Task) -> Outcome:
         return loop.run(jax.tree.unflatten(structure, leaves))
 
     small = not _is_sharded(leaves) and one_kernel.wants_mark(solve, *leaves)
-    return _scheduled(solve, structure, lanes=1, small=small)(*leaves)
+    return _scheduled(solve, structure, lanes=1, small=small, single=True)(*leaves)
 
 
-def _scheduled(solve: _Solve, structure: Any, lanes: int, small: bool) -> _Solve:
-    """`solve` with a batching rule. It already runs `lanes` lanes side by side."""
+def _scheduled(
+    solve: _Solve, structure: Any, lanes: int, small: bool, single: bool = False
+) -> _Solve:
+    """`solve` with a batching rule. It runs a `single` task, or `lanes` of a batch at a time."""
 
     @custom_vmap
     def wrapped(*leaves: Any) -> Outcome:
@@ -60,16 +62,23 @@ def _scheduled(solve: _Solve, structure: Any, lanes: int, small: bool) -> _Solve
         width = min(size, max(_width(task, shared, size * lanes) // lanes, 1))
         everywhere = task.schedule != "auto" or bool(task.formulation.primitives() & CALLBACKS)
 
+        sprints = single and width == 1 and sprint.applies(task, size)
+
         @jax.jit
         def solve_batch(*leaves: Any) -> Outcome:
             solve_lane, own = by_lane(solve, batched, leaves)
             if everywhere or width == size:
                 return in_blocks(solve_lane, own, width)
-            return control.by_platform(
-                lambda: in_blocks(solve_lane, own, width), lambda: jax.vmap(solve_lane)(own)
-            )
 
-        still_small = small and width == 1 and not _is_sharded(leaves)
+            def on_cpu() -> Outcome:
+                if not sprints:
+                    return in_blocks(solve_lane, own, width)
+                task_of, _ = by_lane(lambda *leaves: structure.unflatten(leaves), batched, leaves)
+                return sprint.run(task_of, solve_lane, own, small)
+
+            return control.by_platform(on_cpu, lambda: jax.vmap(solve_lane)(own))
+
+        still_small = small and width == 1 and not sprints and not _is_sharded(leaves)
         solve_all = _scheduled(solve_batch, structure, lanes * max(width, 1), still_small)
         outcome = _gathered(solve_all, batched, leaves)
         return outcome, jax.tree.map(lambda _: True, outcome)

@@ -30,7 +30,7 @@ _SUPPORTED = frozenset(
     random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
     round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
-    xor
+    xor optimization_barrier
     """.split()  # noqa: SIM905
 )
 
