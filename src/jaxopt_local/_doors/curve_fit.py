@@ -84,8 +84,8 @@ def curve_fit(
         >>> def decay(t, height, rate):
         ...     return height * jnp.exp(-rate * t)
         >>> fit = jo.curve_fit(decay, [0, 1, 2, 3], [4.1, 1.9, 1.0, 0.6], [1.0, 1.0])
-        >>> print(fit.x.round(2), fit.stderr.round(2))
-        [4.06 0.71] [0.11 0.04]
+        >>> print(f"rate = {fit.x[1]:.2f} ± {fit.stderr[1]:.2f}")
+        rate = 0.71 ± 0.04
     """
     read_call(model, (), "model")
     settings, inputs = gather(
