@@ -16,6 +16,7 @@ Operator = Callable[[Array], Array]
 _DENSE_SIZE = 1000
 # Up to this size a Krylov basis would be as large as the matrix.
 _TINY_SIZE = 50
+_RESTART = 40
 
 
 def solve_linear(
@@ -78,6 +79,8 @@ def _without(basis: Array, chosen: Array, vector: Array) -> Array:
 
 def _iterative(operator: Operator, rhs: Array, symmetric: bool, eps: float) -> Array:
     budget = min(20 * rhs.size + 1000, 200_000)
-    solution = solve_matrix_free(operator, rhs, eps**0.75, budget, symmetric=symmetric).x
+    solution = solve_matrix_free(
+        operator, rhs, eps**0.75, budget, restart=_RESTART, symmetric=symmetric
+    ).x
     solved = norm(operator(solution) - rhs) <= eps**0.4 * norm(rhs)
     return jnp.where(solved, solution, jnp.nan)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._methods.scalar.bracketed_roots import Chandrupatla
+from .._methods.scalar.bracketed_roots import Chandrupatla, chandrupatla_point
 from .._methods.scalar.enclosure import End, enclose, inside, is_closed
 from .._parts import control
 from .._parts.programs import CALLBACKS
@@ -50,7 +50,7 @@ def applies(task: Task, lanes: int) -> bool:
 
 
 def run(
-    task_of: Callable[[Any], Task], solve_lane: Callable[[Any], Outcome], own: Any, small: bool
+    task_of: Callable[[Any], Any], solve_lane: Callable[[Any], Outcome], own: Any, small: bool
 ) -> Outcome:
     """Solve the task that `task_of` makes of each lane of `own`.
 
@@ -120,9 +120,7 @@ def _advance(task: Task, lane: _Lane, reach: Array) -> _Lane:
     same_side = (point.f < 0) == (lane.newest.f < 0)
     dropped, kept = control.select(same_side, (lane.newest, lane.other), (lane.other, lane.newest))
     enclosure = enclose(point, kept, 0)._replace(dropped=dropped, reach=reach)
-    trial = inside(
-        problem, enclosure, Chandrupatla().propose(problem, (), enclosure, None)[1], False
-    )  # type: ignore[arg-type]
+    trial = inside(problem, enclosure, chandrupatla_point(problem, enclosure), False)
     going = jnp.where(point.f < 0, kept.f > 0, (point.f > 0) & (kept.f < 0))
     going &= ~is_closed(problem, enclosure)
     steps = lane.steps + going.astype(jnp.int32)
@@ -137,7 +135,11 @@ def _finish(task: Task, first: _Lane, lane: _Lane) -> Outcome:
     alike = jnp.sign(first.newest.f) * jnp.sign(first.other.f) > 0
     tied = alike & (lane.newest.f == lane.other.f)
     x, value = control.select(tied, lane.other, enclosure.by_merit()[0])
-    ordinary = (lane.point.x == lane.newest.x) & (lane.steps <= task.stop.max_steps) & (least > 0)
+    ordinary = (
+        (lane.point.x == lane.newest.x)
+        & (lane.steps <= jnp.asarray(task.stop.max_steps))
+        & (least > 0)
+    )
     ordinary &= jnp.isfinite(least) & problem.box.is_valid() & ~jnp.isnan(lane.newest.f)
     # A residual that has fallen this far is at no pole and no jump.
     solved = jnp.abs(value) < problem.eps**0.25 * least

@@ -41,8 +41,8 @@ class Coordinate(Method):
 
     Attributes:
         method: A local method of `minimize_scalar`, or its name.
-        tolerance: The share of a variable's slope that may remain. None is the square root of
-            the rounding unit.
+        tolerance: The share of a variable's slope that may remain. None is the rounding unit to
+            the power 2/3.
 
     Reference: Nocedal and Wright, Numerical Optimization, section 9.3.
     """
@@ -79,13 +79,15 @@ class Coordinate(Method):
 
         def next_variable() -> _State:
             seen = ratio(grad[i] - axis.slope, x[i] - axis.origin, state.curvatures[i])
-            curvatures = jnp.where(jnp.arange(problem.n) == i, seen, state.curvatures)
+            curvatures = jnp.where(
+                jnp.arange(problem.n, dtype=jnp.int32) == i, seen, state.curvatures
+            )
             curvatures = jnp.where(fresh, 0, curvatures)
             return self._start(problem, _next_axis(problem, i, x, grad, curvatures), curvatures)
 
         done = fresh | search.finished | flat | resolved
         state = control.cond(done, next_variable, lambda: state._replace(search=search))
-        moving = jnp.arange(problem.n) == state.axis.variable
+        moving = jnp.arange(problem.n, dtype=jnp.int32) == state.axis.variable
         trial = jnp.where(moving, _position(state.axis, state.search.trial), x)
         return Step(state, trial, accepted, completed=done & finite & (state.axis.variable <= i))
 

@@ -25,8 +25,8 @@ class ExactSearch(StepRule):
     Attributes:
         method: A method of `minimize_scalar`, or its name. The slope comes with every value, so
             "secant" is the cheapest; "newton" takes its curvature from the slopes too.
-        tolerance: The share of the first slope that may remain. None is the square root of the
-            rounding unit.
+        tolerance: The share of the first slope that may remain. None is the rounding unit to
+            the power 2/3.
         longest: The largest α, which makes (0, `longest`) the bracket. `ShubertPiyavskii` needs it.
 
     Reference: Kochenderfer and Wheeler, Algorithms for Optimization, chapter 4.

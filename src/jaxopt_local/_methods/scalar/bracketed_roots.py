@@ -230,18 +230,20 @@ class Chandrupatla(BracketingRootFinder):
     def propose(
         self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
     ) -> tuple[Any, Array]:
-        a, b, c = enclosure.newest, enclosure.other, enclosure.dropped
-        phi, width, span = ratio(a.f - b.f, c.f - b.f), jnp.abs(a.x - b.x), jnp.abs(c.x - b.x)
-        # The tests, rearranged so that a small ξ is not lost beside 1.
-        safe = (phi**2 * span < width) & (width < phi * (2 - phi) * span)
-        # From the better end and in ratios of f, so that nothing cancels or overflows.
-        near, far = enclosure.by_merit()
-        to_far, to_dropped = ratio(near.f, far.f - near.f), ratio(near.f, c.f - near.f)
-        weight = ratio(far.f, c.f - far.f)
-        step = (c.x - near.x) * to_dropped * weight - (far.x - near.x) * to_far * (1 + weight)
-        return memory, jnp.where(
-            safe & jnp.isfinite(step), near.x + step, middle(problem, enclosure)
-        )
+        return memory, chandrupatla_point(problem, enclosure)
+
+
+def chandrupatla_point(problem: ScalarProblem, enclosure: Enclosure) -> Array:
+    a, b, c = enclosure.newest, enclosure.other, enclosure.dropped
+    phi, width, span = ratio(a.f - b.f, c.f - b.f), jnp.abs(a.x - b.x), jnp.abs(c.x - b.x)
+    # The tests, rearranged so that a small ξ is not lost beside 1.
+    safe = (phi**2 * span < width) & (width < phi * (2 - phi) * span)
+    # From the better end and in ratios of f, so that nothing cancels or overflows.
+    near, far = enclosure.by_merit()
+    to_far, to_dropped = ratio(near.f, far.f - near.f), ratio(near.f, c.f - near.f)
+    weight = ratio(far.f, c.f - far.f)
+    step = (c.x - near.x) * to_dropped * weight - (far.x - near.x) * to_far * (1 + weight)
+    return jnp.where(safe & jnp.isfinite(step), near.x + step, middle(problem, enclosure))
 
 
 class HybridRoot(BracketingRootFinder):

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import control
-from ..vectors import dot, irregular, matmul, matvec, norm, normalised, ratio
+from ..vectors import dot, irregular, matmul, matvec, norm, normalised, ratio, safe_sqrt
 from .cholesky import triangular_solve
 
 Operator = Callable[[Array], Array]
@@ -125,7 +125,9 @@ def _minres(operator: Operator, rhs: Array, atol: ArrayLike, budget: Any) -> tup
         )
 
     def is_unfinished(old: _Lanczos) -> Array:
-        return (jnp.abs(old.residual) > atol) & ~old.singular & (old.products < budget)
+        # Below the rounding of A x there is nothing to gain; if A is singular, x would only grow.
+        floor = jnp.maximum(atol, 4 * eps * old.magnitude * safe_sqrt(dot(old.x, old.x)))
+        return (jnp.abs(old.residual) > floor) & ~old.singular & (old.products < budget)
 
     size, zeros, zero = norm(rhs), jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
     start = _Lanczos(
