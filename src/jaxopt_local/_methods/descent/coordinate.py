@@ -78,7 +78,9 @@ class Coordinate(Method):
         resolved = jnp.abs(_position(axis, search.trial) - x[i]) <= problem.tolerance(x)[i]
 
         def next_variable() -> _State:
-            seen = ratio(grad[i] - axis.slope, x[i] - axis.origin, state.curvatures[i])
+            # A variable that could not move waits until its slope has grown.
+            stiff = 2 * jnp.abs(grad[i]) / problem.tolerance(x)[i]
+            seen = ratio(grad[i] - axis.slope, x[i] - axis.origin, stiff)
             curvatures = jnp.where(
                 jnp.arange(problem.n, dtype=jnp.int32) == i, seen, state.curvatures
             )

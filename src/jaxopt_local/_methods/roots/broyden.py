@@ -48,7 +48,7 @@ class Broyden(DenseRootFinder):
             model = scaled_model(problem, old, point, anew, self.spread)
             matrix, _ = balanced(problem, model, point)
             # A singular value decomposition has no derivative where values coincide.
-            cutoff = rank_cutoff(problem.eps, min(matrix.shape))
+            cutoff = rank_cutoff(problem.eps, problem.n)
             inverse = jnp.linalg.pinv(lax.stop_gradient(matrix), rtol=cutoff)
             return model._replace(memory=model.memory._replace(inverse=inverse))
 

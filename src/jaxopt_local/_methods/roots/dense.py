@@ -173,7 +173,7 @@ def dogleg(model: Model, radius: Array) -> Array:
 
 def _solve(matrix: Array, rhs: Array, eps: float) -> Array:
     def by_qr() -> Array:
-        return least_squares_solve(matrix, rhs, rank_cutoff(eps, min(matrix.shape)))[0]
+        return least_squares_solve(matrix, rhs, rank_cutoff(eps, matrix.shape[1]))[0]
 
     if len(rhs) != matrix.shape[1] or len(rhs) <= WRITTEN_OUT_SIZE:
         return by_qr()
