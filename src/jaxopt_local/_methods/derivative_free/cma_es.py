@@ -69,7 +69,7 @@ class CMAES(Search):
 
     def begin(self, centre: Array, scale: Array, draws: Draws) -> Move:
         size = self.population or 4 + int(3 * math.log(centre.size))
-        normals = draws.normal((size, centre.size), centre.dtype).at[0].set(0)
+        normals = gaussian.first_normals(draws, size, centre)
         none = jnp.zeros_like(centre)
         state = _State(centre, jnp.diag(scale), none, none, jnp.zeros((), centre.dtype), normals)
         return Move(state, gaussian.sample(centre, scale, normals))

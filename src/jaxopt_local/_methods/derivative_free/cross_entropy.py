@@ -74,7 +74,7 @@ class CrossEntropy(Search):
         n = centre.size
         full = n <= _LARGEST_FULL if self.covariance is None else self.dense
         size = self.population or 10 * min(3 + n // 4, 20)
-        normals = draws.normal((size, n), centre.dtype).at[0].set(0)
+        normals = gaussian.first_normals(draws, size, centre)
         factor = jnp.diag(scale) if full else scale
         state = _State(centre, factor, jnp.zeros_like(centre), normals)
         return Move(state, gaussian.sample(centre, factor, normals))

@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._parts.linalg.cholesky import cholesky, triangular_solve
 from ..._parts.vectors import matmul
+from .draws import Draws
 
 # Up to these sizes plain array operations beat a library call, and fuse with their neighbours.
 _COUNTED_RANKS = 128
@@ -55,6 +56,11 @@ def sample(mean: Array, factor: Array, normals: Array) -> Array:
     """A point for each row of `normals`. `factor` is a matrix, or a diagonal as a vector."""
     steps = normals * factor[None, :] if factor.ndim == 1 else product(normals, factor.T)
     return mean[None, :] + steps
+
+
+def first_normals(draws: Draws, size: int, centre: Array) -> Array:
+    """The draws of a first generation, whose first member is the centre itself."""
+    return jnp.pad(draws.normal((size - 1, centre.size), centre.dtype), ((1, 0), (0, 0)))
 
 
 def scatter(weights: Array, rows: Array) -> Array:

@@ -56,7 +56,9 @@ class Search(InLegs):
         stretched = jnp.where(up >= -0.99 * down, up, down)
         move = self.begin(centre, jnp.where(stretched != 0, stretched, scale), draws)
         # The start itself, since the way out and back in would round it.
-        trial = start if move.trial.ndim == 1 else fold.inward(move.trial).at[0].set(start)
+        trial = start
+        if move.trial.ndim > 1:
+            trial = jnp.concatenate([start[None, :], fold.inward(move.trial[1:])])
         return Move((move.state, fold), trial)
 
     def continue_leg(self, problem: Problem, state: Any, point: Point, draws: Draws) -> Move:

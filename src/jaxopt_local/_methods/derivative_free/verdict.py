@@ -16,6 +16,7 @@ from ..._parts.problem import Problem
 from ..._parts.status import Status, first_of
 from .draws import Draws
 
+_COARSE = 1e-10
 _MOST_MISSES = 12
 _MOST_BLIND_LEGS = 10
 _MOST_WIDENINGS = 3
@@ -126,7 +127,7 @@ def conclude(
 ) -> tuple[Record, Array]:
     """Weigh a settled leg against the record. Gives the new record, and the status."""
     checking, found = jnp.isfinite(record.f), jnp.isfinite(leg.f)
-    noise = _noise(problem, record, leg, window)
+    noise = _noise(problem, leg, window)
     level = jnp.abs(leg.f - record.f) <= noise
     agrees = checking & found & (level | _has_returned(problem, record, leg))
     # A start so near that f could hardly tell it from the record has tested nothing.
@@ -152,10 +153,9 @@ def conclude(
     kick += jnp.where(gains & checking, leg.x - record.x, 0)
     kick = jnp.where(misses & (after.misses % 2 == 1) & checking, -record.kick, kick)
 
-    # Each leg can agree by chance, so a search that has been wrong needs more of them.
-    needed = (
-        1 + (after.gains + after.misses > 0).astype(jnp.int32) + (after.gains > 3).astype(jnp.int32)
-    )
+    # A leg can agree by chance, more so with few digits or a search that has been wrong before.
+    doubted = (after.gains + after.misses > 0) | (problem.eps > _COARSE)
+    needed = 1 + doubted.astype(jnp.int32) + (after.gains > 3).astype(jnp.int32)
     status = first_of(
         ((after.agreements >= needed) | (after.approaches >= _ENOUGH_APPROACHES), Status.CONVERGED),
         (~jnp.isfinite(after.f) & (after.misses >= _MOST_BLIND_LEGS), Status.NON_FINITE),
@@ -171,7 +171,9 @@ def conclude(
 def stride(problem: Problem, record: Record) -> Array:
     """How far from the record a leg starts: far above rounding, yet within a likely basin."""
     # A large or tiny value may show a variable's scale or may be chance, so it counts by half.
-    size = jnp.sqrt(jnp.maximum(jnp.abs(record.x), problem.typical()))
+    # Where that has failed, every other pair of legs takes it at its word.
+    size = jnp.maximum(jnp.abs(record.x), problem.typical())
+    size = jnp.where(record.misses // 2 % 2 == 1, size, jnp.sqrt(size))
     if problem.box is not None:
         size = jnp.minimum(size, problem.box.upper - problem.box.lower)
     retreats = jnp.maximum((record.misses - record.approaches) // 2 - 1, 0)
@@ -179,7 +181,7 @@ def stride(problem: Problem, record: Record) -> Array:
         record.gains > _MOST_GAINS_TRUSTED, 0, 3 * retreats
     )
     usual = problem.eps**0.25 * size * jnp.exp2(doublings.astype(problem.dtype))
-    return jnp.maximum(usual, 32 * _resolution(problem, record.x))
+    return jnp.maximum(usual, 128 * _resolution(problem, record.x))
 
 
 def _resolution(problem: Problem, x: Array) -> Array:
@@ -202,9 +204,11 @@ def _rounding(problem: Problem, leg: Leg) -> Array:
     return jnp.where(jnp.abs(leg.f) <= vanishing, vanishing, 4 * problem.eps * jnp.abs(leg.f))
 
 
-def _noise(problem: Problem, record: Record, leg: Leg, window: Window) -> Array:
+def _noise(problem: Problem, leg: Leg, window: Window) -> Array:
     """How far apart two legs can end at one minimum, from the scatter of the last values."""
     # The gap bounds the scatter where some of the values are a penalty, or NaN.
     scatter = jnp.minimum(value_range(window), 100 * window.gap)
-    narrow = jnp.all(window.upper - window.lower <= stride(problem, record) / 4)
-    return 2 * _rounding(problem, leg) + 2 * jnp.where(narrow & jnp.isfinite(scatter), scatter, 0)
+    # Across a window that has not collapsed, all but the last digits of it are the slope of f.
+    collapsed = jnp.all(window.upper - window.lower <= _resolution(problem, leg.x))
+    scatter = jnp.minimum(scatter, jnp.where(collapsed, jnp.inf, 256 * problem.eps * abs(leg.f)))
+    return 2 * _rounding(problem, leg) + 2 * jnp.where(jnp.isfinite(scatter), scatter, 0)
