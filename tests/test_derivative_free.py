@@ -19,7 +19,7 @@ from jaxopt_local._methods.derivative_free.fold import Fold
 from jaxopt_local._parts.box import Box
 
 KEY = jax.random.key(0)
-SEEDS = 4
+SEEDS = 8
 rosenbrock = jo.problems.rosenbrock
 
 

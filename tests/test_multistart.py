@@ -204,6 +204,18 @@ def test_polish_does_not_spoil_a_solution_without_a_gradient():
     assert result.success and result.fun == 0
 
 
+def test_doors_with_other_signatures():
+    roots = jo.multistart(lambda x, p: x**2 - p, [-3.0, 1.0, 2.0], (4.0,), solve=jo.root_scalar)
+    assert sorted((round(float(m.x), 6), m.count) for m in roots.minima()) == [(-2, 1), (2, 2)]
+
+    t = np.linspace(0, 6, 40)
+    fit = jo.multistart(
+        lambda t, rate: jnp.sin(rate * t), 16, (t, np.sin(2.5 * t)),
+        solve=jo.curve_fit, bounds=[(0.5, 5)], key=KEY, sampler="latin-hypercube", keep=3,
+    )  # fmt: skip
+    assert fit.x == pytest.approx([2.5]) and fit.cov.shape == (1, 1)
+
+
 @pytest.mark.parametrize(
     ("starts", "options", "words"),
     [

@@ -123,6 +123,6 @@ class InLegs(Method):
 
 def _review(problem: Problem, books: _Books, population: int) -> tuple[_Books, Array]:
     window = books.window
-    leg, settled = verdict.review(problem, books.record, books.leg, window, population)
+    leg, settled = verdict.review(problem, books.leg, window, population)
     x_change, f_change = largest(window.upper - window.lower), verdict.value_range(window)
     return books._replace(leg=leg, x_change=x_change, f_change=f_change), settled

@@ -104,18 +104,14 @@ def value_range(window: Window) -> Array:
     return jnp.where(jnp.isfinite(window.top), window.top - window.bottom, jnp.inf)
 
 
-def review(
-    problem: Problem, record: Record, leg: Leg, window: Window, population: int
-) -> tuple[Leg, Array]:
+def review(problem: Problem, leg: Leg, window: Window, population: int) -> tuple[Leg, Array]:
     """At the end of a window: the leg brought up to date, and whether it has settled."""
     stale = jnp.where(leg.f < leg.reviewed, 0, leg.stale + 1)
     patience = (100 + 100 * problem.n // population) // window_length(problem.n, population)
     width = window.upper - window.lower
-    near = _nearness(problem, record)
     settled = (
         jnp.all(width <= _resolution(problem, leg.x))
         | (value_range(window) <= _rounding(problem, leg))
-        | (_has_returned(problem, record, leg) & jnp.all(width <= 4 * near))
         | (stale > patience)
         | ~jnp.isfinite(leg.f)
     )
@@ -189,12 +185,9 @@ def _resolution(problem: Problem, x: Array) -> Array:
     return 4 * problem.tolerance(x) + 4 * problem.eps * problem.size(x)
 
 
-def _nearness(problem: Problem, record: Record) -> Array:
-    return jnp.maximum(problem.eps**0.25 * stride(problem, record), _resolution(problem, record.x))
-
-
 def _has_returned(problem: Problem, record: Record, leg: Leg) -> Array:
-    return jnp.isfinite(record.f) & jnp.all(jnp.abs(leg.x - record.x) <= _nearness(problem, record))
+    near = jnp.maximum(problem.eps**0.25 * stride(problem, record), _resolution(problem, record.x))
+    return jnp.all(jnp.abs(leg.x - record.x) <= near)
 
 
 def _rounding(problem: Problem, leg: Leg) -> Array:
