@@ -15,8 +15,9 @@ import jaxopt_local as jo
 from . import nist
 from .harness import Table, show
 
-SCATTERED = 20
+SCATTERED = 16
 PEER_STEPS = 5000
+_TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "max_nfev": PEER_STEPS}
 
 
 class Fit(NamedTuple):
@@ -32,10 +33,15 @@ def ours(data: nist.DataSet, start: np.ndarray) -> Fit:
     return Fit(fit.x, 2 * fit.cost, fit.success, fit.nfev, fit.stderr)
 
 
-def with_scipy(data: nist.DataSet, start: np.ndarray, **options: Any) -> Fit:
+def with_scipy(data: nist.DataSet, start: np.ndarray, tight: bool = False) -> Fit:
     def residuals(b: np.ndarray) -> np.ndarray:
         return nist.MODELS[data.name](np, data.x, b) - data.y
 
+    def jacobian(b: np.ndarray) -> np.ndarray:
+        # SciPy's own complex step is too long for the smallest parameters.
+        return np.transpose([residuals(b + 1e-100j * e).imag for e in np.eye(len(b))]) * 1e100
+
+    options = {"jac": jacobian, **_TIGHT} if tight else {}
     try:
         with np.errstate(all="ignore"):
             fit = scipy.optimize.least_squares(residuals, start, **options)
@@ -65,12 +71,10 @@ def with_optimistix(data: nist.DataSet, start: np.ndarray, tolerance: float) -> 
     return jax.device_get(_optimistix(nist.padded(data), start, tolerance))
 
 
-_TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "jac": "cs", "max_nfev": PEER_STEPS}
 SOLVERS: dict[str, Callable[[nist.DataSet, np.ndarray], Fit]] = {
     "jaxopt_local, defaults": ours,
     "SciPy trf, defaults": with_scipy,
-    "SciPy trf, tolerances 1e-15, exact Jacobian": functools.partial(with_scipy, **_TIGHT),
-    "SciPy lm, defaults": functools.partial(with_scipy, method="lm"),
+    "SciPy trf, tolerances 1e-15, exact Jacobian": functools.partial(with_scipy, tight=True),
     "Optimistix LM, tolerances 1e-8": functools.partial(with_optimistix, tolerance=1e-8),
     "Optimistix LM, tolerances 1e-12": functools.partial(with_optimistix, tolerance=1e-12),
 }
