@@ -1,5 +1,6 @@
 """How dependably the root finders solve standard problems, against SciPy."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -73,6 +74,11 @@ def _system_row(name: str, solve: Callable[[System, Any, np.ndarray], Any]) -> l
     return [name, *_counts(runs), float(np.median([run.evaluations for run in runs if run.solved]))]
 
 
+@functools.cache
+def _jacobian(residuals: Any) -> Any:
+    return jax.jit(jax.jacfwd(residuals))
+
+
 _SYSTEMS = [(system, jax.jit(system.residuals)) for system in systems()]
 
 
@@ -91,14 +97,11 @@ def tables() -> Iterator[Table]:
         + [[f"SciPy `{name}`", *_bracketed(_scipy(name))] for name in ("brentq", "toms748")],
     )
 
-    def ours(method: str) -> Callable[..., Any]:
-        return lambda system, _, x0: jo.root(system.residuals, x0, method=method)
-
     def hybr(exact: bool) -> Callable[..., Any]:
         return lambda _, residuals, x0: optimize.root(
             lambda x: np.array(residuals(x)),
             x0,
-            jac=jax.jit(jax.jacfwd(residuals)) if exact else None,
+            jac=_jacobian(residuals) if exact else None,
         )
 
     yield Table(
@@ -108,8 +111,7 @@ def tables() -> Iterator[Table]:
         f"{RESIDUAL:g}. `hybrid` also forms a Jacobian at each step.",
         ["Method", "Solved", "False successes", "Solved, reported failed", "Median evaluations"],
         [
-            _system_row("`hybrid`", ours("hybrid")),
-            _system_row("`broyden`", ours("broyden")),
+            _system_row("`hybrid`", lambda system, _, x0: jo.root(system.residuals, x0)),
             _system_row("SciPy `hybr`", hybr(False)),
             _system_row("SciPy `hybr`, exact Jacobian", hybr(True)),
         ],

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Var, jaxprs_in_params
 
+from .._parts import control
 from .._parts.struct import Struct, static
 from .tracing import Traced
 
@@ -20,7 +21,7 @@ _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
     clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
     expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max
-    min mul ne neg nextafter not or polygamma pow pvary real regularized_incomplete_beta rem round
+    min mul ne neg nextafter not or polygamma pow real regularized_incomplete_beta rem round
     rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta""".split()  # noqa: SIM905
 )
 # Operations that may be applied to data beforehand, even though they hold a program.
@@ -48,6 +49,8 @@ class ElementFunction(Struct):
     tape: _Tape = static()
 
     def __call__(self, x: Array) -> Any:
+        # Inside shard_map, operands must vary over the same axes.
+        axes = control.varying_axes((x, self.data))
         values: list[Array] = []
         for entry in self.tape.entries:
             if isinstance(entry, _Operation):
@@ -55,7 +58,7 @@ class ElementFunction(Struct):
                     entry.primitive.bind(*(values[i] for i in entry.inputs), **entry.params)
                 )
             else:
-                values.append(x if entry is None else self.data[entry])
+                values.append(control.vary(x if entry is None else self.data[entry], axes))
         return jax.tree.map(values.__getitem__, self.tape.outputs)
 
 
@@ -136,6 +139,8 @@ def _apply(equation: Any, inputs: list[_Value], shape: tuple[int, ...]) -> list[
     name, params = equation.primitive.name, equation.params
     if name in ("jit", "pjit"):
         return _interpret(params["jaxpr"], inputs, shape)
+    if name == "pvary" and inputs[0].whole is None:
+        return inputs
     if any(value.whole is None for value in inputs):
         if name not in _ELEMENTWISE or equation.outvars[0].aval.shape != shape:
             raise _MixesElementsError
@@ -148,6 +153,6 @@ def _apply(equation: Any, inputs: list[_Value], shape: tuple[int, ...]) -> list[
     # Replayed too where possible, so that NaN data in one element cannot reach another's gradient.
     if name in _ELEMENTWISE:
         return [_Value(whole, (equation, inputs))]
-    if name == "broadcast_in_dim" and len(inputs) == 1 and jnp.ndim(inputs[0].whole) == 0:
+    if name == "pvary" or (name == "broadcast_in_dim" and jnp.ndim(inputs[0].whole) == 0):
         return [_Value(whole, inputs[0].recipe, datum=inputs[0].datum)]
     return [_Value(whole)]

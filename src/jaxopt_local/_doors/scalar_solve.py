@@ -64,7 +64,8 @@ def solve_scalar(
         trace_derivative(name, given, args, x) if callable(given) else given
         for name, given in (("jac", jac), ("hess", hess))
     ]
-    points = jax.tree.map(lambda point: jnp.asarray(point).astype(x.dtype), points)
+    axes = control.varying_axes(points)
+    points = jax.tree.map(lambda p: control.vary(jnp.asarray(p).astype(x.dtype), axes), points)
 
     def task(points: Points, function: Traced, *derivatives: Any) -> Task:
         problem = scalar_problem(points, eps, not has_tolerances(stop))
@@ -120,10 +121,11 @@ def _trace_on_common_shape(
     fun: Callable[..., Any], args: tuple[Any, ...], points: Points, dtype: Any, has_aux: bool
 ) -> tuple[Traced, float, Array]:
     """A function that returns more numbers than it takes is given an x for each of them."""
-    x = jnp.zeros(common_shape(points), dtype)
+    axes = control.varying_axes(points)
+    x = control.vary(jnp.zeros(common_shape(points), dtype), axes)
     function, eps = trace_value(fun, args, x, has_aux)
     if (shape := common_shape(points, function.output[0].shape)) != x.shape:
-        x = jnp.zeros(shape, dtype)
+        x = control.vary(jnp.zeros(shape, dtype), axes)
         function, eps = trace_value(fun, args, x, has_aux)
     if function.output[0].shape != x.shape:
         raise ValueError(
