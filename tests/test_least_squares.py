@@ -70,6 +70,11 @@ CASES = {
     "plateau": Case(lambda a, b, t: peak(a, b, t) - peak(5, 1, t), (1e5, 1)),
     "always NaN": Case(lambda a, b, t: [jnp.log(-1 - a**2), b], (1, 1)),
     "wall of NaN": Case(lambda a, b, t: [jnp.where(a < 2, a - 3, jnp.nan), b], (1, 1)),
+    "beale": Case(
+        lambda a, b, t: [1.5 - a + a * b, 2.25 - a + a * b**2, 2.625 - a + a * b**3],
+        (1, 1),
+        (3, 0.5),
+    ),
 }
 
 
@@ -84,9 +89,11 @@ def any_case(x, index, scale):
     return scale * lax.switch(index, [branch(case) for case in CASES.values()])
 
 
-def solve_case(name, dtype=np.float64, scale=1.0, **options):
+def solve_case(name, dtype=np.float64, scale=1.0, start=None, **options):
     args = (np.asarray(list(CASES).index(name)), np.asarray(scale, dtype))
-    return jo.least_squares(any_case, np.asarray(CASES[name].start, dtype), args, **options)
+    return jo.least_squares(
+        any_case, np.asarray(start or CASES[name].start, dtype), args, **options
+    )
 
 
 def check_case(name, result, scale=1.0):
@@ -120,6 +127,11 @@ def test_failures_name_their_cause():
     assert solve_case("plateau").status == jo.Status.STALLED
     assert solve_case("always NaN").status == jo.Status.NON_FINITE
     assert solve_case("wall of NaN").status == jo.Status.NON_FINITE
+
+
+def test_a_valley_that_leads_to_infinity_is_no_success():
+    result = solve_case("beale", start=(10, 10))
+    assert result.status == jo.Status.STALLED and abs(result.x[0]) > 1e6
 
 
 def linear(x, matrix, rhs):

@@ -68,6 +68,12 @@ def is_stale(progress: Progress) -> Array:
     return progress.stale >= _PATIENCE
 
 
+def has_run_off(problem: Problem, site: Site, x: Array, proposal: Proposal) -> Array:
+    """Whether a variable has gone far out, along a valley that the model says goes on."""
+    far = jnp.abs(x) * problem.eps**0.25 > jnp.maximum(site.origin, 1)
+    return jnp.any(far & jnp.isfinite(proposal.newton) & (jnp.abs(proposal.newton) > jnp.abs(x)))
+
+
 def verdict_at_halt(
     problem: Problem, site: Site, at: Point, turn: Array, change: Array, resolved: Array
 ) -> Array:

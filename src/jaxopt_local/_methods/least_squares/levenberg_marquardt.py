@@ -170,7 +170,7 @@ class LevenbergMarquardt(Method):
         """Linearise at a new iterate. A variable that a bound holds has no column."""
         columns = jnp.where(problem.free(point.x, point.grad), last.model.columns(point), 0)
         site = survey(problem, point, columns, last.site.origin, fresh)
-        units = self._units(site, point.x, last.units, fresh)
+        units = self._units(site, point.x, last.units, anew)
         extent = jnp.sqrt(jnp.sum((site.sizes(point.x) / units) ** 2))
         radius = jnp.where(anew, self.radius * extent, radius)
         model: Any
@@ -181,14 +181,14 @@ class LevenbergMarquardt(Method):
         progress = control.select(anew, ending.Progress.blank(problem), last.progress)
         return _Local(site, units, model, progress.after(problem, site, point)), radius
 
-    def _units(self, site: Site, x: Array, last: Array, fresh: Array) -> Array:
-        """The inverse of D."""
+    def _units(self, site: Site, x: Array, last: Array, anew: Array) -> Array:
+        """The inverse of D. It starts `anew` where a probe has led off a plateau."""
         if self.scaling == "none":
             return last
         if self.scaling == "size" and not self.matrix_free:
-            return jnp.where(fresh, site.origin, jnp.maximum(last, jnp.abs(x)))
+            return jnp.where(anew, site.sizes(x), jnp.maximum(last, jnp.abs(x)))
         columns = KrylovModel.preconditioner(site.columns) if self.matrix_free else site.columns
-        last = jnp.where(fresh, ratio(1, columns, ratio(site.origin, site.length, 1)), last)
+        last = jnp.where(anew, ratio(1, columns, ratio(site.origin, site.length, 1)), last)
         return last / jnp.maximum(last * columns, 1)
 
     def _propose(
@@ -221,7 +221,9 @@ class LevenbergMarquardt(Method):
         def at_halt() -> Array:
             resolved = close | (reducible <= 2 * site.noise)
             turn = last.point.grad - last.origin.grad
-            return ending.verdict_at_halt(problem, site, at, turn, last.change, resolved)
+            verdict = ending.verdict_at_halt(problem, site, at, turn, last.change, resolved)
+            lost = ending.has_run_off(problem, site, at.x, proposal) & ~resolved
+            return first_of((lost, Status.STALLED), otherwise=verdict)
 
         verdict = control.cond(
             (halted | ending.is_stale(progress)) & ~converged,
