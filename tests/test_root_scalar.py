@@ -224,7 +224,8 @@ def test_a_large_batch_has_the_outcome_of_single_solves():
             single.nfev,
             single.nit,
         )
-        np.testing.assert_allclose(batch.x[lane], single.x, rtol=1e-15)
+        # No solve resolves a difference that underflows.
+        np.testing.assert_allclose(batch.x[lane], single.x, rtol=1e-15, atol=np.finfo(float).tiny)
 
 
 @pytest.mark.parametrize(
