@@ -1,6 +1,11 @@
 """Tests run in float64 with strict promotion, on two CPU devices, unless they say otherwise."""
 
+import os
+
 import jax
+import pytest
+
+os.environ["MPLBACKEND"] = "Agg"
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
@@ -8,3 +13,19 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite's time goes on compiling, not on running.
 jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def jax_defaults():
+    """JAX as it is when first imported: float32, with the usual promotion."""
+    defaults = {
+        "jax_enable_x64": False,
+        "jax_numpy_dtype_promotion": "standard",
+        "jax_numpy_rank_promotion": "allow",
+    }
+    before = {name: jax.config.values[name] for name in defaults}
+    for name, value in defaults.items():
+        jax.config.update(name, value)
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)

@@ -1,0 +1,82 @@
+"""The promises, for every method in every catalogue. Two compiles each cover all the forms."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxopt_local as jo
+from jaxopt_local._parts import control
+
+from .doors import DOORS, LOWER, UPPER, flat
+
+pytestmark = pytest.mark.parametrize(
+    ("door", "method"),
+    [
+        pytest.param(door, method, id=f"{name}-{method}")
+        for name, door in DOORS.items()
+        for method in door.methods
+    ],
+)
+
+
+def test_eager_in_float64(door, method, capfd):
+    points = []
+    chex.clear_trace_counter()
+
+    @chex.assert_max_traces(n=1)
+    def fun(x, t):
+        jax.debug.callback(points.append, flat(x))
+        return door.fun(x, t), x
+
+    def solve(t, max_evals):
+        points.clear()
+        stop = jo.Stop(max_evals=max_evals)
+        result = door.solve(fun, t, method=method, stop=stop, has_aux=True)
+        jax.effects_barrier()
+        assert result.nfev == len(points) <= max_evals
+        assert np.all((np.array(points) >= LOWER) & (np.array(points) <= UPPER))
+        if points:
+            chex.assert_trees_all_equal(result.aux, result.x)
+        return result
+
+    result = solve(2.0, 100_000)
+    assert result.success
+    assert_allclose(flat(result.x), np.log(2), atol=1e-6)
+    if door.front is not jo.fixed_point:
+        assert_allclose(flat(result.fun), flat(door.fun(result.x, 2.0)), atol=1e-14)
+    assert solve(3.0, 3).status == jo.Status.MAX_EVALS
+    assert not solve(np.nan, 100_000).success
+    assert len(points) < 5000
+    assert capfd.readouterr() == ("", "")
+
+
+def test_batched_in_float32_as_on_an_accelerator(door, method, monkeypatch):
+    monkeypatch.setattr(control, "by_platform", lambda cpu, accelerator: accelerator())
+    t = np.array([2, 3, np.nan], np.float32)
+
+    def solve(t):
+        return door.solve(lambda x, _: door.fun(x, t), None, np.float32, method)
+
+    with jax.enable_x64(False):
+        results = jax.jit(jax.vmap(solve))(t)
+        np.testing.assert_array_equal(results.success, [True, True, False])
+        assert results.status[2] in (jo.Status.NON_FINITE, jo.Status.NO_BRACKET)
+        x = jax.vmap(flat)(results.x)
+        assert np.isfinite(x).all()
+        assert_allclose(x[:2] - jnp.log(t[:2, None]), 0, atol=2e-3)
+
+
+def test_float32_beside_x64_lowers_for_accelerators(door, method):
+    def solve(t):
+        return door.solve(lambda x, _: door.fun(x, t), None, np.float32, method).x
+
+    with jax.checking_leaks():
+        batch = jax.jit(jax.vmap(solve))
+        exported = jax.export.export(batch, platforms=("cuda", "tpu"))(np.ones(2, np.float32))
+    assert {aval.dtype for aval in exported.out_avals} == {np.dtype(np.float32)}
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
