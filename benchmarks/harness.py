@@ -17,6 +17,7 @@ class Table(NamedTuple):
     note: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
+    speedups: Sequence[str] = ()  # The columns to chart.
 
     def markdown(self) -> str:
         lines = [self.columns, ["---"] * len(self.columns), *self.rows]

@@ -1,0 +1,67 @@
+"""Run every benchmark and rewrite docs/benchmarks.md: python -m benchmarks [--python OTHER ...]"""
+
+import argparse
+import importlib
+import json
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+from .report import write_report
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "build" / "benchmarks"
+
+SPEED = ("batch_speed", "minimize_speed", "fits_speed", "roots_speed", "search_speed", "multistart_scale")
+ACCURACY = ("minimize_accuracy", "roots_accuracy", "fits_accuracy", "bbob")
+PACKAGES = ("jax", "scipy", "optimistix", "optax", "jaxopt", "evosax", "cma")
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor()
+
+
+def measure(name: str) -> None:
+    """Run one benchmark in this process, and store its tables."""
+    tables = [table._asdict() for table in importlib.import_module(f"benchmarks.{name}").tables()]
+    backend = importlib.import_module("jax").default_backend()
+    record = {
+        "name": name,
+        "tables": tables,
+        "versions": {"python": platform.python_version()} | {p: version(p) for p in PACKAGES},
+        "hardware": f"{processor()}, {os.cpu_count()} cores, {platform.system()}; JAX on the {backend}",
+    }
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    text = json.dumps(record, default=lambda number: number.item())
+    (RESULTS / f"{name}-{version('jax')}.json").write_text(text)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("--python", nargs="+", default=[], help="other interpreters, to measure speed on their JAX too")
+    add("--only", nargs="*", choices=SPEED + ACCURACY, help="rerun these, and keep the other results")
+    add("--measure", help=argparse.SUPPRESS)
+    flags = parser.parse_args()
+    if flags.measure:
+        return measure(flags.measure)
+    for name in SPEED + ACCURACY if flags.only is None else flags.only:
+        for python in [sys.executable, *(flags.python if name in SPEED else [])]:
+            print(f"{name}, with {python}", flush=True)
+            subprocess.run([python, "-m", "benchmarks", "--measure", name], cwd=ROOT, check=True)
+
+    def stored(names: tuple[str, ...]) -> list[dict]:
+        files = (file for name in names for file in sorted(RESULTS.glob(f"{name}-*.json")))
+        return [json.loads(file.read_text()) for file in files]
+
+    return write_report(stored(SPEED), stored(ACCURACY), ROOT / "docs")
+
+
+if __name__ == "__main__":
+    main()
