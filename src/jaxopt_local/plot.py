@@ -12,16 +12,21 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ._boundary.bounds import read_bounds
+from ._doors.curve_fit import call_model
+from ._doors.fit_result import FitResult
 from ._doors.pipeline import read_call
 from ._doors.result import Result
+from ._doors.summary import _quantile
 from ._parts.extras import import_extra
 
-__all__ = ["convergence", "paths"]
+__all__ = ["basins", "convergence", "fit", "paths"]
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 Axes = Any
 
 _GRID = 200
+# matplotlib's cycle without its grey, which stands for all the other solutions.
+_COLOURS = [f"C{index}" for index in range(10) if index != 7]
 
 
 def convergence(results: Results, *, optimum: float | None = None, ax: Axes = None) -> Axes:
@@ -81,6 +86,82 @@ def paths(
         (line,) = ax.plot(*trail.T, marker=".", linewidth=1.2, label=name)
         ax.plot(*trail[0], "o", markerfacecolor="white", color=line.get_color())
         ax.plot(*trail[-1], "*", markersize=12, color=line.get_color())
+    return _with_legend(ax)
+
+
+def basins(result: Result, *, tol: float | None = None, ax: Axes = None) -> Axes:
+    """Each start of a multi-start in two variables, in the colour of the solution that it reached.
+
+    Stars mark the distinct solutions. The best nine have colours of their own.
+
+    Args:
+        result: What `multistart` returned.
+        tol: How near two solutions must be to count as one, as in `Result.minima`.
+        ax: The axes to draw on.
+    """
+    if result.runs is None:
+        raise ValueError("This picture needs the result of jo.multistart.")
+    starts, found = _planar(_points(result.runs.x0)), result.minima(tol)
+    ends, ax = _points(result.runs.x), _axes(ax)
+    dots = {"s": min(20, 2e4 / len(starts)), "linewidths": 0}
+    for rank, minimum in enumerate(found):
+        colour = _COLOURS[rank] if rank < len(_COLOURS) else "0.7"
+        ax.scatter(*starts[minimum.indices].T, color=colour, alpha=0.6, **dots)
+        value = f"f = {minimum.fun:.4g}, " if result.goal in ("minimum", "maximum") else ""
+        label = f"{value}{minimum.count} starts" if rank < len(_COLOURS) else None
+        star = {"markersize": 14, "markeredgecolor": "black", "color": colour, "label": label}
+        ax.plot(*ends[minimum.indices[0]], "*", **star)
+    if (failed := ~np.asarray(result.runs.success)).any():
+        ax.plot(*starts[failed].T, "kx", markersize=3, label=f"{failed.sum()} failed")
+    ax.set(xlabel="x₁", ylabel="x₂")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=2, frameon=False)
+    return ax
+
+
+def fit(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    result: FitResult,
+    *,
+    level: float = 0.95,
+    ax: Axes = None,
+) -> Axes:
+    """The data, the fitted curve with its confidence band, and the residuals in a strip below.
+
+    Args:
+        model: The model, as given to `curve_fit`.
+        xdata: The points' positions: one number each.
+        ydata: Their values.
+        result: What `curve_fit` returned for them.
+        level: The coverage of the band at each position, from the linearised model.
+        ax: The axes to draw on.
+    """
+    x, y = np.asarray(xdata, float), np.asarray(ydata, float)
+    if x.ndim != 1 or x.shape != y.shape or result.status.ndim:
+        raise ValueError("This picture needs one fit, with xdata and ydata vectors of one length.")
+    flat, unravel = ravel_pytree(result.x)
+
+    def predict(flat: Any, at: np.ndarray) -> Any:
+        return call_model(model, jnp.asarray(at, flat.dtype), unravel(flat))
+
+    grid, ax = np.linspace(np.nanmin(x), np.nanmax(x), 2 * _GRID), _axes(ax)
+    curve = np.asarray(predict(flat, grid))
+    ax.plot(x, y, "o", markersize=4, color="0.25", label="data")
+    ax.plot(grid, curve, color="C0", label="fit")
+    if result.cov is not None and np.isfinite(result.cov).all():
+        slopes = np.asarray(jax.jacobian(predict)(flat, grid))
+        spread = np.sqrt(np.einsum("ij,jk,ik->i", slopes, np.asarray(result.cov), slopes))
+        half = _quantile(level, int(result.dof) if result._noise_is_estimated else None) * spread
+        label = f"{100 * level:g}% band"
+        ax.fill_between(grid, curve - half, curve + half, color="C0", alpha=0.25, lw=0, label=label)
+
+    strip = ax.inset_axes((0, -0.27, 1, 0.23), sharex=ax)
+    strip.axhline(0, color="C0", linewidth=1)
+    strip.plot(x, y - np.asarray(predict(flat, x)), "o", markersize=3, color="0.25")
+    strip.set(xlabel="x", ylabel="residual")
+    ax.tick_params(labelbottom=False)
+    ax.set(ylabel="y")
     return _with_legend(ax)
 
 

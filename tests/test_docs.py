@@ -1,0 +1,57 @@
+"""The code in the README, the manual and the docstrings runs, at JAX's default settings."""
+
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_local as jo
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = {name: getattr(jo, name) for name in jo.__all__}
+PUBLIC |= {
+    f"{prefix}.{name}": getattr(module, name)
+    for prefix, module in PUBLIC.items()
+    if inspect.ismodule(module)
+    for name in module.__all__
+}
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.fixture(autouse=True)
+def like_a_new_user(tmp_path, monkeypatch, jax_defaults):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page):
+    exec(compile("\n".join(blocks(page)), page.name, "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_public_name_has_a_docstring_of_its_own():
+    def lacks_one(name, thing):
+        return not thing.__doc__ or thing.__doc__.startswith(f"{name}(")
+
+    assert [name for name, thing in PUBLIC.items() if lacks_one(name, thing)] == []
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in (PUBLIC[name].__doc__ or "")])
+def test_a_docstring_example_gives_what_it_shows(name):
+    names = {"jax": jax, "jnp": jnp, "np": np, "jo": jo}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0

@@ -1,0 +1,70 @@
+"""Each example finds the right answer."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from numpy.testing import assert_allclose
+
+from examples import gallery, implied_volatility, lennard_jones, new_method, tune_regularisation
+
+pytestmark = pytest.mark.usefixtures("jax_defaults")
+
+
+def test_the_tuned_penalty_is_the_one_that_scipy_finds():
+    signed = tune_regularisation.LABELS[:, None] * tune_regularisation.FEATURES
+
+    def validation_loss(log_penalty):
+        def training_loss(w):
+            return np.logaddexp(0, -signed[:100] @ w).mean() + np.exp(log_penalty) * w @ w
+
+        weights = scipy.optimize.minimize(training_loss, np.zeros(30), tol=1e-7).x
+        return np.logaddexp(0, -signed[100:] @ weights).mean()
+
+    best = scipy.optimize.minimize_scalar(validation_loss, bounds=(-8, 0)).x
+    assert tune_regularisation.main() == pytest.approx(best, abs=0.02)
+
+
+def test_lennard_jones():
+    jax.config.update("jax_enable_x64", True)
+    assert lennard_jones.main() == pytest.approx(-44.326801, abs=1e-6)
+
+
+def test_implied_volatilities_and_their_vegas():
+    jax.config.update("jax_enable_x64", True)
+    volatility, per_price = implied_volatility.main()
+    assert_allclose(volatility, implied_volatility.SMILE, rtol=1e-9)
+    root_years = np.sqrt(implied_volatility.YEARS)
+    spread = implied_volatility.SMILE * root_years
+    vega = (
+        scipy.stats.norm.pdf(spread / 2 - np.log(implied_volatility.STRIKES) / spread) * root_years
+    )
+    assert_allclose(per_price, 1 / vega, rtol=1e-7)
+
+
+def test_new_method():
+    assert_allclose(new_method.main(), [[np.log(2), np.log(4), 1.5], [0.5, 0.25, 0]], atol=1e-3)
+
+
+def test_the_gallery_shows_the_right_things():
+    jax.config.update("jax_enable_x64", True)
+    paths, convergence, basins, fit = gallery.main().axes
+    assert_allclose(paths.lines[0].get_xydata()[[0, -1]], [[-1.2, 1], [1, 1]], atol=1e-6)
+    assert convergence.lines[0].get_ydata()[0] == pytest.approx(24.2)
+
+    stars = np.vstack([line.get_xydata() for line in basins.lines])
+    assert len(stars) == 4
+    assert np.abs(stars - [3, 2]).sum(axis=1).min() < 1e-6
+    assert sum(len(dots.get_offsets()) for dots in basins.collections) == 4000
+
+    x, y = fit.lines[0].get_data()
+    estimates, covariance = scipy.optimize.curve_fit(gallery.peak, x, y, [1, 0, 1])
+    assert_allclose(
+        fit.child_axes[0].lines[1].get_ydata(), y - gallery.peak(x, *estimates), atol=1e-4
+    )
+    band = fit.collections[0].get_paths()[0].vertices
+    where = band[np.argmax(band[:, 1]), 0]
+    slopes = scipy.optimize.approx_fprime(estimates, lambda p: gallery.peak(where, *p))
+    half = scipy.stats.t.ppf(0.975, len(x) - 3) * np.sqrt(slopes @ covariance @ slopes)
+    assert np.ptp(band[band[:, 0] == where, 1]) == pytest.approx(2 * half, rel=1e-3)
