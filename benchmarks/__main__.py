@@ -15,7 +15,14 @@ from .report import write_report
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "build" / "benchmarks"
 
-SPEED = ("batch_speed", "minimize_speed", "fits_speed", "roots_speed", "search_speed", "multistart_scale")
+SPEED = (
+    "batch_speed",
+    "minimize_speed",
+    "fits_speed",
+    "roots_speed",
+    "search_speed",
+    "multistart_scale",
+)
 ACCURACY = ("minimize_accuracy", "roots_accuracy", "fits_accuracy", "bbob")
 PACKAGES = ("jax", "scipy", "optimistix", "optax", "jaxopt", "evosax", "cma")
 
@@ -45,8 +52,18 @@ def measure(name: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("--python", nargs="+", default=[], help="other interpreters, to measure speed on their JAX too")
-    add("--only", nargs="*", choices=SPEED + ACCURACY, help="rerun these, and keep the other results")
+    add(
+        "--python",
+        nargs="+",
+        default=[],
+        help="other interpreters, to measure speed on their JAX too",
+    )
+    add(
+        "--only",
+        nargs="*",
+        choices=SPEED + ACCURACY,
+        help="rerun these, and keep the other results",
+    )
     add("--measure", help=argparse.SUPPRESS)
     flags = parser.parse_args()
     if flags.measure:

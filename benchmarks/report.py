@@ -44,7 +44,9 @@ def _merged(records: list[Record]) -> list[Table]:
     tables: dict[str, Table] = {}
     for record in records:
         for table in (Table(**fields) for fields in record["tables"]):
-            known = tables.get(table.title, table._replace(columns=["JAX", *table.columns], rows=[]))
+            known = tables.get(
+                table.title, table._replace(columns=["JAX", *table.columns], rows=[])
+            )
             rows = [[record["versions"]["jax"], *row] for row in table.rows]
             tables[table.title] = known._replace(rows=[*known.rows, *rows])
     return list(tables.values())

@@ -16,7 +16,7 @@ from ._doors.curve_fit import call_model
 from ._doors.fit_result import FitResult
 from ._doors.pipeline import read_call
 from ._doors.result import Result
-from ._doors.summary import _quantile
+from ._doors.summary import interval_width
 from ._parts.extras import import_extra
 
 __all__ = ["basins", "convergence", "fit", "paths"]
@@ -152,7 +152,7 @@ def fit(
     if result.cov is not None and np.isfinite(result.cov).all():
         slopes = np.asarray(jax.jacobian(predict)(flat, grid))
         spread = np.sqrt(np.einsum("ij,jk,ik->i", slopes, np.asarray(result.cov), slopes))
-        half = _quantile(level, int(result.dof) if result._noise_is_estimated else None) * spread
+        half = interval_width(result, level) * spread
         label = f"{100 * level:g}% band"
         ax.fill_between(grid, curve - half, curve + half, color="C0", alpha=0.25, lw=0, label=label)
 

@@ -138,7 +138,13 @@ def _mle(
             informed, method, settings, inputs, layout, eps=informed.eps, supervise=Supervised
         )
 
+    # The observed information takes calls of its own, which the budget and the count include.
+    cost = informed.cost(task.problem, 2)
+    reserved = (cost.evaluation + layout.size * cost.product) * (layout.size <= MOST_PARAMETERS)
+    if task.stop.max_evals is not None:
+        task = task.replace(stop=task.stop.replace(max_evals=task.stop.max_evals - reserved))
     outcome = implicit.solve(task)
+    outcome = outcome._replace(nfev=outcome.nfev + reserved)
     result = objective_result(outcome, layout, -1)
     cov, rank = _covariance(informed, task.problem, outcome, observed)
     return fit_result(result, task.problem, cov, rank, result.fun)

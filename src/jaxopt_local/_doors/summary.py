@@ -37,7 +37,7 @@ def _of_one(
 ) -> Iterator[str]:
     held = np.zeros(len(names), int) if fit._held is None else fit._held
     dof = int(fit.dof) if fit._noise_is_estimated else None
-    widths = errors * _quantile(level, dof)
+    widths = errors * interval_width(fit, level)
     lost = np.isinf(errors) & (dof is None or dof > 0)
     rows = [["", "estimate", "std. error", f"{100 * level:g}% low", f"{100 * level:g}% high", ""]]
     for name, x, error, width, state, is_lost in zip(
@@ -117,8 +117,9 @@ def _digits(estimate: float, error: float) -> int:
     return int(np.clip(np.log10(abs(estimate) / error) + 3, 7, 15))
 
 
-def _quantile(level: float, dof: int | None) -> float:
-    """The half-width of the central interval of Student's distribution, or of the normal one."""
+def interval_width(fit: Any, level: float) -> float:
+    """A confidence interval's half-width in standard errors: Student's, or the normal one."""
+    dof = int(fit.dof) if fit._noise_is_estimated else None
     normal = NormalDist().inv_cdf((1 + level) / 2)
     if dof is None or dof <= 0:
         return normal
