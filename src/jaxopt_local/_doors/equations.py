@@ -97,7 +97,7 @@ def root(
 
     Example:
         >>> result = jo.root(lambda v: [v[0] ** 2 + v[1] ** 2 - 25, v[0] - v[1] - 1], [5.0, 1.0])
-        >>> print(result.x.round(3), result.success)
+        >>> print(np.asarray(result.x).round(3), result.success)
         [4. 3.] True
     """
     args = read_call(fun, args)

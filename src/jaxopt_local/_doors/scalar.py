@@ -56,7 +56,7 @@ def root_scalar(
 
     Example:
         >>> result = jo.root_scalar(lambda x: x**2 - jnp.array([4.0, 9.0]), bracket=(0, 5))
-        >>> print(result.x.round(4), result.success)
+        >>> print(np.asarray(result.x).round(4), result.success)
         [2. 3.] [ True  True]
     """
     args = read_call(fun, args)
@@ -100,7 +100,7 @@ def minimize_scalar(
 
     Example:
         >>> result = jo.minimize_scalar(lambda x: (x - 2) ** 2, bracket=(0, 5))
-        >>> print(result.x.round(3), result.success)
+        >>> print(np.asarray(result.x).round(3), result.success)
         2.0 True
     """
     args = read_call(fun, args)
