@@ -42,7 +42,7 @@ def measure(name: str) -> None:
         "name": name,
         "tables": tables,
         "versions": {"python": platform.python_version()} | {p: version(p) for p in PACKAGES},
-        "hardware": f"{processor()}, {os.cpu_count()} cores, {platform.system()}; JAX on the {backend}",
+        "hardware": f"{processor()}, {os.cpu_count()} cores, {platform.system()}, {backend}",
     }
     RESULTS.mkdir(parents=True, exist_ok=True)
     text = json.dumps(record, default=lambda number: number.item())

@@ -8,7 +8,7 @@ import jaxopt_local as jo
 
 
 class Rprop(jo.Method):
-    """Move each variable against its slope, by a length that grows until that slope changes sign."""
+    """Move each variable against its slope, by a length that grows until the slope flips."""
 
     first_length: float = 0.1
 

@@ -5,6 +5,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
@@ -80,3 +81,10 @@ def test_progress_shows_a_bar(capfd):
     result = solve(2.0, progress=True)
     jax.effects_barrier()
     assert f"{result.nfev}eval" in capfd.readouterr().err
+
+
+def test_an_optax_learning_rate_can_be_batched():
+    def first_step(rate):
+        return solve(2.0, method=jo.Optax(optax.sgd(rate)), stop=jo.Stop(max_steps=1)).x[0]
+
+    assert_allclose(jax.vmap(first_step)(jnp.array([0.1, 0.3])), [0.1, 0.3])

@@ -13,7 +13,8 @@ pytestmark = pytest.mark.usefixtures("jax_defaults")
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    model = "def loss(x):\n    return ((x**2 - 1) ** 2 + x / 10).sum()\n\ndef vector(x):\n    return x\n"
+    model = "def loss(x):\n    return ((x**2 - 1) ** 2 + x / 10).sum()\n"
+    model += "\ndef vector(x):\n    return x\n"
     (tmp_path / "model.py").write_text(
         model + "\ndef short(x):\n    return x.nothing\n", "utf-8-sig"
     )

@@ -133,14 +133,14 @@ def test_a_large_problem_has_a_matrix_free_adjoint():
 def test_an_equinox_model_as_the_parameters():
     rng = np.random.default_rng(0)
     inputs, targets = rng.normal(size=(20, 3)), rng.normal(size=20)
-    model = eqx.nn.Linear(3, "scalar", use_bias=False, key=jax.random.key(0))
+    model = eqx.nn.MLP(3, "scalar", 1, depth=0, use_final_bias=False, key=jax.random.key(0))
 
     def weights(penalty):
         def loss(model):
             errors = jax.vmap(model)(inputs) - targets
-            return errors @ errors + penalty * jnp.sum(model.weight**2)
+            return errors @ errors + penalty * jnp.sum(model.layers[0].weight ** 2)
 
-        return jo.minimize(loss, model).x.weight[0]
+        return jax.vmap(jo.minimize(loss, model).x)(jnp.eye(3))
 
     ridge = np.linalg.inv(inputs.T @ inputs + 2 * np.eye(3))
     expected = ridge @ inputs.T @ targets

@@ -7,7 +7,14 @@ import scipy.optimize
 import scipy.stats
 from numpy.testing import assert_allclose
 
-from examples import gallery, implied_volatility, lennard_jones, new_method, tune_regularisation
+from examples import (
+    gallery,
+    implied_volatility,
+    lennard_jones,
+    new_method,
+    spectra,
+    tune_regularisation,
+)
 
 pytestmark = pytest.mark.usefixtures("jax_defaults")
 
@@ -68,3 +75,9 @@ def test_the_gallery_shows_the_right_things():
     slopes = scipy.optimize.approx_fprime(estimates, lambda p: gallery.peak(where, *p))
     half = scipy.stats.t.ppf(0.975, len(x) - 3) * np.sqrt(slopes @ covariance @ slopes)
     assert np.ptp(band[band[:, 0] == where, 1]) == pytest.approx(2 * half, rel=1e-3)
+
+
+def test_the_error_bars_of_the_spectra_hold_the_truth_as_often_as_they_claim():
+    shares = spectra.main(2000)
+    assert shares.pop("success") == 1
+    assert_allclose(list(shares.values()), 0.95, atol=0.02)

@@ -29,7 +29,7 @@ def as_arrays(tree: PyTree, name: str) -> PyTree:
             cure = "Is the function first and the start second?" if callable(leaf) else ""
             raise TypeError(
                 f"{name} must hold only numbers and arrays, but it holds {leaf!r}. Pass anything "
-                f"else through args (for an Equinox model, split it with eqx.partition). {cure}"
+                f"else through args. {cure}"
             )
         return array
 

@@ -32,6 +32,7 @@ from .pipeline import (
     read_call,
 )
 from .result import Result
+from .static_leaves import passes_static_leaves
 
 _LARGEST_FOR_DOGLEG = 2000
 
@@ -59,6 +60,7 @@ FIXED_POINT_METHODS = Catalogue(
 )
 
 
+@passes_static_leaves
 def root(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -108,6 +110,7 @@ def root(
     return staged(_solve_equations, (False, fun, args, jac, settings), inputs)
 
 
+@passes_static_leaves
 def fixed_point(
     fun: Callable[..., Any], x0: PyTree, args: Any = (), *, jac: Derivative = None, **options: Any
 ) -> Result:

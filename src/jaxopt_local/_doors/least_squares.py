@@ -38,6 +38,7 @@ from .pipeline import (
     read_call,
 )
 from .result import Result
+from .static_leaves import passes_static_leaves
 
 FITTERS = Catalogue(
     door="least_squares",
@@ -52,6 +53,7 @@ _MOST_DENSE_ENTRIES = 2**26
 _LARGEST_JACOBIAN_BYTES = 2**31
 
 
+@passes_static_leaves
 def least_squares(
     fun: Callable[..., Any],
     x0: PyTree,

@@ -29,8 +29,10 @@ from .pipeline import (
     read_call,
 )
 from .result import Result
+from .static_leaves import passes_static_leaves
 
 
+@passes_static_leaves
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -81,6 +83,7 @@ def minimize(
     return staged(_optimise, (1, fun, args, jac, hess, settings), inputs)
 
 
+@passes_static_leaves
 def maximize(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> Result:
     """Find a local maximum of `fun(x, *args)`. It takes the keywords of `minimize`.
 

@@ -34,6 +34,7 @@ from .pipeline import (
     make_task,
     read_call,
 )
+from .static_leaves import passes_static_leaves
 
 LIKELIHOOD_MAXIMISERS = Catalogue(
     door="mle",
@@ -44,6 +45,7 @@ LIKELIHOOD_MAXIMISERS = Catalogue(
 )
 
 
+@passes_static_leaves
 def mle(
     loglik: Callable[..., Any],
     x0: PyTree,
@@ -64,8 +66,8 @@ def mle(
     """Maximise the log-likelihood `loglik(x, *args)`, with the covariance of the estimates.
 
     The result is that of `maximize`, with `cov`, `stderr` and `summary()`. The covariance is the
-    inverse of `information`, or else of the observed information: minus the Hessian. That is
-    taken after the solve, so is outside its counts and budgets.
+    inverse of `information`, or else of the observed information: minus the Hessian. The calls
+    that it takes are among `nfev` and within `max_evals`.
 
     Args:
         loglik: The log-likelihood of all the data: a scalar.

@@ -26,7 +26,8 @@ class Result(Struct):
         history: The first steps, if `history` was given.
         cost: Half the sum of the losses, for least squares.
         runs: Every run, stacked, for `multistart`.
-        extras: What only some methods give, such as `hess_inv`. Each is an attribute too.
+        extras: What only some solves give, such as BFGS's `hess_inv` and a multi-start's `x0`.
+            Each is an attribute too.
         goal: "minimum", "maximum", "least squares" or "root".
     """
 

@@ -38,6 +38,10 @@ def run(task: Task) -> Outcome:
     def solve(*leaves: Any) -> Outcome:
         return loop.run(jax.tree.unflatten(structure, leaves))
 
+    # A method may close over traced values, as optax.sgd(rate) does under vmap. The rule below
+    # would not see those, so such a solve is left to JAX's own lock step.
+    if any(isinstance(value, jax.core.Tracer) for value in jax.make_jaxpr(solve)(*leaves).consts):
+        return solve(*leaves)
     small = not _is_sharded(leaves) and one_kernel.wants_mark(solve, *leaves)
     return _scheduled(solve, structure, lanes=1, small=small, single=True)(*leaves)
 
