@@ -12,11 +12,13 @@ import scipy.optimize
 import scipy.stats
 
 import jaxopt_local as jo
+from jaxopt_local._doors.minimisers import MINIMISERS
 from jaxopt_local._methods.derivative_free import gaussian
-from jaxopt_local._methods.derivative_free.catalogue import METHODS
 from jaxopt_local._methods.derivative_free.draws import Draws
 from jaxopt_local._methods.derivative_free.fold import Fold
 from jaxopt_local._parts.box import Box
+
+METHODS = {name: build for name, build in MINIMISERS.methods.items() if not build().order}
 
 KEY = jax.random.key(0)
 SEEDS = 8

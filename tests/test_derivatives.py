@@ -158,3 +158,17 @@ def test_inside_scan_and_shard_map():
     t = np.arange(3.0, 7)
     slopes = jax.jit(sharded)(jax.device_put(t, NamedSharding(mesh, lanes)))
     assert_allclose(slopes, 1 / (t * np.log(t)), rtol=1e-7)
+
+
+def test_replicated_parameters_inside_shard_map():
+    def on_device(a, b, starts):
+        def solve(x0):
+            return jo.minimize(lambda x, a: jnp.exp(x) - a * b * x, x0, (a,)).x
+
+        return jax.vmap(solve)(starts)
+
+    whole, lanes = PartitionSpec(), PartitionSpec("lanes")
+    mesh = jax.sharding.Mesh(jax.devices(), ("lanes",))
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, whole, lanes), out_specs=lanes)
+    slopes = jax.jit(jax.grad(lambda a, b: sharded(a, b, jnp.zeros(4)).sum(), (0, 1)))(2.0, 4.0)
+    assert_allclose(slopes, [2, 1], rtol=1e-7)

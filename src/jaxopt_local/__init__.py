@@ -1,57 +1,114 @@
 """Optimisers and equation solvers in JAX that compile, batch and differentiate."""
 
 from . import finite_difference, linalg, plot, problems
+from ._boundary.black_box import black_box
 from ._boundary.bounds import Bounds
+from ._doors.ask_tell import AskTell, ask_tell
 from ._doors.compare import Comparison, compare
+from ._doors.curve_fit import curve_fit
 from ._doors.diagnosis import Classification, classify, convergence_order
+from ._doors.equations import fixed_point, root
+from ._doors.fit_result import FitResult
+from ._doors.least_squares import least_squares
 from ._doors.minima import Minimum
 from ._doors.minimize import maximize, minimize
+from ._doors.mle import mle
 from ._doors.multistart import multistart
 from ._doors.result import Result
+from ._doors.scalar import minimize_scalar, root_scalar
 from ._doors.stepper import Stepper, StepperState, stepper
 from ._engine.history import History
 from ._engine.stop import Stop
+from ._methods.derivative_free.cma_es import CMAES
+from ._methods.derivative_free.cross_entropy import CrossEntropy
+from ._methods.derivative_free.inertial_shaker import InertialShaker
+from ._methods.derivative_free.nelder_mead import NelderMead
+from ._methods.derivative_free.ras import RAS
 from ._methods.descent.bfgs import BFGS
+from ._methods.descent.coordinate import Coordinate
+from ._methods.descent.exact_search import ExactSearch
 from ._methods.descent.gradient import CG, GradientDescent, OneStepSecant, SilvaAlmeida
 from ._methods.descent.lbfgs import LBFGS
 from ._methods.descent.optax_method import Optax
+from ._methods.least_squares.fisher_scoring import FisherScoring
+from ._methods.least_squares.gauss_newton import GaussNewton
+from ._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from ._methods.newton.newton import DiscreteNewton, Newton
 from ._methods.newton.newton_cg import NewtonCG
 from ._methods.newton.psb import PSB
 from ._methods.newton.trust_exact import TrustExact
+from ._methods.roots.broyden import Broyden
+from ._methods.roots.dense import Dogleg, NewtonSystem
+from ._methods.roots.fixed_point import Anderson, Iteration
+from ._methods.roots.newton_krylov import NewtonKrylov
+from ._methods.scalar.bracketed_roots import Bisection, Chandrupatla, HybridRoot
+from ._methods.scalar.open_roots import NewtonRoot, SecantRoot
+from ._methods.scalar.parabolas import Brent, QuadraticFit
+from ._methods.scalar.sections import Dyadic, Fibonacci, Golden
+from ._methods.scalar.shubert import ShubertPiyavskii
+from ._methods.scalar.slopes import NewtonMinimum, SecantMinimum, SlopeBisection
 from ._parts.problem import Problem
 from ._parts.protocol import Method, Point, Step
 from ._parts.status import Status
 from ._parts.step_rules.simple import AdaptiveStep, Backtracking, FixedStep
 from ._parts.step_rules.wolfe import Wolfe
-from ._public_equations import *  # noqa: F403
-from ._public_fitting import *  # noqa: F403
-from ._public_search import *  # noqa: F403
 
 __all__ = [
     "BFGS",
     "CG",
+    "CMAES",
     "LBFGS",
     "PSB",
+    "RAS",
     "AdaptiveStep",
+    "Anderson",
+    "AskTell",
     "Backtracking",
+    "Bisection",
     "Bounds",
+    "Brent",
+    "Broyden",
+    "Chandrupatla",
     "Classification",
     "Comparison",
+    "Coordinate",
+    "CrossEntropy",
     "DiscreteNewton",
+    "Dogleg",
+    "Dyadic",
+    "ExactSearch",
+    "Fibonacci",
+    "FisherScoring",
+    "FitResult",
     "FixedStep",
+    "GaussNewton",
+    "Golden",
     "GradientDescent",
     "History",
+    "HybridRoot",
+    "InertialShaker",
+    "Iteration",
+    "LevenbergMarquardt",
     "Method",
     "Minimum",
+    "NelderMead",
     "Newton",
     "NewtonCG",
+    "NewtonKrylov",
+    "NewtonMinimum",
+    "NewtonRoot",
+    "NewtonSystem",
     "OneStepSecant",
     "Optax",
     "Point",
     "Problem",
+    "QuadraticFit",
     "Result",
+    "SecantMinimum",
+    "SecantRoot",
+    "ShubertPiyavskii",
     "SilvaAlmeida",
+    "SlopeBisection",
     "Status",
     "Step",
     "Stepper",
@@ -59,15 +116,24 @@ __all__ = [
     "Stop",
     "TrustExact",
     "Wolfe",
+    "ask_tell",
+    "black_box",
     "classify",
     "compare",
     "convergence_order",
+    "curve_fit",
     "finite_difference",
+    "fixed_point",
+    "least_squares",
     "linalg",
     "maximize",
     "minimize",
+    "minimize_scalar",
+    "mle",
     "multistart",
     "plot",
     "problems",
+    "root",
+    "root_scalar",
     "stepper",
 ]

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from .._parts import control
 from .._parts.struct import PyTree
 
 T = TypeVar("T")
@@ -102,6 +103,7 @@ def _program(
     holders = [None if _is_traced(leaf, scalars) else _holder(leaf) for leaf in leaves]
 
     def call(traced: list[Any], *numeric: PyTree) -> T:
+        traced, numeric = control.vary_alike((traced, numeric))
         supply = iter(traced)
         mixed = structure.unflatten([next(supply) if get is None else get() for get in holders])
         return build(*mixed, *numeric)

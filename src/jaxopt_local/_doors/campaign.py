@@ -64,12 +64,12 @@ def run_one(plan: Plan, data: Data, index: Array) -> Result:
         x0 = draw_start(starts_key, index, plan.n_starts, data.bounds, plan.sampler)
     else:
         x0 = jax.tree.map(lambda stack: replicated(stack)[index], data.starts)
-    search = _solve_from(plan, x0, options)
-    if plan.polish is False:
-        return search
-    options = {name: value for name, value in options.items() if name not in _SEARCH_OPTIONS}
-    options["method"] = None if plan.polish is True else plan.polish
-    return _polished(search, _solve_from(plan, lax.stop_gradient(search.x), options))
+    run = _solve_from(plan, x0, options)
+    if plan.polish is not False:
+        options = {name: value for name, value in options.items() if name not in _SEARCH_OPTIONS}
+        options["method"] = None if plan.polish is True else plan.polish
+        run = _polished(run, _solve_from(plan, lax.stop_gradient(run.x), options))
+    return run.replace(extras=(run.extras or {}) | {"x0": x0})
 
 
 def run_range(plan: Plan, data: Data, first: Array, length: int) -> Batch:

@@ -1,6 +1,10 @@
 """The methods of `minimize`, by name."""
 
-from .._methods.derivative_free import catalogue as derivative_free
+from .._methods.derivative_free.cma_es import CMAES
+from .._methods.derivative_free.cross_entropy import CrossEntropy
+from .._methods.derivative_free.inertial_shaker import InertialShaker
+from .._methods.derivative_free.nelder_mead import NelderMead
+from .._methods.derivative_free.ras import RAS
 from .._methods.descent.bfgs import BFGS
 from .._methods.descent.coordinate import Coordinate
 from .._methods.descent.gradient import CG, GradientDescent, OneStepSecant, SilvaAlmeida
@@ -28,7 +32,11 @@ MINIMISERS = Catalogue(
         "bfgs": BFGS,
         "lbfgs": LBFGS,
         "one-step-secant": OneStepSecant,
-        **derivative_free.METHODS,
+        "nelder-mead": NelderMead,
+        "ras": RAS,
+        "inertial-shaker": InertialShaker,
+        "cross-entropy": CrossEntropy,
+        "cma-es": CMAES,
     },
     aliases={"l-bfgs-b": "lbfgs", "tnc": "newton-cg", "steepest-descent": "gradient-descent"},
     large="lbfgs",

@@ -61,12 +61,16 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     def masked(change: Array) -> Array:
         return jnp.where(usable, change, 0)
 
+    def can_be_cut(leaf: Array) -> bool:
+        # Inside shard_map, a replicated value that the function closes over must stay replicated.
+        return control.varying_axes(usable) <= control.varying_axes(leaf)
+
     structure: Any
     leaves, structure = jax.tree.flatten(task.formulation)
     changes = structure.flatten_up_to(tangent.formulation)
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    inputs = [gated(leaves[i]) for i in moving]
-    input_changes = [masked(changes[i]) for i in moving]
+    inputs = [gated(leaves[i]) if can_be_cut(leaves[i]) else leaves[i] for i in moving]
+    input_changes = [masked(changes[i]) if can_be_cut(leaves[i]) else changes[i] for i in moving]
     x = gated(outcome.point.x)
 
     def formulation(inputs: list[Array]) -> Formulation:

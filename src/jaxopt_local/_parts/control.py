@@ -38,6 +38,11 @@ def vary(array: Any, axes: Axes) -> Any:
     return lax.pcast(array, tuple(missing), to="varying") if missing else array
 
 
+def vary_alike(tree: T) -> T:
+    """Mark every leaf as varying over each axis that any of them varies over."""
+    return _vary_all(tree, varying_axes(tree))
+
+
 def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     if not _inside_shard_map():
         return lax.while_loop(proceed, body, carry)
