@@ -11,7 +11,7 @@ from jax import Array
 import jaxopt_local as jo
 
 from . import peers
-from .harness import Table, Timing, show, time_call, time_jitted
+from .harness import Table, Timing, show, time_call, time_jitted, time_schedules
 
 STARTS = 4096
 GTOL = 1e-6
@@ -43,8 +43,7 @@ def _peer_timings(fun: peers.Objective, starts: Array) -> dict[tuple[str, str], 
     }
     timings = {}
     for name, solve in solvers.items():
-        timings[name, "vmap"] = time_jitted(jax.vmap(solve), starts)
-        timings[name, "lax.map"] = time_jitted(lambda x, s=solve: jax.lax.map(s, x), starts)
+        timings |= {(name, way): timing for way, timing in time_schedules(solve, starts).items()}
     in_scipy, sample = peers.scipy_solver("BFGS", fun, gtol=GTOL), np.asarray(starts[:_SAMPLE])
     seconds, x = time_call(lambda: np.stack([in_scipy(x0) for x0 in sample]), seconds=0)
     return timings | {("SciPy", "loop"): Timing(0, seconds * len(starts) / _SAMPLE, x)}
@@ -56,7 +55,7 @@ def _measure(name: str, fun: peers.Objective, n: int) -> tuple[list[list[Any]], 
     ours = {
         "vmap": time_jitted(jax.vmap(lambda x0: jo.minimize(fun, x0).x), starts),
         "jit(multistart)": time_jitted(lambda x0: jo.multistart(fun, x0).runs.x, starts),
-        "multistart": Timing(np.nan, *time_call(lambda: jo.multistart(fun, starts).runs.x, 12)),
+        "multistart": Timing(np.nan, *time_call(lambda: jo.multistart(fun, starts).runs.x)),
     }
     theirs = _peer_timings(fun, starts)
     everyone = {("jaxopt_local", schedule): timing for schedule, timing in ours.items()} | theirs
@@ -81,15 +80,17 @@ def tables() -> Iterator[Table]:
         f"{STARTS:,} BFGS solves: speed-up",
         "Starts uniform in [-2, 2], float64, our default settings. A start is solved if no entry "
         f"of the gradient is above {GTOL:g}, and a peer counts where it solves 90% of them. "
+        "Speed-ups are over the fastest peer under any schedule, but for the first column. "
         "The eager `multistart` uses both cores.",
         [
             "Problem",
-            "`vmap` ÷ best peer under `vmap`",
-            "`vmap` ÷ best peer",
-            "jitted `multistart` ÷ best peer",
-            "eager `multistart` ÷ best peer",
+            "`vmap`, over peers under `vmap`",
+            "`vmap`",
+            "Jitted `multistart`",
+            "Eager `multistart`",
         ],
         ratios,
+        speedups=["`vmap`, over peers under `vmap`", "`vmap`", "Eager `multistart`"],
     )
     yield Table(
         f"{STARTS:,} BFGS solves: times",

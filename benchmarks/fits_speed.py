@@ -1,6 +1,5 @@
 """Speed of many small curve fits, and the time to compile one, against the JAX peers."""
 
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from jax import Array
 
 import jaxopt_local as jo
 
-from .harness import Table, show, time_jitted, time_schedules
+from .harness import Table, show, time_compile, time_jitted, time_schedules
 
 FITS = 10_000
 X = np.linspace(0, 10, 50)
@@ -95,23 +94,13 @@ def _batch_row(name: str, case: Case) -> list[Any]:
     ]
     solved = (f"{np.mean(found <= np.fmin(*sums) * (1 + 1e-10)):.2%}" for found in sums)
     milliseconds = (1000 * timing.run for timing in (ours, with_errors, *peers.values()))
-    return [name, len(case.start), *milliseconds, f"{best.run / ours.run:.1f}×", " / ".join(solved)]
-
-
-def _seconds_to_compile(solve: Callable[[Array], Array], y: Array) -> float:
-    times = []
-    for _ in range(2):
-        jax.clear_caches()
-        start = time.perf_counter()
-        jax.jit(solve).lower(y).compile()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return [name, len(case.start), *milliseconds, best.run / ours.run, " / ".join(solved)]
 
 
 def _compile_row(name: str, case: Case) -> list[Any]:
     y = case.data(1)[0]
-    ours, *peers = (_seconds_to_compile(s, y) for s in (case.ours, case.optimistix, case.jaxopt))
-    return [name, ours, *peers, f"{ours / peers[0]:.2f}×"]
+    ours, *peers = (time_compile(s, y) for s in (case.ours, case.optimistix, case.jaxopt))
+    return [name, ours, *peers, peers[0] / ours]
 
 
 def tables() -> Iterator[Table]:
@@ -132,12 +121,14 @@ def tables() -> Iterator[Table]:
             "Solved: ours / Optimistix",
         ],
         [_batch_row(name, case) for name, case in CASES.items()],
+        speedups=["Speed-up"],
     )
     yield Table(
         "Trace and compile one Levenberg-Marquardt solve",
         "Seconds, from empty caches.",
-        ["Model", "Ours", "Optimistix", "JAXopt", "Ours over Optimistix"],
+        ["Model", "Ours", "Optimistix", "JAXopt", "Speed-up on Optimistix"],
         [_compile_row(name, CASES[name]) for name in ("Gaussian peak", "Exponential decay")],
+        speedups=["Speed-up on Optimistix"],
     )
 
 

@@ -39,10 +39,14 @@ class Timing(NamedTuple):
     output: Any
 
 
-def time_call(call: Callable[[], Any], seconds: float = 1.0) -> tuple[float, Any]:
-    """The fastest of the calls that fit in `seconds` (two at least), and the output."""
+def time_call(
+    call: Callable[[], Any], seconds: float = 0.7, warm: bool = False
+) -> tuple[float, Any]:
+    """The fastest of the calls that fit in `seconds`, and the output. The first may compile."""
+    if not warm:
+        jax.block_until_ready(call())
     times: list[float] = []
-    while len(times) < 2 or sum(times) < seconds:
+    while not times or sum(times) < seconds:
         start = time.perf_counter()
         output = jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
@@ -52,7 +56,18 @@ def time_call(call: Callable[[], Any], seconds: float = 1.0) -> tuple[float, Any
 def time_jitted(function: Callable[..., Any], *inputs: Any) -> Timing:
     start = time.perf_counter()
     compiled = jax.jit(function).lower(*inputs).compile()
-    return Timing(time.perf_counter() - start, *time_call(lambda: compiled(*inputs)))
+    return Timing(time.perf_counter() - start, *time_call(lambda: compiled(*inputs), warm=True))
+
+
+def time_compile(function: Callable[..., Any], *inputs: Any) -> float:
+    """Seconds to trace and compile from empty caches: the better of two tries."""
+    times = []
+    for _ in range(2):
+        jax.clear_caches()
+        start = time.perf_counter()
+        jax.jit(function).lower(*inputs).compile()
+        times.append(time.perf_counter() - start)
+    return min(times)
 
 
 def time_schedules(solve: Callable[[Any], Any], batch: Any) -> dict[str, Timing]:

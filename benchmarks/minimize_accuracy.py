@@ -105,6 +105,9 @@ def _restart(case: Case, x: np.ndarray) -> tuple[np.ndarray, float]:
 
 def ours(method: str, case: Case) -> Run:
     box = None if case.box is None else jo.Bounds(*case.box)
+    if box is None and method not in ("bfgs", "lbfgs"):
+        # An open box saves compiling every method twice. The defaults are run as users run them.
+        box = jo.Bounds(*np.outer([-np.inf, np.inf], np.ones_like(case.x0)))
     result = jo.minimize(case.family, case.x0, (case.index,), method=method, bounds=box)
     return Run(np.array(result.x), bool(result.success), int(result.nfev))
 

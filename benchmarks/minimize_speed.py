@@ -1,8 +1,7 @@
 """The speed of single solves, large problems, schedules and derivatives."""
 
 import functools
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from jax import Array
 import jaxopt_local as jo
 
 from . import peers
-from .harness import Table, show, time_call, time_jitted
+from .harness import Table, show, time_call, time_compile, time_jitted
 
 rosenbrock = jo.problems.rosenbrock
 LARGE = 100_000
@@ -52,6 +51,7 @@ def large_problems() -> Table:
         "JAXopt tests the gradient's Euclidean norm, and is allowed 30 times as much for it.",
         ["Problem", "jaxopt_local", "Optax", "JAXopt", "SciPy", "Speed-up"],
         rows,
+        speedups=["Speed-up"],
     )
 
 
@@ -122,32 +122,23 @@ def scaling() -> Table:
     )
 
 
-def _compile_seconds(build: Callable[[peers.Objective], peers.Solve], n: int) -> float:
-    times = []
-    for _ in range(2):
-        jax.clear_caches()
-        start = time.perf_counter()
-        jax.jit(build(lambda x: rosenbrock(x))).lower(np.zeros(n)).compile()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
 def compilation() -> Table:
-    builders: list[Callable[[peers.Objective], peers.Solve]] = [
-        lambda fun: lambda x0: jo.minimize(fun, x0).x,
-        lambda fun: peers.optimistix_bfgs(fun, 1e-9),
-        lambda fun: peers.optax_lbfgs(fun, 1e-6),
-        lambda fun: peers.jaxopt_solver("BFGS", fun, 1e-6),
+    solvers = [
+        lambda x0: jo.minimize(rosenbrock, x0).x,
+        peers.optimistix_bfgs(rosenbrock, 1e-9),
+        peers.optax_lbfgs(rosenbrock, 1e-6),
+        peers.jaxopt_solver("BFGS", rosenbrock, 1e-6),
     ]
     rows = []
     for n in (2, 10):
-        times = [_compile_seconds(build, n) for build in builders]
+        times = [time_compile(solve, np.zeros(n)) for solve in solvers]
         rows.append([f"Rosenbrock, n = {n}", *times, times[1] / times[0]])
     return Table(
         "Tracing and compiling one BFGS solve",
         "Seconds, from empty caches. Optax runs its L-BFGS.",
         ["Problem", "jaxopt_local", "Optimistix", "Optax", "JAXopt", "Speed-up on Optimistix"],
         rows,
+        speedups=["Speed-up on Optimistix"],
     )
 
 
@@ -162,7 +153,6 @@ def eager_calls() -> Table:
 
     x0, rows = np.array([-1.2, 1.0]), []
     for fun, in_numpy in [(rosenbrock, valley), (jo.problems.himmelblau, himmelblau)]:
-        jo.minimize(fun, x0)
         ours, _ = time_call(lambda fun=fun: jo.minimize(fun, x0).x)
         theirs, _ = time_call(
             lambda f=in_numpy: scipy.optimize.minimize(f, x0, jac=True, method="BFGS", tol=1e-6).x
@@ -173,6 +163,7 @@ def eager_calls() -> Table:
         "One BFGS solve in two variables, in microseconds. SciPy has a NumPy value and gradient.",
         ["Problem", "jaxopt_local", "SciPy", "Speed-up"],
         rows,
+        speedups=["Speed-up"],
     )
 
 

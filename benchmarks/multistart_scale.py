@@ -28,7 +28,7 @@ def memory(starts: int, keep: int | None) -> dict[str, float]:
         return jo.multistart(problem, starts, bounds=problem.bounds(), key=key, keep=keep)
 
     compiled = jax.jit(search).lower(jax.random.key(0)).compile()
-    seconds, _ = time_call(lambda: compiled(jax.random.key(0)).fun, 0)
+    seconds, _ = time_call(lambda: compiled(jax.random.key(0)).fun, 0, warm=True)
     sizes = compiled.memory_analysis()
     # Linux counts it in kilobytes, macOS in bytes.
     unit = 1 if sys.platform == "darwin" else 1024
@@ -46,8 +46,8 @@ def spread() -> dict[str, float]:
     mesh = jax.make_mesh((jax.device_count(),), ("starts",))
     return {
         "jitted, one device": time_jitted(lambda x: jo.multistart(problem, x), starts).run,
-        f"mesh of {mesh.size}": time_call(lambda: jo.multistart(problem, starts, mesh=mesh), 8)[0],
-        "eager, no mesh": time_call(lambda: jo.multistart(problem, starts), 8)[0],
+        f"mesh of {mesh.size}": time_call(lambda: jo.multistart(problem, starts, mesh=mesh), 1)[0],
+        "eager, no mesh": time_call(lambda: jo.multistart(problem, starts), 1)[0],
     }
 
 

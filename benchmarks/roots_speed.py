@@ -65,7 +65,7 @@ def _row(problem: Roots) -> list[Any]:
             lambda x, p, q: problem.function(np, x, p, q), (lower, upper), args=data
         ).x
 
-    scipy_time, exact = time_call(scipy)
+    scipy_time, exact = time_call(scipy, warm=True)
 
     def seconds(timing: Any) -> float:
         accurate = np.allclose(timing.output, exact, rtol=10 * ACCURACY, atol=10 * ACCURACY)
@@ -86,6 +86,7 @@ def tables() -> Iterator[Table]:
         "the array call.",
         ["Equation", "Array", "vmap", "Optimistix", "SciPy", "× Optimistix", "× SciPy"],
         [_row(problem) for problem in PROBLEMS],
+        speedups=["× Optimistix", "× SciPy"],
     )
 
 

@@ -122,6 +122,7 @@ def population_table() -> Table:
             *("Jitted ratio", "Eager ratio", "Our value", "Its value"),
         ],
         rows,
+        speedups=["Jitted ratio"],
     )
 
 
@@ -141,6 +142,7 @@ def ras_table() -> Table:
             *("Jitted / NumPy", "Eager / NumPy", "Jitted / objective"),
         ],
         rows,
+        speedups=["Jitted / NumPy"],
     )
 
 
