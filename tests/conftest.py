@@ -1,5 +1,6 @@
 """Tests run in float64 with strict promotion, on two CPU devices, unless they say otherwise."""
 
+import gc
 import os
 
 import jax
@@ -11,7 +12,10 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The suite's time goes on compiling, not on running.
+# The suite's time goes on compiling, not on running. So do the least optimising, keep source
+# locations short, and let the garbage collector rest while tracing allocates.
+gc.set_threshold(100_000, 20, 100)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 jax.config.update("jax_disable_most_optimizations", True)
 
 

@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
@@ -45,6 +46,8 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_has_a_docstring_of_its_own():
     def lacks_one(name, thing):
+        if isinstance(thing, Mapping):
+            return False  # A constant is described in its module.
         return not thing.__doc__ or thing.__doc__.startswith(f"{name}(")
 
     assert [name for name, thing in PUBLIC.items() if lacks_one(name, thing)] == []

@@ -60,3 +60,10 @@ def test_every_door_traces_inside_shard_map_and_in_the_other_orders(name):
     batch = jax.vmap(jax.jacrev(jax.jacfwd(last)))
     sharded = jax.shard_map(batch, mesh=mesh, in_specs=lanes, out_specs=lanes)
     assert jax.eval_shape(sharded, jnp.ones(4)).shape == (4,)
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_no_tracer_leaks(name):
+    # The check turns JAX's caches off, which makes it too slow to repeat for every method.
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.vmap(SOLVES[name]), jnp.ones(2)).success.shape == (2,)

@@ -75,8 +75,7 @@ def test_float32_beside_x64_lowers_for_accelerators(door, method):
     def solve(t):
         return door.solve(lambda x, _: door.fun(x, t), None, np.float32, method).x
 
-    with jax.checking_leaks():
-        batch = jax.jit(jax.vmap(solve))
-        exported = jax.export.export(batch, platforms=("cuda", "tpu"))(np.ones(2, np.float32))
+    batch = jax.jit(jax.vmap(solve))
+    exported = jax.export.export(batch, platforms=("cuda", "tpu"))(np.ones(2, np.float32))
     assert {aval.dtype for aval in exported.out_avals} == {np.dtype(np.float32)}
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())

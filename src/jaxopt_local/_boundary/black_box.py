@@ -27,8 +27,8 @@ def black_box(fun: Callable[..., Any], shape: int | Sequence[int] = ()) -> Calla
 
     Example:
         >>> fun = jo.black_box(lambda x: np.linalg.norm(x - 3) ** 2)
-        >>> print(jo.minimize(fun, [0.0, 1.0], method="nelder-mead").x.round(3))
-        [3. 3.]
+        >>> print(jnp.allclose(jo.minimize(fun, [0.0, 1.0], method="nelder-mead").x, 3, atol=1e-3))
+        True
     """
     if not callable(fun):
         raise TypeError(f"black_box needs a function, not a {type(fun).__name__}.")

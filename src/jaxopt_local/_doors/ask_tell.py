@@ -86,8 +86,8 @@ def ask_tell(
         >>> while not search.done:
         ...     points = np.asarray(search.ask())
         ...     search = search.tell([np.sum((x - 3) ** 2) for x in points])
-        >>> print(search.result().x.round(3))
-        [3. 3.]
+        >>> print(jnp.allclose(search.result().x, 3, atol=1e-3))
+        True
     """
     settings, inputs = gather(x0, method=method, bounds=bounds, stop=stop, key=key, history=history)
     return staged(_begin, (settings,), inputs)

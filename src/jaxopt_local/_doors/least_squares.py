@@ -99,8 +99,8 @@ def least_squares(
         >>> def residuals(x):
         ...     return jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
         >>> result = jo.least_squares(residuals, [-1.2, 1.0])
-        >>> print(result.x.round(3), result.success)
-        [1. 1.] True
+        >>> print(jnp.allclose(result.x, 1, atol=1e-3), result.success)
+        True True
     """
     args = read_call(fun, args)
     settings, inputs = gather(

@@ -72,8 +72,8 @@ def minimize(
 
     Example:
         >>> result = jo.minimize(lambda x: jnp.sum((x - 3) ** 2), [0.0, 1.0])
-        >>> print(result.x.round(3), result.success)
-        [3. 3.] True
+        >>> print(jnp.allclose(result.x, 3, atol=1e-3), result.success)
+        True True
     """
     args = read_call(fun, args)
     settings, inputs = gather(

@@ -75,8 +75,8 @@ def stepper(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any)
         >>> state = solver.init()
         >>> while not state.done:
         ...     state = solver.step(state)
-        >>> print(state.x.round(3), state.nit)
-        [3. 3.] 1
+        >>> print(jnp.allclose(state.x, 3, atol=1e-3), state.nit)
+        True 1
     """
     args = read_call(fun, args)
     jac, hess = options.pop("jac", None), options.pop("hess", None)

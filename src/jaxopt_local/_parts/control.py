@@ -46,7 +46,7 @@ def vary_alike(tree: T) -> T:
 def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     if not _inside_shard_map():
         return lax.while_loop(proceed, body, carry)
-    axes = varying_axes(carry).union(*_output_axes(lambda: (proceed(carry), body(carry))))
+    axes = _settled_axes(varying_axes(carry), lambda: (proceed(carry), body(carry)))
     return lax.while_loop(proceed, lambda c: _vary_all(body(c), axes), _vary_all(carry, axes))
 
 
@@ -61,7 +61,7 @@ def fori_loop(trips: int, body: Callable[[Any, T], T], carry: T, *, unroll: bool
         return carry
     if not _inside_shard_map():
         return lax.fori_loop(0, trips, body, carry)
-    axes = varying_axes(carry).union(*_output_axes(lambda: body(jnp.asarray(0), carry)))
+    axes = _settled_axes(varying_axes(carry), lambda: body(jnp.asarray(0), carry))
     return lax.fori_loop(0, trips, lambda i, c: _vary_all(body(i, c), axes), _vary_all(carry, axes))
 
 
@@ -69,6 +69,7 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     if not _inside_shard_map():
         return lax.cond(condition, if_true, if_false)
     # JAX cannot batch a cond whose condition varies over the mesh while an operand does not.
+    if_true = jax.jit(if_true)  # Traced once, for its shapes and for its use.
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_true))
     return rarely(condition, if_true, rarely(~condition, if_false, blank))
 
@@ -78,7 +79,7 @@ def rarely(condition: Any, repair: Callable[[], T], usual: T) -> T:
 
     Under `vmap` a `cond` runs both sides; this skips the repair unless some lane needs it.
     """
-    branches = _agreeing([lambda: select(condition, repair(), usual), lambda: usual])
+    branches = _agreeing([lambda: select(condition, repair(), usual), lambda: usual], condition)
     return lax.cond(in_any_lane(condition), *branches)
 
 
@@ -124,18 +125,21 @@ def _inside_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def _output_axes(function: Callable[[], Any]) -> list[Axes]:
-    return [axes_of(aval) for aval in jax.make_jaxpr(function)().out_avals]
+def _settled_axes(known: Axes, function: Callable[[], Any]) -> Axes:
+    """The `known` axes and those of `function`'s outputs. It is traced only if it could add one."""
+    if known.issuperset(jax.sharding.get_abstract_mesh().manual_axes):
+        return known
+    return known.union(*map(axes_of, jax.make_jaxpr(function)().out_avals))
 
 
 def _vary_all(tree: T, axes: Axes) -> T:
     return jax.tree.map(lambda leaf: vary(leaf, axes), tree)
 
 
-def _agreeing(branches: Sequence[Callable[[], T]]) -> Sequence[Callable[[], T]]:
+def _agreeing(branches: Sequence[Callable[[], T]], beside: Any = ()) -> Sequence[Callable[[], T]]:
     if not _inside_shard_map():
         return branches
-    axes = frozenset().union(*_output_axes(lambda: [branch() for branch in branches]))
+    axes = _settled_axes(varying_axes(beside), lambda: [branch() for branch in branches])
 
     def cast(branch: Callable[[], T]) -> Callable[[], T]:
         return lambda: _vary_all(branch(), axes)
