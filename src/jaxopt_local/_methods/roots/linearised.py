@@ -17,6 +17,7 @@ _SUFFICIENT = 1e-4
 # This many shortened steps in a row, each gaining next to nothing, mark a minimum of the norm.
 _MAX_CRAWLS = 20
 _FAR = 100
+_LEAP = 10
 
 
 class SystemProblem(Problem):
@@ -122,6 +123,10 @@ class LinearisedRootFinder(Method):
         negligible = judged & old.exact & _is_within(old, problem.tolerance(current.x))
         final = negligible | (judged & old.exact & old.at_rounding & grounded)
         gains = (gain > 0) & (gain > _SUFFICIENT * promised)
+        if not self.keeps_radius:
+            # One equation's gain must not pay for throwing another variable far into a flat tail.
+            leaps = jnp.any(jnp.abs(move) > _LEAP * magnitudes(problem, current.x))
+            gains &= ~leaps | (gain > 0.75 * promised)
         # At the level of rounding the norm is noise, and a last Newton step is still a gain.
         wanted = finite & (~judged | gains | (final & (gain > -0.5)) | (not self.damped))
 
