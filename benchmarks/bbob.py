@@ -73,7 +73,7 @@ def score(functions: list[Scored]) -> float:
     return float(np.mean([function.error <= TARGETS for function in functions]))
 
 
-def run_ours(method: jo.Method, n: int) -> list[Scored]:
+def run_ours(method: jo.Method, n: int, stop: jo.Stop | None = None) -> list[Scored]:
     """All functions side by side through ask/tell; a search that ends starts again."""
     functions = suite(n)
 
@@ -82,7 +82,7 @@ def run_ours(method: jo.Method, n: int) -> list[Scored]:
     def begin(key: jax.Array) -> jo.AskTell:
         start_key, key = jax.random.split(key)
         x0 = jax.random.uniform(start_key, (n,), minval=-START, maxval=START)
-        return jo.ask_tell(x0, method=method, key=key)
+        return jo.ask_tell(x0, method=method, key=key, stop=stop)
 
     @jax.jit
     @jax.vmap
@@ -138,6 +138,11 @@ PEERS = {"SciPy Nelder-Mead, adaptive": scipy_nelder_mead, "cma package": cma_pa
 
 def tables() -> Iterator[Table]:
     rows = [[name, *(score(run_ours(m, n)) for n in DIMENSIONS)] for name, m in OURS.items()]
+    # SciPy's tolerance in place of the default rule, which spends evaluations on confirming.
+    simplex, stop = OURS["nelder-mead"], jo.Stop(ftol=1e-11)
+    rows.insert(
+        1, ["nelder-mead, ftol=1e-11", *(score(run_ours(simplex, n, stop)) for n in DIMENSIONS)]
+    )
     rows += [[name, *(score(run_peer(s, n)) for n in DIMENSIONS)] for name, s in PEERS.items()]
     yield Table(
         "Derivative-free search on BBOB",

@@ -199,3 +199,13 @@ assert before == dict(jax.config.values)
 assert not {"matplotlib", "tqdm", "pandas"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_bare_callback_is_solved_by_differences_in_float32():
+    def fun(x):
+        output = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.pure_callback(lambda x: np.float32(scipy.optimize.rosen(np.array(x))), output, x)
+
+    result = jo.minimize(fun, np.array([-1.2, 1], np.float32))
+    assert result.success
+    assert_allclose(result.x, 1, atol=2e-3)

@@ -114,7 +114,7 @@ def basins(result: Result, *, tol: float | None = None, ax: Axes = None) -> Axes
     if (failed := ~np.asarray(result.runs.success)).any():
         ax.plot(*starts[failed].T, "kx", markersize=3, label=f"{failed.sum()} failed")
     ax.set(xlabel="x₁", ylabel="x₂")
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=2, frameon=False)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     return ax
 
 

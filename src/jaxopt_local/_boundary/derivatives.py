@@ -47,7 +47,9 @@ class Source(Struct):
         value, aux = function(x)
         if self.supplied is not None:
             return value, aux, from_matrix(self.supplied(x))
-        steps = increments(problem, x, problem.eps ** (1 / 3))
+        # A gradient's truncation error moves the minimum itself, which shows in float32.
+        finer = 4 if value.ndim == 0 and problem.eps > 1e-10 else 1
+        steps = increments(problem, x, problem.eps ** (1 / 3) / finer)
         matrix = differences.central_jacobian(
             lambda x: function(x)[0], x, value, steps, problem.box
         )
