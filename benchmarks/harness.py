@@ -53,10 +53,12 @@ def time_call(
     return min(times), output
 
 
-def time_jitted(function: Callable[..., Any], *inputs: Any) -> Timing:
+def time_jitted(function: Callable[..., Any], *inputs: Any, seconds: float = 0.7) -> Timing:
     start = time.perf_counter()
     compiled = jax.jit(function).lower(*inputs).compile()
-    return Timing(time.perf_counter() - start, *time_call(lambda: compiled(*inputs), warm=True))
+    return Timing(
+        time.perf_counter() - start, *time_call(lambda: compiled(*inputs), seconds, warm=True)
+    )
 
 
 def time_compile(function: Callable[..., Any], *inputs: Any) -> float:

@@ -39,7 +39,7 @@ def large_problems() -> Table:
             peers.optax_lbfgs(fun, gtol),
             peers.jaxopt_solver("LBFGS", fun, 30 * gtol),
         ]
-        runs = [time_jitted(solve, noise)[1:] for solve in solvers]
+        runs = [time_jitted(solve, noise, seconds=1.5)[1:] for solve in solvers]
         runs.append(time_call(functools.partial(in_scipy, np.asarray(noise))))
         reached = [float(jnp.max(jnp.abs(jax.grad(fun)(x)))) for _, x in runs]
         times = [seconds for seconds, _ in runs]
@@ -70,7 +70,7 @@ def schedules() -> Table:
 
     choices = ["auto", "lockstep", 32, "sequential"]
     batches = (jax.vmap(functools.partial(regress, choice), (None, 0)) for choice in choices)
-    times = [1e3 * time_jitted(batch, design, labels).run for batch in batches]
+    times = [1e3 * time_jitted(batch, design, labels, seconds=3).run for batch in batches]
     return Table(
         "Choice of schedule",
         "256 logistic regressions that share one 2,000 × 50 matrix, in milliseconds.",

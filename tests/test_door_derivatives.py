@@ -1,5 +1,7 @@
 """Derivatives through every front door, and solves inside shard_map."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,5 +67,7 @@ def test_every_door_traces_inside_shard_map_and_in_the_other_orders(name):
 @pytest.mark.parametrize("name", SOLVES)
 def test_no_tracer_leaks(name):
     # The check turns JAX's caches off, which makes it too slow to repeat for every method.
+    gc.collect()
+    gc.freeze()  # It also searches the heap after each trace.
     with jax.checking_leaks():
         assert jax.eval_shape(jax.vmap(SOLVES[name]), jnp.ones(2)).success.shape == (2,)

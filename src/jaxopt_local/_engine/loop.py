@@ -216,7 +216,14 @@ def _is_unbounded(task: Task, carry: Carry) -> Array:
     """Whether the best point has run off to where no solution could be told from infinity."""
     problem, best = task.problem, carry.best
     ceiling = float(jnp.finfo(problem.dtype).max)
-    far = jnp.abs(best.x) * problem.eps**2 > jnp.maximum(largest(problem.x0), 1)
-    if problem.box is not None:
-        far &= jnp.isinf(jnp.where(best.x > 0, problem.box.upper, problem.box.lower))
-    return jnp.any(far) | (best.f < -(ceiling**0.9))
+
+    def is_far() -> Array:
+        far = jnp.abs(best.x) * problem.eps**2 > jnp.maximum(largest(problem.x0), 1)
+        if problem.box is not None:
+            far &= jnp.isinf(jnp.where(best.x > 0, problem.box.upper, problem.box.lower))
+        return jnp.any(far)
+
+    # A pass over a long vector is worth saving, and a runaway keeps for three evaluations.
+    due = carry.njev % 4 == 0
+    far = is_far() if problem.has_few_variables else control.cond(due, is_far, lambda: due)
+    return far | (best.f < -(ceiling**0.9))

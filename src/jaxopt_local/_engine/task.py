@@ -8,7 +8,7 @@ from jax import Array
 from .._parts.problem import Problem
 from .._parts.protocol import Method, Point
 from .._parts.struct import Struct, static
-from .._parts.vectors import largest
+from .._parts.vectors import largest_quickly
 from .history import History
 from .stop import Stop
 
@@ -58,7 +58,7 @@ class Formulation(Struct):
         """What `gtol` is compared with."""
         if point.grad is None:
             return jnp.full_like(point.f, jnp.nan)
-        return largest(problem.projected_gradient(point.x, point.grad))
+        return largest_quickly(problem.projected_gradient(point.x, point.grad))
 
 
 class Task(Struct):

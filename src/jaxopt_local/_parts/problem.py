@@ -47,6 +47,11 @@ class Problem(Struct):
         """The floating dtype in which the method works."""
         return self.x0.dtype
 
+    @property
+    def has_few_variables(self) -> bool:
+        """Whether each variable's own size is taken as a sign of its scale."""
+        return self.n <= _FEW_VARIABLES
+
     def project(self, x: Array) -> Array:
         """The nearest point of the box."""
         return x if self.box is None else self.box.project(x)
@@ -62,7 +67,7 @@ class Problem(Struct):
     def typical(self) -> Array:
         """Each variable's likely size, at most one, as far as the start shows it."""
         size = jnp.abs(self.x0)
-        if self.n > _FEW_VARIABLES:
+        if not self.has_few_variables:
             size = jnp.broadcast_to(largest(size), size.shape)
         return jnp.where(size > 1e-12, jnp.minimum(size, 1), 1)
 
@@ -73,7 +78,7 @@ class Problem(Struct):
     def metric(self, x: Array) -> Array:
         """Units for the variables in which the problem is likely to be well scaled near `x`."""
         size = self.size(x)
-        if self.n <= _FEW_VARIABLES:
+        if self.has_few_variables:
             return size
         return jnp.maximum(size, safe_sqrt(jnp.mean(size**2)))
 

@@ -32,6 +32,12 @@ def largest(vector: Array) -> Array:
     return jnp.max(jnp.abs(vector), initial=0)
 
 
+def largest_quickly(vector: Array) -> Array:
+    """`largest` with no derivative. Magnitudes order as their bits do, which reduce faster."""
+    bits = lax.bitcast_convert_type(jnp.abs(vector), jnp.dtype(f"int{8 * vector.dtype.itemsize}"))
+    return lax.bitcast_convert_type(jnp.max(bits, initial=0), vector.dtype)
+
+
 def norm(vector: Array) -> Array:
     """The Euclidean norm, without overflow or underflow in the squares."""
     unit, size = normalised(vector)

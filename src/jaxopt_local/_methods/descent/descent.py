@@ -142,8 +142,9 @@ class Descent(Method):
     def _turn(
         self, problem: Problem, state: _State, current: Point, point: Point, fresh: Array
     ) -> tuple[_State, Array, Array]:
-        units, wide = state.units, state.wide
-        if self.rescaled and self.line_search.searches:
+        # Constant ones, so that the products with them compile away where nothing is rescaled.
+        units, wide = jnp.ones_like(point.x), state.wide
+        if self.rescaled and self.line_search.searches and problem.has_few_variables:
             # A dense method learns the true scales by itself.
             if not self.dense:
                 fresh |= control.cond(
@@ -190,7 +191,7 @@ class Descent(Method):
 def _units(problem: Problem, x: Array) -> tuple[Array, Array]:
     """Units for the variables near `x`, and whether they are other than ones."""
     sizes = jnp.maximum(problem.metric(x), problem.typical())
-    wide = jnp.max(sizes) > _WIDE_SPAN * min(problem.n, 100) * jnp.min(sizes)
+    wide = jnp.max(sizes) > _WIDE_SPAN * problem.n * jnp.min(sizes)
     return jnp.where(wide, sizes, 1), wide
 
 
@@ -226,7 +227,17 @@ def _sample(problem: Problem, state: _State, current: Point, point: Point) -> Sa
         expected, hindsight = dot(current.grad, move), dot(grad, move)
 
     # Over a very short step, the size that f started with is the better guide to its noise.
-    short = jnp.all(jnp.abs(point.x - current.x) <= 8 * problem.eps**0.5 * problem.size(current.x))
+    def is_short() -> Array:
+        return jnp.all(
+            jnp.abs(point.x - current.x) <= 8 * problem.eps**0.5 * problem.size(current.x)
+        )
+
+    matters = jnp.abs(point.f - current.f) <= 4 * problem.eps * state.f_start
+    short = (
+        is_short()
+        if problem.has_few_variables
+        else control.cond(matters, is_short, lambda: matters)
+    )
     f_scale = jnp.where(short, state.f_start, 0)
     change = change_in_f(problem.eps, current, point, (expected + hindsight) / 2, f_scale)
     return Sample(length, change, slope, expected, bent)
