@@ -7,6 +7,11 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+if jax.__version_info__[:2] == (0, 10):
+    # This release still has XLA's older code generator, which compiles three times as fast.
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)

@@ -322,3 +322,9 @@ def test_derivatives_through_a_line_search_match_differences():
 
     difference = (last(0.3 + 1e-6)[0] - last(0.3 - 1e-6)[0]) / 2e-6
     np.testing.assert_allclose(last(0.3)[1], difference, rtol=1e-5)
+
+
+def test_a_solution_reached_in_the_last_step_allowed_is_a_success():
+    method = jo.GradientDescent(jo.Backtracking(initial=0.5))
+    result = jo.minimize(lambda x: x**2, 3.0, method=method, stop=jo.Stop(max_steps=1))
+    assert (result.x, result.nit, result.success) == (0, 1, True)

@@ -198,6 +198,9 @@ def _record(task: Task, carry: Carry, first: Array, completed: Array) -> Carry:
 def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Array:
     problem, stop = task.problem, task.stop
     verdict = code(step.status)
+    out_of_steps = stop.max_steps is not None and (
+        (carry.nit >= stop.max_steps) & jnp.logical_not(step.confirming)
+    )
     if not problem.default_stop:
         # The user's tolerances were not met, so a method that is done has run into rounding.
         verdict = first_of((is_success(verdict), Status.PRECISION_LIMIT), otherwise=verdict)
@@ -206,7 +209,7 @@ def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Ar
         (met, Status.CONVERGED),
         (~is_running(verdict), verdict),
         (broken, Status.NON_FINITE),
-        (stop.max_steps is not None and carry.nit >= stop.max_steps, Status.MAX_STEPS),
+        (out_of_steps, Status.MAX_STEPS),
         (_cannot_afford(task, carry.nfev, carry.trial), Status.MAX_EVALS),
         (carry.idle > 2000 + 10 * min(problem.n, 10**7), Status.STALLED),
     )

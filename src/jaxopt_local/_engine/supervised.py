@@ -112,6 +112,7 @@ class Supervised(Method):
             accepted=step.accepted | (inquiry.phase == _POLISHED),
             completed=step.accepted if step.completed is None else step.completed,
             status=jnp.where(called, inquiry.status, status),
+            confirming=inquiry.phase == _AUDITING,
         )
 
     def _method_step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:

@@ -65,6 +65,7 @@ class Step(NamedTuple):
         exact: True if `trial` is a true Newton step, so that its length is the error in x.
         products: How many products with `point.linear` were used; its dense form counts as n.
         calls: How many times `point.function` was called.
+        confirming: True if `trial` only checks the iterate, which `max_steps` does not cut short.
     """
 
     state: PyTree
@@ -77,6 +78,7 @@ class Step(NamedTuple):
     exact: Any = False
     products: Any = 0
     calls: Any = 0
+    confirming: Any = False
 
 
 class Method(Struct):
