@@ -20,6 +20,8 @@ Objective = Callable[[Array], Array]
 Solve = Callable[[Array], Array]
 
 _MAX_STEPS = 2000
+# Each of these holds a whole line search. A low limit keeps one stuck lane from delaying a batch.
+_MAX_OPTAX_STEPS = 300
 
 
 def optimistix_bfgs(fun: Objective, tol: float) -> Solve:
@@ -40,7 +42,7 @@ def optax_lbfgs(fun: Objective, gtol: float) -> Solve:
 
     def unfinished(carry: Any) -> Array:
         count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | ((count < _MAX_STEPS) & (jnp.max(jnp.abs(grad)) > gtol))
+        return (count == 0) | ((count < _MAX_OPTAX_STEPS) & (jnp.max(jnp.abs(grad)) > gtol))
 
     return lambda x0: lax.while_loop(unfinished, step, (x0, optimizer.init(x0)))[0]
 
