@@ -70,8 +70,9 @@ def _chart(tables: list[Table]) -> Figure:
     labels = [f"{table.title}\n{column}".replace("`", "") for table, column in lines]
     ax.set_yticks(range(len(lines)), labels, fontsize=9)
     ax.set(xscale="log", xlabel="speed-up over the peer; one dot for each problem")
-    ax.axvspan(ax.get_xlim()[0], 1, color="C3", alpha=0.08, label="the peer wins")
-    ax.margins(x=0)
+    limits = ax.get_xlim()
+    ax.axvspan(limits[0], 1, color="C3", alpha=0.08, label="the peer wins")
+    ax.set_xlim(limits)
     ax.xaxis.set_major_formatter("{x:g}×")
     ax.invert_yaxis()
     ax.grid(alpha=0.3)
