@@ -235,3 +235,24 @@ def test_doors_with_other_signatures():
 def test_misuse_names_the_cure(starts, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jo.multistart(total, starts, **options)
+
+
+def test_a_device_runs_its_share_as_one_kernel():
+    def search(starts):
+        return jo.multistart(jo.problems.himmelblau, starts, mesh=two_devices()).runs.x
+
+    text = jax.jit(search).lower(np.ones((6, 2))).compile().as_text()
+    entry = text[text.index("\nENTRY") :]
+    assert "xla_cpu_small_call" in entry
+    assert " while(" not in entry
+
+
+def test_a_function_with_its_own_loop_and_a_closure_runs_on_a_mesh():
+    def best(shift):
+        def fun(x):
+            return jax.lax.fori_loop(0, 3, lambda i, f: f + (x[0] - i * shift) ** 2, 0.0)
+
+        return jo.multistart(fun, np.arange(3.0)[:, None], mesh=two_devices()).x[0]
+
+    x, slope = jax.value_and_grad(best)(0.3)
+    assert (x, slope) == pytest.approx((0.3, 1))

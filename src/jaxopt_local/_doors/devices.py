@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from .._parts import control
 from .campaign import Batch, Data, Plan, replicated, run_range, winner
 from .result import Result
 
@@ -17,24 +16,19 @@ def on_mesh(plan: Plan, mesh: Mesh, data: Data) -> Result:
         # Explicit axes would enter the result's types, which then need the mesh set around them.
         mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     length = -(-plan.n_starts // mesh.size)
-    axes = frozenset(mesh.axis_names)
     leaves, structure = jax.tree.flatten((plan, data))
 
     def on_device(arrays: list[Array]) -> Batch:
-        # Cast here, so that the derivative of shared data is summed over the devices just once.
-        supply = (control.vary(array, axes) for array in arrays)
+        supply = iter(arrays)
         own = [next(supply) if isinstance(leaf, jax.Array) else leaf for leaf in leaves]
         plan, data = jax.tree.unflatten(structure, own)
         first = length * lax.axis_index(mesh.axis_names).astype(jnp.int32)
-        return jax.tree.map(
-            lambda field: lax.all_gather(
-                control.vary(field, axes), mesh.axis_names, tiled=True, to="invarying"
-            ),
-            run_range(plan, data, first, length),
-        )
+        batch = run_range(plan, data, first, length)
+        return lax.all_gather(batch, mesh.axis_names, tiled=True)
 
+    # Without the types that track what varies, a device runs the same program as it would alone.
     spread = jax.shard_map(
-        on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec()
+        on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False
     )
     batch = spread([leaf for leaf in leaves if isinstance(leaf, jax.Array)])
     return winner([batch], plan.n_starts, plan.keep)

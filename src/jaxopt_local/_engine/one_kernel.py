@@ -30,7 +30,7 @@ _SUPPORTED = frozenset(
     random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
     round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
-    xor optimization_barrier
+    xor optimization_barrier pvary
     """.split()  # noqa: SIM905
 )
 
@@ -49,6 +49,9 @@ def marked(function: Callable[[], T]) -> T:
 
 def _is_supported(equation: Any) -> bool:
     types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if equation.primitive.name == "reshard":
+        # Inside shard_map it changes a type, and moves no data.
+        return types[-1].sharding.mesh.are_all_axes_manual
     if equation.primitive.name not in _SUPPORTED or any(t.size > _LARGEST_ARRAY for t in types):
         return False
     if equation.primitive.name != "dot_general":

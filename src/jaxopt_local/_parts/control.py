@@ -66,8 +66,8 @@ def fori_loop(trips: int, body: Callable[[Any, T], T], carry: T, *, unroll: bool
 
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    if not _inside_shard_map():
-        return lax.cond(condition, if_true, if_false)
+    if not varying_axes(condition):
+        return lax.cond(condition, *_agreeing([if_true, if_false]))
     # JAX cannot batch a cond whose condition varies over the mesh while an operand does not.
     if_true = jax.jit(if_true)  # Traced once, for its shapes and for its use.
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_true))
@@ -122,7 +122,11 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
 
 
 def _inside_shard_map() -> bool:
-    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+    """Whether this is a `shard_map` that types its values, as one with `check_vma` does."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if not axes:
+        return False
+    return bool(axes_of(jax.make_jaxpr(lambda: lax.axis_index(axes))().out_avals[0]))
 
 
 def _settled_axes(known: Axes, function: Callable[[], Any]) -> Axes:
