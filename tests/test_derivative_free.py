@@ -165,6 +165,29 @@ def test_nelder_mead_shrinks_towards_its_best_vertex():
     assert sorted(points[5:].tolist()) == [[0.5, 0], [0.5, 0.5]]
 
 
+def test_the_short_check_of_a_triangle_passes_only_minima():
+    def solve(key):
+        turn_key, start_key = jax.random.split(key)
+        rotation = jnp.linalg.qr(jax.random.normal(turn_key, (2, 2)))[0]
+
+        def one(shape):
+            def fun(x):
+                u, v = rotation @ (x - 1)
+                return 100 + u**2 + jnp.stack([v**2, 1e14 * v**2, 100 * jnp.abs(v)])[shape]
+
+            return jo.minimize(fun, 2 * jax.random.normal(start_key, (2,)), method="nelder-mead")
+
+        return jax.vmap(one)(jnp.arange(3))
+
+    results = jax.vmap(solve)(jax.random.split(KEY, 200))
+    assert np.all(results.success) and np.max(results.fun) < 100 + 1e-6
+    options = {"xatol": 1e-11, "fatol": 1e-11}
+    theirs = scipy.optimize.minimize(
+        lambda x: 100 + np.sum((x - 1) ** 2), [-1.0, 2.0], method="Nelder-Mead", options=options
+    )
+    assert np.median(results.nfev[:, 0]) < theirs.nfev
+
+
 def test_textbook_ras_follows_its_formula():
     method = jo.RAS(rho=1.3, invariant=False, growth=1.0, restart=False)
     x, basis, draws = np.array([-1.2, 1.0, 0.7]), np.diag([0.5, 0.2, 0.1]), Draws.start(KEY)

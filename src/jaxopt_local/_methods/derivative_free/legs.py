@@ -64,13 +64,22 @@ class InLegs(Method):
         telling = (width > 0) & (width <= _WIDEST_TELLING_BOX * jnp.maximum(size, 1))
         return jnp.where(telling, width, size) / 4
 
+    def _rarely_stalls(self, problem: Problem) -> bool:
+        """Whether short windows and a short check are evidence enough."""
+        return False
+
+    def _window_length(self, problem: Problem, population: int) -> int:
+        """The trials in a window: enough evaluations to try every direction both ways."""
+        spare = 2 if self._rarely_stalls(problem) else 8
+        return -(-(2 * problem.n + spare) // population)
+
     def init(self, problem: Problem) -> Step:
         draws = Draws.start(problem.key)
         move = self.open_leg(problem, problem.x0, self.first_scale(problem), draws)
         never = jnp.asarray(jnp.inf, problem.dtype)
         record, window = verdict.empty_record(problem), verdict.empty_window(problem)
         books = _Books(record, verdict.new_leg(problem.x0), window, never, never)
-        length = verdict.window_length(problem.n, move.trial.size // problem.n)
+        length = self._window_length(problem, move.trial.size // problem.n)
         return Step(_State(move.state, books, draws.next(), jnp.int32(length)), move.trial)
 
     def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
@@ -81,7 +90,7 @@ class InLegs(Method):
         books = state.books._replace(window=window, leg=leg)
         due = state.countdown == 1
         books, settled = control.rarely(
-            due, lambda: _review(problem, books, point.f.size), (books, jnp.asarray(False))
+            due, lambda: self._review(problem, books, point.f.size), (books, jnp.asarray(False))
         )
         draws = state.draws.next()
         search, trial, books, status = control.rarely(
@@ -90,7 +99,7 @@ class InLegs(Method):
             (move.state, move.trial, books, code(Status.RUNNING)),
         )
         books = books._replace(window=control.select(due, verdict.empty_window(problem), window))
-        length = verdict.window_length(problem.n, point.f.size)
+        length = self._window_length(problem, point.f.size)
         countdown = jnp.where(due, length, state.countdown - 1)
         return Step(
             _State(search, books, draws.next().next(), countdown),
@@ -107,8 +116,9 @@ class InLegs(Method):
     ) -> tuple[Any, Array, _Books, Array]:
         problem = lax.stop_gradient(problem)
         record, status = verdict.conclude(
-            problem, books.record, books.leg, books.window, draws, restart=self.restart
-        )
+            problem, books.record, books.leg, books.window, draws,
+            closed_in=self._has_closed_in(problem, books), restart=self.restart,
+        )  # fmt: skip
         kick, least = record.kick, verdict.stride(problem, record)
         # Until some value is finite, each leg looks twice as far from the start as the last.
         blind = ~jnp.isfinite(record.f)
@@ -120,9 +130,14 @@ class InLegs(Method):
         books = books._replace(record=record, leg=verdict.new_leg(start))
         return move.state, move.trial, books, status
 
+    def _review(self, problem: Problem, books: _Books, population: int) -> tuple[_Books, Array]:
+        window, trials = books.window, self._window_length(problem, population)
+        leg, settled = verdict.review(problem, books.leg, window, population, trials)
+        x_change, f_change = largest(window.upper - window.lower), verdict.value_range(window)
+        books = books._replace(leg=leg, x_change=x_change, f_change=f_change)
+        return books, settled | self._has_closed_in(problem, books)
 
-def _review(problem: Problem, books: _Books, population: int) -> tuple[_Books, Array]:
-    window = books.window
-    leg, settled = verdict.review(problem, books.leg, window, population)
-    x_change, f_change = largest(window.upper - window.lower), verdict.value_range(window)
-    return books._replace(leg=leg, x_change=x_change, f_change=f_change), settled
+    def _has_closed_in(self, problem: Problem, books: _Books) -> Array | bool:
+        if not self._rarely_stalls(problem):
+            return False
+        return verdict.has_closed_in(problem, books.record, books.leg, books.window)

@@ -5,10 +5,12 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._parts.problem import Problem
 from ..._parts.status import first_of
 from .draws import Draws
 from .legs import Move
 from .search import Search
+from .verdict import COARSE
 
 # What the pending trial is. `_VERTEX` values each vertex of a new or shrunken simplex in turn.
 _VERTEX, _REFLECTION, _EXPANSION, _OUTSIDE, _INSIDE = range(5)
@@ -51,6 +53,10 @@ class NelderMead(Search):
 
     def default_max_steps(self, n: int) -> int:
         return 5000 + 2000 * n + 200 * n * n
+
+    def _rarely_stalls(self, problem: Problem) -> bool:
+        # With more variables or fewer digits the simplex often flattens on a ridge.
+        return problem.n <= 2 and problem.eps <= COARSE
 
     def begin(self, centre: Array, scale: Array, draws: Draws) -> Move:
         n, dtype = centre.size, centre.dtype

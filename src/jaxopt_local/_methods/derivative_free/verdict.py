@@ -16,13 +16,15 @@ from ..._parts.problem import Problem
 from ..._parts.status import Status, first_of
 from .draws import Draws
 
-_COARSE = 1e-10
+COARSE = 1e-10
 _MOST_MISSES = 12
 _MOST_BLIND_LEGS = 10
 _MOST_WIDENINGS = 3
 _ENOUGH_APPROACHES = 4
 # After this many gains a search is known to settle early, and gets no easier test.
 _MOST_GAINS_TRUSTED = 10
+# By this factor a leg must shrink around the record to have closed in on it.
+_CLOSING = 32
 
 
 class Window(NamedTuple):
@@ -73,11 +75,6 @@ def empty_record(problem: Problem) -> Record:
     return Record(problem.x0, never, jnp.zeros_like(problem.x0), zero, zero, zero, zero, zero)
 
 
-def window_length(n: int, population: int) -> int:
-    """The trials in a window: enough evaluations to try every direction both ways."""
-    return -(-(2 * n + 8) // population)
-
-
 def observe(window: Window, leg: Leg, x: Array, f: Array) -> tuple[Window, Leg]:
     """Take in one evaluated point, or a population."""
     x, f = jnp.atleast_2d(x), jnp.atleast_1d(f)
@@ -104,10 +101,12 @@ def value_range(window: Window) -> Array:
     return jnp.where(jnp.isfinite(window.top), window.top - window.bottom, jnp.inf)
 
 
-def review(problem: Problem, leg: Leg, window: Window, population: int) -> tuple[Leg, Array]:
-    """At the end of a window: the leg brought up to date, and whether it has settled."""
+def review(
+    problem: Problem, leg: Leg, window: Window, population: int, trials: int
+) -> tuple[Leg, Array]:
+    """After a window of `trials`: the leg brought up to date, and whether it has settled."""
     stale = jnp.where(leg.f < leg.reviewed, 0, leg.stale + 1)
-    patience = (100 + 100 * problem.n // population) // window_length(problem.n, population)
+    patience = (100 + 100 * problem.n // population) // trials
     width = window.upper - window.lower
     settled = (
         jnp.all(width <= _resolution(problem, leg.x))
@@ -118,14 +117,37 @@ def review(problem: Problem, leg: Leg, window: Window, population: int) -> tuple
     return leg._replace(reviewed=leg.f, stale=stale), settled
 
 
+def has_closed_in(problem: Problem, record: Record, leg: Leg, window: Window) -> Array:
+    """Whether the first check is shrinking onto the record as it would onto a smooth minimum.
+
+    There values fall with the square of the distance, which they do not on a ridge.
+    """
+    surrounds = (window.lower <= record.x) & (record.x <= window.upper)
+    narrow = window.upper - window.lower <= stride(problem, record) / _CLOSING
+    height = leg.first - record.f
+    return (
+        (record.gains + record.misses == 0)
+        & jnp.all(surrounds & narrow)
+        & (leg.f >= record.f)
+        & (window.top - record.f < height * (4 / _CLOSING**2))
+    )
+
+
 def conclude(
-    problem: Problem, record: Record, leg: Leg, window: Window, draws: Draws, *, restart: bool
+    problem: Problem,
+    record: Record,
+    leg: Leg,
+    window: Window,
+    draws: Draws,
+    *,
+    closed_in: Array | bool,
+    restart: bool,
 ) -> tuple[Record, Array]:
     """Weigh a settled leg against the record. Gives the new record, and the status."""
     checking, found = jnp.isfinite(record.f), jnp.isfinite(leg.f)
     noise = _noise(problem, leg, window)
     level = jnp.abs(leg.f - record.f) <= noise
-    agrees = checking & found & (level | _has_returned(problem, record, leg))
+    agrees = checking & found & (level | closed_in | _has_returned(problem, record, leg))
     # A start so near that f could hardly tell it from the record has tested nothing.
     too_near = leg.first - record.f <= 16 * _rounding(problem, leg)
     widens = agrees & level & too_near & (record.widenings < _MOST_WIDENINGS)
@@ -150,7 +172,7 @@ def conclude(
     kick = jnp.where(misses & (after.misses % 2 == 1) & checking, -record.kick, kick)
 
     # A leg can agree by chance, more so with few digits or a search that has been wrong before.
-    doubted = (after.gains + after.misses > 0) | (problem.eps > _COARSE)
+    doubted = (after.gains + after.misses > 0) | (problem.eps > COARSE)
     needed = 1 + doubted.astype(jnp.int32) + (after.gains > 3).astype(jnp.int32)
     status = first_of(
         ((after.agreements >= needed) | (after.approaches >= _ENOUGH_APPROACHES), Status.CONVERGED),
