@@ -25,6 +25,7 @@ class Source(Struct):
 
     supplied: Traced | None = None
     modes: Modes = static(default=Modes())
+    has_sines: bool = False
 
     @property
     def by_differences(self) -> bool:
@@ -43,7 +44,7 @@ class Source(Struct):
     ) -> tuple[Array, Any, Linearisation]:
         """The function's value and auxiliary output at `x`, and its Jacobian."""
         if self.supplied is None and any(self.modes):
-            return linearise(function, x, self.modes)
+            return linearise(function, x, self.modes, self.has_sines)
         value, aux = function(x)
         if self.supplied is not None:
             return value, aux, from_matrix(self.supplied(x))
@@ -84,11 +85,13 @@ def choose_source(
             f"{given!r}. Leave it out for automatic differentiation."
         )
     modes = supported_modes(function, x, primitives)
+    has_sines = bool(primitives & {"sin", "cos"})
     if given is None:
-        return Source(modes=modes)
+        return Source(modes=modes, has_sines=has_sines)
     if not getattr(modes, given):
         raise ValueError(
             f"{name}={given!r}, but the function cannot be differentiated in {given} mode. Leave "
             f"{name} out, and a mode that works is chosen."
         )
-    return Source(modes=Modes(forward=given == "forward", reverse=given == "reverse"))
+    modes = Modes(forward=given == "forward", reverse=given == "reverse")
+    return Source(modes=modes, has_sines=has_sines)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from . import control
 from .programs import CALLBACKS, primitive_names
 from .protocol import Linearisation
 
@@ -44,7 +45,7 @@ def supported_modes(function: Callable[[Any], Any], x: Any, primitives: frozense
 
 
 def linearise(
-    function: Callable[[Array], tuple[Array, Any]], x: Array, modes: Modes
+    function: Callable[[Array], tuple[Array, Any]], x: Array, modes: Modes, has_sines: bool = False
 ) -> tuple[Array, Any, Linearisation]:
     """The value and auxiliary output of a map between vectors, and its Jacobian, in one call."""
     matvec: Callable[[Array], Array]
@@ -66,10 +67,23 @@ def linearise(
 
     def dense() -> Array:
         if modes.forward and (x.size <= value.size or not modes.reverse):
-            return jnp.moveaxis(images_of_basis(matvec, x), 0, -1).reshape(*value.shape, *x.shape)
+            columns = (
+                _images_in_a_branch(matvec, x, value) if has_sines else images_of_basis(matvec, x)
+            )
+            return jnp.moveaxis(columns, 0, -1).reshape(*value.shape, *x.shape)
         return images_of_basis(rmatvec, value).reshape(*value.shape, *x.shape)
 
     return value, aux, Linearisation(matvec, rmatvec, dense)
+
+
+def _images_in_a_branch(linear: Callable[[Array], Array], x: Array, value: Array) -> Array:
+    """`images_of_basis`, in a branch that is always taken for a valid `x`.
+
+    XLA takes sines for cheap and would work them out again for each column, but it fuses nothing
+    into a branch. JAX 0.10 drops an `optimization_barrier` too early to serve.
+    """
+    unknown = jnp.full((x.size, *value.shape), jnp.nan, value.dtype)
+    return control.rarely(~jnp.isnan(x.ravel()[0]), lambda: images_of_basis(linear, x), unknown)
 
 
 def images_of_basis(linear: Callable[[Array], Array], like: Array) -> Array:
