@@ -16,7 +16,7 @@ _NUMBERS = (int, float, complex, np.number)
 
 def as_arrays(tree: PyTree, name: str) -> PyTree:
     """`tree` with each list of numbers, or pandas column, made one array."""
-    if isinstance(tree, jax.Array | float):
+    if is_one_array(tree):
         return tree
 
     def convert(leaf: Any) -> Any:
@@ -34,6 +34,13 @@ def as_arrays(tree: PyTree, name: str) -> PyTree:
         return array
 
     return jax.tree.map(convert, tree, is_leaf=is_number_list)
+
+
+def is_one_array(tree: PyTree) -> bool:
+    """The usual start, for which an eager call skips the walks over a pytree."""
+    if type(tree) is np.ndarray:
+        return tree.dtype.kind == "f"
+    return isinstance(tree, (float, jax.Array))
 
 
 def is_number_list(node: Any) -> bool:

@@ -12,6 +12,7 @@ from .._parts import differences
 from .._parts.problem import Problem
 from .._parts.protocol import Linearisation, Point
 from .._parts.struct import PyTree, static
+from .._parts.vectors import is_finite
 from .derivatives import Derivative, Source, choose_source, increments
 from .layout import Layout, refuse_half_precision
 from .tracing import Traced, call, trace
@@ -46,7 +47,7 @@ class Objective(Formulation):
         finite = jnp.isfinite(point.f)
         if order:
             # An infinite slope is harmless where it presses a variable against its bound.
-            finite &= jnp.all(jnp.isfinite(problem.projected_gradient(x, point.grad)))
+            finite &= is_finite(problem.projected_gradient(x, point.grad))
             if problem.box is not None:
                 steep = float(jnp.finfo(x.dtype).max) ** 0.25
                 point = point._replace(grad=jnp.nan_to_num(point.grad, posinf=steep, neginf=-steep))

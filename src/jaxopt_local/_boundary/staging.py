@@ -32,7 +32,7 @@ def staged(build: Callable[..., T], mixed: PyTree, *numeric: PyTree) -> T:
     """
     leaves, structure = jax.tree.flatten(mixed)
     key, traced = _split(build, structure, leaves, scalars=True)
-    if key not in _needs_fixed_scalars:
+    if not _needs_fixed_scalars or key not in _needs_fixed_scalars:
         try:
             return _program(key, build, structure, leaves, True)(traced, *numeric)
         except ConcreteValueError:

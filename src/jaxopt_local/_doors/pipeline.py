@@ -65,7 +65,7 @@ def gather(
     x0 = as_arrays(x0, name)
     if stop is not None and not isinstance(stop, Stop):
         raise TypeError(f"stop must be a jo.Stop, such as jo.Stop(max_steps=100), not {stop!r}.")
-    if isinstance(history, bool) or not isinstance(history, int | np.integer) or history < 0:
+    if isinstance(history, bool) or not isinstance(history, (int, np.integer)) or history < 0:
         raise ValueError(f"history must be the number of steps to keep, not {history!r}.")
     if schedule not in SCHEDULES and not (isinstance(schedule, int) and schedule > 0):
         raise ValueError(f"schedule must be a block size or one of {SCHEDULES}, not {schedule!r}.")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from .._boundary.layout import is_number_list
+from .._boundary.layout import is_number_list, is_one_array
 from .._parts.struct import PyTree
 
 Door = TypeVar("Door", bound=Callable[..., Any])
@@ -31,6 +31,8 @@ def passes_static_leaves(door: Door) -> Door:
     @functools.wraps(door)
     def wrapped(*positional: Any, **options: Any) -> Any:
         x0 = positional[1] if len(positional) > 1 else options.get("x0")
+        if is_one_array(x0):
+            return door(*positional, **options)
         found = [_is_static(leaf) for leaf in jax.tree.leaves(x0)]
         if not any(found) or all(found):
             return door(*positional, **options)

@@ -10,7 +10,7 @@ from .._parts import control
 from .._parts.programs import CALLBACKS
 from .._parts.protocol import Point, Step
 from .._parts.status import Status, code, first_of, is_running, is_success
-from .._parts.vectors import largest, norm
+from .._parts.vectors import dot, has_nan, is_long, largest, norm
 from .history import History, blank_history, record
 from .stop import has_step_tolerances, is_small
 from .task import Outcome, Task
@@ -106,11 +106,10 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
         completed &= ~first
     trials = _size(task, carry.trial)
     cost = task.formulation.cost(task.problem, task.method.order)
-    broken = jnp.isnan(step.trial)
 
     after = carry._replace(
         state=step.state,
-        trial=task.problem.project(jnp.where(broken, carry.trial, step.trial)),
+        trial=task.problem.project(jnp.where(jnp.isnan(step.trial), task.problem.x0, step.trial)),
         current=control.select(accepted, leader, carry.current),
         best=control.select(first | (leader.f < carry.best.f), leader, carry.best),
         f0=jnp.where(first, point.f[0] if population else point.f, carry.f0),
@@ -126,10 +125,10 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
         met = _meets_step_tolerances(task, carry.anchor, after.current, step, completed)
         after = _record(task, after, first, completed)
     if task.stop.gtol is not None:
-        met |= task.formulation.gradient_norm(task.problem, after.current) <= task.stop.gtol
+        met |= task.formulation.meets_gtol(task.problem, after.current, task.stop.gtol)
     if met is not False:
         met &= jnp.isfinite(after.current.f)
-    return after._replace(status=_status(task, after, step, met, jnp.any(broken)))
+    return after._replace(status=_status(task, after, step, met, has_nan(step.trial)))
 
 
 def finish(task: Task, carry: Carry) -> Outcome:
@@ -226,7 +225,9 @@ def _is_unbounded(task: Task, carry: Carry) -> Array:
             far &= jnp.isinf(jnp.where(best.x > 0, problem.box.upper, problem.box.lower))
         return jnp.any(far)
 
-    # A pass over a long vector is worth saving, and a runaway keeps for three evaluations.
-    due = carry.njev % 4 == 0
-    far = is_far() if problem.has_few_variables else control.cond(due, is_far, lambda: due)
+    if is_long(best.x):
+        # One fast pass rules it out, unless some entry is beyond 1/eps².
+        far = control.rarely(dot(best.x, best.x) >= problem.eps**-4, is_far, jnp.asarray(False))
+    else:
+        far = is_far()
     return far | (best.f < -(ceiling**0.9))

@@ -1,5 +1,6 @@
 """The default stopping rule of gradient methods: watch for a halt, then audit the point."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from .._parts import control
 from .._parts.problem import Problem
 from .._parts.protocol import Method, Point, Step
 from .._parts.status import Status, code, first_of, is_running
-from .._parts.vectors import largest
+from .._parts.vectors import everywhere, is_long, largest
 from . import audit
 
 _FIRST_PROBES = 10
@@ -83,14 +84,21 @@ class Supervised(Method):
         inquiry = state.inquiry
         auditing = inquiry.phase == _AUDITING
         step = self._method_step(problem, state, current, point)
-        iterate = control.select(step.accepted, point.bare(), current)
-        move = jnp.abs(problem.project(step.trial) - iterate.x)
-        still = jnp.all(move <= problem.tolerance(iterate.x))
+
+        def iterate() -> Point:
+            # Chosen anew at each use, so that no copy is made for a branch that is not taken.
+            return control.select(step.accepted, point.bare(), current)
+
+        def is_still() -> Array:
+            x = iterate().x
+            return jnp.abs(problem.project(step.trial) - x) <= problem.tolerance(x)
+
+        still = everywhere(is_still)
         watch = _watch(
             problem, state.watch, iterate, step.accepted, still, inquiry.phase == _REFUSED
         )
         status = first_of(
-            (~jnp.isfinite(iterate.f), Status.NON_FINITE),
+            (~jnp.isfinite(iterate().f), Status.NON_FINITE),
             (auditing, Status.RUNNING),
             (step.exact & still, Status.CONVERGED),
             otherwise=step.status,
@@ -104,7 +112,7 @@ class Supervised(Method):
             called,
             lambda inquiry, inputs: self._audit(fixed, inquiry, *inputs),
             inquiry._replace(phase=jnp.where(auditing, inquiry.phase, _WATCHING)),
-            (watch, step.accepted, step.trial, iterate, point.bare()),
+            (watch, step.accepted, step.trial, current, point.bare()),
         )
         return step._replace(
             state=_State(step.state, watch, inquiry),
@@ -156,10 +164,10 @@ class Supervised(Method):
         watch: _Watch,
         accepted: Array,
         proposal: Array,
-        at: Point,
+        current: Point,
         point: Point,
     ) -> _Inquiry:
-        auditing = inquiry.phase == _AUDITING
+        auditing, at = inquiry.phase == _AUDITING, control.select(accepted, point, current)
         # A method that was wrong before, or that halts on a rejected trial, gets a longer look.
         doubt = inquiry.refusals + (~accepted | (watch.still == 0)).astype(jnp.int32)
         most = jnp.where(doubt > 0, min(2 * problem.n, _MOST_PROBES), problem.n)
@@ -188,17 +196,27 @@ class Supervised(Method):
 
 
 def _watch(
-    problem: Problem, watch: _Watch, iterate: Point, accepted: Array, still: Array, afresh: Array
+    problem: Problem,
+    watch: _Watch,
+    iterate: Callable[[], Point],
+    accepted: Array,
+    still: Array,
+    afresh: Array,
 ) -> _Watch:
-    lower = iterate.f < watch.lowest_f - problem.eps * jnp.abs(iterate.f)
-    gradient = control.cond(
-        lower,
-        lambda: jnp.full_like(iterate.f, jnp.inf),
-        lambda: largest(problem.projected_gradient(iterate.x, iterate.grad)),
-    )
+    def steepness() -> Array:
+        at = iterate()
+        return largest(problem.projected_gradient(at.x, at.grad))
+
+    f = iterate().f
+    lower = f < watch.lowest_f - problem.eps * jnp.abs(f)
+    matters = ~lower & accepted
+    if is_long(problem.x0):
+        gradient = control.rarely(matters, steepness, jnp.full_like(f, jnp.inf))
+    else:
+        gradient = jnp.where(matters, steepness(), jnp.inf)
     improved = lower | (gradient < watch.lowest_gradient) | afresh
     return _Watch(
-        lowest_f=jnp.where(lower, iterate.f, watch.lowest_f),
+        lowest_f=jnp.where(lower, f, watch.lowest_f),
         # The record is for the gradient since f last fell.
         lowest_gradient=jnp.where(improved, gradient, watch.lowest_gradient),
         stale=jnp.where(improved, 0, watch.stale + jnp.asarray(accepted, jnp.int32)),

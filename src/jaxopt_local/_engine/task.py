@@ -8,7 +8,7 @@ from jax import Array
 from .._parts.problem import Problem
 from .._parts.protocol import Method, Point
 from .._parts.struct import Struct, static
-from .._parts.vectors import largest_quickly
+from .._parts.vectors import everywhere, largest
 from .history import History
 from .stop import Stop
 
@@ -58,7 +58,12 @@ class Formulation(Struct):
         """What `gtol` is compared with."""
         if point.grad is None:
             return jnp.full_like(point.f, jnp.nan)
-        return largest_quickly(problem.projected_gradient(point.x, point.grad))
+        return largest(problem.projected_gradient(point.x, point.grad))
+
+    def meets_gtol(self, problem: Problem, point: Point, gtol: Any) -> Array:
+        if point.grad is None:
+            return self.gradient_norm(problem, point) <= gtol
+        return everywhere(lambda: jnp.abs(problem.projected_gradient(point.x, point.grad)) <= gtol)
 
 
 class Task(Struct):

@@ -1,11 +1,18 @@
 """Small vector operations that are safe at zero and across the floating range."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from . import control
+
 # Up to this length a product is a multiply and a sum, which XLA fuses with its neighbours.
 _FUSED_LENGTH = 8
+_LONG = 4096
+_SAMPLE = 31
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -27,15 +34,40 @@ def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None, :]
 
 
+@jax.custom_jvp
 def largest(vector: Array) -> Array:
     """The largest magnitude of any entry."""
-    return jnp.max(jnp.abs(vector), initial=0)
-
-
-def largest_quickly(vector: Array) -> Array:
-    """`largest` with no derivative. Magnitudes order as their bits do, which reduce faster."""
+    # Magnitudes order as their bits do, and integers reduce faster.
     bits = lax.bitcast_convert_type(jnp.abs(vector), jnp.dtype(f"int{8 * vector.dtype.itemsize}"))
     return lax.bitcast_convert_type(jnp.max(bits, initial=0), vector.dtype)
+
+
+@largest.defjvp
+def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jax.jvp(lambda vector: jnp.max(jnp.abs(vector), initial=0), primals, tangents)
+
+
+def is_long(vector: Array) -> bool:
+    """Whether one pass over `vector` costs more than a branch that could spare it."""
+    return vector.size >= _LONG
+
+
+def everywhere(test: Callable[[], Array]) -> Array:
+    """Whether all of `test()` holds. For a long vector, a sample as a rule shows that it fails."""
+    entries = test()
+    if not is_long(entries):
+        return jnp.all(entries)
+    sample = jnp.all(entries.ravel()[:: entries.size // _SAMPLE])
+    return control.rarely(sample, lambda: jnp.all(test()), sample)
+
+
+def has_nan(vector: Array) -> Array:
+    # XLA sums a long vector twice as fast as it reduces flags.
+    return jnp.isnan(jnp.sum(vector * vector)) if is_long(vector) else jnp.any(jnp.isnan(vector))
+
+
+def is_finite(vector: Array) -> Array:
+    return jnp.sum(vector - vector) == 0 if is_long(vector) else jnp.all(jnp.isfinite(vector))
 
 
 def norm(vector: Array) -> Array:
@@ -64,5 +96,6 @@ def safe_sqrt(value: Array) -> Array:
 
 def irregular(like: Array, variant: ArrayLike = 0) -> Array:
     """A fixed vector with no pattern, so that no symmetry of a problem is orthogonal to it."""
-    index = lax.iota(like.dtype, like.size) % 4099 + 1
-    return (index * (0.6180339887 + 0.4142135624 * jnp.asarray(variant, like.dtype))) % 1 - 0.45
+    index = (lax.iota(jnp.int32, like.size) % 4099 + 1).astype(like.dtype)
+    turns = index * (0.6180339887 + 0.4142135624 * jnp.asarray(variant, like.dtype))
+    return turns - jnp.floor(turns) - 0.45  # Not `% 1`, which is a library call for each entry.

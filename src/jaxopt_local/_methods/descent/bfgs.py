@@ -71,4 +71,5 @@ class BFGS(Descent):
         return Direction(_Memory(inverse, usable, p), p, natural=usable)
 
     def report(self, problem: Problem, state: Any) -> dict[str, Array]:
-        return {"hess_inv": state.memory.inverse * outer(state.units, state.units)}
+        inverse, units = state.memory.inverse, state.units
+        return {"hess_inv": inverse if units is None else inverse * outer(units, units)}

@@ -11,7 +11,7 @@ from ..._parts.protocol import Method, Point, Step
 from ..._parts.rounding import change_in_f
 from ..._parts.step_rules.rule import Line, Sample, StepRule
 from ..._parts.step_rules.wolfe import Wolfe
-from ..._parts.vectors import dot, largest, normalised, ratio
+from ..._parts.vectors import dot, everywhere, largest, normalised, ratio
 
 # Variables whose sizes differ by more than this, times their number, are measured in their own
 # units. Random starts do so about once in a hundred times.
@@ -57,6 +57,7 @@ class Direction(NamedTuple):
         natural: Whether α = 1 is a good first step.
         exact: Whether `p` is the true Newton step.
         products: The products with the Hessian that it used.
+        steepest: Whether to search along −g after all, and disregard `p`.
     """
 
     memory: Any
@@ -64,6 +65,7 @@ class Direction(NamedTuple):
     natural: Any = False
     exact: Any = False
     products: Any = 0
+    steepest: Any = False
 
 
 class _State(NamedTuple):
@@ -72,7 +74,7 @@ class _State(NamedTuple):
     line: Line
     p: Array
     length: Array
-    units: Array
+    units: Array | None  # None where variables are never rescaled.
     wide: Array
     f_start: Array
 
@@ -118,7 +120,7 @@ class Descent(Method):
             line=Line(zero, zero, zero, jnp.asarray(False)),
             p=jnp.zeros_like(problem.x0),
             length=zero,
-            units=jnp.ones_like(problem.x0),
+            units=jnp.ones_like(problem.x0) if self._rescales(problem) else None,
             wide=jnp.asarray(False),
             f_start=zero,
         )
@@ -139,20 +141,24 @@ class Descent(Method):
         trial = jnp.where(accepted, point.x, current.x) + state.length * state.p
         return Step(state, trial, accepted, exact=exact, products=products)
 
+    def _rescales(self, problem: Problem) -> bool:
+        return self.rescaled and self.line_search.searches and problem.has_few_variables
+
     def _turn(
         self, problem: Problem, state: _State, current: Point, point: Point, fresh: Array
     ) -> tuple[_State, Array, Array]:
-        # Constant ones, so that the products with them compile away where nothing is rescaled.
-        units, wide = jnp.ones_like(point.x), state.wide
-        if self.rescaled and self.line_search.searches and problem.has_few_variables:
+        kept, wide = state.units, state.wide
+        if (last := state.units) is not None:
             # A dense method learns the true scales by itself.
             if not self.dense:
                 fresh |= control.cond(
-                    wide, lambda: _has_drifted(problem, point.x, state.units), lambda: state.wide
+                    wide, lambda: _has_drifted(problem, point.x, last), lambda: state.wide
                 )
-            units, wide = control.cond(
-                fresh, lambda: _units(problem, point.x), lambda: (state.units, state.wide)
+            kept, wide = control.cond(
+                fresh, lambda: _units(problem, point.x), lambda: (last, state.wide)
             )
+        # Constant ones, so that the products with them compile away where nothing is rescaled.
+        units = jnp.ones_like(point.x) if kept is None else kept
         s = jnp.where(fresh, 0, point.x - current.x)
         y = jnp.where(fresh, 0, point.grad - current.grad)
         free = problem.free(point.x, point.grad)
@@ -170,21 +176,26 @@ class Descent(Method):
         )
         direction = self.direction(problem, state.memory, turn)
 
-        p = jnp.where(free, direction.p * units, 0)
-        if problem.box is not None:
-            p = jnp.where(problem.box.blocks(point.x, p), 0, p)
-        natural = jnp.asarray(direction.natural)
-        one = jnp.ones((), problem.dtype)
-        unit, guess = control.cond(
-            natural, lambda: (one, one), lambda: _first_length(point.x / units, p / units, turn)
-        )
-        p = p * ratio(1, unit, 1)
-        line = Line(dot(g, p), unit, guess, natural)
+        def feasible(p: Array) -> Array:
+            p = jnp.where(free, p * units, 0)
+            return p if problem.box is None else jnp.where(problem.box.blocks(point.x, p), 0, p)
+
+        def unnatural() -> tuple[Array, Line]:
+            p = feasible(jnp.where(direction.steepest, -turn.g, direction.p))
+            unit, guess = _first_length(point.x / units, p / units, turn)
+            p = p * ratio(1, unit, 1)
+            return p, Line(dot(g, p), unit, guess, jnp.asarray(False))
+
+        p, one = feasible(direction.p), jnp.ones((), problem.dtype)
+        as_given = p, Line(dot(p, g), one, one, jnp.asarray(True))
+        p, line = control.cond(jnp.asarray(direction.natural), lambda: as_given, unnatural)
         search = control.select(fresh, self.line_search.init(problem), state.search)
         choice = self.line_search.begin(problem, search, line)
         f_start = jnp.where(fresh, jnp.maximum(jnp.abs(point.f), state.f_start), state.f_start)
-        state = _State(direction.memory, choice.state, line, p, choice.length, units, wide, f_start)
-        exact = jnp.asarray(direction.exact) & self.line_search.searches & (choice.length == unit)
+        state = _State(direction.memory, choice.state, line, p, choice.length, kept, wide, f_start)
+        exact = (
+            jnp.asarray(direction.exact) & self.line_search.searches & (choice.length == line.unit)
+        )
         return state, exact, jnp.asarray(direction.products, jnp.int32)
 
 
@@ -228,16 +239,8 @@ def _sample(problem: Problem, state: _State, current: Point, point: Point) -> Sa
 
     # Over a very short step, the size that f started with is the better guide to its noise.
     def is_short() -> Array:
-        return jnp.all(
-            jnp.abs(point.x - current.x) <= 8 * problem.eps**0.5 * problem.size(current.x)
-        )
+        return jnp.abs(point.x - current.x) <= 8 * problem.eps**0.5 * problem.size(current.x)
 
-    matters = jnp.abs(point.f - current.f) <= 4 * problem.eps * state.f_start
-    short = (
-        is_short()
-        if problem.has_few_variables
-        else control.cond(matters, is_short, lambda: matters)
-    )
-    f_scale = jnp.where(short, state.f_start, 0)
+    f_scale = jnp.where(everywhere(is_short), state.f_start, 0)
     change = change_in_f(problem.eps, current, point, (expected + hindsight) / 2, f_scale)
     return Sample(length, change, slope, expected, bent)
