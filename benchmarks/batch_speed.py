@@ -1,17 +1,17 @@
 """Thousands of small BFGS solves in one batch, against the peers under each schedule."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 import jaxopt_local as jo
 
 from . import peers
-from .harness import Table, Timing, show, time_call, time_jitted, time_schedules
+from .harness import Entrant, Table, Timing, eager, jitted, race, scheduled, show
 
 STARTS = 4096
 GTOL = 1e-6
@@ -30,52 +30,82 @@ PROBLEMS = [
     ("Rosenbrock", jo.problems.rosenbrock, 10),
     ("Rosenbrock", jo.problems.rosenbrock, 20),
 ]
+OURS = "jaxopt_local"
+OBJECTIVE = ("objective alone", "lax.map")
+PEER_TOLERANCE = 1e-9
+Who = tuple[str, str]
 
 
-def share_solved(fun: peers.Objective, x: Array) -> float:
-    return float(jnp.mean(jnp.max(jnp.abs(jax.vmap(jax.grad(fun))(x)), axis=1) <= GTOL))
+def gradient_sizes(fun: peers.Objective, x: Array) -> Array:
+    return jnp.max(jnp.abs(jax.vmap(jax.grad(fun))(x)), axis=1)
 
 
-def _peer_timings(fun: peers.Objective, starts: Array) -> dict[tuple[str, str], Timing]:
-    solvers = {
-        "Optimistix": peers.optimistix_bfgs(fun, 1e-9),
-        "Optax": peers.optax_lbfgs(fun, GTOL),
+def _entrants(fun: peers.Objective, starts: Array) -> dict[Who, Entrant]:
+    def solve(x0: Array) -> tuple[Array, Array]:
+        result = jo.minimize(fun, x0)
+        return result.x, result.nfev
+
+    entrants = {
+        (OURS, "vmap"): jitted(jax.vmap(solve), starts),
+        (OURS, "jit(multistart)"): jitted(lambda x0: jo.multistart(fun, x0).runs.x, starts),
+        (OURS, "multistart"): eager(lambda: jo.multistart(fun, starts).runs.x),
+        OBJECTIVE: jitted(lambda x: lax.map(jax.value_and_grad(fun), x), jnp.tile(starts, (16, 1))),
     }
-    timings = {}
-    for name, solve in solvers.items():
-        timings |= {(name, way): timing for way, timing in time_schedules(solve, starts).items()}
-    in_scipy, sample = peers.scipy_solver("BFGS", fun, gtol=GTOL), np.asarray(starts[:_SAMPLE])
-    seconds, x = time_call(lambda: np.stack([in_scipy(x0) for x0 in sample]), seconds=0)
-    return timings | {("SciPy", "loop"): Timing(0, seconds * len(starts) / _SAMPLE, x)}
+    solvers = {
+        "Optimistix": peers.optimistix_bfgs(fun, PEER_TOLERANCE),
+        "Optax": peers.optax_lbfgs(fun, GTOL),
+        # Some of its lanes never stop, and would hold up the batch for minutes.
+        "JAXopt": peers.jaxopt_solver("BFGS", fun, GTOL, max_steps=40 + 8 * starts.shape[1]),
+    }
+    for name, solver in solvers.items():
+        entrants |= {(name, way): entrant for way, entrant in scheduled(solver, starts).items()}
+    return entrants
 
 
-def _measure(name: str, fun: peers.Objective, n: int) -> tuple[list[list[Any]], list[Any]]:
+def _scipy_timing(fun: peers.Objective, starts: Array) -> Timing:
+    solve, sample = peers.scipy_solver("BFGS", fun, gtol=GTOL), np.asarray(starts[:_SAMPLE])
+    solve(sample[0])
+    (timing,) = race({"": Entrant(lambda: np.stack([solve(x0) for x0 in sample]))}, 0.1).values()
+    return timing._replace(run=timing.run * len(starts) / _SAMPLE)
+
+
+class _Rows(NamedTuple):
+    ratios: list[Any]
+    costs: list[Any]
+    details: list[list[Any]]
+
+
+def _measure(name: str, fun: peers.Objective, n: int) -> _Rows:
     starts = jax.random.uniform(jax.random.key(0), (STARTS, n), minval=-2, maxval=2)
     label = f"{name}, n = {n}"
-    ours = {
-        "vmap": time_jitted(jax.vmap(lambda x0: jo.minimize(fun, x0).x), starts),
-        "jit(multistart)": time_jitted(lambda x0: jo.multistart(fun, x0).runs.x, starts),
-        "multistart": Timing(np.nan, *time_call(lambda: jo.multistart(fun, starts).runs.x)),
-    }
-    theirs = _peer_timings(fun, starts)
-    everyone = {("jaxopt_local", schedule): timing for schedule, timing in ours.items()} | theirs
-    solved = {who: share_solved(fun, timing.output) for who, timing in everyone.items()}
+    timings = race(_entrants(fun, starts)) | {("SciPy", "loop"): _scipy_timing(fun, starts)}
+    alone = timings.pop(OBJECTIVE)
+    batched = timings[OURS, "vmap"]
+    x, nfev = batched.output
+    timings[OURS, "vmap"] = batched._replace(output=x)
+
+    sizes = {who: gradient_sizes(fun, timing.output) for who, timing in timings.items()}
+    solved = {who: float(jnp.mean(size <= GTOL)) for who, size in sizes.items()}
     details = [
-        [label, *who, "" if np.isnan(t.compile) else t.compile, 1e3 * t.run, f"{solved[who]:.1%}"]
-        for who, t in everyone.items()
+        [
+            *(label, *who, "" if np.isnan(t.compile) else t.compile, 1e3 * t.run),
+            *(f"{solved[who]:.1%}", f"{np.median(sizes[who]):.0e}"),
+        ]
+        for who, t in timings.items()
     ]
-    counted = {who: timing.run for who, timing in theirs.items() if solved[who] >= 0.9}
+    ours = [timing.run for who, timing in timings.items() if who[0] == OURS]
+    counted = {who: t.run for who, t in timings.items() if who[0] != OURS and solved[who] >= 0.9}
     under_vmap = min((run for who, run in counted.items() if who[1] == "vmap"), default=np.nan)
-    fastest = min(counted.values())
-    return details, [
-        label,
-        under_vmap / ours["vmap"].run,
-        *(fastest / t.run for t in ours.values()),
+    fastest, evaluations = min(counted.values()), int(nfev.sum())
+    costs = [
+        *(label, evaluations / STARTS, 1e9 * alone.run / len(alone.output[0])),
+        *(1e9 * seconds / evaluations for seconds in (batched.run, fastest, under_vmap)),
     ]
+    return _Rows([label, under_vmap / ours[0], *(fastest / run for run in ours)], costs, details)
 
 
 def tables() -> Iterator[Table]:
-    details, ratios = zip(*(_measure(*problem) for problem in PROBLEMS), strict=True)
+    ratios, costs, details = zip(*(_measure(*problem) for problem in PROBLEMS), strict=True)
     yield Table(
         f"{STARTS:,} BFGS solves: speed-up",
         "Starts uniform in [-2, 2], float64, our default settings. A start is solved if no entry "
@@ -93,9 +123,20 @@ def tables() -> Iterator[Table]:
         speedups=["`vmap`, over peers under `vmap`", "`vmap`", "Eager `multistart`"],
     )
     yield Table(
+        f"{STARTS:,} BFGS solves: what limits them",
+        "Nanoseconds for each evaluation that we make, one start at a time. Beyond the objective, "
+        "ours go on the Wolfe search, the update, the stopping rule and the audit, in code that "
+        "XLA does not vectorise for so few variables. A peer's column is its whole time over our "
+        "evaluations: what each could take for us to be level with it.",
+        ["Problem", "Evaluations", "Objective alone", "Ours", "Best peer", "Best under `vmap`"],
+        costs,
+    )
+    yield Table(
         f"{STARTS:,} BFGS solves: times",
-        f"Optax runs its L-BFGS. SciPy's time is scaled up from the first {_SAMPLE} starts.",
-        ["Problem", "Solver", "Schedule", "Compile (s)", "Run (ms)", "Solved"],
+        f"Optimistix has tolerances of {PEER_TOLERANCE:g}. The other peers stop at a gradient of "
+        f"{GTOL:g}, which is earlier than we do: the last column is the median reached. Optax "
+        f"runs its L-BFGS. SciPy's time is scaled up from the first {_SAMPLE} starts.",
+        ["Problem", "Solver", "Schedule", "Compile (s)", "Run (ms)", "Solved", "Gradient"],
         [row for rows in details for row in rows],
     )
 

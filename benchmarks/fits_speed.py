@@ -12,7 +12,7 @@ from jax import Array
 
 import jaxopt_local as jo
 
-from .harness import Table, show, time_compile, time_jitted, time_schedules
+from .harness import Table, jitted, race, race_to_compile, scheduled, show
 
 FITS = 10_000
 X = np.linspace(0, 10, 50)
@@ -84,23 +84,26 @@ CASES = {
 
 def _batch_row(name: str, case: Case) -> list[Any]:
     data = case.data(FITS)
-    ours = time_jitted(jax.vmap(case.ours), data)
-    with_errors = time_jitted(jax.vmap(case.ours_with_errors), data)
-    peers = time_schedules(case.optimistix, data)
-    best = min(peers.values(), key=lambda timing: timing.run)
+    entrants = {
+        "ours": jitted(jax.vmap(case.ours), data),
+        "with errors": jitted(jax.vmap(case.ours_with_errors), data),
+    }
+    ours, with_errors, *peers = race(entrants | scheduled(case.optimistix, data), 3).values()
+    best = min(peers, key=lambda timing: timing.run)
     sums = [
         np.sum(np.square(jax.vmap(case.residuals)(timing.output, data)), axis=1)
         for timing in (ours, best)
     ]
     solved = (f"{np.mean(found <= np.fmin(*sums) * (1 + 1e-10)):.2%}" for found in sums)
-    milliseconds = (1000 * timing.run for timing in (ours, with_errors, *peers.values()))
+    milliseconds = (1000 * timing.run for timing in (ours, with_errors, *peers))
     return [name, len(case.start), *milliseconds, best.run / ours.run, " / ".join(solved)]
 
 
 def _compile_row(name: str, case: Case) -> list[Any]:
     y = case.data(1)[0]
-    ours, *peers = (time_compile(s, y) for s in (case.ours, case.optimistix, case.jaxopt))
-    return [name, ours, *peers, peers[0] / ours]
+    builds = race_to_compile((case.ours, case.optimistix, case.jaxopt), y)
+    cells = (f"{seconds:.2f} ({kernels})" for seconds, kernels in builds)
+    return [name, *cells, builds[1][0] / builds[0][0]]
 
 
 def tables() -> Iterator[Table]:
@@ -125,7 +128,7 @@ def tables() -> Iterator[Table]:
     )
     yield Table(
         "Trace and compile one Levenberg-Marquardt solve",
-        "Seconds, from empty caches.",
+        "Seconds from empty caches, and the number of fused kernels.",
         ["Model", "Ours", "Optimistix", "JAXopt", "Speed-up on Optimistix"],
         [_compile_row(name, CASES[name]) for name in ("Gaussian peak", "Exponential decay")],
         speedups=["Speed-up on Optimistix"],

@@ -1,13 +1,19 @@
 """What the benchmarks share: timing, the peers' schedules and tables."""
 
+import math
 import time
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax import lax
 
 jax.config.update("jax_enable_x64", True)
+
+Name = TypeVar("Name")
+
+_ROUNDS = 12
+_TURN_SECONDS = 0.05
 
 
 class Table(NamedTuple):
@@ -31,6 +37,13 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
+class Entrant(NamedTuple):
+    """A warm call, and the seconds that it took to trace and compile, if that was timed."""
+
+    call: Callable[[], Any]
+    compile: float = math.nan
+
+
 class Timing(NamedTuple):
     """Seconds to trace and compile, seconds for the fastest warm run, and what it returned."""
 
@@ -39,45 +52,58 @@ class Timing(NamedTuple):
     output: Any
 
 
-def time_call(
-    call: Callable[[], Any], seconds: float = 0.7, warm: bool = False
-) -> tuple[float, Any]:
-    """The fastest of the calls that fit in `seconds`, and the output. The first may compile."""
-    if not warm:
-        jax.block_until_ready(call())
-    times: list[float] = []
-    while not times or sum(times) < seconds:
-        start = time.perf_counter()
-        output = jax.block_until_ready(call())
-        times.append(time.perf_counter() - start)
-    return min(times), output
+def eager(call: Callable[[], Any]) -> Entrant:
+    jax.block_until_ready(call())
+    return Entrant(call)
 
 
-def time_jitted(function: Callable[..., Any], *inputs: Any, seconds: float = 0.7) -> Timing:
+def jitted(function: Callable[..., Any], *inputs: Any) -> Entrant:
     start = time.perf_counter()
     compiled = jax.jit(function).lower(*inputs).compile()
-    return Timing(
-        time.perf_counter() - start, *time_call(lambda: compiled(*inputs), seconds, warm=True)
-    )
+    return Entrant(lambda: compiled(*inputs), time.perf_counter() - start)
 
 
-def time_compile(function: Callable[..., Any], *inputs: Any) -> float:
-    """Seconds to trace and compile from empty caches: the better of two tries."""
-    times = []
-    for _ in range(2):
-        jax.clear_caches()
-        start = time.perf_counter()
-        jax.jit(function).lower(*inputs).compile()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def time_schedules(solve: Callable[[Any], Any], batch: Any) -> dict[str, Timing]:
+def scheduled(solve: Callable[[Any], Any], batch: Any) -> dict[str, Entrant]:
     """A peer's solve over a batch, under each schedule that its users could choose."""
     return {
-        "vmap": time_jitted(jax.vmap(solve), batch),
-        "lax.map": time_jitted(lambda batch: lax.map(solve, batch), batch),
+        "vmap": jitted(jax.vmap(solve), batch),
+        "lax.map": jitted(lambda batch: lax.map(solve, batch), batch),
     }
+
+
+def race(entrants: Mapping[Name, Entrant], seconds: float = 2.0) -> dict[Name, Timing]:
+    """The fastest run of each entrant. They take turns, so that a slow spell falls on all alike.
+
+    One drops out once it has run for `seconds`.
+    """
+    times: dict[Name, list[float]] = {name: [] for name in entrants}
+    outputs = {}
+    for _ in range(_ROUNDS):
+        for name, entrant in entrants.items():
+            if sum(times[name]) >= seconds:
+                continue
+            turn_ends = time.perf_counter() + _TURN_SECONDS
+            while (start := time.perf_counter()) < turn_ends:
+                outputs[name] = jax.block_until_ready(entrant.call())
+                times[name].append(time.perf_counter() - start)
+    return {
+        name: Timing(e.compile, min(times[name]), outputs[name]) for name, e in entrants.items()
+    }
+
+
+def race_to_compile(
+    functions: Sequence[Callable[..., Any]], *inputs: Any
+) -> list[tuple[float, int]]:
+    """Seconds to trace and compile each from empty caches, and the fused kernels that it has."""
+
+    def build(function: Callable[..., Any]) -> tuple[float, int]:
+        jax.clear_caches()
+        start = time.perf_counter()
+        compiled = jax.jit(function).lower(*inputs).compile()
+        return time.perf_counter() - start, compiled.as_text().count(" fusion(")
+
+    rounds = [[build(function) for function in functions] for _ in range(2)]
+    return [min(tries) for tries in zip(*rounds, strict=True)]
 
 
 def show(tables: Iterable[Table]) -> None:

@@ -13,7 +13,7 @@ from jax import Array
 import jaxopt_local as jo
 
 from . import peers
-from .harness import Table, show, time_call, time_compile, time_jitted
+from .harness import Table, eager, jitted, race, race_to_compile, show
 
 rosenbrock = jo.problems.rosenbrock
 LARGE = 100_000
@@ -39,10 +39,11 @@ def large_problems() -> Table:
             peers.optax_lbfgs(fun, gtol),
             peers.jaxopt_solver("LBFGS", fun, 30 * gtol),
         ]
-        runs = [time_jitted(solve, noise, seconds=1.5)[1:] for solve in solvers]
-        runs.append(time_call(functools.partial(in_scipy, np.asarray(noise))))
-        reached = [float(jnp.max(jnp.abs(jax.grad(fun)(x)))) for _, x in runs]
-        times = [seconds for seconds, _ in runs]
+        entrants = [jitted(solve, noise) for solve in solvers]
+        entrants.append(eager(functools.partial(in_scipy, np.asarray(noise))))
+        timings = race(dict(enumerate(entrants)), seconds=3).values()
+        reached = [float(jnp.max(jnp.abs(jax.grad(fun)(timing.output)))) for timing in timings]
+        times = [timing.run for timing in timings]
         cells = [f"{t:.2f} ({g:.0e})" for t, g in zip(times, reached, strict=True)]
         rows.append([name, *cells, min(times[1:]) / times[0]])
     return Table(
@@ -69,8 +70,11 @@ def schedules() -> Table:
         return jo.minimize(loss, jnp.zeros(50), (design, y), schedule=schedule).x
 
     choices = ["auto", "lockstep", 32, "sequential"]
-    batches = (jax.vmap(functools.partial(regress, choice), (None, 0)) for choice in choices)
-    times = [1e3 * time_jitted(batch, design, labels, seconds=3).run for batch in batches]
+    batches = {
+        choice: jax.vmap(functools.partial(regress, choice), (None, 0)) for choice in choices
+    }
+    entrants = {choice: jitted(batch, design, labels) for choice, batch in batches.items()}
+    times = [1e3 * timing.run for timing in race(entrants, seconds=6).values()]
     return Table(
         "Choice of schedule",
         "256 logistic regressions that share one 2,000 × 50 matrix, in milliseconds.",
@@ -94,8 +98,9 @@ def _batch(count: int, n: int) -> tuple[Array, Array]:
 def gradients() -> Table:
     rows = []
     for n in (2, 10):
-        solves = time_jitted(_shifted_solves, *_batch(4096, n)).run
-        both = time_jitted(jax.value_and_grad(_shifted_solves, 1), *_batch(4096, n)).run
+        programs = {"solves": _shifted_solves, "both": jax.value_and_grad(_shifted_solves, 1)}
+        timings = race({name: jitted(f, *_batch(4096, n)) for name, f in programs.items()})
+        solves, both = (timing.run for timing in timings.values())
         rows.append([n, 1e3 * solves, 1e3 * both, both / solves])
     return Table(
         "Gradient through a batch of solves",
@@ -106,14 +111,13 @@ def gradients() -> Table:
 
 
 def scaling() -> Table:
-    rows = []
+    entrants, megabytes = {}, {}
     for count in (10_000, 100_000):
         inputs = _batch(count, 2)
         compiled = jax.jit(_shifted_solves).lower(*inputs).compile()
-        seconds, _ = time_call(functools.partial(compiled, *inputs))
-        rows.append(
-            [f"{count:,}", 1e3 * seconds, compiled.memory_analysis().temp_size_in_bytes / 1e6]
-        )
+        entrants[count] = eager(functools.partial(compiled, *inputs))
+        megabytes[count] = compiled.memory_analysis().temp_size_in_bytes / 1e6
+    rows = [[f"{count:,}", 1e3 * t.run, megabytes[count]] for count, t in race(entrants).items()]
     return Table(
         "Growth with the batch",
         "The same solves, n = 2.",
@@ -131,11 +135,13 @@ def compilation() -> Table:
     ]
     rows = []
     for n in (2, 10):
-        times = [time_compile(solve, np.zeros(n)) for solve in solvers]
-        rows.append([f"Rosenbrock, n = {n}", *times, times[1] / times[0]])
+        builds = race_to_compile(solvers, np.zeros(n))
+        cells = [f"{seconds:.2f} ({kernels})" for seconds, kernels in builds]
+        rows.append([f"Rosenbrock, n = {n}", *cells, builds[1][0] / builds[0][0]])
     return Table(
         "Tracing and compiling one BFGS solve",
-        "Seconds, from empty caches. Optax runs its L-BFGS.",
+        "Seconds from empty caches, and the number of fused kernels, which sets them. Over a third "
+        "of ours are the audit's. Optax runs its L-BFGS.",
         ["Problem", "jaxopt_local", "Optimistix", "Optax", "JAXopt", "Speed-up on Optimistix"],
         rows,
         speedups=["Speed-up on Optimistix"],
@@ -153,15 +159,22 @@ def eager_calls() -> Table:
 
     x0, rows = np.array([-1.2, 1.0]), []
     for fun, in_numpy in [(rosenbrock, valley), (jo.problems.himmelblau, himmelblau)]:
-        ours, _ = time_call(lambda fun=fun: jo.minimize(fun, x0).x)
-        theirs, _ = time_call(
-            lambda f=in_numpy: scipy.optimize.minimize(f, x0, jac=True, method="BFGS", tol=1e-6).x
+        in_scipy = functools.partial(
+            scipy.optimize.minimize, in_numpy, x0, jac=True, method="BFGS", tol=1e-6
         )
-        rows.append([fun.name.title(), 1e6 * ours, 1e6 * theirs, theirs / ours])
+        compiled = jax.jit(functools.partial(jo.minimize, fun))
+        entrants = {
+            "ours": eager(lambda fun=fun: jo.minimize(fun, x0).x),
+            "compiled": eager(lambda compiled=compiled: compiled(x0).x),
+            "SciPy": eager(lambda in_scipy=in_scipy: in_scipy().x),
+        }
+        times = [1e6 * timing.run for timing in race(entrants).values()]
+        rows.append([fun.name.title(), *times, times[2] / times[0]])
     return Table(
         "A warm eager call",
-        "One BFGS solve in two variables, in microseconds. SciPy has a NumPy value and gradient.",
-        ["Problem", "jaxopt_local", "SciPy", "Speed-up"],
+        "One BFGS solve in two variables, in microseconds. SciPy has a NumPy value and gradient. "
+        "Under `jit` none of our Python runs, and nearly all that is left is JAX's dispatch.",
+        ["Problem", "jaxopt_local", "The same under `jit`", "SciPy", "Speed-up"],
         rows,
         speedups=["Speed-up"],
     )

@@ -15,7 +15,7 @@ import jax
 
 import jaxopt_local as jo
 
-from .harness import Table, show, time_call, time_jitted
+from .harness import Entrant, Table, eager, jitted, race, show
 
 KEEP = 16
 SPREAD_STARTS, SPREAD_N = 4096, 10
@@ -28,14 +28,14 @@ def memory(starts: int, keep: int | None) -> dict[str, float]:
         return jo.multistart(problem, starts, bounds=problem.bounds(), key=key, keep=keep)
 
     compiled = jax.jit(search).lower(jax.random.key(0)).compile()
-    seconds, _ = time_call(lambda: compiled(jax.random.key(0)).fun, 0, warm=True)
+    (timing,) = race({"": Entrant(lambda: compiled(jax.random.key(0)).fun)}, 0.01).values()
     sizes = compiled.memory_analysis()
     # Linux counts it in kilobytes, macOS in bytes.
     unit = 1 if sys.platform == "darwin" else 1024
     return {
         "buffers": (sizes.temp_size_in_bytes + sizes.output_size_in_bytes) / 1e6,
         "process": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6,
-        "seconds": seconds,
+        "seconds": timing.run,
     }
 
 
@@ -44,11 +44,12 @@ def spread() -> dict[str, float]:
     problem, key = jo.problems.rosenbrock, jax.random.key(0)
     starts = jax.random.uniform(key, (SPREAD_STARTS, SPREAD_N), minval=-2, maxval=2)
     mesh = jax.make_mesh((jax.device_count(),), ("starts",))
-    return {
-        "jitted, one device": time_jitted(lambda x: jo.multistart(problem, x), starts).run,
-        f"mesh of {mesh.size}": time_call(lambda: jo.multistart(problem, starts, mesh=mesh), 1)[0],
-        "eager, no mesh": time_call(lambda: jo.multistart(problem, starts), 1)[0],
+    entrants = {
+        "jitted, one device": jitted(lambda x: jo.multistart(problem, x), starts),
+        f"mesh of {mesh.size}": eager(lambda: jo.multistart(problem, starts, mesh=mesh)),
+        "eager, no mesh": eager(lambda: jo.multistart(problem, starts)),
     }
+    return {name: timing.run for name, timing in race(entrants).items()}
 
 
 def in_own_process(job: str, *arguments: Any) -> dict[str, float]:

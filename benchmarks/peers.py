@@ -47,11 +47,9 @@ def optax_lbfgs(fun: Objective, gtol: float) -> Solve:
     return lambda x0: lax.while_loop(unfinished, step, (x0, optimizer.init(x0)))[0]
 
 
-def jaxopt_solver(kind: str, fun: Objective, tol: float) -> Solve:
+def jaxopt_solver(kind: str, fun: Objective, tol: float, max_steps: int = _MAX_STEPS) -> Solve:
     """JAXopt's BFGS or LBFGS. Its tolerance is on the gradient's Euclidean norm."""
-    solver = getattr(jaxopt, kind)(
-        lambda x: fun(x), maxiter=_MAX_STEPS, tol=tol, implicit_diff=True
-    )
+    solver = getattr(jaxopt, kind)(lambda x: fun(x), maxiter=max_steps, tol=tol, implicit_diff=True)
     return lambda x0: solver.run(x0).params
 
 

@@ -15,9 +15,10 @@ _INTRODUCTION = """\
 
 `python -m benchmarks --python OTHER` writes this page, where OTHER is an interpreter with another
 release of JAX. It needs the `bench` extra and an idle machine, and runs unchanged on a GPU, where
-speed has not been measured. Every comparison is made within one process, in float64. A time is that
-of the fastest warm run; compiling is timed apart. A speed-up below 1 means that the peer wins.
-On a shared virtual machine one time can be off by a third, so read small differences as ties.
+speed has not been measured. Every comparison is made within one process, in float64, with the
+solvers taking turns. A time is that of the fastest warm run; compiling is timed apart. A speed-up
+below 1 means that the peer wins. On a shared virtual machine one time can be off by a third, so
+read small differences as ties.
 """
 
 

@@ -11,7 +11,7 @@ from scipy.optimize import elementwise
 
 import jaxopt_local as jo
 
-from .harness import Table, show, time_call, time_jitted, time_schedules
+from .harness import Entrant, Table, Timing, jitted, race, scheduled, show
 
 COUNT = 1_000_000
 ACCURACY = 1e-12
@@ -65,14 +65,20 @@ def _row(problem: Roots) -> list[Any]:
             lambda x, p, q: problem.function(np, x, p, q), (lower, upper), args=data
         ).x
 
-    scipy_time, exact = time_call(scipy, warm=True)
+    entrants = {
+        "array": jitted(ours, batch),
+        "mapped": jitted(jax.vmap(ours), batch),
+        "SciPy": Entrant(scipy),
+    }
+    timings = race(entrants | scheduled(optimistix, batch))
+    _, scipy_time, exact = timings.pop("SciPy")
 
-    def seconds(timing: Any) -> float:
+    def seconds(timing: Timing) -> float:
         accurate = np.allclose(timing.output, exact, rtol=10 * ACCURACY, atol=10 * ACCURACY)
         return timing.run if accurate else np.inf
 
-    array, mapped = (seconds(time_jitted(solve, batch)) for solve in (ours, jax.vmap(ours)))
-    peer = min(map(seconds, time_schedules(optimistix, batch).values()))
+    array, mapped, *peers = map(seconds, timings.values())
+    peer = min(peers)
     times = [1e3 * time for time in (array, mapped, peer, scipy_time)]
     return [problem.name, *times, peer / array, scipy_time / array]
 

@@ -1,8 +1,14 @@
 """Evaluations a second of the random searches, against evosax and a NumPy loop."""
 
-import time
+import functools
+import os
 from collections.abc import Callable, Iterator
+from importlib.metadata import version
 from typing import Any
+
+if version("jax").startswith("0.10."):
+    # With two threads in XLA's pool, evosax's batched LAPACK calls wait for each other for ever.
+    os.environ.setdefault("PJRT_NPROC", str(max(os.cpu_count() or 1, 4)))
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +18,7 @@ from jax import lax
 
 import jaxopt_local as jo
 
-from .harness import Table, show, time_call, time_jitted, time_schedules
+from .harness import Entrant, Table, Timing, eager, jitted, race, scheduled, show
 
 N, RESTARTS, SCALE = 10, 1024, 0.5
 # Short enough that no run ends early, so both sides do the same work.
@@ -46,22 +52,20 @@ def starts() -> jax.Array:
     return jax.random.uniform(jax.random.key(0), (RESTARTS, N), minval=-2, maxval=2)
 
 
-def ours(fun: Callable[..., Any], method: jo.Method, budget: int) -> tuple[float, float, float]:
-    """Evaluations a second under jit and in an eager call, and the median value reached."""
-
+def ours(fun: Callable[..., Any], method: jo.Method, budget: int) -> dict[str, Entrant]:
     def search(x0: jax.Array) -> jo.Result:
         stop = jo.Stop(max_evals=budget)
         return jo.multistart(fun, x0, method=method, stop=stop, key=jax.random.key(1))
 
     x0 = starts()
-    jitted = time_jitted(search, x0)
-    runs = jitted.output.runs
-    count = int(runs.nfev.sum())
-    return count / jitted.run, count / time_call(lambda: search(x0))[0], float(np.median(runs.fun))
+    return {"jitted": jitted(search, x0), "eager": eager(lambda: search(x0))}
 
 
-def evosax(fun: Callable[..., Any], algorithm: Any, population: int) -> tuple[float, float]:
-    """Evaluations a second under its better schedule, and the median value reached."""
+def our_rate(timing: Timing) -> float:
+    return int(timing.output.runs.nfev.sum()) / timing.run
+
+
+def evosax(fun: Callable[..., Any], algorithm: Any, population: int) -> dict[str, Entrant]:
     strategy = algorithm(population_size=population, solution=jnp.zeros(N))
     params = strategy.default_params
     if hasattr(params, "std_init"):
@@ -77,15 +81,13 @@ def evosax(fun: Callable[..., Any], algorithm: Any, population: int) -> tuple[fl
         return lax.scan(generation, strategy.init(key, x0, params), keys)[0].best_fitness
 
     lanes = (starts(), jax.random.split(jax.random.key(1), RESTARTS))
-    best = min(time_schedules(search, lanes).values(), key=lambda timing: timing.run)
-    return RESTARTS * EVALUATIONS / best.run, float(np.median(best.output))
+    return scheduled(search, lanes)
 
 
-def numpy_ras(fun: Callable[..., Any], restarts: int = 8) -> float:
-    """Evaluations a second of the textbook RAS as a plain loop, which is the same for any count."""
-    generator, count, points = np.random.default_rng(0), 0, np.asarray(starts())
-    began = time.perf_counter()
-    for x in points[:restarts]:
+def numpy_ras(fun: Callable[..., Any], points: np.ndarray) -> int:
+    """The textbook RAS as a plain loop, whose rate is the same for any number of starts."""
+    generator, count = np.random.default_rng(0), 0
+    for x in points:
         basis, f, limit = SCALE * np.eye(N), fun(x), count + RAS_EVALUATIONS
         while count < limit:
             shot, stretch = basis @ generator.uniform(-1, 1, N), 1 / 1.3
@@ -95,23 +97,24 @@ def numpy_ras(fun: Callable[..., Any], restarts: int = 8) -> float:
                     x, f, stretch = trial, value, 1.3
                     break
             basis += (stretch - 1) / (shot @ shot) * np.outer(shot, shot @ basis)
-    return count / (time.perf_counter() - began)
-
-
-def objective_alone(fun: Callable[..., Any]) -> float:
-    """Evaluations a second of the objective on stored points, under its better schedule."""
-    points = jnp.tile(starts(), (64, 1))
-    return len(points) / min(timing.run for timing in time_schedules(fun, points).values())
+    return count
 
 
 def population_table() -> Table:
     rows = []
     for name, method, peer in PAIRS:
         for problem, fun in PROBLEMS.items():
-            jitted, eager, reached = ours(fun, method, EVALUATIONS)
-            rate, peer_reached = evosax(fun, peer, method.population)
-            rates = [jitted / 1e6, eager / 1e6, rate / 1e6, jitted / rate, eager / rate]
-            rows.append([name, peer.__name__, problem, *rates, reached, peer_reached])
+            entrants = ours(fun, method, EVALUATIONS) | evosax(fun, peer, method.population)
+            in_jit, in_python, *theirs = race(entrants).values()
+            best = min(theirs, key=lambda timing: timing.run)
+            rates = [our_rate(in_jit), our_rate(in_python), RESTARTS * EVALUATIONS / best.run]
+            rows.append(
+                [
+                    *(name, peer.__name__, problem, *(rate / 1e6 for rate in rates)),
+                    *(rates[0] / rates[2], rates[1] / rates[2]),
+                    *(float(np.median(f)) for f in (in_jit.output.runs.fun, best.output)),
+                ]
+            )
     return Table(
         f"{RESTARTS:,} restarts of the population methods, n = {N}",
         f"Millions of evaluations a second, with equal populations and {EVALUATIONS} evaluations "
@@ -129,10 +132,14 @@ def population_table() -> Table:
 def ras_table() -> Table:
     rows = []
     for problem, fun in PROBLEMS.items():
-        jitted, eager, _ = ours(fun, jo.RAS(scale=SCALE), RAS_EVALUATIONS)
-        loop, alone = numpy_ras(fun), objective_alone(fun)
-        rates = [rate / 1e6 for rate in (jitted, eager, loop, alone)]
-        rows.append([problem, *rates, jitted / loop, eager / loop, jitted / alone])
+        entrants = ours(fun, jo.RAS(scale=SCALE), RAS_EVALUATIONS)
+        entrants["NumPy"] = Entrant(functools.partial(numpy_ras, fun, np.asarray(starts()[:4])))
+        points = jnp.tile(starts(), (64, 1))
+        in_jit, in_python, in_numpy, *plain = race(entrants | scheduled(fun, points)).values()
+        loop, alone = in_numpy.output / in_numpy.run, len(points) / min(t.run for t in plain)
+        rates = [our_rate(in_jit), our_rate(in_python), loop, alone]
+        ratios = [rates[0] / loop, rates[1] / loop, rates[0] / alone]
+        rows.append([problem, *(rate / 1e6 for rate in rates), *ratios])
     return Table(
         f"{RESTARTS:,} restarts of ras, n = {N}",
         f"Millions of evaluations a second, with at most {RAS_EVALUATIONS:,} a run. An eager call "

@@ -74,6 +74,21 @@ def test_a_small_solve_compiles_to_one_kernel():
     assert " while(" not in entry
 
 
+def test_sines_are_not_repeated_for_each_column_of_a_jacobian():
+    def wave(t, height, pitch, phase):
+        return height * jnp.cos(pitch * t + phase)
+
+    def fit(y):
+        return jo.curve_fit(wave, T / 4, y, np.array([1.5, 1.1, 0.4])).x
+
+    y = 2 * np.cos(T / 4 + 0.5)
+    compiled = jax.jit(fit).lower(y).compile()
+    assert set(re.findall(r"f64\[([\d,]*)\]\S* (?:co)?sine\(", compiled.as_text())) == {"10"}
+    assert_allclose(compiled(y), [2, 1, 0.5])
+    # Reverse mode passes the branch that does it: scaling the data scales the height alone.
+    assert_allclose(jax.jacrev(fit)(y) @ y, [2, 0, 0], atol=1e-8)
+
+
 def test_progress_shows_a_bar(capfd):
     jax.block_until_ready(jax.jit(jax.vmap(lambda t: solve(t, progress=True)))(T))
     jax.effects_barrier()

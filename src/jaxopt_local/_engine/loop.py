@@ -109,7 +109,7 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
 
     after = carry._replace(
         state=step.state,
-        trial=task.problem.project(jnp.where(jnp.isnan(step.trial), task.problem.x0, step.trial)),
+        trial=task.problem.project(jnp.where(jnp.isnan(step.trial), carry.trial, step.trial)),
         current=control.select(accepted, leader, carry.current),
         best=control.select(first | (leader.f < carry.best.f), leader, carry.best),
         f0=jnp.where(first, point.f[0] if population else point.f, carry.f0),

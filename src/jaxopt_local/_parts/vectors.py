@@ -37,9 +37,10 @@ def outer(a: Array, b: Array) -> Array:
 @jax.custom_jvp
 def largest(vector: Array) -> Array:
     """The largest magnitude of any entry."""
-    # Magnitudes order as their bits do, and integers reduce faster.
-    bits = lax.bitcast_convert_type(jnp.abs(vector), jnp.dtype(f"int{8 * vector.dtype.itemsize}"))
-    return lax.bitcast_convert_type(jnp.max(bits, initial=0), vector.dtype)
+    magnitudes = jnp.abs(vector)
+    # They order as their bits do, and integers reduce faster.
+    bits = lax.bitcast_convert_type(magnitudes, jnp.dtype(f"int{8 * magnitudes.dtype.itemsize}"))
+    return lax.bitcast_convert_type(jnp.max(bits, initial=0), magnitudes.dtype)
 
 
 @largest.defjvp
