@@ -96,7 +96,11 @@ class Reported(NamedTuple):
 
     aux: PyTree
     residuals: Array | None  # Before a robust loss; None if there is none.
-    jacobian: Array | None  # Before it too; None for a matrix-free method.
+    columns: Array | None  # Jᵀ, as autodiff lays it out. Before the loss; None if matrix-free.
+
+    @property
+    def jacobian(self) -> Array | None:
+        return None if self.columns is None else self.columns.T
 
 
 class SumOfSquares(VectorFunction):
@@ -115,9 +119,9 @@ class SumOfSquares(VectorFunction):
     def blank(self, problem: Problem, order: int) -> Point:
         value, aux = self.function.zeros()
         value += jnp.nan
-        jacobian = jnp.full((value.size, problem.n), jnp.nan, value.dtype)
+        columns = jnp.full((problem.n, value.size), jnp.nan, value.dtype)
         reported = Reported(
-            aux, None if self.scale is None else value, jacobian if order and self.dense else None
+            aux, None if self.scale is None else value, columns if order and self.dense else None
         )
         grad = jnp.zeros_like(problem.x0) if order else None
         return Point(problem.x0, jnp.asarray(jnp.inf, value.dtype), value, grad, reported)
@@ -153,7 +157,8 @@ class SumOfSquares(VectorFunction):
             linear = linear and _weighted(linear, slopes)
         if linear is not None:
             grad = linear.rmatvec(value)
-        return Point(x, dot(value, value) / 2, value, grad, Reported(aux, raw, jacobian), linear)
+        reported = Reported(aux, raw, None if jacobian is None else jacobian.T)
+        return Point(x, dot(value, value) / 2, value, grad, reported, linear)
 
 
 def _weighted(linear: Linearisation, weights: Array) -> Linearisation:

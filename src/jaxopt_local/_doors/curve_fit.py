@@ -154,7 +154,7 @@ def _curve_fit(
 def _unscaled_covariance(task: Task, outcome: Outcome) -> tuple[Array | None, Array]:
     squares, problem = task.formulation, task.problem
     assert isinstance(squares, SumOfSquares)
-    _, residuals, jacobian = outcome.point.aux
+    residuals, jacobian = outcome.point.aux.residuals, outcome.point.aux.jacobian
     free = adjustable(problem)
     if jacobian is None or problem.n > MOST_PARAMETERS:
         return None, jnp.sum(free, dtype=jnp.int32)

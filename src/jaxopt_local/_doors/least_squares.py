@@ -198,13 +198,13 @@ def squares_result(outcome: Outcome, task: Task) -> Result:
     """The result of a `squares_task`."""
     point, squares = outcome.point, task.formulation
     assert isinstance(squares, SumOfSquares)
-    aux, residuals, jacobian = point.aux
+    aux, residuals, _ = point.aux
     cost = jnp.where(jnp.isfinite(point.f), point.f, lax.stop_gradient(jnp.sum(point.value**2) / 2))
     return make_result(
         outcome._replace(point=point._replace(aux=aux)),
         task.problem.layout,
         fun=squares.rows.unflatten(point.value if residuals is None else residuals),
-        jac=jacobian,
+        jac=point.aux.jacobian,
         cost=cost,
         goal="least squares",
     )

@@ -57,8 +57,14 @@ class Site(NamedTuple):
 def row_lengths(matrix: Array) -> Array:
     """Safe from overflow, and by products, which XLA does faster than long reductions."""
     ones = jnp.ones_like(matrix[0])
-    sums = matvec(jnp.abs(matrix), ones)
-    return sums * jnp.sqrt(matvec((matrix * ratio(1, sums)[:, None]) ** 2, ones))
+
+    def rescaled() -> Array:
+        sums = matvec(jnp.abs(matrix), ones)
+        return sums * jnp.sqrt(matvec((matrix * ratio(1, sums)[:, None]) ** 2, ones))
+
+    squares = matvec(matrix**2, ones)
+    in_range = (squares > float(jnp.finfo(matrix.dtype).tiny) ** 0.5) & jnp.isfinite(squares)
+    return control.rarely(~jnp.all(in_range), rescaled, jnp.sqrt(squares))
 
 
 def survey(problem: Problem, point: Point, columns: Array, origin: Array, fresh: Array) -> Site:
