@@ -210,6 +210,19 @@ def test_textbook_ras_follows_its_formula():
     assert len(outcomes) == 3
 
 
+def test_reverse_mode_reaches_the_scale_through_hand_made_steps():
+    def distance_moved(scale):
+        solver = jo.stepper(jnp.sum, np.zeros(2), method=jo.RAS(scale=scale), key=KEY)
+        state = jax.lax.scan(lambda state, _: (solver.step(state), None), solver.init(), length=30)[
+            0
+        ]
+        return -jnp.sum(state.x)
+
+    # On a plane every shot is in proportion to the scale.
+    distance, slope = jax.value_and_grad(distance_moved)(0.5)
+    assert distance > 0 and slope == pytest.approx(distance / 0.5)
+
+
 def test_inertial_shaker_sweeps_the_axes_then_follows_the_trend():
     method = jo.InertialShaker(amplification=1.5, depth=2.0, rho=2.0)
     points, values, _ = trajectory(method, lambda x: np.sum((x - 50) ** 2), np.ones(3), 20)

@@ -32,6 +32,9 @@ class _Books(NamedTuple):
     window: verdict.Window
     x_change: Array
     f_change: Array
+    status: Array
+    scale: Array  # Of the latest leg after the first.
+    opens: Array  # Whether the last review began that leg.
 
 
 class _State(NamedTuple):
@@ -78,7 +81,10 @@ class InLegs(Method):
         move = self.open_leg(problem, problem.x0, self.first_scale(problem), draws)
         never = jnp.asarray(jnp.inf, problem.dtype)
         record, window = verdict.empty_record(problem), verdict.empty_window(problem)
-        books = _Books(record, verdict.new_leg(problem.x0), window, never, never)
+        books = _Books(
+            record, verdict.new_leg(problem.x0), window, never, never,
+            code(Status.RUNNING), jnp.zeros_like(problem.x0), jnp.asarray(False),
+        )  # fmt: skip
         length = self._window_length(problem, move.trial.size // problem.n)
         return Step(_State(move.state, books, draws.next(), jnp.int32(length)), move.trial)
 
@@ -87,18 +93,19 @@ class InLegs(Method):
         # The books only decide when to stop, so derivatives of the iterates do not pass them.
         x, f = lax.stop_gradient((point.x, point.f))
         window, leg = verdict.observe(state.books.window, state.books.leg, x, f)
-        books = state.books._replace(window=window, leg=leg)
-        due = state.countdown == 1
-        books, settled = control.rarely(
-            due, lambda: self._review(problem, books, point.f.size), (books, jnp.asarray(False))
+        due, draws = state.countdown == 1, state.draws.next()
+        judge, fixed = lax.stop_gradient((self, problem))
+        books = control.update_if(
+            due,
+            lambda books, draws: judge._review(fixed, books, point.f.size, draws),
+            state.books._replace(window=window, leg=leg),
+            draws,
         )
-        draws = state.draws.next()
-        search, trial, books, status = control.rarely(
-            settled,
-            lambda: self._next_leg(problem, books, draws),
-            (move.state, move.trial, books, code(Status.RUNNING)),
+        search, trial = control.rarely(
+            due & books.opens,
+            lambda: self.open_leg(fixed, books.leg.x, books.scale, draws.next())[:2],
+            move[:2],
         )
-        books = books._replace(window=control.select(due, verdict.empty_window(problem), window))
         length = self._window_length(problem, point.f.size)
         countdown = jnp.where(due, length, state.countdown - 1)
         return Step(
@@ -106,18 +113,33 @@ class InLegs(Method):
             trial,
             accepted=jnp.min(point.f) < current.f,
             completed=move.completed,
-            status=status,
+            status=books.status,
             x_change=books.x_change,
             f_change=books.f_change,
         )
 
+    def _review(self, problem: Problem, books: _Books, population: int, draws: Draws) -> _Books:
+        """Close a window, and with it the leg if that has settled."""
+        window, trials = books.window, self._window_length(problem, population)
+        leg, settled = verdict.review(problem, books.leg, window, population, trials)
+        closed_in = self._rarely_stalls(problem) and verdict.has_closed_in(
+            problem, books.record, leg, window
+        )
+        x_change, f_change = largest(window.upper - window.lower), verdict.value_range(window)
+        books = books._replace(
+            leg=leg, x_change=x_change, f_change=f_change, opens=settled | closed_in
+        )
+        books = control.rarely(
+            books.opens, lambda: self._next_leg(problem, books, draws, closed_in), books
+        )
+        return books._replace(window=verdict.empty_window(problem))
+
     def _next_leg(
-        self, problem: Problem, books: _Books, draws: Draws
-    ) -> tuple[Any, Array, _Books, Array]:
-        problem = lax.stop_gradient(problem)
+        self, problem: Problem, books: _Books, draws: Draws, closed_in: Array | bool
+    ) -> _Books:
         record, status = verdict.conclude(
             problem, books.record, books.leg, books.window, draws,
-            closed_in=self._has_closed_in(problem, books), restart=self.restart,
+            closed_in=closed_in, restart=self.restart,
         )  # fmt: skip
         kick, least = record.kick, verdict.stride(problem, record)
         # Until some value is finite, each leg looks twice as far from the start as the last.
@@ -126,18 +148,5 @@ class InLegs(Method):
         kick = jnp.where(blind, kick / least * sweep, kick)
         inside = problem.project(record.x + kick) == record.x + kick
         start = problem.project(record.x + jnp.where(inside, kick, -kick))
-        move = self.open_leg(problem, start, jnp.maximum(jnp.abs(kick), least), draws.next())
-        books = books._replace(record=record, leg=verdict.new_leg(start))
-        return move.state, move.trial, books, status
-
-    def _review(self, problem: Problem, books: _Books, population: int) -> tuple[_Books, Array]:
-        window, trials = books.window, self._window_length(problem, population)
-        leg, settled = verdict.review(problem, books.leg, window, population, trials)
-        x_change, f_change = largest(window.upper - window.lower), verdict.value_range(window)
-        books = books._replace(leg=leg, x_change=x_change, f_change=f_change)
-        return books, settled | self._has_closed_in(problem, books)
-
-    def _has_closed_in(self, problem: Problem, books: _Books) -> Array | bool:
-        if not self._rarely_stalls(problem):
-            return False
-        return verdict.has_closed_in(problem, books.record, books.leg, books.window)
+        scale = jnp.maximum(jnp.abs(kick), least)
+        return books._replace(record=record, leg=verdict.new_leg(start), status=status, scale=scale)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..._parts import control
 from ..._parts.struct import require
 from ..._parts.vectors import dot, matvec, normalised, outer, ratio
 from .draws import Draws
@@ -67,16 +68,21 @@ class RAS(Search):
         success = f < state.f
         completed = success | state.second
         x = jnp.where(success, state.x + state.shot, state.x)
-        basis = self._reshaped(state, success, completed)
-        shares = jnp.where(completed, draws.uniform(x.shape, x.dtype), -state.shares)
-        shot = matvec(basis, shares)
+
+        def next_shot() -> tuple[Array, Array, Array]:
+            basis, shares = self._reshaped(state, success), draws.uniform(x.shape, x.dtype)
+            return basis, shares, matvec(basis, shares)
+
+        basis, shares, shot = control.cond(
+            completed, next_shot, lambda: (state.basis, -state.shares, -state.shot)
+        )
         after = _State(x, jnp.minimum(f, state.f), basis, shares, shot, ~completed)
         return Move(after, x + shot, completed)
 
-    def _reshaped(self, state: _State, success: Array, completed: Array) -> Array:
+    def _reshaped(self, state: _State, success: Array) -> Array:
         n, dtype = state.x.size, state.x.dtype
         # The value at the start says nothing about the box.
-        reacts = completed & (state.shares[0] != 0)
+        reacts = state.shares[0] != 0
 
         def factor(given: ArrayLike | None, rate: float) -> Array:
             size = jnp.asarray(1 + rate / (n + 1) if given is None else given, dtype)
