@@ -74,6 +74,21 @@ def test_a_small_solve_compiles_to_one_kernel():
     assert " while(" not in entry
 
 
+def test_a_kernel_may_have_inputs_that_are_constant_or_turn_out_unused():
+    """On JAX 0.10 either of these could abort the process."""
+
+    def search(t):
+        return solve(t, method="ras", key=jax.random.key(0)).x
+
+    def ignoring(t):
+        unused = jnp.cos(t)
+        return jo.minimize(lambda x: fun(x, jnp.where(False, unused, t)), jnp.zeros(2)).x
+
+    for function in (search, ignoring):
+        assert_allclose(jax.jit(function)(2.0), np.log(2), atol=1e-6)
+    assert_allclose(jax.jit(jax.vmap(search))(T)[:, 0], np.log(T), atol=1e-6)
+
+
 def test_sines_are_not_repeated_for_each_column_of_a_jacobian():
     def wave(t, height, pitch, phase):
         return height * jnp.cos(pitch * t + phase)

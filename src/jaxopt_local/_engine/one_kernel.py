@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from .._parts.programs import equations
@@ -44,7 +45,22 @@ def wants_mark(solve: Callable[..., Any], *inputs: Any) -> bool:
 
 def marked(function: Callable[[], T]) -> T:
     """Call `function` as one kernel."""
-    return set_xla_metadata(jax.jit(function)(), xla_cpu_small_call="true", inlineable="false")
+    program, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    # XLA aborts the process if a kernel has an input that it does not use. So the kernel hands
+    # each one back, between barriers that keep JAX from pruning it and XLA from folding it in.
+    @jax.jit
+    def kernel(inputs: list[Any]) -> tuple[list[Any], list[Any]]:
+        return jax.core.eval_jaxpr(program.jaxpr, inputs), lax.optimization_barrier(inputs)
+
+    inputs = [a if _is_number(a) else lax.optimization_barrier(a) for a in program.consts]
+    called = set_xla_metadata(kernel(inputs), xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(called)[0])
+
+
+def _is_number(array: Any) -> bool:
+    """One that is folded in stays a constant, which needs no place among the kernel's inputs."""
+    return array.ndim == 0 and not jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _is_supported(equation: Any) -> bool:
