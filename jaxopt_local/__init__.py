@@ -3,22 +3,18 @@
 from . import finite_difference, linalg, plot, problems
 from ._boundary.black_box import black_box
 from ._boundary.bounds import Bounds
-from ._doors.ask_tell import AskTell, ask_tell
-from ._doors.compare import Comparison, compare
-from ._doors.curve_fit import curve_fit
-from ._doors.diagnosis import Classification, classify, convergence_order
-from ._doors.equations import fixed_point, root
-from ._doors.fit_result import FitResult
-from ._doors.least_squares import least_squares
-from ._doors.minima import Minimum
-from ._doors.minimize import maximize, minimize
-from ._doors.mle import mle
-from ._doors.multistart import multistart
-from ._doors.result import Result
-from ._doors.scalar import minimize_scalar, root_scalar
-from ._doors.stepper import Stepper, StepperState, stepper
 from ._engine.history import History
 from ._engine.stop import Stop
+from ._entry.ask_tell import AskTell, ask_tell
+from ._entry.compare import Comparison, compare
+from ._entry.curve_fit import curve_fit
+from ._entry.diagnosis import Classification, classify, convergence_order
+from ._entry.equations import fixed_point, root
+from ._entry.least_squares import least_squares
+from ._entry.minimize import maximize, minimize
+from ._entry.mle import mle
+from ._entry.scalar import minimize_scalar, root_scalar
+from ._entry.stepper import Stepper, StepperState, stepper
 from ._methods.derivative_free.cma_es import CMAES
 from ._methods.derivative_free.cross_entropy import CrossEntropy
 from ._methods.derivative_free.inertial_shaker import InertialShaker
@@ -47,11 +43,15 @@ from ._methods.scalar.parabolas import Brent, QuadraticFit
 from ._methods.scalar.sections import Dyadic, Fibonacci, Golden
 from ._methods.scalar.shubert import ShubertPiyavskii
 from ._methods.scalar.slopes import NewtonMinimum, SecantMinimum, SlopeBisection
+from ._multistart.multistart import multistart
 from ._parts.problem import Problem
 from ._parts.protocol import Method, Point, Step
 from ._parts.status import Status
 from ._parts.step_rules.simple import AdaptiveStep, Backtracking, FixedStep
 from ._parts.step_rules.wolfe import Wolfe
+from ._results.fit_result import FitResult
+from ._results.minima import Minimum
+from ._results.result import Result
 
 __all__ = [
     "BFGS",

@@ -14,9 +14,9 @@ import numpy as np
 
 from . import plot, problems
 from ._boundary.bounds import Bounds
-from ._doors.compare import Comparison, compare
-from ._doors.minimisers import MINIMISERS
-from ._doors.multistart import multistart
+from ._entry.compare import Comparison, compare
+from ._entry.minimisers import MINIMISERS
+from ._multistart.multistart import multistart
 from ._parts.extras import import_extra
 
 _PLOTTED_STEPS = 200

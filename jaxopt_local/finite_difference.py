@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ._boundary.layout import Layout
-from ._doors.pipeline import read_call
+from ._entry.pipeline import read_call
 from ._parts.differences import central_jacobian, forward_jacobian
 
 __all__ = ["gradient", "hessian", "jacobian"]

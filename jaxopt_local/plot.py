@@ -12,12 +12,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ._boundary.bounds import read_bounds
-from ._doors.curve_fit import call_model
-from ._doors.fit_result import FitResult
-from ._doors.pipeline import read_call
-from ._doors.result import Result
-from ._doors.summary import interval_width
+from ._entry.curve_fit import call_model
+from ._entry.pipeline import read_call
 from ._parts.extras import import_extra
+from ._results.fit_result import FitResult
+from ._results.result import Result
+from ._results.summary import interval_width
 
 __all__ = ["basins", "convergence", "fit", "paths"]
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_local as jo
-from jaxopt_local._doors.equations import FIXED_POINT_METHODS, ROOT_FINDERS
-from jaxopt_local._doors.least_squares import FITTERS
-from jaxopt_local._doors.minimisers import MINIMISERS
-from jaxopt_local._doors.mle import LIKELIHOOD_MAXIMISERS
-from jaxopt_local._doors.scalar_solve import SCALAR_MINIMISERS, SCALAR_ROOT_FINDERS
+from jaxopt_local._entry.equations import FIXED_POINT_METHODS, ROOT_FINDERS
+from jaxopt_local._entry.least_squares import FITTERS
+from jaxopt_local._entry.minimisers import MINIMISERS
+from jaxopt_local._entry.mle import LIKELIHOOD_MAXIMISERS
+from jaxopt_local._entry.scalar_solve import SCALAR_MINIMISERS, SCALAR_ROOT_FINDERS
 
 LOWER, UPPER = -1.0, 2.0
 

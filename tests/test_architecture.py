@@ -7,7 +7,7 @@ from pathlib import Path
 import jaxopt_local
 
 PACKAGE = Path(jaxopt_local.__file__).parent
-LAYERS = ["_parts", "_methods", "_engine", "_boundary", "_doors"]
+LAYERS = ["_parts", "_methods", "_engine", "_boundary", "_results", "_entry", "_multistart"]
 
 
 def imports():

@@ -12,7 +12,7 @@ import scipy.optimize
 import scipy.stats
 
 import jaxopt_local as jo
-from jaxopt_local._doors.minimisers import MINIMISERS
+from jaxopt_local._entry.minimisers import MINIMISERS
 from jaxopt_local._methods.derivative_free import gaussian
 from jaxopt_local._methods.derivative_free.draws import Draws
 from jaxopt_local._methods.derivative_free.fold import Fold

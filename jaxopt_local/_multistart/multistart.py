@@ -12,13 +12,13 @@ from jax.sharding import Mesh
 from .._boundary.bounds import Bounds, read_bounds
 from .._boundary.layout import as_arrays
 from .._boundary.staging import staged
+from .._entry.minimize import minimize
+from .._entry.pipeline import MethodChoice, read_call, read_key
 from .._parts.struct import PyTree, Struct
-from .campaign import Data, Plan, run_range, winner
+from .._results.result import Result
 from .cores import on_threads, useful_threads
 from .devices import on_mesh
-from .minimize import minimize
-from .pipeline import MethodChoice, read_call, read_key
-from .result import Result
+from .runs import Data, Plan, run_range, winner
 from .starts import SAMPLERS
 
 _BLOCK_SIZE = 16_384

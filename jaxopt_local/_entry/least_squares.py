@@ -25,6 +25,7 @@ from .._methods.least_squares.plateau_checked import PlateauChecked
 from .._parts.linalg.qr import rank_cutoff
 from .._parts.protocol import Method
 from .._parts.struct import PyTree
+from .._results.result import Result
 from .choosing import Catalogue
 from .pipeline import (
     Inputs,
@@ -37,7 +38,6 @@ from .pipeline import (
     make_task,
     read_call,
 )
-from .result import Result
 from .static_leaves import passes_static_leaves
 
 FITTERS = Catalogue(

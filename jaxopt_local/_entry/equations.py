@@ -19,6 +19,7 @@ from .._methods.roots.fixed_point import Anderson, Iteration
 from .._methods.roots.linearised import SystemProblem
 from .._methods.roots.newton_krylov import NewtonKrylov
 from .._parts.struct import PyTree
+from .._results.result import Result
 from .choosing import Catalogue
 from .pipeline import (
     Inputs,
@@ -31,7 +32,6 @@ from .pipeline import (
     make_task,
     read_call,
 )
-from .result import Result
 from .static_leaves import passes_static_leaves
 
 _LARGEST_FOR_DOGLEG = 2000

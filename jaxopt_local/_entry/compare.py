@@ -10,10 +10,10 @@ import numpy as np
 
 from .._parts.status import Status
 from .._parts.struct import PyTree
+from .._results.ranking import merit
+from .._results.result import Result
 from .minimize import maximize, minimize
 from .pipeline import MethodChoice
-from .ranking import merit
-from .result import Result
 
 _USUAL_METHODS = ("bfgs", "lbfgs", "cg", "newton", "trust-exact", "nelder-mead")
 

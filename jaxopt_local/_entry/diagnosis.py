@@ -12,8 +12,8 @@ from .._boundary.objective import trace_objective
 from .._boundary.staging import staged
 from .._parts.problem import Problem
 from .._parts.struct import PyTree
+from .._results.result import Result
 from .pipeline import read_call
-from .result import Result
 
 
 class Classification(NamedTuple):

@@ -12,9 +12,9 @@ from .._engine import loop
 from .._engine.task import Task
 from .._parts import control
 from .._parts.struct import PyTree, Struct, static
+from .._results.result import Result
 from .minimize import objective_result, objective_task
 from .pipeline import gather, read_call
-from .result import Result
 
 
 class StepperState(Struct):

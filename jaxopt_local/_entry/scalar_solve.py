@@ -26,9 +26,9 @@ from .._methods.scalar.bracketed_roots import HybridRoot
 from .._methods.scalar.problem import ScalarMethod
 from .._parts import control
 from .._parts.status import Status, first_of, is_success
+from .._results.result import Result
 from .choosing import Catalogue
 from .pipeline import Inputs, Settings, choose_method
-from .result import Result
 from .scalar_points import Points, common_shape, element_layout, scalar_problem
 
 SCALAR_ROOT_FINDERS = Catalogue(

@@ -20,8 +20,8 @@ from .._methods.least_squares.fisher_scoring import FisherScoring
 from .._parts.linalg import covariance
 from .._parts.problem import Problem
 from .._parts.struct import PyTree
+from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
 from .choosing import Catalogue
-from .fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
 from .minimisers import MINIMISERS, default_minimiser
 from .minimize import objective_result, objective_task
 from .pipeline import (

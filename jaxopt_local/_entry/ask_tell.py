@@ -17,10 +17,10 @@ from .._parts import control
 from .._parts.problem import Problem
 from .._parts.protocol import Point
 from .._parts.struct import PyTree, Struct
+from .._results.result import Result
 from .minimisers import MINIMISERS
 from .minimize import judged, objective_result
 from .pipeline import Inputs, MethodChoice, Settings, choose_method, gather, make_task
-from .result import Result
 
 
 class AskTell(Struct):

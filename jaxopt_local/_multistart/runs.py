@@ -13,8 +13,8 @@ from .._boundary.bounds import Bounds
 from .._parts import control
 from .._parts.status import Status
 from .._parts.struct import PyTree
-from .ranking import best_first, best_index
-from .result import Result
+from .._results.ranking import best_first, best_index
+from .._results.result import Result
 from .starts import draw_start
 
 # What shapes the search, and so is not handed to the polish.

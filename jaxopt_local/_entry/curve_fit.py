@@ -23,7 +23,7 @@ from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
 from .._parts.linalg import covariance
 from .._parts.struct import PyTree
-from .fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
+from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
 from .least_squares import jacobian_cutoff, read_loss, squares_result, squares_task
 from .pipeline import Inputs, MethodChoice, Schedule, Settings, gather, read_call
 

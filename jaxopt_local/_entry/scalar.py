@@ -8,8 +8,8 @@ from jax import Array
 from .._boundary.derivatives import Derivative
 from .._boundary.staging import staged
 from .._engine.stop import Stop
+from .._results.result import Result
 from .pipeline import MethodChoice, Schedule, gather, read_call
-from .result import Result
 from .scalar_points import read_points
 from .scalar_solve import solve_scalar
 

@@ -13,8 +13,8 @@ from jax.extend.core import get_opaque_trace_state
 from .._boundary.staging import staged
 from .._parts.programs import primitive_names
 from .._parts.struct import Struct
-from .campaign import Batch, Data, Plan, run_one, run_range, winner
-from .result import Result
+from .._results.result import Result
+from .runs import Batch, Data, Plan, run_one, run_range, winner
 
 # With fewer runs than this, a thread costs more than it saves.
 _FEWEST_PER_THREAD = 32

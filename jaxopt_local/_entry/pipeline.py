@@ -18,8 +18,8 @@ from .._parts.problem import Problem
 from .._parts.protocol import Method
 from .._parts.status import is_success
 from .._parts.struct import PyTree
+from .._results.result import Result
 from .choosing import Catalogue
-from .result import Result
 
 MethodChoice = Method | str | None
 Schedule = str | int

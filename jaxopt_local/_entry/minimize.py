@@ -16,6 +16,7 @@ from .._engine.supervised import Supervised
 from .._engine.task import Outcome, Task
 from .._methods.derivative_free.judged import Judged, needs_verdict
 from .._parts.struct import PyTree
+from .._results.result import Result
 from .minimisers import MINIMISERS, default_minimiser
 from .pipeline import (
     Inputs,
@@ -28,7 +29,6 @@ from .pipeline import (
     make_task,
     read_call,
 )
-from .result import Result
 from .static_leaves import passes_static_leaves
 
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from .campaign import Batch, Data, Plan, replicated, run_range, winner
-from .result import Result
+from .._results.result import Result
+from .runs import Batch, Data, Plan, replicated, run_range, winner
 
 
 def on_mesh(plan: Plan, mesh: Mesh, data: Data) -> Result:

@@ -1,1 +1,0 @@
-"""Front doors: check the input, choose the method, build the result."""

@@ -1,0 +1,1 @@
+"""One solver from many starts."""
