@@ -7,7 +7,7 @@ from pathlib import Path
 import jaxopt_local
 
 PACKAGE = Path(jaxopt_local.__file__).parent
-LAYERS = ["_parts", "_methods", "_engine", "_boundary", "_results", "_entry", "_multistart"]
+LAYERS = "_parts _convergence _methods _engine _boundary _results _entry _multistart".split()  # noqa: SIM905
 
 
 def imports():

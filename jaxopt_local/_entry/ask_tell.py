@@ -19,7 +19,7 @@ from .._parts.protocol import Point
 from .._parts.struct import PyTree, Struct
 from .._results.result import Result
 from .minimisers import MINIMISERS
-from .minimize import judged, objective_result
+from .minimize import objective_result, with_restarts
 from .pipeline import Inputs, MethodChoice, Settings, choose_method, gather, make_task
 
 
@@ -112,7 +112,7 @@ def _begin(settings: Settings, inputs: Inputs) -> AskTell:
             f"ask_tell is told values alone, but {type(method).__name__} needs gradients. Use a "
             "derivative-free method such as 'cma-es', or jo.minimize with jo.black_box."
         )
-    task = judged(make_task(_Outside(), method, settings, inputs, layout, eps=layout.eps))
+    task = with_restarts(make_task(_Outside(), method, settings, inputs, layout, eps=layout.eps))
     return AskTell(task, loop.start(task))
 
 

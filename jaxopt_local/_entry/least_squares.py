@@ -14,9 +14,9 @@ from .._boundary.layout import Layout
 from .._boundary.losses import LOSSES
 from .._boundary.residuals import SumOfSquares, trace_residuals
 from .._boundary.staging import staged
+from .._convergence.supervised import Supervised
 from .._engine import implicit
 from .._engine.stop import Stop
-from .._engine.supervised import Supervised
 from .._engine.task import Outcome, Task
 from .._methods.least_squares.cross_checked import CrossChecked
 from .._methods.least_squares.gauss_newton import GaussNewton

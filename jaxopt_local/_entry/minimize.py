@@ -10,11 +10,11 @@ from .._boundary.derivatives import Derivative
 from .._boundary.layout import Layout
 from .._boundary.objective import trace_objective
 from .._boundary.staging import staged
+from .._convergence.own_search import OwnSearch, needs_restarts
+from .._convergence.supervised import Supervised
 from .._engine import implicit
 from .._engine.stop import Stop
-from .._engine.supervised import Supervised
 from .._engine.task import Outcome, Task
-from .._methods.derivative_free.judged import Judged, needs_verdict
 from .._parts.struct import PyTree
 from .._results.result import Result
 from .minimisers import MINIMISERS, default_minimiser
@@ -128,17 +128,17 @@ def objective_task(
     task = make_task(
         objective, method, settings, inputs, layout, eps=objective.eps, supervise=supervise
     )
-    return judged(task), layout
+    return with_restarts(task), layout
 
 
-def judged(task: Task) -> Task:
-    """`task`, with the shared verdict if it has a derivative-free method that gives none."""
+def with_restarts(task: Task) -> Task:
+    """`task`, checked by restarts if its derivative-free method does not check itself."""
     if task.method.order:
         return task
     blank = task.formulation.blank(task.problem, 0)
-    if not needs_verdict(task.method, task.problem, blank):
+    if not needs_restarts(task.method, task.problem, blank):
         return task
-    return task.replace(method=Judged(method=task.method, blank=blank))
+    return task.replace(method=OwnSearch(method=task.method, blank=blank))
 
 
 def objective_result(outcome: Outcome, layout: Layout, sign: int) -> Result:

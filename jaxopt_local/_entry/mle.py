@@ -12,9 +12,9 @@ from .._boundary.layout import Layout
 from .._boundary.objective import Objective, flat_matrix, trace_objective
 from .._boundary.staging import staged
 from .._boundary.tracing import call, trace
+from .._convergence.supervised import Supervised
 from .._engine import implicit
 from .._engine.stop import Stop
-from .._engine.supervised import Supervised
 from .._engine.task import Outcome
 from .._methods.least_squares.fisher_scoring import FisherScoring
 from .._parts.linalg import covariance

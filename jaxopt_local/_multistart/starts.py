@@ -8,8 +8,8 @@ from jax import Array
 
 from .._boundary.bounds import Bounds, flat_box
 from .._boundary.layout import Layout
-from .._methods.derivative_free.draws import mix
 from .._parts import control
+from .._parts.draws import mix
 from .._parts.struct import PyTree
 
 SAMPLERS = ("uniform", "latin-hypercube")

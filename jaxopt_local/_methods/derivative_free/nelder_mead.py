@@ -5,12 +5,12 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._convergence.agreement import COARSE
+from ..._convergence.restarts import Move
+from ..._parts.draws import Draws
 from ..._parts.problem import Problem
 from ..._parts.status import first_of
-from .draws import Draws
-from .legs import Move
 from .search import Search
-from .verdict import COARSE
 
 # What the pending trial is. `_VERTEX` values each vertex of a new or shrunken simplex in turn.
 _VERTEX, _REFLECTION, _EXPANSION, _OUTSIDE, _INSIDE = range(5)

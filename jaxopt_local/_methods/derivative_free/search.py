@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..._convergence.restarts import Move, Restarted
+from ..._parts.draws import Draws
 from ..._parts.problem import Problem
 from ..._parts.protocol import Point
 from ..._parts.struct import require
-from .draws import Draws
 from .fold import Fold
-from .legs import InLegs, Move
 
 
-class Search(InLegs):
+class Search(Restarted):
     """A search of unbounded space. Bounds, restarts and the verdict come with the class."""
 
     scale: ArrayLike | None = dataclasses.field(default=None, kw_only=True)
@@ -45,7 +45,7 @@ class Search(InLegs):
             )
         return jnp.broadcast_to(scale, problem.x0.shape)
 
-    def open_leg(self, problem: Problem, start: Array, scale: Array, draws: Draws) -> Move:
+    def start_run(self, problem: Problem, start: Array, scale: Array, draws: Draws) -> Move:
         if problem.box is None:
             move = self.begin(start, scale, draws)
             return move._replace(state=(move.state, None))
@@ -61,7 +61,7 @@ class Search(InLegs):
             trial = jnp.concatenate([start[None, :], fold.inward(move.trial[1:])])
         return Move((move.state, fold), trial)
 
-    def continue_leg(self, problem: Problem, state: Any, point: Point, draws: Draws) -> Move:
+    def continue_run(self, problem: Problem, state: Any, point: Point, draws: Draws) -> Move:
         own, fold = state
         move = self.move(own, point.f, draws)
         trial = move.trial if fold is None else fold.inward(move.trial)

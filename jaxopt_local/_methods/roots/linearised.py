@@ -5,13 +5,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._convergence.root_symptoms import has_underflowed, is_kink, shortened
 from ..._parts import control
 from ..._parts.problem import Problem
 from ..._parts.protocol import Method, Point, Step
 from ..._parts.status import Status, first_of
 from ..._parts.vectors import irregular, largest, norm, ratio
 from .scales import magnitudes
-from .symptoms import has_underflowed, is_kink, shortened
 
 _SUFFICIENT = 1e-4
 # This many shortened steps in a row, each gaining next to nothing, mark a minimum of the norm.

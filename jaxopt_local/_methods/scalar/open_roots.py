@@ -5,11 +5,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._convergence.root_symptoms import has_underflowed, is_kink, shortened
 from ..._parts.control import select
 from ..._parts.protocol import Point, Step
 from ..._parts.status import Status, first_of
 from ..._parts.vectors import ratio
-from ..roots.symptoms import has_underflowed, is_kink, shortened
 from .problem import ScalarMethod, ScalarProblem
 
 _SUFFICIENT = 1e-4

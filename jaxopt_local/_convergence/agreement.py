@@ -1,8 +1,8 @@
 """When a search without derivatives has found a minimum.
 
 A search settles on a slope or a ridge just as it does at a minimum, so settling proves nothing.
-The solve is therefore a series of legs. When one has settled, the next starts a little way off,
-and only a leg that returns to the same point, or to the same value, confirms it. A leg that ends
+The solve is therefore a series of runs. When one has settled, the next starts a little way off,
+and only a run that returns to the same point, or to the same value, confirms it. A run that ends
 lower shows the way down and is followed; one that ends higher is tried from the opposite side,
 then from nearer. Values are only compared with each other, so the scale of f does not matter.
 """
@@ -12,18 +12,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.problem import Problem
-from ..._parts.status import Status, first_of
-from .draws import Draws
+from .._parts.draws import Draws
+from .._parts.problem import Problem
+from .._parts.status import Status, first_of
 
 COARSE = 1e-10
 _MOST_MISSES = 12
-_MOST_BLIND_LEGS = 10
+_MOST_BLIND_RUNS = 10
 _MOST_WIDENINGS = 3
 _ENOUGH_APPROACHES = 4
 # After this many gains a search is known to settle early, and gets no easier test.
 _MOST_GAINS_TRUSTED = 10
-# By this factor a leg must shrink around the record to have closed in on it.
+# By this factor a run must shrink around the record to have closed in on it.
 _CLOSING = 32
 
 
@@ -37,7 +37,7 @@ class Window(NamedTuple):
     gap: Array  # The least amount by which a value was above `bottom`.
 
 
-class Leg(NamedTuple):
+class Run(NamedTuple):
     """One search, from its start until it settles."""
 
     x: Array
@@ -48,13 +48,13 @@ class Leg(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What the finished legs have shown."""
+    """What the finished runs have shown."""
 
     x: Array
     f: Array
-    kick: Array  # From `x` to the start of the present leg.
-    agreements: Array  # Legs in a row that confirmed `x`.
-    misses: Array  # Legs that ended higher since the last gain.
+    kick: Array  # From `x` to the start of the present run.
+    agreements: Array  # Runs in a row that confirmed `x`.
+    misses: Array  # Runs that ended higher since the last gain.
     approaches: Array  # Those among them that came most of the way back.
     gains: Array
     widenings: Array
@@ -65,9 +65,9 @@ def empty_window(problem: Problem) -> Window:
     return Window(far, -far, never, -never, never)
 
 
-def new_leg(start: Array) -> Leg:
+def new_run(start: Array) -> Run:
     never = jnp.asarray(jnp.inf, start.dtype)
-    return Leg(start, never, never, never, jnp.int32(0))
+    return Run(start, never, never, never, jnp.int32(0))
 
 
 def empty_record(problem: Problem) -> Record:
@@ -75,15 +75,15 @@ def empty_record(problem: Problem) -> Record:
     return Record(problem.x0, never, jnp.zeros_like(problem.x0), zero, zero, zero, zero, zero)
 
 
-def observe(window: Window, leg: Leg, x: Array, f: Array) -> tuple[Window, Leg]:
+def observe(window: Window, run: Run, x: Array, f: Array) -> tuple[Window, Run]:
     """Take in one evaluated point, or a population."""
     x, f = jnp.atleast_2d(x), jnp.atleast_1d(f)
     lowest, leader = jnp.min(f), x[jnp.argmin(f)] if len(f) > 1 else x[0]
-    leg = leg._replace(
-        x=jnp.where(lowest < leg.f, leader, leg.x),
-        f=jnp.minimum(lowest, leg.f),
+    run = run._replace(
+        x=jnp.where(lowest < run.f, leader, run.x),
+        f=jnp.minimum(lowest, run.f),
         first=jnp.where(
-            jnp.isfinite(leg.first), leg.first, jnp.where(f[0] < jnp.inf, f[0], lowest)
+            jnp.isfinite(run.first), run.first, jnp.where(f[0] < jnp.inf, f[0], lowest)
         ),
     )
     bottom = jnp.minimum(window.bottom, lowest)
@@ -94,7 +94,7 @@ def observe(window: Window, leg: Leg, x: Array, f: Array) -> tuple[Window, Leg]:
         jnp.maximum(window.top, jnp.max(f)),
         jnp.minimum(window.gap, jnp.min(jnp.where(f > bottom, f - bottom, jnp.inf))),
     )
-    return window, leg
+    return window, run
 
 
 def value_range(window: Window) -> Array:
@@ -102,33 +102,33 @@ def value_range(window: Window) -> Array:
 
 
 def review(
-    problem: Problem, leg: Leg, window: Window, population: int, trials: int
-) -> tuple[Leg, Array]:
-    """After a window of `trials`: the leg brought up to date, and whether it has settled."""
-    stale = jnp.where(leg.f < leg.reviewed, 0, leg.stale + 1)
+    problem: Problem, run: Run, window: Window, population: int, trials: int
+) -> tuple[Run, Array]:
+    """After a window of `trials`: the run brought up to date, and whether it has settled."""
+    stale = jnp.where(run.f < run.reviewed, 0, run.stale + 1)
     patience = (100 + 100 * problem.n // population) // trials
     width = window.upper - window.lower
     settled = (
-        jnp.all(width <= _resolution(problem, leg.x))
-        | (value_range(window) <= _rounding(problem, leg))
+        jnp.all(width <= _resolution(problem, run.x))
+        | (value_range(window) <= _rounding(problem, run))
         | (stale > patience)
-        | ~jnp.isfinite(leg.f)
+        | ~jnp.isfinite(run.f)
     )
-    return leg._replace(reviewed=leg.f, stale=stale), settled
+    return run._replace(reviewed=run.f, stale=stale), settled
 
 
-def has_closed_in(problem: Problem, record: Record, leg: Leg, window: Window) -> Array:
+def has_closed_in(problem: Problem, record: Record, run: Run, window: Window) -> Array:
     """Whether the first check is shrinking onto the record as it would onto a smooth minimum.
 
     There values fall with the square of the distance, which they do not on a ridge.
     """
     surrounds = (window.lower <= record.x) & (record.x <= window.upper)
     narrow = window.upper - window.lower <= stride(problem, record) / _CLOSING
-    height = leg.first - record.f
+    height = run.first - record.f
     return (
         (record.gains + record.misses == 0)
         & jnp.all(surrounds & narrow)
-        & (leg.f >= record.f)
+        & (run.f >= record.f)
         & (window.top - record.f < height * (4 / _CLOSING**2))
     )
 
@@ -136,29 +136,29 @@ def has_closed_in(problem: Problem, record: Record, leg: Leg, window: Window) ->
 def conclude(
     problem: Problem,
     record: Record,
-    leg: Leg,
+    run: Run,
     window: Window,
     draws: Draws,
     *,
     closed_in: Array | bool,
     restart: bool,
 ) -> tuple[Record, Array]:
-    """Weigh a settled leg against the record. Gives the new record, and the status."""
-    checking, found = jnp.isfinite(record.f), jnp.isfinite(leg.f)
-    noise = _noise(problem, leg, window)
-    level = jnp.abs(leg.f - record.f) <= noise
-    agrees = checking & found & (level | closed_in | _has_returned(problem, record, leg))
+    """Weigh a settled run against the record. Gives the new record, and the status."""
+    checking, found = jnp.isfinite(record.f), jnp.isfinite(run.f)
+    noise = _noise(problem, run, window)
+    level = jnp.abs(run.f - record.f) <= noise
+    agrees = checking & found & (level | closed_in | _has_returned(problem, record, run))
     # A start so near that f could hardly tell it from the record has tested nothing.
-    too_near = leg.first - record.f <= 16 * _rounding(problem, leg)
+    too_near = run.first - record.f <= 16 * _rounding(problem, run)
     widens = agrees & level & too_near & (record.widenings < _MOST_WIDENINGS)
-    lower = leg.f < record.f
+    lower = run.f < record.f
     gains, misses = lower & ~agrees, ~lower & ~agrees
     # A search that crawls in valleys may never again get as close as it once did.
-    approaches = misses & found & jnp.all(jnp.abs(leg.x - record.x) <= stride(problem, record) / 16)
+    approaches = misses & found & jnp.all(jnp.abs(run.x - record.x) <= stride(problem, record) / 16)
 
     after = Record(
-        x=jnp.where(lower, leg.x, record.x),
-        f=jnp.minimum(leg.f, record.f),
+        x=jnp.where(lower, run.x, record.x),
+        f=jnp.minimum(run.f, record.f),
         kick=record.kick,
         agreements=jnp.where(agrees, record.agreements + (~widens).astype(jnp.int32), 0),
         misses=jnp.where(gains, 0, record.misses + misses.astype(jnp.int32)),
@@ -168,15 +168,15 @@ def conclude(
     )
     shares = draws.uniform(problem.x0.shape, problem.dtype)
     kick = stride(problem, after) * (shares + jnp.sign(shares)) / 2
-    kick += jnp.where(gains & checking, leg.x - record.x, 0)
+    kick += jnp.where(gains & checking, run.x - record.x, 0)
     kick = jnp.where(misses & (after.misses % 2 == 1) & checking, -record.kick, kick)
 
-    # A leg can agree by chance, more so with few digits or a search that has been wrong before.
+    # A run can agree by chance, more so with few digits or a search that has been wrong before.
     doubted = (after.gains + after.misses > 0) | (problem.eps > COARSE)
     needed = 1 + doubted.astype(jnp.int32) + (after.gains > 3).astype(jnp.int32)
     status = first_of(
         ((after.agreements >= needed) | (after.approaches >= _ENOUGH_APPROACHES), Status.CONVERGED),
-        (~jnp.isfinite(after.f) & (after.misses >= _MOST_BLIND_LEGS), Status.NON_FINITE),
+        (~jnp.isfinite(after.f) & (after.misses >= _MOST_BLIND_RUNS), Status.NON_FINITE),
         (
             after.misses >= _MOST_MISSES,
             first_of((found, Status.STALLED), otherwise=Status.NON_FINITE),
@@ -187,9 +187,9 @@ def conclude(
 
 
 def stride(problem: Problem, record: Record) -> Array:
-    """How far from the record a leg starts: far above rounding, yet within a likely basin."""
+    """How far from the record a run starts: far above rounding, yet within a likely basin."""
     # A large or tiny value may show a variable's scale or may be chance, so it counts by half.
-    # Where that has failed, every other pair of legs takes it at its word.
+    # Where that has failed, every other pair of runs takes it at its word.
     size = jnp.maximum(jnp.abs(record.x), problem.typical())
     size = jnp.where(record.misses // 2 % 2 == 1, size, jnp.sqrt(size))
     if problem.box is not None:
@@ -207,23 +207,23 @@ def _resolution(problem: Problem, x: Array) -> Array:
     return 4 * problem.tolerance(x) + 4 * problem.eps * problem.size(x)
 
 
-def _has_returned(problem: Problem, record: Record, leg: Leg) -> Array:
+def _has_returned(problem: Problem, record: Record, run: Run) -> Array:
     near = jnp.maximum(problem.eps**0.25 * stride(problem, record), _resolution(problem, record.x))
-    return jnp.all(jnp.abs(leg.x - record.x) <= near)
+    return jnp.all(jnp.abs(run.x - record.x) <= near)
 
 
-def _rounding(problem: Problem, leg: Leg) -> Array:
+def _rounding(problem: Problem, run: Run) -> Array:
     """The least change in f that means anything."""
-    # Where f tends to zero, its own size sets no limit, so the leg's whole descent does.
-    vanishing = problem.eps**2 * (leg.first - leg.f)
-    return jnp.where(jnp.abs(leg.f) <= vanishing, vanishing, 4 * problem.eps * jnp.abs(leg.f))
+    # Where f tends to zero, its own size sets no limit, so the run's whole descent does.
+    vanishing = problem.eps**2 * (run.first - run.f)
+    return jnp.where(jnp.abs(run.f) <= vanishing, vanishing, 4 * problem.eps * jnp.abs(run.f))
 
 
-def _noise(problem: Problem, leg: Leg, window: Window) -> Array:
-    """How far apart two legs can end at one minimum, from the scatter of the last values."""
+def _noise(problem: Problem, run: Run, window: Window) -> Array:
+    """How far apart two runs can end at one minimum, from the scatter of the last values."""
     # The gap bounds the scatter where some of the values are a penalty, or NaN.
     scatter = jnp.minimum(value_range(window), 100 * window.gap)
     # Across a window that has not collapsed, all but the last digits of it are the slope of f.
-    collapsed = jnp.all(window.upper - window.lower <= _resolution(problem, leg.x))
-    scatter = jnp.minimum(scatter, jnp.where(collapsed, jnp.inf, 256 * problem.eps * abs(leg.f)))
-    return 2 * _rounding(problem, leg) + 2 * jnp.where(jnp.isfinite(scatter), scatter, 0)
+    collapsed = jnp.all(window.upper - window.lower <= _resolution(problem, run.x))
+    scatter = jnp.minimum(scatter, jnp.where(collapsed, jnp.inf, 256 * problem.eps * abs(run.f)))
+    return 2 * _rounding(problem, run) + 2 * jnp.where(jnp.isfinite(scatter), scatter, 0)

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.problem import Problem
-from ..._parts.protocol import Point
-from ..._parts.vectors import safe_sqrt
+from .._parts.problem import Problem
+from .._parts.protocol import Point
+from .._parts.vectors import safe_sqrt
 
 
 def has_underflowed(problem: Problem, f0: Array, current: Point, point: Point) -> Array:

@@ -1,4 +1,4 @@
-"""The shared verdict, for a user's own derivative-free method."""
+"""The check by restarts, for a user's own derivative-free method."""
 
 from typing import Any, NamedTuple
 
@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.box import Box
-from ..._parts.problem import Problem
-from ..._parts.protocol import Method, Point
-from ..._parts.status import Status
-from .draws import Draws
-from .legs import InLegs, Move
+from .._parts import control
+from .._parts.box import Box
+from .._parts.draws import Draws
+from .._parts.problem import Problem
+from .._parts.protocol import Method, Point
+from .._parts.status import Status
+from .restarts import Move, Restarted
 
 
 class _State(NamedTuple):
@@ -20,12 +20,12 @@ class _State(NamedTuple):
     current: Point
     trial: Array
     start: Array
-    zoom: Array  # Later legs see the space around their start magnified by 1/zoom.
+    zoom: Array  # Later runs see the space around their start magnified by 1/zoom.
     position: Array
 
 
-class Judged(InLegs):
-    """Runs a method that knows nothing of legs. The first leg is the method, untouched."""
+class OwnSearch(Restarted):
+    """Runs a method that knows nothing of restarts. The first run is the method, untouched."""
 
     method: Method
     blank: Point
@@ -33,7 +33,7 @@ class Judged(InLegs):
     def report(self, problem: Problem, state: Any) -> dict[str, Array]:
         return self.method.report(problem, state.search.own)
 
-    def open_leg(self, problem: Problem, start: Array, scale: Array, draws: Draws) -> Move:
+    def start_run(self, problem: Problem, start: Array, scale: Array, draws: Draws) -> Move:
         zoom = jnp.where(draws.position == 0, 1, scale / self.first_scale(problem))
         state = _State(None, self.blank._replace(x=start), start, start, zoom, draws.position)
         seen = _as_seen(problem, state)
@@ -41,7 +41,7 @@ class Judged(InLegs):
         state = state._replace(own=first.state, trial=seen.project(first.trial))
         return Move(state, _actual(state, state.trial))
 
-    def continue_leg(self, problem: Problem, state: _State, point: Point, draws: Draws) -> Move:
+    def continue_run(self, problem: Problem, state: _State, point: Point, draws: Draws) -> Move:
         seen, point = _as_seen(problem, state), point.bare()._replace(x=state.trial)
         step = self.method.step(seen, state.own, state.current, point)
         if point.f.ndim:
@@ -53,9 +53,9 @@ class Judged(InLegs):
         return Move(state, _actual(state, state.trial), completed)
 
 
-def needs_verdict(method: Method, problem: Problem, blank: Point) -> bool:
+def needs_restarts(method: Method, problem: Problem, blank: Point) -> bool:
     """Whether `method` reports `x_change`, yet leaves it to others to say when it is done."""
-    if isinstance(method, InLegs):
+    if isinstance(method, Restarted):
         return False
     findings = []
 

@@ -1,0 +1,1 @@
+"""Is this point a solution? One check for each kind of problem."""
