@@ -5,6 +5,7 @@ from ._boundary.black_box import black_box
 from ._boundary.bounds import Bounds
 from ._engine.history import History
 from ._engine.stop import Stop
+from ._entry import stored as _stored
 from ._entry.ask_tell import AskTell, ask_tell
 from ._entry.compare import Comparison, compare
 from ._entry.curve_fit import curve_fit
@@ -52,6 +53,8 @@ from ._parts.step_rules.wolfe import Wolfe
 from ._results.fit_result import FitResult
 from ._results.minima import Minimum
 from ._results.result import Result
+
+_stored.register_moved_modules(__name__)
 
 __all__ = [
     "BFGS",

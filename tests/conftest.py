@@ -7,11 +7,12 @@ import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+# Splitting small kernels among threads gains nothing, and planning it takes a tenth of a compile.
+flags = " --xla_disable_hlo_passes=cpu-parallel-task-assigner"
 if jax.__version_info__[:2] == (0, 10):
     # This release still has XLA's older code generator, which compiles three times as fast.
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)

@@ -98,12 +98,7 @@ def test_scale_and_offset_of_f(solve, change):
 @pytest.mark.parametrize("x0", [(3e-6, -1e6), (0, 0), (1, 1)])
 def test_variables_of_very_different_sizes(solve, x0):
     units = np.array([1e-6, 1e6])
-    result = solve("tilted", x0, units=units, evals=20_000)
-    if solve.method == "gradient-descent" and x0[0] == x0[1]:
-        # With no hint of the scales in x0 this is beyond steepest descent, which must say so.
-        assert result.status == jo.Status.MAX_EVALS
-    else:
-        assert_solved(result, (1, 2), 10 * solve.tol, units)
+    assert_solved(solve("tilted", x0, units=units, evals=20_000), (1, 2), 10 * solve.tol, units)
 
 
 def test_a_large_offset_in_x_is_not_taken_for_its_scale(solve):

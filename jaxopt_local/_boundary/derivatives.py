@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._parts import differences
-from .._parts.autodiff import Modes, linearise, supported_modes
+from .._parts.autodiff import Modes, linearise, needs_strong_zeros, supported_modes
 from .._parts.problem import Problem
 from .._parts.protocol import Linearisation
 from .._parts.struct import Struct, static
@@ -26,6 +26,7 @@ class Source(Struct):
     supplied: Traced | None = None
     modes: Modes = static(default=Modes())
     has_sines: bool = False
+    strong_zeros: bool = False
 
     @property
     def by_differences(self) -> bool:
@@ -44,7 +45,7 @@ class Source(Struct):
     ) -> tuple[Array, Any, Linearisation]:
         """The function's value and auxiliary output at `x`, and its Jacobian."""
         if self.supplied is None and any(self.modes):
-            return linearise(function, x, self.modes, self.has_sines)
+            return linearise(function, x, self.modes, self.has_sines, self.strong_zeros)
         value, aux = function(x)
         if self.supplied is not None:
             return value, aux, from_matrix(self.supplied(x))
@@ -85,13 +86,12 @@ def choose_source(
             f"{given!r}. Leave it out for automatic differentiation."
         )
     modes = supported_modes(function, x, primitives)
-    has_sines = bool(primitives & {"sin", "cos"})
+    source = Source(None, modes, bool(primitives & {"sin", "cos"}), needs_strong_zeros(primitives))
     if given is None:
-        return Source(modes=modes, has_sines=has_sines)
+        return source
     if not getattr(modes, given):
         raise ValueError(
             f"{name}={given!r}, but the function cannot be differentiated in {given} mode. Leave "
             f"{name} out, and a mode that works is chosen."
         )
-    modes = Modes(forward=given == "forward", reverse=given == "reverse")
-    return Source(modes=modes, has_sines=has_sines)
+    return source.replace(modes=Modes(forward=given == "forward", reverse=given == "reverse"))

@@ -9,8 +9,10 @@ from jax import Array
 
 from .._engine.task import Cost, Formulation
 from .._parts import differences
+from .._parts.autodiff import RESTRICTING, Modes, needs_strong_zeros
 from .._parts.problem import Problem
 from .._parts.protocol import Linearisation, Point
+from .._parts.strong_zeros import with_strong_zeros
 from .._parts.struct import PyTree, static
 from .._parts.vectors import is_finite
 from .derivatives import Derivative, Source, choose_source, increments
@@ -25,9 +27,11 @@ class Objective(Formulation):
     jac: Source
     hess: Source
     eps: float = static()
+    curvature: Source | None = None  # The Hessian for the check, if there is to be one.
 
     def primitives(self) -> frozenset[str]:
-        return self.function.primitives | self.jac.primitives | self.hess.primitives
+        sources = (self.jac, self.hess, self.curvature or self.hess)
+        return self.function.primitives.union(*(source.primitives for source in sources))
 
     def cost(self, problem: Problem, order: int) -> Cost:
         if order == 0:
@@ -35,7 +39,22 @@ class Objective(Formulation):
         gradient = self.jac.calls(problem.n)
         if order == 1 or not self.hess.by_differences:
             return Cost(gradient)
-        return Cost(gradient, gradient * (1 if problem.box is None else 2))
+        return Cost(gradient, self._difference_calls(problem))
+
+    def check_cost(self, problem: Problem) -> Cost:
+        assert self.curvature is not None
+        if self.curvature.by_differences:
+            return Cost(0, self._difference_calls(problem))
+        return Cost(self.jac.calls(problem.n))
+
+    def products(self, problem: Problem, at: Point) -> Linearisation:
+        assert self.curvature is not None
+        if self.curvature.by_differences:
+            return self._differenced_hessian(problem, at.x, at.grad)
+        return self.curvature.linearise(lambda x: self.gradient(problem, x), problem, at.x)[2]
+
+    def _difference_calls(self, problem: Problem) -> int:
+        return self.jac.calls(problem.n) * (1 if problem.box is None else 2)
 
     def blank(self, problem: Problem, order: int) -> Point:
         value, aux = self.function.zeros()
@@ -63,8 +82,9 @@ class Objective(Formulation):
     def gradient(self, problem: Problem, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
         """The gradient, and the value and auxiliary output."""
         if self.jac.supplied is None and self.jac.modes.reverse:
-            (value, aux), grad = jax.value_and_grad(self.function, has_aux=True)(x)
-            return grad, (value, aux)
+            value, pull, aux = jax.vjp(self.function, x, has_aux=True)
+            pull = with_strong_zeros(pull) if self.jac.strong_zeros else pull
+            return pull(jnp.ones_like(value))[0], (value, aux)
         value, aux, linear = self.jac.linearise(self.function, problem, x)
         return linear.dense(), (value, aux)
 
@@ -154,9 +174,17 @@ def trace_objective(
         "jac", jac, lambda x: function(x)[0], x0, function.primitives, trace_jac
     )
     objective = Objective(function, gradient, Source(), max(precisions))
-    if order < 2:
+    if order == 0:
         return objective
     problem = Problem(x0, None, None, objective.eps)
+    curvature = _exact_curvature(objective, problem)
+    if curvature is None:
+        curvature = (
+            Source(trace_hess(hess)) if callable(hess) else Source(modes=Modes(False, False))
+        )
+    objective = objective.replace(curvature=curvature)
+    if order == 1:
+        return objective
     if hess is None and gradient.by_differences:
         hess = "finite-difference"
     hessian = choose_source(
@@ -168,6 +196,23 @@ def trace_objective(
         trace_hess,
     )
     return objective.replace(hess=hessian)
+
+
+def _exact_curvature(objective: Objective, problem: Problem) -> Source | None:
+    """Autodiff of the gradient, unless that cannot be had, or would be dear to compile.
+
+    A function with a loop or a rule of its own is most often an inner solver, and is both.
+    """
+    primitives = objective.function.primitives | objective.jac.primitives
+    if objective.jac.by_differences or primitives & RESTRICTING:
+        return None
+    try:
+        jax.eval_shape(
+            lambda x: jax.jvp(lambda x: objective.condition(problem, x), (x,), (x,)), problem.x0
+        )
+    except NotImplementedError:
+        return None
+    return Source(strong_zeros=needs_strong_zeros(primitives))
 
 
 def _as_scalar(value: Any) -> Array:

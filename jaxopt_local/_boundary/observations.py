@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._parts.struct import PyTree
 from .layout import Layout
+from .precision import refuse_lost_data
 
 _NAN_POLICIES = ("raise", "omit")
 _PLACES_SHOWN = 5
@@ -55,7 +56,11 @@ def _read_x(xdata: Any) -> PyTree:
 
     def convert(leaf: Any) -> Any:
         foreign = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
-        return _as_array(leaf) if foreign or isinstance(leaf, list) else leaf
+        if not (foreign or isinstance(leaf, list)):
+            return leaf
+        if (array := _as_array(leaf)).dtype.kind == "f":
+            refuse_lost_data("xdata", array)
+        return array
 
     def is_column(node: Any) -> bool:
         return isinstance(node, list) and all(np.isscalar(entry) for entry in node)
@@ -77,12 +82,15 @@ def _as_floats(values: Any, name: str) -> Any:
         array = _as_array(values)
         if array.dtype.kind in "mMSU":
             raise TypeError(f"Its dtype is {array.dtype}.")
-        return array.astype(float) if array.dtype.kind == "O" else _integers_as_floats(array)
+        array = array.astype(float) if array.dtype.kind == "O" else array
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be an array, a list or a column of numbers, with rows of one length. "
             f"Convert dates and text first. {error}"
         ) from error
+    if name != "sigma":
+        refuse_lost_data(name, array)
+    return _integers_as_floats(array)
 
 
 def _integers_as_floats(array: np.ndarray) -> np.ndarray:
@@ -168,6 +176,12 @@ class Observations(NamedTuple):
         if spread.ndim == 1:
             return columns / spread[:, None]
         return lax.linalg.triangular_solve(spread, columns, left_side=True, lower=True)
+
+    def trivial_cost(self) -> Array:
+        """Half the weighted sum of squares that the best constant leaves."""
+        ones, y = self.whitened(jnp.stack([jnp.ones_like(self.y).ravel(), self.y.ravel()], 1)).T
+        level = jnp.sum(ones * y) / jnp.sum(ones * ones)
+        return jnp.sum(jnp.abs(y - level * ones) ** 2) / 2
 
     def points(self) -> Array:
         return jnp.int32(self.y.size) if self.used is None else jnp.sum(self.used, dtype=jnp.int32)

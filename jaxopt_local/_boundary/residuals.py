@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from .._engine.task import Cost, Formulation
 from .._parts import differences
+from .._parts.autodiff import images_of_basis
 from .._parts.problem import Problem
 from .._parts.protocol import Linearisation, Point
 from .._parts.struct import PyTree, static
-from .._parts.vectors import dot, largest, matvec, norm
+from .._parts.vectors import dot, is_finite, largest, matvec, norm
 from .derivatives import Derivative, Source, choose_source, from_matrix, increments
 from .layout import Layout, as_arrays
 from .losses import softened
@@ -59,7 +60,7 @@ class Equations(VectorFunction):
             value, aux = self.function(x)
             linear = self._differenced(problem, x, value) if order else None
         size = norm(value)
-        finite = jnp.all(jnp.isfinite(value)) & jnp.isfinite(size)
+        finite = is_finite(value) & jnp.isfinite(size)
         return Point(x, jnp.where(finite, size, jnp.inf), value, None, aux, linear)
 
     def describe(self, problem: Problem, x: Array, order: int) -> Point:
@@ -69,6 +70,15 @@ class Equations(VectorFunction):
 
     def condition(self, problem: Problem, x: Array) -> Array:
         return self.function(x)[0]
+
+    def check_cost(self, problem: Problem) -> Cost:
+        cost = self.cost(problem, 1)
+        return Cost(0, cost.product) if cost.product else cost
+
+    def products(self, problem: Problem, at: Point) -> Linearisation:
+        if self.jac.by_differences:
+            return self._differenced(problem, at.x, at.value)
+        return self.jac.linearise(self.function, problem, at.x)[2]
 
     def gradient_norm(self, problem: Problem, point: Point) -> Array:
         return largest(point.value)
@@ -131,7 +141,7 @@ class SumOfSquares(VectorFunction):
         finite = jnp.isfinite(point.f)
         if order:
             # An infinite slope is harmless where it presses a variable against its bound.
-            finite &= jnp.all(jnp.isfinite(problem.projected_gradient(x, point.grad)))
+            finite &= is_finite(problem.projected_gradient(x, point.grad))
         return point._replace(f=jnp.where(finite, point.f, jnp.inf))
 
     def describe(self, problem: Problem, x: Array, order: int) -> Point:
@@ -139,6 +149,29 @@ class SumOfSquares(VectorFunction):
 
     def condition(self, problem: Problem, x: Array) -> Array:
         return self._point(problem, x, 1, dense=False).grad
+
+    def check_cost(self, problem: Problem) -> Cost:
+        return Cost(0) if self.dense else self.cost(problem, 1)
+
+    def products(self, problem: Problem, at: Point) -> Linearisation:
+        """JᵀJ, always applied as two products, which keeps the digits that its entries lose."""
+        if not self.dense:
+            linear = self._point(problem, at.x, 1, dense=False).linear
+        elif self.scale is None:
+            linear = from_matrix(at.aux.jacobian)
+        else:
+            linear = _weighted(from_matrix(at.aux.jacobian), self._softened(at.aux.residuals)[1])
+
+        def product(v: Array) -> Array:
+            return linear.rmatvec(linear.matvec(v))
+
+        return Linearisation(product, product, lambda: images_of_basis(product, at.x))
+
+    def _softened(self, raw: Array) -> tuple[Array, Array]:
+        """The residuals under the robust loss, and their slopes."""
+        scale = self.scale
+        assert scale is not None
+        return jax.jvp(lambda r: softened(self.loss, r, scale), (raw,), (jnp.ones_like(raw),))
 
     def _point(self, problem: Problem, x: Array, order: int, dense: bool) -> Point:
         linear = grad = jacobian = raw = None
@@ -150,10 +183,7 @@ class SumOfSquares(VectorFunction):
             jacobian = linear.dense()
             linear = from_matrix(jacobian)
         if self.scale is not None:
-            raw, scale = value, self.scale
-            value, slopes = jax.jvp(
-                lambda r: softened(self.loss, r, scale), (raw,), (jnp.ones_like(raw),)
-            )
+            raw, (value, slopes) = value, self._softened(value)
             linear = linear and _weighted(linear, slopes)
         if linear is not None:
             grad = linear.rmatvec(value)

@@ -1,13 +1,17 @@
 """The linear solve behind implicit derivatives."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._parts import control
 from .._parts.autodiff import images_of_basis
+from .._parts.linalg.equilibration import root_diagonal
+from .._parts.linalg.null_space import without
 from .._parts.linalg.residual_minimisers import solve_matrix_free
+from .._parts.linalg.singular import UNRESOLVED, factorise
 from .._parts.linalg.square import pivoted_solve
 from .._parts.vectors import largest, matvec, norm, ratio, safe_sqrt
 
@@ -19,68 +23,96 @@ _TINY_SIZE = 50
 _RESTART = 40
 
 
+class Solution(NamedTuple):
+    """The point at which the operator was taken, flat and without derivatives.
+
+    Attributes:
+        residual: What remains of the optimality condition there.
+        size: The magnitude of each variable; zero for one that is held.
+        operator_at: For a symmetric operator, the same at another point.
+    """
+
+    x: Array
+    f: Array
+    residual: Array
+    size: Array
+    operator_at: Callable[[Array], Operator] | None
+
+
 def solve_linear(
     operator: Operator,
     rhs: Array,
+    at: Solution,
     *,
-    symmetric: bool,
     eps: float,
-    residual: Array,
-    size: Array,
+    guard: Callable[[Operator], Operator],
     diagonal: bool = False,
     matrix_free: bool = False,
 ) -> Array:
     """The minimum-norm solution of `operator`(x) = `rhs`, differentiable and transposable.
 
-    `residual` is what remains of the optimality condition at a point of magnitude `size`. The
-    operator is uncertain by that much, which decides what counts as singular.
+    `guard` is applied to the operator, or to its transpose, before any product is taken.
     """
     if diagonal:
         entries = operator(jnp.ones_like(rhs))
         return rhs * ratio(1, jnp.where(jnp.isfinite(entries), entries, 0))
+    symmetric = at.operator_at is not None
 
     def solve(operator: Operator, rhs: Array) -> Array:
+        operator = guard(operator)
         if rhs.size > (_TINY_SIZE if matrix_free else _DENSE_SIZE):
             return _iterative(operator, rhs, symmetric, eps)
-        matrix = images_of_basis(operator, rhs).T
-        return _dense(matrix, rhs, eps, residual, size)
+        return _dense(operator, rhs, at, eps)
 
     return lax.custom_linear_solve(operator, rhs, solve, solve, symmetric=symmetric)
 
 
-def _dense(matrix: Array, rhs: Array, eps: float, residual: Array, size: Array) -> Array:
+def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
+    matrix = images_of_basis(operator, rhs).T
     # Balanced first, so that badly scaled variables are not mistaken for a singularity.
     rows = columns = jnp.ones_like(rhs)
-    balanced = matrix
-    for _ in range(3):
+    if at.operator_at is not None:
+        rows = columns = ratio(1, safe_sqrt(jnp.abs(jnp.diag(matrix))), 1)
+    balanced = rows[:, None] * matrix * columns[None, :]
+    for _ in range(3 if at.operator_at is None else 0):
         rows = rows * ratio(1, safe_sqrt(jnp.max(jnp.abs(balanced), axis=1)), 1)
         columns = columns * ratio(1, safe_sqrt(jnp.max(jnp.abs(balanced), axis=0)), 1)
         balanced = rows[:, None] * matrix * columns[None, :]
-    uncertainty = ratio(largest(rows * residual), largest(size / columns))
-    cutoff = jnp.clip(10 * uncertainty, 4 * eps * len(rhs) ** 0.5, eps**0.5)
     solution, pivot = pivoted_solve(balanced, rows * rhs)
 
-    def minimum_norm() -> Array:
+    def by_conjugate_directions() -> Array:
+        assert at.operator_at is not None
+        factors = factorise(at.operator_at, operator, at.x, at.f, at.residual, at.size, eps)
+        return jnp.where(at.size > 0, factors.solve(rhs), rhs)
+
+    def by_singular_values() -> Array:
         left, values, right = jnp.linalg.svd(balanced)
-        kept = values > cutoff * values[0]
+        # The entries are uncertain by their rounding, and by as much as x is.
+        uncertainty = ratio(largest(rows * at.residual), largest(at.size / columns))
+        null = values <= jnp.clip(2 * uncertainty, eps, eps**0.5) * values[0]
         # The null spaces are found in balanced units, but norms are the user's.
-        consistent = _without(rows[:, None] * left, ~kept, rhs)
-        weights = jnp.where(kept, ratio(matvec(left.T, rows * consistent), values), 0)
-        return _without(columns[:, None] * right.T, ~kept, columns * matvec(right.T, weights))
+        consistent = without(rows[None, :] * left.T, null)(rhs)
+        weights = jnp.where(null, 0, ratio(matvec(left.T, rows * consistent), values))
+        weights = jnp.where(~null & (UNRESOLVED * values < eps * values[0]), jnp.nan, weights)
+        return without(columns[None, :] * right, null)(columns * matvec(right.T, weights))
 
-    return control.rarely(pivot <= 100 * cutoff, minimum_norm, columns * solution)
-
-
-def _without(basis: Array, chosen: Array, vector: Array) -> Array:
-    """`vector` less its projection on the `chosen` columns of `basis`, which are the last ones."""
-    orthonormal = jnp.linalg.qr(basis[:, ::-1])[0]
-    return vector - matvec(orthonormal, jnp.where(chosen[::-1], matvec(orthonormal.T, vector), 0))
+    # Elimination on the entries is cheapest, and serves while it keeps two thirds of the digits.
+    careful = by_singular_values if at.operator_at is None else by_conjugate_directions
+    return control.rarely(pivot <= eps ** (1 / 3), careful, columns * solution)
 
 
 def _iterative(operator: Operator, rhs: Array, symmetric: bool, eps: float) -> Array:
-    budget = min(20 * rhs.size + 1000, 200_000)
+    units = jnp.ones_like(rhs)
+    if symmetric:
+        # In raw units a small residual would hide the whole error of a variable of small scale.
+        units = ratio(1, root_diagonal(operator, units > 0, rhs), 1)
+
+    def balanced(v: Array) -> Array:
+        return units * operator(units * v)
+
+    budget, target = min(20 * rhs.size + 1000, 200_000), units * rhs
     solution = solve_matrix_free(
-        operator, rhs, eps**0.75, budget, restart=_RESTART, symmetric=symmetric
+        balanced, target, eps**0.75, budget, restart=_RESTART, symmetric=symmetric
     ).x
-    solved = norm(operator(solution) - rhs) <= eps**0.4 * norm(rhs)
-    return jnp.where(solved, solution, jnp.nan)
+    solved = norm(balanced(solution) - target) <= eps**0.4 * norm(target)
+    return jnp.where(solved, units * solution, jnp.nan)

@@ -54,3 +54,9 @@ def record(
         grad_norm=write(history.grad_norm, grad_norm),
         step_size=write(history.step_size, step_size),
     )
+
+
+def amend(history: History, row: Array, wanted: Array, point: Point, grad_norm: Any) -> History:
+    """Let the step in `row`, if there is one, end at `point`."""
+    step_size = history.step_size[jnp.clip(row, 0, len(history.fun) - 1)]
+    return record(history, jnp.maximum(row, 0), wanted & (row >= 0), point, grad_norm, step_size)

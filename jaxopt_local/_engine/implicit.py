@@ -9,12 +9,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from .._parts import control
-from .._parts.autodiff import linearise, push_forward, supported_modes
+from .._parts.autodiff import linearise, needs_strong_zeros, push_forward, supported_modes
 from .._parts.box import Box
-from .._parts.protocol import Point
+from .._parts.protocol import Linearisation, Point
 from .._parts.status import is_out_of_budget, is_success
+from .._parts.strong_zeros import with_strong_zeros
 from . import progress
-from .adjoint import solve_linear
+from .adjoint import Solution, solve_linear
 from .task import Formulation, Outcome, Task
 
 
@@ -101,25 +102,42 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
         held_change = None if held_change is None else masked(held_change)
     free &= usable
 
-    if modes.forward and not modes.reverse:
-        matrix = jacobian.dense().reshape(x.size, x.size)
-        jacobian = jacobian._replace(matvec=lambda v: (matrix @ v.ravel()).reshape(v.shape))
+    def restricted(jacobian: Linearisation) -> Callable[[Array], Array]:
+        if modes.forward and not modes.reverse:
+            matrix = jacobian.dense().reshape(x.size, x.size)
+            jacobian = jacobian._replace(matvec=lambda v: (matrix @ v.ravel()).reshape(v.shape))
 
-    def operator(v: Array) -> Array:
-        v = v.reshape(x.shape)
-        return jnp.where(free, jacobian.matvec(jnp.where(free, v, 0)), v).ravel()
+        def operator(v: Array) -> Array:
+            v = v.reshape(x.shape)
+            return jnp.where(free, jacobian.matvec(jnp.where(free, v, 0)), v).ravel()
 
+        return operator
+
+    guard = with_strong_zeros if needs_strong_zeros(primitives) else lambda operator: operator
+    fixed = lax.stop_gradient(formulation(inputs))
+
+    def operator_at(y: Array) -> Callable[[Array], Array]:
+        y = problem.project(y.reshape(x.shape))
+        return guard(restricted(linearise(lambda y: (condition(fixed, y), None), y, modes)[2]))
+
+    place, f = lax.stop_gradient((x, outcome.point.f))
+    solution = Solution(
+        place.ravel(),
+        f,
+        jnp.where(free, residual, 0).ravel(),
+        jnp.where(free, problem.size(place), 0).ravel(),
+        operator_at if task.formulation.symmetric else None,
+    )
     x_change = jnp.zeros_like(x) if held_change is None else held_change
     if moving or held_change is not None:
         x_change += solve_linear(
-            operator,
+            restricted(jacobian),
             jnp.where(free, -along(condition, held_change), 0).ravel(),
-            symmetric=task.formulation.stationary,
+            solution,
+            guard=guard,
             diagonal=task.formulation.diagonal,
             matrix_free=not (task.formulation.stationary or task.method.dense),
             eps=problem.eps,
-            residual=jnp.where(free, residual, 0).ravel(),
-            size=lax.stop_gradient(problem.size(x)).ravel(),
         ).reshape(x.shape)
 
     def described(formulation: Formulation, x: Array) -> list[Array]:

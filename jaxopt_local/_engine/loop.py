@@ -1,17 +1,20 @@
-"""The one loop: evaluate the trial, show it to the method, keep the books, stop or go on."""
+"""The one loop: the method iterates until it halts, then a check ends it or sends it on."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._convergence.check import Memory
 from .._parts import control
 from .._parts.programs import CALLBACKS
 from .._parts.protocol import Point, Step
-from .._parts.status import Status, code, first_of, is_running, is_success
+from .._parts.status import HALTED, Status, code, first_of, is_running, is_success
 from .._parts.vectors import dot, has_nan, is_long, largest, norm
-from .history import History, blank_history, record
+from . import certify
+from .history import History, amend, blank_history, record
 from .stop import has_step_tolerances, is_small
 from .task import Outcome, Task
 
@@ -31,12 +34,26 @@ class Carry(NamedTuple):
     njev: Array
     idle: Array  # Evaluations since the last completed step.
     history: History | None
+    checks: Memory | None = None
 
 
-def run(task: Task) -> Outcome:
-    """Solve one task."""
-    carry = control.while_loop(is_unfinished, lambda carry: advance(task, carry), start(task))
-    return finish(task, carry)
+def run(task: Task, watch: Callable[[Carry], None] = lambda carry: None) -> Outcome:
+    """Solve one task. `watch` is shown the state after each evaluation and each check."""
+
+    def watched(carry: Carry) -> Carry:
+        watch(carry)
+        return carry
+
+    def iterate(carry: Carry) -> Carry:
+        return control.while_loop(is_unfinished, lambda c: watched(advance(task, c)), carry)
+
+    if task.check is None:
+        return finish(task, iterate(start(task)))
+    # In a batch all lanes iterate, then all are checked, and only the refused ones go round again.
+    rounds = control.while_loop(
+        is_unfinished, lambda carry: watched(check(task, iterate(carry))), start(task)
+    )
+    return finish(task, rounds)
 
 
 def is_unfinished(carry: Carry) -> Array:
@@ -72,6 +89,7 @@ def start(task: Task) -> Carry:
         njev=zero,
         idle=zero,
         history=blank_history(task.history, problem.x0) if task.history else None,
+        checks=None if task.check is None else Memory.blank(problem.x0),
     )
 
 
@@ -92,8 +110,12 @@ def evaluate(task: Task, trial: Array) -> Point:
 
 
 def absorb(task: Task, carry: Carry, point: Point) -> Carry:
-    """Show the evaluated trial to the method, and update the books."""
-    step = task.method.step(task.problem, carry.state, carry.current, point)
+    """Show the evaluated trial to the method, and update the counts and records."""
+    current, checks = carry.current, carry.checks
+    if checks is not None:
+        current = current._replace(f=jnp.where(checks.restart, jnp.inf, current.f))
+        carry = carry._replace(checks=checks._replace(restart=jnp.zeros_like(checks.restart)))
+    step = task.method.step(task.problem, carry.state, current, point)
     leader = point.bare()
     population = _is_population(task, carry.trial)
     if population:
@@ -124,11 +146,80 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
     if carry.anchor is not None:
         met = _meets_step_tolerances(task, carry.anchor, after.current, step, completed)
         after = _record(task, after, first, completed)
-    if task.stop.gtol is not None:
-        met |= task.formulation.meets_gtol(task.problem, after.current, task.stop.gtol)
-    if met is not False:
         met &= jnp.isfinite(after.current.f)
+    met |= _meets_gtol(task, after.current)
     return after._replace(status=_status(task, after, step, met, has_nan(step.trial)))
+
+
+def check(task: Task, carry: Carry) -> Carry:
+    """If the method has halted: the verdict on its iterate, or the state in which it goes on."""
+    limit = jnp.iinfo(jnp.int32).max if task.stop.max_evals is None else task.stop.max_evals
+    budget, halted = limit - carry.nfev, carry.status == HALTED
+    unchecked = carry._replace(status=first_of((halted, Status.MAX_EVALS), otherwise=carry.status))
+    due = halted & (
+        budget >= certify.least_calls(task, task.method._linear_model(carry.state, carry.current))
+    )
+    # A lane that is not due gets no budget, so that it cannot hold up the others.
+    return control.cond(
+        due, lambda: _checked(task, carry, jnp.where(due, budget, 0)), lambda: unchecked
+    )
+
+
+def _checked(task: Task, carry: Carry, budget: Array) -> Carry:
+    assert task.check is not None and carry.checks is not None
+    problem, memory, at = task.problem, carry.checks, carry.current
+    model = task.method._linear_model(carry.state, at)
+    verdict = certify.verdict_on(task, memory, at, model, carry.f0, budget)
+    refused, restarts = is_running(verdict.status), task.check.moves
+    after = carry._replace(
+        state=task.method._resume(problem, carry.state, verdict.curvature),
+        nfev=carry.nfev + verdict.calls,
+        njev=carry.njev + verdict.derivatives,
+        checks=Memory(
+            memory.refusals + 1,
+            at.f,
+            jnp.maximum(memory.reach, jnp.abs(at.x)),
+            refused & restarts,
+        ),
+    )
+    if restarts:
+        current = jax.tree.map(_with_derivative_of, at, verdict.point)
+        trial = current.x if verdict.trial is None else problem.project(verdict.trial)
+        best = control.select(current.f < carry.best.f, current, carry.best)
+        after = after._replace(current=current, best=best, trial=trial)
+        if carry.history is not None:
+            grad_norm = task.formulation.gradient_norm(problem, current)
+            history = amend(carry.history, carry.nit - 1, ~refused, current, grad_norm)
+            after = after._replace(history=history)
+    if (
+        attempt := task.method._retry(
+            problem, after.state, verdict.status, after.current, after.best
+        )
+    ) is not None:
+        retries, state, x0 = attempt
+        refused |= retries
+        trial = jnp.where(retries, problem.project(x0), after.trial)
+        after = after._replace(
+            state=state, trial=trial, checks=after.checks._replace(restart=refused)
+        )
+    status = first_of(
+        (_meets_gtol(task, after.current), Status.CONVERGED),
+        (~refused, _as_reported(task, verdict.status)),
+        (task.stop.max_steps is not None and carry.nit >= task.stop.max_steps, Status.MAX_STEPS),
+        (_cannot_afford(task, after.nfev, after.trial), Status.MAX_EVALS),
+    )
+    return after._replace(status=status)
+
+
+def _with_derivative_of(old: Array, new: Array) -> Array:
+    """A check's move is a constant, so derivatives of the iterates go on as if it were none."""
+
+    @jax.custom_jvp
+    def moved(old: Array, new: Array) -> Array:
+        return new
+
+    moved.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
+    return moved(old, new) if jnp.issubdtype(old.dtype, jnp.inexact) else new
 
 
 def finish(task: Task, carry: Carry) -> Outcome:
@@ -140,6 +231,8 @@ def finish(task: Task, carry: Carry) -> Outcome:
         climbed = rise > task.problem.eps**0.5 * jnp.abs(carry.f0)
         status = first_of((solved & climbed, Status.STALLED), otherwise=status)
         solved &= ~(rise > 0)
+    if task.method._answers_at_rest:
+        solved |= carry.status == int(Status.STALLED)
     point = control.select(solved, carry.current, carry.best)
     # With no finite point, that is the cause, whichever test ended the solve.
     lost = ~jnp.isfinite(point.f) & (carry.nfev > 0)
@@ -164,6 +257,12 @@ def _cannot_afford(task: Task, nfev: Array, trial: Array) -> Any:
     return (
         nfev + _size(task, trial) * cost.evaluation + cost.product * products > task.stop.max_evals
     )
+
+
+def _meets_gtol(task: Task, at: Point) -> Any:
+    if task.stop.gtol is None:
+        return False
+    return task.formulation.meets_gtol(task.problem, at, task.stop.gtol) & jnp.isfinite(at.f)
 
 
 def _meets_step_tolerances(
@@ -196,22 +295,27 @@ def _record(task: Task, carry: Carry, first: Array, completed: Array) -> Carry:
 
 def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Array:
     problem, stop = task.problem, task.stop
-    verdict = code(step.status)
+    verdict = _as_reported(task, code(step.status))
     out_of_steps = stop.max_steps is not None and (
         (carry.nit >= stop.max_steps) & jnp.logical_not(step.confirming)
     )
-    if not problem.default_stop:
-        # The user's tolerances were not met, so a method that is done has run into rounding.
-        verdict = first_of((is_success(verdict), Status.PRECISION_LIMIT), otherwise=verdict)
     return first_of(
         (task.formulation.stationary and _is_unbounded(task, carry), Status.UNBOUNDED),
         (met, Status.CONVERGED),
         (~is_running(verdict), verdict),
+        (task.check is not None and step.halted, HALTED),
         (broken, Status.NON_FINITE),
         (out_of_steps, Status.MAX_STEPS),
         (_cannot_afford(task, carry.nfev, carry.trial), Status.MAX_EVALS),
         (carry.idle > 2000 + 10 * min(problem.n, 10**7), Status.STALLED),
     )
+
+
+def _as_reported(task: Task, verdict: Array) -> Array:
+    if task.problem.default_stop:
+        return verdict
+    # The user's tolerances were not met, so a method that is done has run into rounding.
+    return first_of((is_success(verdict), Status.PRECISION_LIMIT), otherwise=verdict)
 
 
 def _is_unbounded(task: Task, carry: Carry) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax.custom_batching import custom_vmap
 
-from .._parts import control
 from .._parts.extras import import_extra
+from .._parts.status import HALTED
 from . import batching, loop
 from .task import Outcome, Task
 
@@ -62,9 +62,8 @@ def run(task: Task) -> Outcome:
 def _run_alone(task: Task) -> Outcome:
     bar = _Bar("eval")
 
-    def advance(carry: loop.Carry) -> loop.Carry:
-        carry = loop.advance(task, carry)
-        jax.debug.callback(bar.show, carry.nfev, ~loop.is_unfinished(carry), carry.best.f)
-        return carry
+    def show(carry: loop.Carry) -> None:
+        finished = ~loop.is_unfinished(carry) & (carry.status != HALTED)
+        jax.debug.callback(bar.show, carry.nfev, finished, carry.best.f)
 
-    return loop.finish(task, control.while_loop(loop.is_unfinished, advance, loop.start(task)))
+    return loop.run(task, show)

@@ -5,8 +5,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._convergence.check import Check
 from .._parts.problem import Problem
-from .._parts.protocol import Method, Point
+from .._parts.protocol import Linearisation, Method, Point
 from .._parts.struct import Struct, static
 from .._parts.vectors import everywhere, largest
 from .history import History
@@ -31,6 +32,11 @@ class Formulation(Struct):
     # True if each entry of `condition` depends on the same entry of x alone.
     diagonal: ClassVar[bool] = False
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether `condition` is a gradient, so that its derivative is a Hessian."""
+        return self.stationary
+
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
         """The point `x` as a method of that order needs it."""
         raise NotImplementedError
@@ -44,6 +50,14 @@ class Formulation(Struct):
 
     def condition(self, problem: Problem, x: Array) -> Array:
         """The function that is zero at a solution."""
+        raise NotImplementedError
+
+    def products(self, problem: Problem, at: Point) -> Linearisation:
+        """The derivative of `condition` at an evaluated point, or for a fit JᵀJ, for its check."""
+        raise NotImplementedError
+
+    def check_cost(self, problem: Problem) -> Cost:
+        """The calls for `products`, and for each product."""
         raise NotImplementedError
 
     def describe(self, problem: Problem, x: Array, order: int) -> Point:
@@ -76,6 +90,7 @@ class Task(Struct):
     history: int = 0
     schedule: str | int = static(default="auto")
     progress: bool = False
+    check: Check | None = None  # None for a method that gives its own verdict.
 
 
 class Outcome(NamedTuple):

@@ -23,7 +23,8 @@ from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
 from .._parts.linalg import covariance
 from .._parts.struct import PyTree
-from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
+from .._parts.vectors import norm
+from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result, rank
 from .least_squares import jacobian_cutoff, read_loss, squares_result, squares_task
 from .pipeline import Inputs, MethodChoice, Schedule, Settings, gather, read_call
 
@@ -129,35 +130,37 @@ def _curve_fit(
         _residuals, (model, supplied, observed, settings.has_aux), _jacobian if supplied else jac,
         loss, settings, scale, inputs, "p0",
     )  # fmt: skip
+    trivial_cost = observed.trivial_cost().astype(task.problem.dtype)
+    task = task.replace(problem=task.problem.replace(trivial_cost=trivial_cost))
     outcome = implicit.solve(task)
     result = squares_result(outcome, task)
-    cov, rank = _unscaled_covariance(task, outcome)
+    cov = _unscaled_covariance(task, outcome)
 
     # Complex data count twice, as their residuals do.
     parts = 2 if jnp.iscomplexobj(result.fun) else 1
     count, squares = parts * observed.points(), 2 * outcome.point.f
-    dof, points = count - rank, count.astype(squares.dtype)
+    dof, points = count - rank(task.problem, cov), count.astype(squares.dtype)
     if cov is not None and not absolute_sigma:
-        variance = squares / jnp.maximum(dof, 1).astype(squares.dtype)
-        cov = jnp.where(dof > 0, covariance.scaled(cov, variance), jnp.inf)
+        spread = norm(outcome.point.value) / jnp.sqrt(jnp.maximum(dof, 1).astype(squares.dtype))
+        cov = cov._replace(units=spread * cov.units, lost=cov.lost | (dof <= 0))
     loglik = None
     if loss == "linear":
         misfit = squares if absolute_sigma else points * (1 + jnp.log(squares / points))
         log_spread = jnp.asarray(parts * observed.log_spread()).astype(squares.dtype)
         loglik = -(misfit + points * float(np.log(2 * np.pi))) / 2 - log_spread
     return fit_result(
-        result, task.problem, cov, rank, loglik,
+        result, task.problem, cov, loglik,
         dof=dof, _names=names, _noise_is_estimated=not absolute_sigma,
     )  # fmt: skip
 
 
-def _unscaled_covariance(task: Task, outcome: Outcome) -> tuple[Array | None, Array]:
+def _unscaled_covariance(task: Task, outcome: Outcome) -> covariance.Covariance | None:
     squares, problem = task.formulation, task.problem
     assert isinstance(squares, SumOfSquares)
     residuals, jacobian = outcome.point.aux.residuals, outcome.point.aux.jacobian
     free = adjustable(problem)
     if jacobian is None or problem.n > MOST_PARAMETERS:
-        return None, jnp.sum(free, dtype=jnp.int32)
+        return None
     if squares.scale is not None:
         jacobian *= jnp.sqrt(curvatures(squares.loss, residuals, squares.scale))[:, None]
     return covariance.from_jacobian(jacobian, free, jacobian_cutoff(squares, problem.n))

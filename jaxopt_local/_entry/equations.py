@@ -11,6 +11,7 @@ from .._boundary.layout import Layout
 from .._boundary.rectangular import RectangularEquations
 from .._boundary.residuals import Equations, trace_residuals
 from .._boundary.staging import staged
+from .._convergence.root import RootCheck
 from .._engine import implicit
 from .._engine.stop import Stop
 from .._methods.roots.broyden import Broyden
@@ -18,6 +19,7 @@ from .._methods.roots.dense import Dogleg, NewtonSystem
 from .._methods.roots.fixed_point import Anderson, Iteration
 from .._methods.roots.linearised import SystemProblem
 from .._methods.roots.newton_krylov import NewtonKrylov
+from .._parts.status import is_success
 from .._parts.struct import PyTree
 from .._results.result import Result
 from .choosing import Catalogue
@@ -35,6 +37,8 @@ from .pipeline import (
 from .static_leaves import passes_static_leaves
 
 _LARGEST_FOR_DOGLEG = 2000
+# Up to this size a Krylov basis would be as large as the Jacobian.
+_LARGEST_CHECKED_DENSELY = 50
 
 ROOT_FINDERS = Catalogue(
     door="root",
@@ -154,7 +158,9 @@ def _solve_equations(
         default = "newton-krylov" if square and layout.size > _LARGEST_FOR_DOGLEG else "hybrid"
         method = choose_method(ROOT_FINDERS, settings, inputs, layout, default)
     equations = (Equations if square else RectangularEquations)(function, source, rows, eps)
-    task = make_task(equations, method, settings, inputs, layout, eps=eps)
+    dense = method.dense or not square or layout.size <= _LARGEST_CHECKED_DENSELY
+    check = RootCheck(method.safeguarded, dense, is_map)
+    task = make_task(equations, method, settings, inputs, layout, eps=eps, check=check)
     problem = SystemProblem(**vars(task.problem), surplus=rows.size - layout.size)
     outcome = implicit.solve(task.replace(problem=problem))
 
@@ -162,7 +168,8 @@ def _solve_equations(
     if "jacobian_at" in extras:
         jacobian, at = extras.pop("jacobian_at")
         # After a failure the best point may be an earlier one, whose Jacobian is gone.
-        jacobian = jnp.where(jnp.all(at == lax.stop_gradient(outcome.point.x)), jacobian, jnp.nan)
+        known = is_success(outcome.status) | jnp.all(at == lax.stop_gradient(outcome.point.x))
+        jacobian = jnp.where(known, jacobian, jnp.nan)
         if is_map:
             jacobian += jnp.eye(layout.size, dtype=layout.dtype)
     outcome = outcome._replace(extras=extras)

@@ -14,14 +14,13 @@ from .._boundary.layout import Layout
 from .._boundary.losses import LOSSES
 from .._boundary.residuals import SumOfSquares, trace_residuals
 from .._boundary.staging import staged
-from .._convergence.supervised import Supervised
+from .._convergence.minimum import MinimumCheck
+from .._convergence.quadratic_model import LARGEST_DENSE
 from .._engine import implicit
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
-from .._methods.least_squares.cross_checked import CrossChecked
 from .._methods.least_squares.gauss_newton import GaussNewton
 from .._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
-from .._methods.least_squares.plateau_checked import PlateauChecked
 from .._parts.linalg.qr import rank_cutoff
 from .._parts.protocol import Method
 from .._parts.struct import PyTree
@@ -148,16 +147,11 @@ def squares_task(
     squares = squares.replace(dense=not getattr(method, "matrix_free", False))
     _refuse_huge_jacobian(squares, method, layout)
 
-    def supervise(method: Method) -> Method:
-        if not method.order:
-            return method
-        if not isinstance(method, LevenbergMarquardt):
-            method = PlateauChecked(Supervised(method))
-        return method if squares.jac.supplied is None else CrossChecked(method)
-
-    task = make_task(
-        squares, method, settings, inputs, layout, eps=squares.eps, supervise=supervise
-    )
+    check = None
+    if method.order:
+        dense, supplied = layout.size <= LARGEST_DENSE, squares.jac.supplied is not None
+        check = MinimumCheck(method.safeguarded, dense, is_fit=True, supplied=supplied)
+    task = make_task(squares, method, settings, inputs, layout, eps=squares.eps, check=check)
     return task.replace(problem=task.problem.replace(m=squares.rows.size))
 
 

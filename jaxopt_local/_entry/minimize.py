@@ -8,13 +8,15 @@ from jax import Array, lax
 
 from .._boundary.derivatives import Derivative
 from .._boundary.layout import Layout
-from .._boundary.objective import trace_objective
+from .._boundary.objective import Objective, trace_objective
 from .._boundary.staging import staged
+from .._convergence.minimum import MinimumCheck
 from .._convergence.own_search import OwnSearch, needs_restarts
-from .._convergence.supervised import Supervised
+from .._convergence.quadratic_model import LARGEST_DENSE
 from .._engine import implicit
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
+from .._parts.protocol import Method
 from .._parts.struct import PyTree
 from .._results.result import Result
 from .minimisers import MINIMISERS, default_minimiser
@@ -124,11 +126,14 @@ def objective_task(
         fun, args, layout, layout.flatten(inputs.x0),
         sign=sign, jac=jac, hess=method.hess or hess, has_aux=settings.has_aux, order=method.order,
     )  # fmt: skip
-    supervise = Supervised if method.order else None
-    task = make_task(
-        objective, method, settings, inputs, layout, eps=objective.eps, supervise=supervise
-    )
+    check = minimum_check(objective, method, layout) if method.order else None
+    task = make_task(objective, method, settings, inputs, layout, eps=objective.eps, check=check)
     return with_restarts(task), layout
+
+
+def minimum_check(objective: Objective, method: Method, layout: Layout) -> MinimumCheck:
+    supplied = objective.jac.supplied is not None
+    return MinimumCheck(method.safeguarded, layout.size <= LARGEST_DENSE, supplied=supplied)
 
 
 def with_restarts(task: Task) -> Task:

@@ -12,18 +12,19 @@ from .._boundary.layout import Layout
 from .._boundary.objective import Objective, flat_matrix, trace_objective
 from .._boundary.staging import staged
 from .._boundary.tracing import call, trace
-from .._convergence.supervised import Supervised
+from .._convergence.quadratic_model import LARGEST_DENSE
 from .._engine import implicit
 from .._engine.stop import Stop
 from .._engine.task import Outcome
 from .._methods.least_squares.fisher_scoring import FisherScoring
 from .._parts.linalg import covariance
+from .._parts.linalg.singular import NEIGHBOURS, factorise
 from .._parts.problem import Problem
 from .._parts.struct import PyTree
 from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
 from .choosing import Catalogue
 from .minimisers import MINIMISERS, default_minimiser
-from .minimize import objective_result, objective_task
+from .minimize import minimum_check, objective_result, objective_task
 from .pipeline import (
     Inputs,
     MethodChoice,
@@ -136,20 +137,25 @@ def _mle(
         chosen = inputs._replace(method=method)
         task, _ = objective_task(-1, loglik, args, jac, hess, settings, chosen)
     else:
-        task = make_task(
-            informed, method, settings, inputs, layout, eps=informed.eps, supervise=Supervised
-        )
+        check = minimum_check(informed, method, layout)
+        task = make_task(informed, method, settings, inputs, layout, eps=informed.eps, check=check)
 
     # The observed information takes calls of its own, which the budget and the count include.
     cost = informed.cost(task.problem, 2)
     reserved = (cost.evaluation + layout.size * cost.product) * (layout.size <= MOST_PARAMETERS)
+    by_products = observed and _is_autodiff(informed.hess) and layout.size <= LARGEST_DENSE
+    most = reserved * (1 + NEIGHBOURS * by_products)
     if task.stop.max_evals is not None:
-        task = task.replace(stop=task.stop.replace(max_evals=task.stop.max_evals - reserved))
+        task = task.replace(stop=task.stop.replace(max_evals=task.stop.max_evals - most))
     outcome = implicit.solve(task)
-    outcome = outcome._replace(nfev=outcome.nfev + reserved)
+    cov, compared = _covariance(informed, task.problem, outcome, observed, by_products)
+    outcome = outcome._replace(nfev=outcome.nfev + jnp.where(compared, most, jnp.int32(reserved)))
     result = objective_result(outcome, layout, -1)
-    cov, rank = _covariance(informed, task.problem, outcome, observed)
-    return fit_result(result, task.problem, cov, rank, result.fun)
+    return fit_result(result, task.problem, cov, result.fun)
+
+
+def _is_autodiff(source: Source) -> bool:
+    return source.supplied is None and all(source.modes)
 
 
 def _expected(
@@ -163,21 +169,35 @@ def _expected(
 
 
 def _covariance(
-    informed: Objective, problem: Problem, outcome: Outcome, observed: bool
-) -> tuple[Array | None, Array]:
+    informed: Objective, problem: Problem, outcome: Outcome, observed: bool, by_products: bool
+) -> tuple[covariance.Covariance | None, Any]:
+    """The covariance, and whether it took the Hessian at neighbouring points too."""
     free = adjustable(problem)
     if problem.n > MOST_PARAMETERS:
-        return None, jnp.sum(free, dtype=jnp.int32)
+        return None, False
     # A fit that sits on NaN must not pass it to the derivatives of the rest of a batch.
     finite = jnp.isfinite(outcome.point.f)
     informed = jax.tree.map(lambda leaf: jnp.where(finite, leaf, lax.stop_gradient(leaf)), informed)
     problem, x = lax.stop_gradient(problem), outcome.point.x
     point = informed.evaluate(problem, x, 2)
+    if by_products:
+        fixed = lax.stop_gradient(informed)
+
+        def hessian_at(x: Array) -> Callable[[Array], Array]:
+            return fixed.evaluate(problem, problem.project(x), 2).linear.matvec
+
+        at = lax.stop_gradient(point.bare())
+        factors = factorise(
+            hessian_at, lambda v: lax.stop_gradient(point.linear.matvec(v)), at.x, at.f,
+            problem.projected_gradient(at.x, at.grad), jnp.where(free, problem.size(at.x), 0),
+            informed.eps,
+        )  # fmt: skip
+        cov = covariance.from_products(point.linear.matvec, factors, free, informed.eps)
+        return cov, factors.compared
 
     accuracy = 8 * informed.eps
     if informed.hess.by_differences:
         accuracy = informed.eps ** (1 / 3 if informed.jac.by_differences else 1 / 2)
     gradient = problem.projected_gradient(x, point.grad) if observed else jnp.zeros_like(x)
-    return covariance.from_information(
-        point.linear.dense(), free, accuracy, gradient, problem.size(x)
-    )
+    matrix = point.linear.dense()
+    return covariance.from_information(matrix, free, accuracy, gradient, problem.size(x)), False

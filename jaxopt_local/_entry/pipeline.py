@@ -1,6 +1,5 @@
 """The steps that every front door takes, before and inside its compiled program."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,9 @@ from jax import Array
 
 from .._boundary.bounds import Bounds, flat_box, read_bounds
 from .._boundary.layout import Layout, as_arrays
+from .._boundary.precision import refuse_lost_args
+from .._convergence.check import Check
+from .._convergence.halting import Watched
 from .._engine.batching import SCHEDULES
 from .._engine.stop import Stop, has_tolerances, in_working_types
 from .._engine.task import Formulation, Outcome, Task
@@ -82,7 +84,9 @@ def read_call(fun: Any, args: Any, name: str = "fun") -> tuple[Any, ...]:
             f"{name} must be a function, not a {type(fun).__name__}. The function comes first, "
             "then the start."
         )
-    return args if type(args) is tuple else (args,)
+    args = args if type(args) is tuple else (args,)
+    refuse_lost_args(args)
+    return args
 
 
 def read_key(key: Any) -> Array | None:
@@ -124,7 +128,7 @@ def make_task(
     layout: Layout,
     *,
     eps: float,
-    supervise: Callable[[Method], Method] | None = None,
+    check: Check | None = None,
 ) -> Task:
     stop = inputs.stop or Stop()
     if stop.gtol is not None and method.order == 0 and formulation.stationary:
@@ -138,11 +142,12 @@ def make_task(
     task = Task(
         formulation,
         Problem(x0, box, key, eps, not has_tolerances(stop), layout),
-        supervise(method) if supervise else method,
+        method if check is None or method._halts else Watched(method),
         in_working_types(stop, layout.dtype, method.default_max_steps(layout.size)),
         settings.history,
         settings.schedule,
         settings.progress,
+        check,
     )
     x0 = control.vary(x0, control.varying_axes(task))
     return task.replace(problem=task.problem.replace(x0=x0))

@@ -11,10 +11,12 @@ from .._boundary.staging import staged
 from .._engine import loop
 from .._engine.task import Task
 from .._parts import control
+from .._parts.status import HALTED
 from .._parts.struct import PyTree, Struct, static
 from .._results.result import Result
 from .minimize import objective_result, objective_task
 from .pipeline import gather, read_call
+from .stored import migrated
 
 
 class StepperState(Struct):
@@ -22,6 +24,9 @@ class StepperState(Struct):
 
     _carry: loop.Carry
     _layout: Any = static()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, _carry=migrated(fields["_carry"]))
 
     @property
     def x(self) -> PyTree:
@@ -56,7 +61,8 @@ class Stepper(Struct):
     def step(self, state: StepperState) -> StepperState:
         """Evaluate the function once (or one population), and let the method respond.
 
-        The iterate moves only if the method accepts the point. A finished state stays as it is.
+        The iterate moves only if the method accepts the point. The step in which it halts also
+        runs the check, with the calls that this takes. A finished state stays as it is.
         """
         return _step(self._task, state)
 
@@ -98,9 +104,10 @@ def _init(task: Task) -> StepperState:
 @jax.jit
 def _step(task: Task, state: StepperState) -> StepperState:
     carry = state._carry
-    return state.replace(
-        _carry=control.cond(state.done, lambda: carry, lambda: loop.advance(task, carry))
-    )
+    carry = control.cond(state.done, lambda: carry, lambda: loop.advance(task, carry))
+    if task.check is not None:
+        carry = control.rarely(carry.status == HALTED, lambda: loop.check(task, carry), carry)
+    return state.replace(_carry=carry)
 
 
 @jax.jit

@@ -10,9 +10,10 @@ from jax import Array, lax
 from . import control
 from .programs import CALLBACKS, primitive_names
 from .protocol import Linearisation
+from .strong_zeros import SINGULAR, with_strong_zeros
 
 # A program with none of these can be differentiated in both modes.
-_RESTRICTING = CALLBACKS | {"while", "custom_vjp_call", "ffi_call"}
+RESTRICTING = CALLBACKS | {"while", "custom_vjp_call", "ffi_call"}
 # Columns of a Jacobian that are computed at once, which bounds the memory that it takes.
 _COLUMNS_AT_ONCE = 128
 
@@ -26,7 +27,7 @@ class Modes(NamedTuple):
 
 def supported_modes(function: Callable[[Any], Any], x: Any, primitives: frozenset[str]) -> Modes:
     """Find out by tracing, unless the `primitives` in `function` already tell."""
-    if not primitives & _RESTRICTING:
+    if not primitives & RESTRICTING:
         return Modes()
 
     def works(derivative: Callable[[Any], Any]) -> bool:
@@ -44,26 +45,36 @@ def supported_modes(function: Callable[[Any], Any], x: Any, primitives: frozense
     return Modes(works(lambda x: jax.jvp(function, (x,), (x,))), works(pull_back))
 
 
+def needs_strong_zeros(primitives: frozenset[str]) -> bool:
+    """Whether a derivative could be NaN where the value is finite, and that can be mended."""
+    return bool(primitives & SINGULAR) and not primitives & RESTRICTING
+
+
 def linearise(
-    function: Callable[[Array], tuple[Array, Any]], x: Array, modes: Modes, has_sines: bool = False
+    function: Callable[[Array], tuple[Array, Any]],
+    x: Array,
+    modes: Modes,
+    has_sines: bool = False,
+    strong_zeros: bool = False,
 ) -> tuple[Array, Any, Linearisation]:
     """The value and auxiliary output of a map between vectors, and its Jacobian, in one call."""
-    matvec: Callable[[Array], Array]
+    guard = with_strong_zeros if strong_zeros else lambda linear: linear
     if modes.forward:
-        value, matvec, aux = jax.linearize(function, x, has_aux=True)
+        value, push, aux = jax.linearize(function, x, has_aux=True)
+        matvec = guard(push)
 
         def rmatvec(w: Array) -> Array:
             if modes.reverse:
-                return jax.linear_transpose(matvec, x)(w)[0]
+                return guard(jax.linear_transpose(push, x))(w)[0]
             return jnp.tensordot(w, dense(), w.ndim, precision=lax.Precision.HIGHEST)
     else:
         value, pull, aux = jax.vjp(function, x, has_aux=True)
 
         def rmatvec(w: Array) -> Array:
-            return pull(w)[0]
+            return guard(pull)(w)[0]
 
         def matvec(v: Array) -> Array:
-            return jax.vjp(rmatvec, value)[1](v)[0]
+            return guard(jax.vjp(pull, value)[1])((v,))[0]
 
     def dense() -> Array:
         if modes.forward and (x.size <= value.size or not modes.reverse):

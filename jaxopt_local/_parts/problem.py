@@ -1,5 +1,6 @@
 """What a method knows of its problem."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ class Problem(Struct):
             only where rounding leaves nothing to gain.
         layout: Has `flatten` and `unflatten`, between the flat vector and the user's pytree.
         m: The number of residuals, for least squares.
+        trivial_cost: For a curve fit, the cost of the best constant.
     """
 
     x0: Array
@@ -36,6 +38,7 @@ class Problem(Struct):
     default_stop: bool = True
     layout: Any = static(default=None)
     m: int | None = None
+    trivial_cost: Array | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def n(self) -> int:

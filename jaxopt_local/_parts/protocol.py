@@ -66,6 +66,7 @@ class Step(NamedTuple):
         products: How many products with `point.linear` were used; its dense form counts as n.
         calls: How many times `point.function` was called.
         confirming: True if `trial` only checks the iterate, which `max_steps` does not cut short.
+        halted: True if the method can get no further, so that the iterate should be checked now.
     """
 
     state: PyTree
@@ -79,6 +80,21 @@ class Step(NamedTuple):
     products: Any = 0
     calls: Any = 0
     confirming: Any = False
+    halted: Any = False
+
+
+class Curvature(NamedTuple):
+    """What a check has measured of the Hessian, for the method to go on with.
+
+    Attributes:
+        lengths: The roots of its diagonal; zero where nothing is known.
+        inverse: Its inverse, for variables that are multiplied by `lengths`, or None.
+        definite: Whether `inverse` is positive definite, and so of use.
+    """
+
+    lengths: Array
+    inverse: Array | None
+    definite: Any
 
 
 class Method(Struct):
@@ -94,7 +110,8 @@ class Method(Struct):
         dense: Whether it stores an n by n matrix.
         bounded: Whether it can honour bounds.
         safeguarded: Whether it rejects points where `f` is infinite, and starts afresh from the
-            point it is shown whenever `current.f` is infinite. If not, the loop shields it.
+            point it is shown whenever `current.f` is infinite. If not, the loop shields it,
+            and no check moves its iterate.
         hess: The source of the Hessian, if the method prescribes one.
     """
 
@@ -105,6 +122,9 @@ class Method(Struct):
     bounded: ClassVar[bool] = True
     safeguarded: ClassVar[bool] = False
     hess: ClassVar[str | None] = None
+    # Whether it sets `Step.halted` itself, and whether a stalled solve returns its last iterate.
+    _halts: ClassVar[bool] = False
+    _answers_at_rest: ClassVar[bool] = False
 
     def init(self, problem: Problem) -> Step:
         """The first state, and the first trial: as a rule, `problem.x0`."""
@@ -130,3 +150,17 @@ class Method(Struct):
     def report(self, problem: Problem, state: Any) -> dict[str, Array]:
         """Extra attributes for the result."""
         return {}
+
+    def _resume(self, problem: Problem, state: Any, curvature: Curvature | None) -> Any:
+        """The state with which to go on after a check has refused a halt."""
+        return state
+
+    def _retry(
+        self, problem: Problem, state: Any, verdict: Array, at: Point, best: Point
+    ) -> tuple[Array, Any, Array] | None:
+        """After a check of `at`: whether to make another attempt, its state and start."""
+        return None
+
+    def _linear_model(self, state: Any, at: Point) -> Any:
+        """For the check of a root: the exact linearisation at the iterate, if the state has one."""
+        return None

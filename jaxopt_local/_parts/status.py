@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     NOT_A_ROOT = 10
     BAD_LIPSCHITZ = 11
     DIVERGED = 12
+    NO_MINIMUM = 13
+    UNRESOLVED = 14
     RUNNING = -1
 
     @property
@@ -47,8 +49,9 @@ _MESSAGES = {
         "Ran out of function evaluations. Continue from result.x or raise Stop(max_evals=...)."
     ),
     Status.STALLED: (
-        "Stalled at a point that is not a solution. Check that the function is smooth and that "
-        "any jac is right, or try another start or method."
+        "Stalled at a point that could not be shown to be a solution. At a kink, such as that of "
+        "abs or max, smooth the term, split its variable with bounds, or use a "
+        "derivative-free method. On a plateau, start nearer the data. Check any jac."
     ),
     Status.NON_FINITE: (
         "The function or its derivative is NaN or infinite at the start, or blocks all progress. "
@@ -77,8 +80,19 @@ _MESSAGES = {
         "The iteration runs away, so the map is no contraction here. Try more damping, another "
         "start, or jo.root."
     ),
+    Status.NO_MINIMUM: (
+        "No minimum here: the function only levels off as the variables run away, as for separated "
+        "classes or a model that degenerates. Add a penalty or bounds, or try another start."
+    ),
+    Status.UNRESOLVED: (
+        "This dtype has too few digits to tell whether the point is a solution. Use float64 "
+        "(jax_enable_x64), centre large offsets such as dates, or start nearer the answer."
+    ),
     Status.RUNNING: "Still running.",
 }
+
+# Never reported: the method has halted, and the point awaits its check.
+HALTED = -2
 
 
 def code(status: ArrayLike) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._parts.linalg.covariance import standard_errors
+from .._parts.linalg.covariance import Covariance
 from .._parts.problem import Problem
 from .._parts.struct import PyTree, static
 from .result import Result
@@ -59,24 +59,28 @@ def adjustable(problem: Problem) -> Array:
     )
 
 
+def rank(problem: Problem, covariance: Covariance | None) -> Array:
+    """The number of independent parameters, as far as it is known."""
+    return jnp.sum(adjustable(problem), dtype=jnp.int32) if covariance is None else covariance.rank
+
+
 def fit_result(
     result: Result,
     problem: Problem,
-    cov: Array | None,
-    rank: Array,
+    covariance: Covariance | None,
     loglik: Array | None,
     **fields: Any,
 ) -> FitResult:
     """`result` with its statistics. A fit that never found a finite point has NaN for them."""
-    stderr = held = None
-    if cov is not None:
-        value = result.fun if result.cost is None else result.cost
-        cov = jnp.where(jnp.isfinite(value), cov, jnp.nan)
-        stderr = problem.layout.unflatten(standard_errors(cov))
+    cov = stderr = held = None
+    if covariance is not None:
+        found = jnp.isfinite(result.fun if result.cost is None else result.cost)
+        cov = jnp.where(found, covariance.matrix(), jnp.nan)
+        stderr = problem.layout.unflatten(jnp.where(found, covariance.standard_errors(), jnp.nan))
     if problem.box is not None:
         x = problem.layout.flatten(result.x)
         held = jnp.sum(jnp.stack(problem.box) == x[None, :], axis=0, dtype=jnp.int32)
-    aic = None if loglik is None else 2 * (rank.astype(loglik.dtype) - loglik)
+    aic = None if loglik is None else 2 * (rank(problem, covariance).astype(loglik.dtype) - loglik)
     return FitResult(
         **vars(result), cov=cov, stderr=stderr, loglik=loglik, aic=aic, _held=held, **fields
     )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._parts.problem import Problem
+from ..._parts.protocol import Curvature
 from ..._parts.vectors import dot, matvec, outer, ratio
 from .descent import Descent, Direction, Turn
 
@@ -44,7 +45,7 @@ class BFGS(Descent):
 
     def direction(self, problem: Problem, memory: _Memory, turn: Turn) -> Direction:
         s, y, g = turn.s, turn.y, turn.g
-        informed = memory.informed & ~turn.fresh
+        informed = memory.informed
 
         def times_inverse(vector: Array) -> Array:
             return jnp.where(informed, matvec(memory.inverse, vector), vector)
@@ -63,12 +64,24 @@ class BFGS(Descent):
             # The update soon corrects an H that is too large, but a small one only slowly.
             fitted = ratio(1, stretch, 1)
             factor = jnp.where(informed, jnp.maximum(fitted, 1), 4 * fitted)
+        # A fresh start that is informed has the inverse that a check has measured.
+        usable |= turn.fresh & informed
 
         half = rho * ((1 + factor * stretch) / 2 * s - factor * image)
         old = jnp.where(informed, memory.inverse, jnp.eye(problem.n, dtype=problem.dtype))
         inverse = factor * old + (outer(half, s) + outer(s, half))
         p = jnp.where(usable, -(factor * along + dot(s, g) * half + dot(half, g) * s), -g)
         return Direction(_Memory(inverse, usable, p), p, natural=usable)
+
+    def _informed(self, memory: _Memory, curvature: Curvature, rescaling: Array) -> _Memory:
+        assert curvature.inverse is not None
+        estimate = memory.inverse * outer(rescaling, rescaling)
+        inverse = jnp.where(curvature.definite, curvature.inverse, estimate)
+        return _Memory(inverse, curvature.definite, memory.p)
+
+    def _resume(self, problem: Problem, state: Any, curvature: Curvature | None) -> Any:
+        state = state._replace(memory=state.memory._replace(informed=jnp.asarray(False)))
+        return super()._resume(problem, state, curvature)
 
     def report(self, problem: Problem, state: Any) -> dict[str, Array]:
         inverse, units = state.memory.inverse, state.units

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._parts import control
 from ..._parts.problem import Problem
-from ..._parts.protocol import Method, Point, Step
+from ..._parts.protocol import Curvature, Method, Point, Step
 from ..._parts.rounding import change_in_f
 from ..._parts.step_rules.rule import Line, Sample, StepRule
 from ..._parts.step_rules.wolfe import Wolfe
@@ -77,6 +77,7 @@ class _State(NamedTuple):
     units: Array | None  # None where variables are never rescaled.
     wide: Array
     f_start: Array
+    measured: Any = None  # Whether `units` come from a check. Version 1 pickles lack it.
 
 
 class Descent(Method):
@@ -123,6 +124,7 @@ class Descent(Method):
             units=jnp.ones_like(problem.x0) if self._rescales(problem) else None,
             wide=jnp.asarray(False),
             f_start=zero,
+            measured=jnp.asarray(False),
         )
         return Step(state, problem.x0)
 
@@ -141,6 +143,22 @@ class Descent(Method):
         trial = jnp.where(accepted, point.x, current.x) + state.length * state.p
         return Step(state, trial, accepted, exact=exact, products=products)
 
+    def _resume(self, problem: Problem, state: _State, curvature: Curvature | None) -> _State:
+        if curvature is None or state.units is None:
+            return state
+        guess = jnp.maximum(jnp.abs(problem.x0), problem.typical())
+        known = (curvature.lengths > 0) & jnp.isfinite(curvature.lengths)
+        units = jnp.where(known, ratio(1, curvature.lengths), guess)
+        memory = self._informed(state.memory, curvature, state.units / units)
+        return state._replace(memory=memory, units=units, measured=jnp.asarray(True))
+
+    def _informed(self, memory: Any, curvature: Curvature, rescaling: Array) -> Any:
+        """The memory for a fresh start, in units in which the Hessian has a diagonal of ones.
+
+        `rescaling` takes a step from the old units to the new.
+        """
+        return memory
+
     def _rescales(self, problem: Problem) -> bool:
         return self.rescaled and self.line_search.searches and problem.has_few_variables
 
@@ -152,10 +170,14 @@ class Descent(Method):
             # A dense method learns the true scales by itself.
             if not self.dense:
                 fresh |= control.cond(
-                    wide, lambda: _has_drifted(problem, point.x, last), lambda: state.wide
+                    wide & ~state.measured,
+                    lambda: _has_drifted(problem, point.x, last),
+                    lambda: jnp.zeros_like(wide),
                 )
             kept, wide = control.cond(
-                fresh, lambda: _units(problem, point.x), lambda: (last, state.wide)
+                fresh & ~state.measured,
+                lambda: _units(problem, point.x),
+                lambda: (last, state.wide),
             )
         # Constant ones, so that the products with them compile away where nothing is rescaled.
         units = jnp.ones_like(point.x) if kept is None else kept
@@ -192,7 +214,17 @@ class Descent(Method):
         search = control.select(fresh, self.line_search.init(problem), state.search)
         choice = self.line_search.begin(problem, search, line)
         f_start = jnp.where(fresh, jnp.maximum(jnp.abs(point.f), state.f_start), state.f_start)
-        state = _State(direction.memory, choice.state, line, p, choice.length, kept, wide, f_start)
+        state = _State(
+            direction.memory,
+            choice.state,
+            line,
+            p,
+            choice.length,
+            kept,
+            wide,
+            f_start,
+            state.measured,
+        )
         exact = (
             jnp.asarray(direction.exact) & self.line_search.searches & (choice.length == line.unit)
         )

@@ -1,6 +1,6 @@
 """Optax optimisers as methods."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ class Optax(Method):
     """
 
     optimizer: optax.GradientTransformation = static()
+
+    _answers_at_rest: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):

@@ -13,7 +13,7 @@ from ..._parts.problem import Problem
 from ..._parts.protocol import Point
 from ..._parts.vectors import dot, largest, matvec, norm, ratio
 from .proposal import Proposal, no_proposal, scaled_room, unscaled, within_box
-from .site import Site, row_lengths
+from .scales import Scales, row_lengths
 
 _MAX_DAMPINGS = 10
 # A step this much longer than the radius is close enough.
@@ -41,14 +41,14 @@ class DenseModel(NamedTuple):
 
     @staticmethod
     def build(
-        problem: Problem, point: Point, site: Site, units: Array, cutoff: ArrayLike
+        problem: Problem, point: Point, scales: Scales, units: Array, cutoff: ArrayLike
     ) -> "DenseModel":
-        floor = float(jnp.finfo(problem.dtype).tiny) ** 0.4 * site.length
-        inverse = ratio(1, jnp.maximum(largest(site.columns * units), floor), 1)
-        matrix = jnp.where((site.columns > 0)[None, :], point.linear.dense(), 0)
-        factors, rhs = units * inverse, point.value * ratio(-1, site.length)
-        reduced = qr.reduce(matrix * factors[None, :], rhs, cutoff, site.columns * factors)
-        return DenseModel(reduced, jnp.where(site.length > 0, site.length * inverse, 1))
+        floor = float(jnp.finfo(problem.dtype).tiny) ** 0.4 * scales.length
+        inverse = ratio(1, jnp.maximum(largest(scales.columns * units), floor), 1)
+        matrix = jnp.where((scales.columns > 0)[None, :], point.linear.dense(), 0)
+        factors, rhs = units * inverse, point.value * ratio(-1, scales.length)
+        reduced = qr.reduce(matrix * factors[None, :], rhs, cutoff, scales.columns * factors)
+        return DenseModel(reduced, jnp.where(scales.length > 0, scales.length * inverse, 1))
 
     def reducible(self) -> Array:
         """The share of ‖r‖ that a step could remove."""

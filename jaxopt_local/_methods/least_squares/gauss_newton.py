@@ -45,7 +45,5 @@ class GaussNewton(Descent):
         jacobian = jnp.where(turn.free[None, :], turn.point.linear.dense(), 0)
         units = ratio(1, jnp.max(jnp.abs(jacobian), axis=0))
         cutoff = rank_cutoff(problem.eps, problem.n) if self.rcond is None else self.rcond
-        p, rank = least_squares_solve(jacobian * units[None, :], -turn.point.value, cutoff)
-        # With a column lost, a short step may mean a saddle or a plateau.
-        exact = rank == jnp.sum(turn.free, dtype=jnp.int32)
-        return Direction((), p * units, natural=True, exact=exact)
+        p, _ = least_squares_solve(jacobian * units[None, :], -turn.point.value, cutoff)
+        return Direction((), p * units, natural=True)

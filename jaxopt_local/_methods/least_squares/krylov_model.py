@@ -8,15 +8,14 @@ from jax import Array, lax
 
 from ..._parts import control
 from ..._parts.box import Box
+from ..._parts.linalg.equilibration import without_scatter
 from ..._parts.problem import Problem
 from ..._parts.protocol import Linearisation, Point
 from ..._parts.vectors import dot, irregular, norm, ratio, safe_sqrt
 from .proposal import Proposal, no_proposal, scaled_room, unscaled, within_box
-from .site import Site, row_lengths
+from .scales import Scales, row_lengths
 
 _COLUMN_SAMPLES = 4
-# Estimated lengths within this factor of the typical one differ by chance, not by scale.
-_SAMPLING_ERROR = 4
 _FORCING = 1e-3
 _MOST_ITERATIONS = 5000
 
@@ -41,21 +40,21 @@ class KrylovModel(NamedTuple):
 
     @staticmethod
     def preconditioner(columns: Array) -> Array:
-        """Estimated lengths less their scatter, which would slow conjugate gradients."""
-        seen = columns > 0
-        logarithms = jnp.log(jnp.where(seen, columns, 1))
-        typical = jnp.exp(ratio(jnp.sum(logarithms), jnp.sum(seen, dtype=columns.dtype)))
-        evened = jnp.clip(typical, columns / _SAMPLING_ERROR, columns * _SAMPLING_ERROR)
         # Variables that start equal would otherwise stay so, and end on a saddle.
-        return evened * (1 + irregular(columns) / 100)
+        return without_scatter(columns) * (1 + irregular(columns) / 100)
 
     @staticmethod
     def build(
-        problem: Problem, point: Point, site: Site, units: Array, radius: Array, room: Box | None
+        problem: Problem,
+        point: Point,
+        scales: Scales,
+        units: Array,
+        radius: Array,
+        room: Box | None,
     ) -> "KrylovModel":
-        target, free = -ratio(point.value, site.length), site.columns > 0
-        stretch = jnp.where(site.length > 0, site.length, 1)
-        negligible = ratio(16 * site.tolerance(problem, point.x), units * stretch)
+        target, free = -ratio(point.value, scales.length), scales.columns > 0
+        stretch = jnp.where(scales.length > 0, scales.length, 1)
+        negligible = ratio(16 * scales.tolerance(problem, point.x), units * stretch)
 
         def restricted(free: Array) -> Linearisation:
             return point.linear._replace(
@@ -78,7 +77,7 @@ class KrylovModel(NamedTuple):
         else:
             proposal = within_box(solve, gain, scaled_room(room, units * stretch), blank)
         proposal = unscaled(proposal, units * stretch, room)
-        slope = -dot(site.relative(jnp.where(free, point.grad, 0)), proposal.step)
+        slope = -dot(scales.relative(jnp.where(free, point.grad, 0)), proposal.step)
         return KrylovModel(proposal, slope)
 
     def reducible(self) -> Array:

@@ -10,30 +10,38 @@ from ..._parts.box import Box
 from ..._parts.linalg.qr import rank_cutoff
 from ..._parts.problem import Problem
 from ..._parts.protocol import Method, Point, Step
-from ..._parts.status import Status, code, first_of, is_running
+from ..._parts.status import Status, first_of, is_running, is_success
 from ..._parts.struct import require
-from ..._parts.vectors import ratio
-from . import ending, probing
+from ..._parts.vectors import largest, ratio
+from . import halting
 from .dense_model import DenseModel
 from .krylov_model import KrylovModel
 from .proposal import Proposal
-from .site import Comparison, Site, compare, survey
+from .scales import Comparison, Scales, compare, scales_at
 
-_SCALINGS = ("size", "jacobian", "none")
+_SCALINGS = ("auto", "size", "jacobian", "none")
 # The shares of the predicted gain that make a step acceptable, fair and good.
 _ACCEPTABLE, _FAIR, _GOOD = 1e-4, 0.25, 0.75
 _FASTEST_GROWTH = 32
 # How much of the way to a bound is tried after the function has failed on it.
 _CAUTION = 0.9
+# A variable of little effect may move up to this many times its size, and no further.
+_MOST_LEEWAY = 10
+# The attempts of scaling="auto". Each but the last has this many steps, and starts at x0 times its
+# factor. The last goes on from the best point.
+_BLENDED, _MARQUARDT, _ENLARGED, _LAST = range(4)
+_ATTEMPT_STEPS, _ENLARGEMENT = 400, 10
+# A curve that leaves this share of what a constant leaves has explained next to nothing.
+_POOR_FIT = 0.9
 
 
 class _Local(NamedTuple):
     """All that changes only with the iterate."""
 
-    site: Site
+    scales: Scales
     units: Array
     model: Any
-    progress: ending.Progress
+    progress: halting.Progress
 
 
 class _State(NamedTuple):
@@ -43,18 +51,8 @@ class _State(NamedTuple):
     gain: Array  # What the model predicts for it.
     lands: Array  # Whether it ends on a new bound.
     ceiling: Array  # The cost at the start.
-    still: Array  # Negligible Gauss-Newton steps so far.
-    probing: probing.Probing
-
-
-class _Trial(NamedTuple):
-    """The evaluation just made, and the iterate from which it was tried."""
-
-    origin: Point
-    point: Point
-    change: Array
-    accepted: Array
-    poor: Array
+    attempt: Array
+    steps: Array  # In this attempt.
 
 
 class LevenbergMarquardt(Method):
@@ -66,24 +64,27 @@ class LevenbergMarquardt(Method):
     Attributes:
         scaling: D. "size" measures each variable against the largest magnitude that it has had.
             "jacobian" is Marquardt's and Moré's: the greatest length of its column. "none" is
-            Levenberg's: the identity.
+            Levenberg's: the identity. "auto" blends the first two. If that fails or crawls, or a
+            curve fits no better than a constant, it
+            tries "jacobian", then a start ten times as large, and goes on from the best point.
         radius: The first Δ, as a share of ‖Dx₀‖.
         rcond: A column of J counts as dependent if the others explain all but this share of it.
             None suits the accuracy of the Jacobian.
         matrix_free: Never form J, and take the step by conjugate gradients cut off at the edge
-            of the region, in O(m + n) memory. "size" then means "jacobian", from an estimate of
-            the columns. None chooses this for large problems.
+            of the region, in O(m + n) memory. "auto" and "size" then mean "jacobian", from an
+            estimate of the columns. None chooses this for large problems.
 
     Reference: Nocedal and Wright, Numerical Optimization, sections 10.3 and 7.1.
     """
 
-    scaling: str = "size"
+    scaling: str = "auto"
     radius: float = 0.15
     rcond: float | None = None
     matrix_free: bool | None = None
 
     solves: ClassVar[tuple[str, ...]] = ("least_squares",)
     safeguarded: ClassVar[bool] = True
+    _halts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.scaling not in _SCALINGS:
@@ -103,18 +104,49 @@ class LevenbergMarquardt(Method):
     def init(self, problem: Problem) -> Step:
         zero, ones = jnp.zeros((), problem.dtype), jnp.ones_like(problem.x0)
         model = (KrylovModel if self.matrix_free else DenseModel).blank(problem)
-        local = _Local(Site.blank(problem), ones, model, ending.Progress.blank(problem))
+        local = _Local(Scales.blank(problem), ones, model, halting.Progress.blank(problem))
         state = _State(
-            local, zero, zero, zero, jnp.asarray(False), zero, jnp.int32(0), probing.idle()
+            local, zero, zero, zero, jnp.asarray(False), zero, jnp.int32(_BLENDED), jnp.int32(0)
         )
         return Step(state, problem.x0)
 
+    def _retry(
+        self, problem: Problem, state: _State, verdict: Array, at: Point, best: Point
+    ) -> tuple[Array, _State, Array] | None:
+        if not self._has_attempts():
+            return None
+        failures = (Status.STALLED, Status.NO_MINIMUM, Status.UNRESOLVED)
+        failed = jnp.any(verdict == jnp.asarray(failures, jnp.int32))
+        # Where no variable has any effect, no scaling can help.
+        failed &= jnp.any(state.local.scales.columns > 0) | jnp.any(at.x != problem.x0)
+        outdone = (
+            is_success(verdict)
+            & (at.f > (1 + problem.eps**0.25) * best.f)
+            & (state.attempt > _BLENDED)
+        )
+        if problem.trivial_cost is not None:
+            # Such as a peak that has settled on the noise, far from its place.
+            outdone |= (
+                is_success(verdict)
+                & (best.f > _POOR_FIT * problem.trivial_cost)
+                & (problem.trivial_cost > 0)
+            )
+        retries = failed | outdone | (is_running(verdict) & (state.steps >= _ATTEMPT_STEPS))
+        retries &= state.attempt < _LAST
+        attempt = state.attempt + retries.astype(jnp.int32)
+        x0 = jnp.where(attempt == _ENLARGED, _ENLARGEMENT * problem.x0, problem.x0)
+        state = state._replace(attempt=attempt, steps=jnp.where(retries, 0, state.steps))
+        return retries, state, jnp.where(attempt == _LAST, best.x, x0)
+
+    def _has_attempts(self) -> bool:
+        return self.scaling == "auto" and not self.matrix_free
+
     def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
-        fresh, is_probe = ~jnp.isfinite(current.f), state.probing.made > 0
-        comparison = compare(state.local.site, current, point)
+        fresh = ~jnp.isfinite(current.f)
+        comparison = compare(state.local.scales, current, point)
         accepted, poor, radius = control.cond(
-            fresh | is_probe,
-            lambda: _judge_probe(problem, state, comparison, fresh & jnp.isfinite(point.f)),
+            fresh,
+            lambda: (jnp.isfinite(point.f), jnp.asarray(False), state.radius),
             lambda: _judge_step(state, comparison, point.f),
         )
         cautious: Any = False
@@ -128,12 +160,11 @@ class LevenbergMarquardt(Method):
         room = _room(problem, at.x, cautious)
         local, radius = control.cond(
             accepted,
-            lambda: self._move(problem, state.local, point, radius, room, fresh, fresh | is_probe),
+            lambda: self._move(problem, state, point, radius, room, fresh),
             lambda: (state.local, radius),
         )
         proposal = self._propose(problem, local, radius, room)
         trial, lands = _destination(problem, at.x, proposal.step)
-        still = proposal.full & ending.is_negligible(problem, local.site, at.x, proposal.step)
         after = _State(
             local,
             radius,
@@ -141,18 +172,20 @@ class LevenbergMarquardt(Method):
             proposal.gain,
             lands & ~jnp.asarray(cautious),
             jnp.where(fresh, point.f, state.ceiling),
-            state.still,
-            state.probing,
+            state.attempt,
+            state.steps + 1,
         )
 
-        def conclude() -> tuple[Array, probing.Probing, Array, Array]:
-            last = _Trial(current, point, comparison.change, accepted, poor)
-            return self._conclude(problem, after, last, at, proposal, still, trial)
-
-        may_end = still | poor | is_probe | ending.is_stale(local.progress) | (fresh & ~accepted)
-        usual = (state.still, state.probing, trial, code(Status.RUNNING))
-        count, probes, trial, status = control.rarely(may_end, conclude, usual)
-        return Step(after._replace(still=count, probing=probes), trial, accepted, status=status)
+        scales = local.scales
+        still = proposal.full & halting.is_negligible(problem, scales, at.x, proposal.step) & ~lands
+        collapsed = halting.is_negligible(problem, scales, at.x, point.x - current.x)
+        spent = halting.is_close(problem, scales, at.x, proposal)
+        spent &= local.model.reducible() <= scales.noise
+        halted = still | (poor & (collapsed | spent)) | halting.is_stale(local.progress)
+        status = first_of((~jnp.isfinite(at.f), Status.NON_FINITE))
+        if self._has_attempts():
+            halted |= (state.attempt < _LAST) & (after.steps >= _ATTEMPT_STEPS)
+        return Step(after, trial, accepted, status=status, halted=halted)
 
     def _cutoff(self, problem: Problem) -> Any:
         return rank_cutoff(problem.eps, problem.n) if self.rcond is None else self.rcond
@@ -160,36 +193,46 @@ class LevenbergMarquardt(Method):
     def _move(
         self,
         problem: Problem,
-        last: _Local,
+        state: _State,
         point: Point,
         radius: Array,
         room: Box | None,
-        fresh: Array,
         anew: Array,
     ) -> tuple[_Local, Array]:
         """Linearise at a new iterate. A variable that a bound holds has no column."""
+        last = state.local
         columns = jnp.where(problem.free(point.x, point.grad), last.model.columns(point), 0)
-        site = survey(problem, point, columns, last.site.origin, fresh)
-        units = self._units(site, point.x, last.units, anew)
-        extent = jnp.sqrt(jnp.sum((site.sizes(point.x) / units) ** 2))
+        scales = scales_at(problem, point, columns, last.scales.origin, anew)
+        units = self._units(scales, point.x, last.units, anew, state.attempt)
+        extent = jnp.sqrt(jnp.sum((scales.sizes(point.x) / units) ** 2))
         radius = jnp.where(anew, self.radius * extent, radius)
         model: Any
         if self.matrix_free:
-            model = KrylovModel.build(problem, point, site, units, radius, room)
+            model = KrylovModel.build(problem, point, scales, units, radius, room)
         else:
-            model = DenseModel.build(problem, point, site, units, self._cutoff(problem))
-        progress = control.select(anew, ending.Progress.blank(problem), last.progress)
-        return _Local(site, units, model, progress.after(problem, site, point)), radius
+            model = DenseModel.build(problem, point, scales, units, self._cutoff(problem))
+        progress = control.select(anew, halting.Progress.blank(problem), last.progress)
+        return _Local(scales, units, model, progress.after(problem, scales, point)), radius
 
-    def _units(self, site: Site, x: Array, last: Array, anew: Array) -> Array:
-        """The inverse of D. It starts `anew` where a probe has led off a plateau."""
+    def _units(self, scales: Scales, x: Array, last: Array, anew: Array, attempt: Array) -> Array:
+        """The inverse of D. It starts `anew` where a check has sent the method on."""
         if self.scaling == "none":
             return last
+        sizes = scales.sizes(x)
         if self.scaling == "size" and not self.matrix_free:
-            return jnp.where(anew, site.sizes(x), jnp.maximum(last, jnp.abs(x)))
-        columns = KrylovModel.preconditioner(site.columns) if self.matrix_free else site.columns
-        last = jnp.where(anew, ratio(1, columns, ratio(site.origin, site.length, 1)), last)
-        return last / jnp.maximum(last * columns, 1)
+            return jnp.where(anew, sizes, jnp.maximum(last, jnp.abs(x)))
+        columns = KrylovModel.preconditioner(scales.columns) if self.matrix_free else scales.columns
+        last = jnp.where(anew, ratio(1, columns, ratio(scales.origin, scales.length, 1)), last)
+        marquardt = last / jnp.maximum(last * columns, 1)
+        if not self._has_attempts():
+            return marquardt
+        # Sizes alone hold back a variable that starts far too small. Columns alone let one of
+        # little effect leap to where it has none. This is their geometric mean.
+        effects = columns * sizes
+        blended = sizes * jnp.minimum(
+            jnp.sqrt(ratio(largest(effects), effects, jnp.inf)), _MOST_LEEWAY
+        )
+        return jnp.where(attempt == _MARQUARDT, marquardt, blended)
 
     def _propose(
         self, problem: Problem, local: _Local, radius: Array, room: Box | None
@@ -198,60 +241,10 @@ class LevenbergMarquardt(Method):
             return local.model.propose(local.units, radius)
         return local.model.propose(local.units, radius, room, self._cutoff(problem))
 
-    def _conclude(
-        self,
-        problem: Problem,
-        state: _State,
-        last: _Trial,
-        at: Point,
-        proposal: Proposal,
-        still: Array,
-        trial: Array,
-    ) -> tuple[Array, probing.Probing, Array, Array]:
-        """The verdict, if there is one; where the Jacobian has lost rank, after probing."""
-        site, units, model, progress = state.local
-        reducible, close = model.reducible(), ending.is_close(problem, site, at.x, proposal)
-        collapsed = ending.is_negligible(problem, site, at.x, last.point.x - last.origin.x)
-        halted = last.poor & (collapsed | (close & (reducible <= site.noise)))
-        count = state.still + still.astype(jnp.int32)
-        converged = still & ending.is_polished(
-            problem, at.x, proposal, reducible, count, state.lands
-        )
-
-        def at_halt() -> Array:
-            resolved = close | (reducible <= 2 * site.noise)
-            turn = last.point.grad - last.origin.grad
-            verdict = ending.verdict_at_halt(problem, site, at, turn, last.change, resolved)
-            lost = ending.has_run_off(problem, site, at.x, proposal) & ~resolved
-            return first_of((lost, Status.STALLED), otherwise=verdict)
-
-        verdict = control.cond(
-            (halted | ending.is_stale(progress)) & ~converged,
-            at_halt,
-            lambda: first_of(
-                (~jnp.isfinite(at.f), Status.NON_FINITE), (converged, Status.CONVERGED)
-            ),
-        )
-        free = problem.free(at.x, at.grad)
-        if self.matrix_free:
-            blind = jnp.any(free & probing.has_no_effect(problem, site, at.x))
-        else:
-            blind = model.reduced.rank() < jnp.sum(free, dtype=jnp.int32)
-        # Residuals that a step could remove leave nothing to look for.
-        doubtful = blind & (reducible < 0.5) & probing.has_misfit(site)
-        probes = state.probing
-        return count, *control.cond(
-            jnp.where(probes.made > 0, ~last.accepted, doubtful & ~is_running(verdict)),
-            lambda: probing.advance(
-                problem, probes, verdict, last.change, site, at, units, proposal.basis
-            ),
-            lambda: (probing.idle(), trial, verdict),
-        )
-
 
 def _judge_step(state: _State, comparison: Comparison, f: Array) -> tuple[Array, Array, Array]:
     """Whether the step is accepted, whether the model predicted it poorly, and the next radius."""
-    quality = -comparison.sharpened(state.local.site.cost_noise()) / state.gain
+    quality = -comparison.sharpened(state.local.scales.cost_noise()) / state.gain
     accepted = (quality > _ACCEPTABLE) & (state.gain > 0) & (f <= state.ceiling)
     poor = ~accepted | (quality < _FAIR)
     # The better the prediction, the further the model is likely to hold.
@@ -262,14 +255,6 @@ def _judge_step(state: _State, comparison: Comparison, f: Array) -> tuple[Array,
         poor,
         jnp.where(accepted, jnp.where(poor, state.length / 2, kept), state.length / 4),
     )
-
-
-def _judge_probe(
-    problem: Problem, state: _State, comparison: Comparison, is_start: Array
-) -> tuple[Array, Array, Array]:
-    """The same for a probe or for the start, of which the model says nothing."""
-    lower = comparison.change < -probing.least_change(problem, state.local.site)
-    return is_start | lower, jnp.asarray(False), state.radius
 
 
 def _room(problem: Problem, x: Array, cautious: Array) -> Box | None:

@@ -69,4 +69,4 @@ class Broyden(DenseRootFinder):
         inverse = memory.inverse + outer(old.units * s - image, row)
         no = jnp.asarray(False)
         memory = memory._replace(jacobian=jacobian, inverse=inverse)
-        return old._replace(at_rounding=no, in_noise=no, exact=no, memory=memory)
+        return old._replace(at_rounding=no, exact=no, memory=memory)

@@ -6,15 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._parts import control
-from ..._parts.linalg.cholesky import WRITTEN_OUT_SIZE
-from ..._parts.linalg.qr import least_squares_solve, rank_cutoff
-from ..._parts.linalg.square import pivoted_solve
+from ..._convergence.linear_model import LinearModel
+from ..._parts.equation_scales import held_columns, magnitudes, row_weights
+from ..._parts.linalg.qr import shortest_solution
 from ..._parts.problem import Problem
 from ..._parts.protocol import Point
-from ..._parts.vectors import dot, largest, matvec, norm, ratio, safe_sqrt
+from ..._parts.vectors import dot, is_finite, matvec, norm, ratio, safe_sqrt
 from .linearised import LinearisedRootFinder, Model
-from .scales import magnitudes, noise_scales, row_weights
 
 # A line search that has cut Newton's step to this share has met a nearly singular Jacobian.
 _POOR_DIRECTION = 1e-3
@@ -43,12 +41,18 @@ class DenseRootFinder(LinearisedRootFinder):
         memory = state.model.memory
         return {"jacobian_at": (memory.jacobian, memory.x), "jacobians": memory.formed}
 
+    def _linear_model(self, state: Any, at: Point) -> LinearModel:
+        model = state.model
+        return LinearModel.of_matrix(at, model.memory.jacobian, model.weights, model.newton)
+
     def linearise(
         self, problem: Problem, old: Model, before: Point, point: Point, anew: Array
     ) -> tuple[Model, Any]:
         model = scaled_model(problem, old, point, anew, self.spread)
         matrix, rhs = balanced(problem, model, point)
-        return with_steps(problem, model, point, _solve(matrix, rhs, problem.eps)), problem.n
+        return with_steps(
+            problem, model, point, shortest_solution(matrix, rhs, problem.eps)
+        ), problem.n
 
     def move(self, model: Model, radius: Array) -> Array:
         return dogleg(model, radius)
@@ -101,7 +105,7 @@ class Dogleg(DenseRootFinder):
 def scaled_model(problem: Problem, old: Model, point: Point, anew: Array, spread: float) -> Model:
     """The true Jacobian at `point` and the scales that it suggests, with no steps yet."""
     jacobian = point.linear.dense()
-    usable = jnp.all(jnp.isfinite(jacobian))
+    usable = is_finite(jacobian)
     jacobian = jnp.where(usable, jacobian, 0)
     size, entries = magnitudes(problem, point.x), jnp.abs(jacobian)
     rows = matvec(entries, size)
@@ -115,9 +119,8 @@ def scaled_model(problem: Problem, old: Model, point: Point, anew: Array, spread
     units = jax.vmap(norm, 1)(weights[:, None] * lax.stop_gradient(jacobian))
     units = jnp.where(anew, units, jnp.maximum(units, old.units))
     units = jnp.where(units > 0, units, 1 / size)
-    at_rounding, in_noise = (
-        jnp.all(jnp.abs(point.value) <= matvec(entries, scale))
-        for scale in noise_scales(problem, point.x)
+    at_rounding = jnp.all(
+        jnp.abs(point.value) <= matvec(entries, 4 * problem.eps * jnp.abs(point.x))
     )
     memory = old.memory._replace(jacobian=jacobian, formed=old.memory.formed + 1)
     return Model(
@@ -126,7 +129,6 @@ def scaled_model(problem: Problem, old: Model, point: Point, anew: Array, spread
         units,
         weights,
         at_rounding,
-        in_noise,
         usable,
         jnp.asarray(True),
         memory,
@@ -137,10 +139,7 @@ def balanced(problem: Problem, model: Model, point: Point) -> tuple[Array, Array
     """The linear equations for a step in `model.units`, over the variables that no bound holds."""
     matrix = model.weights[:, None] * model.memory.jacobian / model.units[None, :]
     rhs = -model.weights * point.value
-    if problem.box is not None:
-        free = problem.free(point.x, -matvec(matrix.T, rhs * ratio(1, largest(rhs))))
-        matrix = jnp.where(free[None, :], matrix, 0)
-    return matrix, rhs
+    return held_columns(problem, point.x, matrix, rhs), rhs
 
 
 def with_steps(problem: Problem, model: Model, point: Point, newton: Array) -> Model:
@@ -151,7 +150,7 @@ def with_steps(problem: Problem, model: Model, point: Point, newton: Array) -> M
     heading = descent * ratio(1, norm(descent))
     curvature = norm(matvec(matrix, heading))
     cauchy = ratio(norm(descent), curvature) * ratio(size, curvature) * heading
-    newton = jnp.where(jnp.all(jnp.isfinite(newton)), newton, cauchy)
+    newton = jnp.where(is_finite(newton), newton, cauchy)
     return model._replace(
         newton=newton / model.units,
         solves=norm(matvec(matrix, newton) - rhs) <= size / 16,
@@ -169,14 +168,3 @@ def dogleg(model: Model, radius: Array) -> Array:
     onwards = ratio(radius * ratio(room, along + safe_sqrt(along**2 + room)), leg_length)
     bent = jnp.where(reached < 1, cauchy + onwards * (newton - cauchy), cauchy * ratio(1, reached))
     return jnp.where(norm(model.units * newton) <= radius, newton, bent)
-
-
-def _solve(matrix: Array, rhs: Array, eps: float) -> Array:
-    def by_qr() -> Array:
-        return least_squares_solve(matrix, rhs, rank_cutoff(eps, matrix.shape[1]))[0]
-
-    if len(rhs) != matrix.shape[1] or len(rhs) <= WRITTEN_OUT_SIZE:
-        return by_qr()
-    # Elimination is several times cheaper, where the matrix is clearly regular.
-    solution, pivot = pivoted_solve(matrix, rhs)
-    return control.rarely(~(pivot > eps**0.5 * largest(matrix)), by_qr, solution)

@@ -7,13 +7,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._parts.control import select
+from ..._parts.equation_scales import magnitudes, own_units
 from ..._parts.linalg.qr import least_squares_solve
 from ..._parts.problem import Problem
-from ..._parts.protocol import Method, Point, Step
+from ..._parts.protocol import Curvature, Method, Point, Step
 from ..._parts.status import Status, first_of
 from ..._parts.struct import require
 from ..._parts.vectors import dot, largest, matmul, norm, ratio
-from .scales import magnitudes, own_units
 
 # Steps without a new least residual before one near rounding, or one in the noise, is the end.
 _BRIEF_WAIT = 8
@@ -38,7 +38,7 @@ class _State(NamedTuple):
 class FixedPointMethod(Method):
     """The base of methods for x = g(x); write `propose`.
 
-    A small residual is no proof where g contracts slowly, so it is weighed by the slowest
+    A small residual is no reason to halt where g contracts slowly, so it is weighed by the slowest
     contraction seen.
     """
 
@@ -46,6 +46,8 @@ class FixedPointMethod(Method):
 
     solves: ClassVar[tuple[str, ...]] = ("fixed_point",)
     order: ClassVar[int] = 0
+    safeguarded: ClassVar[bool] = True
+    _halts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require(self, "damping", lambda share: (share > 0) & (share <= 1), "above 0, at most 1")
@@ -66,6 +68,9 @@ class FixedPointMethod(Method):
         never = jnp.asarray(jnp.inf, problem.dtype)
         watch = _Watch(never, (never, never), jnp.int32(0), jnp.ones_like(never))
         return Step(_State(watch, self.remember(problem)), problem.x0)
+
+    def _resume(self, problem: Problem, state: _State, curvature: Curvature | None) -> _State:
+        return self.init(problem).state
 
     def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
         fresh, finite = ~jnp.isfinite(current.f), jnp.isfinite(point.f)
@@ -93,15 +98,10 @@ class FixedPointMethod(Method):
         settled &= (heading < 0.9) | jnp.all(move == 0)
         start = largest(magnitudes(problem, problem.x0))
         diverged = largest(r) * problem.eps**2 > jnp.maximum(watch.first, start)
-        # Far enough out, x + 1 rounds to x.
-        reach = jnp.maximum(problem.eps**0.25 * watch.first, 4 * problem.eps * start)
-        escaped = problem.eps * largest(x) > jnp.maximum(reach, problem.eps**0.75)
         blocked = jnp.all(problem.project(x + r) == x)
         status = first_of(
             (~finite & (fresh | jnp.all(move <= 2 * problem.eps * size)), Status.NON_FINITE),
-            ((converged | settled) & escaped, Status.NOT_A_ROOT),
-            (converged, Status.CONVERGED),
-            (settled, Status.PRECISION_LIMIT),
+            (converged | settled, Status.RUNNING),
             (diverged, Status.DIVERGED),
             (blocked & (watch.stale >= _BRIEF_WAIT), Status.NOT_A_ROOT),
             (watch.stale >= _HOPELESS + problem.n, Status.STALLED),
@@ -115,6 +115,7 @@ class FixedPointMethod(Method):
             status=status,
             x_change=jnp.maximum(largest(move), largest(r)),
             f_change=f,
+            halted=converged | settled,
         )
 
 

@@ -1,22 +1,20 @@
-"""What the Newton-like methods for equations share: when to accept a step, and when to stop."""
+"""What the Newton-like methods for equations share: when to accept a step, and when to halt."""
 
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._convergence.root_symptoms import has_underflowed, is_kink, shortened
 from ..._parts import control
+from ..._parts.equation_scales import magnitudes, shortened
 from ..._parts.problem import Problem
 from ..._parts.protocol import Method, Point, Step
 from ..._parts.status import Status, first_of
-from ..._parts.vectors import irregular, largest, norm, ratio
-from .scales import magnitudes
+from ..._parts.vectors import largest, norm, ratio
 
 _SUFFICIENT = 1e-4
 # This many shortened steps in a row, each gaining next to nothing, mark a minimum of the norm.
 _MAX_CRAWLS = 20
-_FAR = 100
 _LEAP = 10
 
 
@@ -35,9 +33,8 @@ class Model(NamedTuple):
         units: Multiply a step by these before measuring it.
         weights: Multiply the residuals by these before measuring them.
         at_rounding: Whether rounding x could account for the residual.
-        in_noise: Whether a few more lost digits could.
         usable: False if the derivatives are not finite.
-        exact: False if the Jacobian is an estimate, on which no verdict may rest.
+        exact: False if the Jacobian is an estimate, on which no halt may rest.
         memory: The method's own.
     """
 
@@ -46,7 +43,6 @@ class Model(NamedTuple):
     units: Any
     weights: Any
     at_rounding: Any
-    in_noise: Any
     usable: Any
     exact: Any
     memory: Any
@@ -55,25 +51,25 @@ class Model(NamedTuple):
 class _State(NamedTuple):
     model: Any
     radius: Array
-    f0: Array
     crawls: Array
     misses: Array  # Steps in a row that fell well short of the model's promise.
-    kinks: Array  # Signs of a kink since the last large gain.
     renewing: Array  # Whether the trial is to be accepted and linearised afresh, whatever it is.
-    restarted: Array
 
 
 class LinearisedRootFinder(Method):
     """The base of methods that step towards the root of a linear model.
 
-    Success needs a negligible Newton step, or a residual that rounding accounts for. A solve that
-    is stuck anywhere else starts once more from nearby, which is enough to leave a point of
-    symmetry, and then ends as `NOT_A_ROOT`.
+    It halts at a negligible Newton step, at a residual that rounding accounts for, or when stuck.
     """
 
     solves: ClassVar[tuple[str, ...]] = ("root", "fixed_point")
     # True if the longest step allowed is carried from one iterate to the next.
     keeps_radius: ClassVar[bool] = True
+    _halts: ClassVar[bool] = True
+
+    @property
+    def safeguarded(self) -> bool:  # type: ignore[override]
+        return self.damped
 
     @property
     def damped(self) -> bool:
@@ -105,30 +101,25 @@ class LinearisedRootFinder(Method):
         m = problem.n + getattr(problem, "surplus", 0)
         no, zero, count = jnp.asarray(False), jnp.zeros((), problem.dtype), jnp.int32(0)
         zeros, weights = jnp.zeros_like(problem.x0), jnp.ones(m, problem.dtype)
-        model = Model(zeros, no, zeros, weights, no, no, no, no, self.remember(problem, m))
-        return Step(_State(model, zero, zero, count, count, count, ~no, no), problem.x0)
+        model = Model(zeros, no, zeros, weights, no, no, no, self.remember(problem, m))
+        return Step(_State(model, zero, count, count, ~no), problem.x0)
 
     def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
-        old, finite, renewing = state.model, jnp.isfinite(point.f), state.renewing
-        judged = ~renewing & jnp.isfinite(current.f)
+        old, finite = state.model, jnp.isfinite(point.f)
+        renewing = state.renewing | ~jnp.isfinite(current.f)
+        state = state._replace(renewing=renewing)
+        judged = ~renewing
         move = point.x - current.x
         current = current._replace(value=jnp.where(judged, current.value, 0))
         merits = [norm(old.weights * jnp.where(finite, p.value, 0)) for p in (current, point)]
         gain = jnp.where(finite, 1 - ratio(merits[1], merits[0]), -jnp.inf)
         promised = self.promise(old, current, move)
-        f0 = jnp.where(jnp.isfinite(current.f), state.f0, point.f)
-        # Far enough from the start, rounding x could account for any residual.
-        grounded = largest(current.x) <= _FAR * largest(magnitudes(problem, problem.x0))
-        grounded |= current.f <= problem.eps**0.5 * f0
-        negligible = judged & old.exact & _is_within(old, problem.tolerance(current.x))
-        final = negligible | (judged & old.exact & old.at_rounding & grounded)
         gains = (gain > 0) & (gain > _SUFFICIENT * promised)
         if not self.keeps_radius:
             # One equation's gain must not pay for throwing another variable far into a flat tail.
             leaps = jnp.any(jnp.abs(move) > _LEAP * magnitudes(problem, current.x))
             gains &= ~leaps | (gain > 0.75 * promised)
-        # At the level of rounding the norm is noise, and a last Newton step is still a gain.
-        wanted = finite & (~judged | gains | (final & (gain > -0.5)) | (not self.damped))
+        wanted = finite & (~judged | gains | (not self.damped))
 
         def linearised() -> tuple[Model, Array]:
             model, products = self.linearise(problem, old, current, point, ~judged)
@@ -151,39 +142,18 @@ class LinearisedRootFinder(Method):
         stuck = (~accepted & jnp.all(jnp.abs(move) <= 2 * rounding)) | (crawls >= _MAX_CRAWLS)
         stuck |= jnp.all(trial == x) | jnp.any(~jnp.isfinite(trial)) | (renewing & ~finite)
         if not self.damped:
-            stuck |= ~accepted | (judged & (gain <= 0) & old.in_noise)
-        close = _is_within(model, problem.size(x) * problem.eps**0.3)
-        kink = judged & is_kink(gain, promised)
-        kinks = jnp.where(gain > 0.5, 0, state.kinks + kink.astype(jnp.int32))
-        explained = (model.in_noise & grounded) | (close & ~kink & (kinks < 3))
-        doubted = ~model.exact & (stuck | (misses >= 2) | _is_within(model, problem.tolerance(x)))
-        stuck &= model.exact | ~jnp.isfinite(f)
-        restarts = stuck & ~state.restarted & self.damped
-
-        status = first_of(
-            (has_underflowed(problem, f0, current, point), Status.NOT_A_ROOT),
-            (point.f == 0, Status.CONVERGED),
-            # Next to a pole the step is short too, but it only halves the residual.
-            (negligible & accepted & (gain > 0.55), Status.CONVERGED),
-            ((final & (gain < 0.4)) | (stuck & explained), Status.PRECISION_LIMIT),
-            (~jnp.isfinite(f) | (stuck & ~restarts & ~(finite & new.usable)), Status.NON_FINITE),
-            (stuck & ~restarts, Status.NOT_A_ROOT),
-        )
+            close = _is_within(old, problem.size(x) * problem.eps**0.3)
+            stuck |= ~accepted | (judged & (gain <= 0) & close)
+        still = _is_within(model, problem.tolerance(x)) | (f == 0)
+        # An estimate of the Jacobian is replaced by the true one before the method gives up.
+        doubted = ~model.exact & (stuck | still | (misses >= 2))
         return Step(
-            _State(
-                model,
-                radius,
-                f0,
-                crawls,
-                misses,
-                kinks,
-                restarts | doubted,
-                state.restarted | restarts,
-            ),
-            jnp.where(restarts, _nearby(problem, x), jnp.where(doubted | stuck, x, trial)),
+            _State(model, radius, crawls, misses, doubted),
+            jnp.where(doubted | stuck, x, trial),
             accepted,
             completed=accepted & judged,
-            status=status,
+            status=first_of((~jnp.isfinite(f), Status.NON_FINITE)),
+            halted=model.exact & (stuck | still | model.at_rounding),
             x_change=jnp.where(
                 model.solves, jnp.maximum(largest(model.newton), largest(move)), jnp.inf
             ),
@@ -214,10 +184,3 @@ class LinearisedRootFinder(Method):
 
 def _is_within(model: Model, tolerance: Array) -> Array:
     return model.solves & jnp.all(jnp.abs(model.newton) <= tolerance)
-
-
-def _nearby(problem: Problem, x: Array) -> Array:
-    offset = 0.2 * irregular(x) * magnitudes(problem, x)
-    return x + (
-        offset if problem.box is None else jnp.where(problem.box.blocks(x, offset), -offset, offset)
-    )

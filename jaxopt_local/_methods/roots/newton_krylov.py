@@ -1,24 +1,33 @@
 """The Jacobian-free Newton-Krylov method."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from ..._convergence.linear_model import LinearModel
+from ..._parts.equation_scales import (
+    KRYLOV_SPREAD,
+    ROW_PROBES,
+    magnitudes,
+    own_units,
+    row_responses,
+    row_weights,
+)
 from ..._parts.linalg.residual_minimisers import solve_matrix_free
 from ..._parts.problem import Problem
 from ..._parts.protocol import Point
 from ..._parts.struct import require
 from ..._parts.vectors import norm, ratio
 from .linearised import LinearisedRootFinder, Model
-from .scales import magnitudes, noise_scales, own_units, row_weights
 
-_PROBES = 4
-# Weighting would spoil a symmetric Jacobian, so it is kept for equations this far apart.
-_SPREAD = 1e3
+
+class _Memory(NamedTuple):
+    remaining: Array  # The share of the residual that the linear solve left.
+    left: Array
+    rows: Array
 
 
 class NewtonKrylov(LinearisedRootFinder):
@@ -53,25 +62,31 @@ class NewtonKrylov(LinearisedRootFinder):
         return 500
 
     def max_products(self, n: int) -> int:
-        return (4 * n + 1000 if self.max_inner is None else self.max_inner) + _PROBES
+        return (4 * n + 1000 if self.max_inner is None else self.max_inner) + ROW_PROBES
 
-    def remember(self, problem: Problem, m: int) -> Array:
-        """The share of the residual that the linear solve left."""
+    def remember(self, problem: Problem, m: int) -> _Memory:
         if m != problem.n:
             raise ValueError(
                 f"newton-krylov needs as many equations as variables, not {m} for {problem.n}. "
                 "Use method='hybrid', or jo.least_squares."
             )
-        return jnp.zeros((), problem.dtype)
+        zeros = jnp.zeros_like(problem.x0)
+        return _Memory(jnp.zeros((), problem.dtype), zeros, zeros)
+
+    def _linear_model(self, state: Any, at: Point) -> LinearModel:
+        model, (remaining, left, rows) = state.model, state.model.memory
+        return LinearModel.of_products(
+            model.newton, left, remaining, model.weights, model.units, rows
+        )
 
     def linearise(
         self, problem: Problem, old: Model, before: Point, point: Point, anew: Array
     ) -> tuple[Model, Any]:
         size, value = magnitudes(problem, point.x), point.value
-        # How much each residual responds to x, from a few changes without a pattern.
-        changes = jax.random.normal(jax.random.key(0), (_PROBES, problem.n), problem.dtype)
-        rows = jnp.max(jnp.abs(lax.map(point.linear.matvec, changes * size[None, :])), axis=0)
-        weights = row_weights(jnp.where(rows > 0, rows, jnp.abs(value)), _SPREAD, old.weights, anew)
+        rows = row_responses(point.linear.matvec, size)
+        weights = row_weights(
+            jnp.where(rows > 0, rows, jnp.abs(value)), KRYLOV_SPREAD, old.weights, anew
+        )
         units = own_units(problem, size)
 
         def step_for(v: Array) -> Array:
@@ -87,14 +102,14 @@ class NewtonKrylov(LinearisedRootFinder):
             lambda v: weights * point.linear.matvec(step_for(v)),
             -weights * value,
             rtol,
-            self.max_products(problem.n) - _PROBES,
+            self.max_products(problem.n) - ROW_PROBES,
             restart=self.restart,
         )
         newton = step_for(solution.x)
         usable = jnp.all(jnp.isfinite(newton) & jnp.isfinite(rows))
 
         # Single rows of the probes are chancy, so they get more slack than the norm does.
-        noise = rows * jnp.max(noise_scales(problem, point.x)[1] / size)
+        noise = rows * (64 * problem.eps + problem.eps**0.75)
         bearable = usable & jnp.all(jnp.abs(value) <= noise)
         excess = ratio(norm(weights * value), problem.eps * norm(weights * rows), jnp.inf)
         left = solution.residual / weights
@@ -106,16 +121,15 @@ class NewtonKrylov(LinearisedRootFinder):
             units=1 / units,
             weights=weights,
             at_rounding=bearable & (excess <= 1),
-            in_noise=bearable & (excess <= 16),
             usable=usable,
             exact=jnp.asarray(True),
-            memory=remaining,
+            memory=_Memory(jnp.where(usable, remaining, 1), -left, jnp.where(usable, rows, 0)),
         )
-        return model, solution.products + _PROBES
+        return model, solution.products + ROW_PROBES
 
     def move(self, model: Model, radius: Array) -> Array:
         return jnp.minimum(ratio(radius, norm(model.units * model.newton)), 1) * model.newton
 
     def promise(self, model: Model, current: Point, move: Array) -> Array:
         share = ratio(norm(model.units * move), norm(model.units * model.newton))
-        return share * (1 - model.memory)
+        return share * (1 - model.memory.remaining)

@@ -83,6 +83,14 @@ class Sight(NamedTuple):
     least: Array
 
 
+class _Plateau(NamedTuple):
+    """A search that ends on level ground has learnt nothing of the rest of its bracket."""
+
+    f: Array  # The value of the last two points that were level, though far apart.
+    ends: Array  # How many ends of the bracket have been tried since.
+    trying: Array
+
+
 class _State(NamedTuple):
     lower: End
     upper: End
@@ -91,6 +99,7 @@ class _State(NamedTuple):
     seen: Array
     f0: Array
     finishing: Array  # Whether the trial is the last: an end of the box.
+    plateau: _Plateau | None = None
 
 
 class IntervalMinimiser(ScalarMethod):
@@ -123,6 +132,7 @@ class IntervalMinimiser(ScalarMethod):
             jnp.int32(0),
             unknown,
             jnp.asarray(False),
+            _Plateau(unknown, jnp.int32(0), jnp.asarray(False)) if problem.bracketed else None,
         )
         if problem.guessed:
             return Step(state, problem.x0)
@@ -143,7 +153,9 @@ class IntervalMinimiser(ScalarMethod):
             & (state.seen < _MAX_LEVEL_STRIDES)
             & ~problem.is_end(point.x)
         )
-        accepted &= ~undecided
+        trying: Any = state.plateau is not None and state.plateau.trying
+        undecided |= trying & (level | ~(point.f < current.f))
+        accepted = jnp.where(trying, True, accepted) & ~undecided
         interval = self._narrowed(
             state, current, point, accepted, fresh | undecided | (state.finishing & ~accepted)
         )
@@ -157,7 +169,10 @@ class IntervalMinimiser(ScalarMethod):
         open_above = _is_open(problem, state, 1) & (interval.upper.x > x)
         searching = open_below | open_above
         sight = Sight(interval, current, point, accepted, searching, least)
-        choice = self.propose(problem, state.memory, sight)
+        memory = state.memory
+        if state.plateau is not None:
+            memory = select(trying & accepted, self.remember(problem), memory)
+        choice = self.propose(problem, memory, sight)
 
         count = state.seen.astype(problem.dtype)
         growth = jnp.where(undecided, -8, 2 - GOLDEN + jnp.maximum(count - _CAREFUL_STRIDES, 0))
@@ -176,14 +191,27 @@ class IntervalMinimiser(ScalarMethod):
         finishing = closed & beside & jnp.isfinite(interval.best.f)
         trial = jnp.where(finishing, end, trial)
 
+        done = state.finishing | (closed & ~finishing) | (trying & ~accepted)
+        if (plateau := state.plateau) is not None:
+            apart = jnp.abs(move) > _widest_level(problem, x)
+            if self.order:
+                apart |= (point.grad == 0) & (current.grad == 0) & (move != 0)
+            f = jnp.where(level & apart, current.f, plateau.f)
+            trying = done & (f == interval.best.f) & (plateau.ends < 2)
+            trial = jnp.where(trying, jnp.where(plateau.ends == 0, lower, upper), trial)
+            done, finishing = done & ~trying, finishing & ~trying
+            state = state._replace(
+                plateau=_Plateau(f, plateau.ends + trying.astype(jnp.int32), trying)
+            )
+
         lost = fresh & ~finite
         if problem.bracketed:
             trial = jnp.where(lost, _scanned(problem, state.seen + 1), trial)
         status = first_of(
             (point.value == -jnp.inf, Status.UNBOUNDED),
             (lost & (state.seen >= _MAX_MISSES * problem.bracketed), Status.NON_FINITE),
-            (lost, Status.RUNNING),
-            (state.finishing | (closed & ~finishing), _verdict(problem, interval, state.f0)),
+            (lost | trying, Status.RUNNING),
+            (done, _verdict(problem, interval, state.f0)),
             otherwise=choice.status,
         )
         state = state._replace(

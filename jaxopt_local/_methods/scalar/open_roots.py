@@ -5,8 +5,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._convergence.root_symptoms import has_underflowed, is_kink, shortened
+from ..._convergence.scalar_root import has_underflowed, is_kink
 from ..._parts.control import select
+from ..._parts.equation_scales import shortened
 from ..._parts.protocol import Point, Step
 from ..._parts.status import Status, first_of
 from ..._parts.vectors import ratio

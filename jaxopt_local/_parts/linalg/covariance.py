@@ -1,30 +1,75 @@
 """Covariances of estimates, with infinity for a parameter that the data do not determine."""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import control
-from ..vectors import largest, matmul, outer, ratio, safe_sqrt
+from ..vectors import largest, matmul, ratio, safe_sqrt
 from . import qr
+from .conjugate import Product
+from .singular import Factors
 
 
-def from_jacobian(jacobian: Array, free: Array, cutoff: float) -> tuple[Array, Array]:
-    """(JᵀJ)⁻¹ without forming JᵀJ, and J's rank. A parameter that is not `free` has no variance."""
+class Covariance(NamedTuple):
+    """A covariance with its units kept apart, since a variance underflows long before its root.
+
+    Attributes:
+        balanced: The matrix in those units.
+        units: One for each parameter.
+        lost: Which parameters are not determined.
+        rank: The number of independent parameters.
+    """
+
+    balanced: Array
+    units: Array
+    lost: Array
+    rank: Array
+
+    def matrix(self) -> Array:
+        entries = self.units[:, None] * self.balanced * self.units[None, :]
+        return jnp.where(self.lost[:, None] | self.lost[None, :], jnp.inf, entries)
+
+    def standard_errors(self) -> Array:
+        return jnp.where(self.lost, jnp.inf, self.units * safe_sqrt(jnp.diag(self.balanced)))
+
+
+def from_jacobian(jacobian: Array, free: Array, cutoff: float) -> Covariance:
+    """(JᵀJ)⁻¹ without forming JᵀJ. A parameter that is not `free` has no variance."""
     usable = free & jnp.all(jnp.isfinite(jacobian), axis=0)
     jacobian = jnp.where(usable[None, :], jacobian, 0)
     units = ratio(1, lax.stop_gradient(jnp.max(jnp.abs(jacobian), axis=0)))
     reduced = qr.reduce(jacobian * units[None, :], jnp.zeros_like(jacobian[:, 0]), cutoff)
     rows, mixing = qr.damped_inverse(reduced.r, 0)
-    inverse = matmul(mixing.T, rows) * units[None, :]
+    inverse = matmul(mixing.T, rows)
     null = jnp.eye(len(free), dtype=rows.dtype) - matmul(rows.T, rows)
     rank = reduced.rank()
-    return _marked(matmul(inverse.T, inverse), null, free, rank, cutoff), rank
+    return Covariance(matmul(inverse.T, inverse), units, _lost(null, free, rank, cutoff), rank)
+
+
+def from_products(information: Product, factors: Factors, free: Array, eps: float) -> Covariance:
+    """The inverse of an information matrix, given its `factors`, which carry no derivative."""
+    basis = factors.basis
+    kept = ~factors.null & (basis.curvatures > 0)
+    # Along these directions the matrix is the identity but for rounding, so it inverts well.
+    rows = jnp.where(kept[:, None], basis.rows * ratio(1, safe_sqrt(basis.curvatures))[:, None], 0)
+    images = jax.vmap(information)(rows)
+    near_identity = matmul(rows, jnp.where(jnp.isfinite(images), images, 0).T)
+    inverse = jnp.linalg.inv(near_identity + jnp.diag((~kept).astype(rows.dtype)))
+    rows *= basis.lengths[None, :]
+    balanced = matmul(rows.T, matmul(inverse, rows))
+
+    shares = ratio((basis.rows * basis.lengths[None, :]) ** 2, basis.magnitudes[:, None])
+    lost = free & (~kept | jnp.any(~kept[:, None] & (shares > eps**0.5), axis=0))
+    rank = jnp.sum(kept, dtype=jnp.int32)
+    return Covariance((balanced + balanced.T) / 2, ratio(1, basis.lengths), lost, rank)
 
 
 def from_information(
     information: Array, free: Array, accuracy: float, gradient: Array, size: Array
-) -> tuple[Array, Array]:
-    """The inverse of an information matrix whose entries have that `accuracy`, and its rank.
+) -> Covariance:
+    """The inverse of an information matrix whose entries have that `accuracy`.
 
     The `gradient` that remains at estimates of magnitude `size` makes it uncertain too: along a
     curved ridge of the likelihood, the curvature is zero only where the gradient is.
@@ -33,7 +78,7 @@ def from_information(
     usable = free & jnp.isfinite(diagonal) & (diagonal > 0)
     units = jnp.where(usable, ratio(1, safe_sqrt(diagonal)), 0)
     kept = usable[:, None] & usable[None, :] & jnp.isfinite(information)
-    balanced = jnp.where(kept, information, 0) * outer(units, units)
+    balanced = units[:, None] * jnp.where(kept, information, 0) * units[None, :]
     uncertainty = largest(jnp.where(usable, gradient * units * units / size, 0))
     floor = accuracy * len(free) ** 0.5
     cutoff = jnp.clip(10 * lax.stop_gradient(uncertainty), floor, max(floor, accuracy**0.5))
@@ -43,31 +88,12 @@ def from_information(
     lost = values <= cutoff
     null = matmul(jnp.where(lost[None, :], vectors, 0), vectors.T)
     filled = balanced + matmul(vectors * jnp.where(lost, 1 - values, 0)[None, :], vectors.T)
-    inverse = (jnp.linalg.inv(filled) - null) * outer(units, units)
+    inverse = jnp.linalg.inv(filled) - null
     rank = jnp.sum(~lost, dtype=jnp.int32)
-    return _marked((inverse + inverse.T) / 2, null, free, rank, cutoff), rank
+    return Covariance((inverse + inverse.T) / 2, units, _lost(null, free, rank, cutoff), rank)
 
 
-def scaled(covariance: Array, factor: Array) -> Array:
-    """A multiple in which infinite entries stay so, and stay out of derivatives."""
-    finite = jnp.isfinite(covariance)
-    return jnp.where(
-        finite, jnp.where(finite, covariance, 0) * factor, lax.stop_gradient(covariance)
-    )
-
-
-def standard_errors(covariance: Array) -> Array:
-    variances = jnp.diag(covariance)
-    finite = jnp.isfinite(variances)
-    return control.select(
-        finite, safe_sqrt(jnp.where(finite, variances, 0)), lax.stop_gradient(variances)
-    )
-
-
-def _marked(
-    covariance: Array, null: Array, free: Array, rank: Array, cutoff: Array | float
-) -> Array:
-    """Infinite for each parameter that takes part in the space on which `null` projects."""
+def _lost(null: Array, free: Array, rank: Array, cutoff: Any) -> Array:
+    """The parameters that take part in the space on which `null` projects."""
     deficient = rank < jnp.sum(free, dtype=jnp.int32)
-    lost = free & deficient & (jnp.sum(null * null, axis=1) > cutoff)
-    return jnp.where(lost[:, None] | lost[None, :], jnp.inf, covariance)
+    return free & deficient & (jnp.sum(null * null, axis=1) > cutoff)

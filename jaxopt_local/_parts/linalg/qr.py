@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from .. import control
 from ..vectors import largest, matmul, matvec, outer, safe_sqrt
 from .cholesky import WRITTEN_OUT_SIZE
+from .square import pivoted_solve
 
 
 class Reduced(NamedTuple):
@@ -53,6 +54,19 @@ def least_squares_solve(
     size = jnp.where(size > 0, size, 1)
     reduced = reduce(matrix / size, rhs, cutoff)
     return damped_inverse(reduced.r, 0).solve(reduced.c) / size, reduced.rank()
+
+
+def shortest_solution(matrix: Array, rhs: Array, eps: float) -> Array:
+    """The same for a balanced matrix whose entries have errors of `eps`."""
+
+    def by_qr() -> Array:
+        return least_squares_solve(matrix, rhs, rank_cutoff(eps, matrix.shape[1]))[0]
+
+    if len(rhs) != matrix.shape[1] or len(rhs) <= WRITTEN_OUT_SIZE:
+        return by_qr()
+    # Elimination is several times cheaper, where the matrix is clearly regular.
+    solution, pivot = pivoted_solve(matrix, rhs)
+    return control.rarely(~(pivot > eps**0.5 * largest(matrix)), by_qr, solution)
 
 
 def reduce(

@@ -56,6 +56,14 @@ def solve_matrix_free(
     return Solution(size * found.x, size * found.residual, found.products)
 
 
+def gmres(operator: Operator, rhs: Array, rtol: ArrayLike, max_products: Any) -> Solution:
+    """The same by GMRES alone, which compiles to a smaller program."""
+    size = norm(rhs)
+    start = _Progress(jnp.zeros_like(rhs), rhs * ratio(1, size), jnp.int32(0), jnp.asarray(True))
+    found = _gmres(operator, start, rtol, max_products, min(30, rhs.size))
+    return Solution(size * found.x, size * found.residual, found.products)
+
+
 class _Progress(NamedTuple):
     x: Array
     residual: Array
@@ -139,7 +147,7 @@ def _minres(operator: Operator, rhs: Array, atol: ArrayLike, budget: Any) -> tup
 
 
 def _gmres(
-    operator: Operator, start: _Progress, rtol: ArrayLike, budget: int, restart: int
+    operator: Operator, start: _Progress, rtol: ArrayLike, budget: Any, restart: int
 ) -> _Progress:
     """Restarted GMRES that stays orthogonal to the images of its last corrections (GCROT)."""
     kept = jnp.zeros((_RECYCLED, start.x.size), start.x.dtype)

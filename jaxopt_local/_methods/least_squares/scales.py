@@ -17,7 +17,7 @@ from ..._parts.vectors import dot, matvec, norm, ratio
 _AS_GOOD_AS_ZERO = 1e-12
 
 
-class Site(NamedTuple):
+class Scales(NamedTuple):
     """What is known of the iterate besides its model.
 
     Attributes:
@@ -33,9 +33,9 @@ class Site(NamedTuple):
     noise: Array
 
     @staticmethod
-    def blank(problem: Problem) -> "Site":
+    def blank(problem: Problem) -> "Scales":
         zero, ones = jnp.zeros((), problem.dtype), jnp.ones_like(problem.x0)
-        return Site(zero, ones, ones, zero)
+        return Scales(zero, ones, ones, zero)
 
     def sizes(self, x: Array) -> Array:
         return jnp.maximum(jnp.abs(x), self.origin)
@@ -67,7 +67,9 @@ def row_lengths(matrix: Array) -> Array:
     return control.rarely(~jnp.all(in_range), rescaled, jnp.sqrt(squares))
 
 
-def survey(problem: Problem, point: Point, columns: Array, origin: Array, fresh: Array) -> Site:
+def scales_at(
+    problem: Problem, point: Point, columns: Array, origin: Array, fresh: Array
+) -> Scales:
     # The cost gives the length, unless its squares underflow.
     in_range = point.f > float(jnp.finfo(problem.dtype).tiny) ** 0.5
     length = control.rarely(~in_range, lambda: norm(point.value), jnp.sqrt(2 * point.f))
@@ -78,7 +80,7 @@ def survey(problem: Problem, point: Point, columns: Array, origin: Array, fresh:
     # The terms of a residual are about as large as J times x, and they round before they cancel.
     terms = ratio(columns * point.x, length)
     noise = 2 * problem.eps * (1 + jnp.sqrt(dot(terms, terms)))
-    return Site(length, columns, jnp.where(fresh, guess, origin), jnp.minimum(noise, 1e8))
+    return Scales(length, columns, jnp.where(fresh, guess, origin), jnp.minimum(noise, 1e8))
 
 
 class Comparison(NamedTuple):
@@ -99,9 +101,9 @@ class Comparison(NamedTuple):
         return jnp.where(drowned, estimate, self.change)
 
 
-def compare(site: Site, current: Point, point: Point) -> Comparison:
+def compare(scales: Scales, current: Point, point: Point) -> Comparison:
     finite = jnp.isfinite(point.f) & jnp.isfinite(current.f)
-    inverse, move = ratio(1, site.length), point.x - current.x
+    inverse, move = ratio(1, scales.length), point.x - current.x
     old, new = current.value * inverse, point.value * inverse
     gradients = jnp.where((move != 0)[None, :], jnp.stack([current.grad, point.grad]), 0)
     slopes = matvec(gradients * inverse, move * inverse)

@@ -1,11 +1,10 @@
-"""Signs that tell a root from what only looks like one, in one variable or many."""
+"""Signs that tell a root from what only looks like one in one variable."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._parts.problem import Problem
 from .._parts.protocol import Point
-from .._parts.vectors import safe_sqrt
 
 
 def has_underflowed(problem: Problem, f0: Array, current: Point, point: Point) -> Array:
@@ -18,8 +17,3 @@ def has_underflowed(problem: Problem, f0: Array, current: Point, point: Point) -
 def is_kink(gain: Array, promised: Array) -> Array:
     """Whether the residual rose about as fast as it should have fallen, which noise does not."""
     return (-gain > promised / 4) & (-gain < 4 * promised)
-
-
-def shortened(length: Array, size: Array) -> Array:
-    """Half of a rejected step's length; far less if it dwarfs the `size` of x."""
-    return jnp.minimum(length / 2, 4 * safe_sqrt(length) * safe_sqrt(size))

@@ -1,13 +1,19 @@
 """Scales for equations and variables, so that their units do not matter."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._parts.problem import Problem
-from ..._parts.vectors import largest, ratio
+from .problem import Problem
+from .vectors import largest, matvec, ratio, safe_sqrt
 
 # Variables whose sizes differ by more than this are measured in their own units.
 _WIDE_SPAN = 1e3
+# Weighting would spoil a symmetric Jacobian, so a Krylov solve keeps it for rows this far apart.
+KRYLOV_SPREAD = 1e3
+ROW_PROBES = 4
 
 
 def magnitudes(problem: Problem, x: Array) -> Array:
@@ -31,7 +37,20 @@ def row_weights(rows: Array, spread: float, old: Array, anew: Array) -> Array:
     return jnp.where(steady, old, weights)
 
 
-def noise_scales(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """The changes in x that rounding may stand for, and that a few more lost digits may."""
-    rounding = 4 * problem.eps * problem.size(x)
-    return rounding, 16 * rounding + problem.eps**0.75 * jnp.minimum(magnitudes(problem, x), 1)
+def row_responses(matvec: Callable[[Array], Array], sizes: Array) -> Array:
+    """How much each residual responds to changes of these sizes, from a few without a pattern."""
+    changes = jax.random.normal(jax.random.key(0), (ROW_PROBES, sizes.size), sizes.dtype)
+    return jnp.max(jnp.abs(lax.map(matvec, changes * sizes[None, :])), axis=0)
+
+
+def held_columns(problem: Problem, x: Array, matrix: Array, rhs: Array) -> Array:
+    """The matrix of the equations for a step, with zeros for the variables that a bound holds."""
+    if problem.box is None:
+        return matrix
+    free = problem.free(x, -matvec(matrix.T, rhs * ratio(1, largest(rhs))))
+    return jnp.where(free[None, :], matrix, 0)
+
+
+def shortened(length: Array, size: Array) -> Array:
+    """Half of a rejected step's length; far less if it dwarfs the `size` of x."""
+    return jnp.minimum(length / 2, 4 * safe_sqrt(length) * safe_sqrt(size))

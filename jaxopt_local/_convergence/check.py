@@ -1,0 +1,100 @@
+"""What the loop asks of a check, once a method has halted."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._parts.problem import Problem
+from .._parts.protocol import Curvature, Linearisation, Point
+from .._parts.struct import Struct
+from .linear_model import LinearModel
+
+
+class Oracle(NamedTuple):
+    """The user's function, as a check may call it.
+
+    Attributes:
+        evaluate: A point, with the gradient if there is one.
+        calls: The calls of the function that this takes.
+        products: The derivative of the optimality condition at a point.
+        setup: The calls that this takes.
+        product_calls: The calls that each product with it takes; zero unless it is a difference.
+        budget: The calls that are left.
+        f0: The value at the start.
+        model: The method's own linear model of equations, if it has an exact one.
+    """
+
+    evaluate: Callable[[Array], Point]
+    calls: int
+    products: Callable[[Point], Linearisation]
+    setup: int
+    product_calls: int
+    budget: Array
+    f0: Array
+    model: LinearModel | None = None
+
+    def affordable_products(self) -> Array:
+        if not self.product_calls:
+            return jnp.int32(jnp.iinfo(jnp.int32).max)
+        return (self.budget - self.setup) // self.product_calls
+
+
+class Memory(NamedTuple):
+    """What the checks of one solve hand on.
+
+    Attributes:
+        refusals: How many have sent the method on.
+        f: The value at the last point checked.
+        reach: Each variable's largest magnitude, at the start and at those points.
+        restart: Whether the method is to start afresh from its next trial.
+    """
+
+    refusals: Array
+    f: Array
+    reach: Array
+    restart: Array
+
+    @staticmethod
+    def blank(x0: Array) -> "Memory":
+        scalar = x0.shape[:-1]
+        never = jnp.full(scalar, jnp.inf, x0.dtype)
+        return Memory(jnp.zeros(scalar, jnp.int32), never, jnp.abs(x0), jnp.zeros(scalar, bool))
+
+
+class Verdict(NamedTuple):
+    """A check's answer.
+
+    Attributes:
+        status: `RUNNING` is a refusal: the method goes on from `point`.
+        point: The point checked, or a better one.
+        calls: The calls of the function that the check made.
+        derivatives: The gradients or Jacobians among them.
+        curvature: What it measured, for the method to go on with.
+        trial: Where the method should go on from, if not from `point`.
+    """
+
+    status: Array
+    point: Point
+    calls: Array
+    derivatives: Array
+    curvature: Curvature | None = None
+    trial: Array | None = None
+
+
+class Check(Struct):
+    """Decides whether the point at which a method has halted is a solution.
+
+    Attributes:
+        moves: Whether it may answer with a better point. If not, the method keeps to its own path.
+    """
+
+    moves: bool
+
+    def __call__(self, problem: Problem, oracle: Oracle, memory: Memory, at: Point) -> Verdict:
+        raise NotImplementedError
+
+    def least_products(self, problem: Problem) -> int:
+        """The products without which it cannot begin."""
+        raise NotImplementedError

@@ -1,0 +1,180 @@
+"""The cheap test, at every step, for whether a method has halted. A halt proves nothing."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._parts import control
+from .._parts.problem import Problem
+from .._parts.protocol import Curvature, Method, Point, Step
+from .._parts.status import Status, code, first_of
+from .._parts.vectors import dot, everywhere, is_long, largest
+
+# Steps without progress before a method counts as stagnant, besides one for each variable.
+_PATIENCE, _MOST_EXTRA_PATIENCE = 12, 50
+# A gain of this share of f's rounding is worth no step. Slopes still guide the last few.
+_FUTILE = 1e-3
+# After each refusal a method that keeps to its own path is left alone for twice as long.
+_LONGEST_WAIT = 4096
+
+
+class Watch(NamedTuple):
+    """The records that show progress where single steps do not."""
+
+    first_f: Array
+    lowest_f: Array
+    lowest_gradient: Array  # Since f last fell.
+    stale: Array  # Steps since either of those improved.
+    still: Array  # Negligible trials in a row.
+    wait: Array
+
+    @staticmethod
+    def blank(f: Array) -> "Watch":
+        never, zero = jnp.full_like(f, jnp.inf), jnp.zeros_like(f, jnp.int32)
+        return Watch(never, never, never, zero, zero, zero + 1)
+
+
+class WatchedState(NamedTuple):
+    method: Any
+    watch: Watch
+
+
+class Watched(Method):
+    """Runs a method that has no test of its own, and says when it has halted.
+
+    One that is not safeguarded is also shielded from points that are not finite.
+    """
+
+    method: Method
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return self.method.order
+
+    @property
+    def dense(self) -> bool:  # type: ignore[override]
+        return self.method.dense
+
+    @property
+    def safeguarded(self) -> bool:  # type: ignore[override]
+        return self.method.safeguarded
+
+    @property
+    def _answers_at_rest(self) -> bool:  # type: ignore[override]
+        return self.method._answers_at_rest
+
+    def max_products(self, n: int) -> int:
+        return self.method.max_products(n)
+
+    def report(self, problem: Problem, state: WatchedState) -> dict[str, Array]:
+        return self.method.report(problem, state.method)
+
+    def init(self, problem: Problem) -> Step:
+        first = self.method.init(problem)
+        return first._replace(
+            state=WatchedState(first.state, Watch.blank(jnp.zeros((), problem.dtype)))
+        )
+
+    def _resume(
+        self, problem: Problem, state: WatchedState, curvature: Curvature | None
+    ) -> WatchedState:
+        wait = jnp.minimum(2 * state.watch.wait, _LONGEST_WAIT)
+        watch = Watch.blank(state.watch.first_f)._replace(wait=wait)
+        if not self.safeguarded:
+            return WatchedState(state.method, watch)
+        return WatchedState(self.method._resume(problem, state.method, curvature), watch)
+
+    def step(self, problem: Problem, state: WatchedState, current: Point, point: Point) -> Step:
+        step = self._shielded(problem, state.method, current, point)
+
+        def iterate() -> Point:
+            # Chosen anew at each use, so that no copy is made for a branch that is not taken.
+            return control.select(step.accepted, point.bare(), current)
+
+        def move() -> Array:
+            return problem.project(step.trial) - iterate().x
+
+        still = everywhere(lambda: jnp.abs(move()) <= problem.tolerance(iterate().x))
+        f, watch = iterate().f, self._recorded(problem, state.watch, iterate, step.accepted, still)
+        patience = _PATIENCE + min(problem.n, _MOST_EXTRA_PATIENCE)
+        if self.safeguarded:
+            halted = still | (watch.stale >= patience)
+        else:
+            halted = (watch.still >= 3 * watch.wait) | (watch.stale >= 4 * patience * watch.wait)
+
+        certain: Any = False
+        if self.safeguarded and problem.default_stop and point.grad is not None:
+            gain = jnp.abs(dot(iterate().grad, move()))
+            # Where f tends to zero it never rounds, so its descent sets the floor.
+            rounding = problem.eps * (jnp.abs(f) + problem.eps * (watch.first_f - f))
+            halted |= gain <= _FUTILE * rounding
+            # A true Newton step at a positive definite Hessian is a check in itself.
+            certain = step.exact & still & (gain <= rounding)
+        status = first_of(
+            (~jnp.isfinite(f), Status.NON_FINITE),
+            (certain, Status.CONVERGED),
+            otherwise=step.status,
+        )
+        return step._replace(
+            state=WatchedState(step.state, watch), status=status, halted=halted | step.halted
+        )
+
+    def _shielded(self, problem: Problem, state: Any, current: Point, point: Point) -> Step:
+        if self.safeguarded:
+            return self.method.step(problem, state, current, point)
+
+        def typed(step: Step) -> Step:
+            completed = step.accepted if step.completed is None else step.completed
+            return Step(
+                step.state,
+                step.trial,
+                accepted=jnp.asarray(step.accepted),
+                completed=jnp.asarray(completed),
+                status=code(step.status),
+                exact=jnp.asarray(step.exact),
+                products=jnp.asarray(step.products, jnp.int32),
+                calls=jnp.asarray(step.calls).astype(jnp.int32),
+                halted=jnp.asarray(step.halted),
+            )
+
+        return control.cond(
+            jnp.isfinite(point.f),
+            lambda: typed(self.method.step(problem, state, current, point)),
+            lambda: typed(Step(state, (current.x + point.x) / 2, accepted=False)),
+        )
+
+    def _recorded(
+        self,
+        problem: Problem,
+        watch: Watch,
+        iterate: Callable[[], Point],
+        accepted: Array,
+        still: Array,
+    ) -> Watch:
+        def steepness() -> Array:
+            at = iterate()
+            return largest(problem.projected_gradient(at.x, at.grad))
+
+        f = iterate().f
+        improved = lower = f < watch.lowest_f - problem.eps * jnp.abs(f)
+        watch = watch._replace(
+            first_f=jnp.where(jnp.isfinite(watch.first_f), watch.first_f, f),
+            lowest_f=jnp.where(lower, f, watch.lowest_f),
+        )
+        # Only a method that gets no polish from the check must go on beyond what f can show.
+        if not (self.safeguarded and problem.default_stop) and iterate().grad is not None:
+            matters, never = ~lower & accepted, jnp.full_like(f, jnp.inf)
+            if is_long(problem.x0):
+                gradient = control.rarely(matters, steepness, never)
+            else:
+                gradient = jnp.where(matters, steepness(), never)
+            improved |= gradient < watch.lowest_gradient
+            watch = watch._replace(
+                lowest_gradient=jnp.where(improved, gradient, watch.lowest_gradient)
+            )
+        if not self.safeguarded:
+            watch = watch._replace(still=jnp.where(still, watch.still + 1, 0))
+        stale = watch.stale + jnp.asarray(accepted, jnp.int32)
+        return watch._replace(stale=jnp.where(improved, 0, stale))

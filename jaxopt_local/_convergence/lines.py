@@ -1,0 +1,110 @@
+"""The lines from a halted point along which its check may probe, all laid out beforehand."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._parts.linalg.conjugate import Basis
+from .._parts.problem import Problem
+from .._parts.protocol import Point
+from .._parts.vectors import matmul, ratio
+from .line_scan import AIMED_RISE
+from .quadratic_model import Newton, slope_rounding
+
+# The first two lines are Newton's step and the confirming stride. Each direction of the basis
+# follows, and then two mixtures of the soft ones, and x itself.
+NEWTON, CONFIRM, FIRST_DIRECTION = 0, 1, 2
+_MIXTURES = 2
+# A variable that has grown this much from its start, or from one, has run far.
+_OUTGROWN = 100
+
+
+class Lines(NamedTuple):
+    """A row or an entry for each line.
+
+    Attributes:
+        directions: Each points downhill.
+        sizes: Their largest entries, as shares of the variables' sizes.
+        expected: The length, as such a share, at which f should change clearly; zero if unknown.
+        promises: Whether the derivatives promise a gain there that f should show.
+        outward: Whether the line is a way out, along which variables have already run far.
+        evaporated: Whether those variables have no effect any more.
+        response: For each direction of the basis, the change in its slope over the confirming
+            stride; zero if that does not test it.
+    """
+
+    directions: Array
+    sizes: Array
+    expected: Array
+    promises: Array
+    outward: Array
+    evaporated: Array
+    response: Array
+
+
+def lay_out(
+    problem: Problem, basis: Basis, at: Point, newton: Newton, noise: Array, soft: Array
+) -> Lines:
+    """`soft` marks the curvatures that may be all error."""
+    curvatures, k = basis.curvatures, len(basis.rows)
+    units, rise = jnp.maximum(jnp.abs(at.x), problem.typical()), AIMED_RISE * noise
+    spans = jnp.max(jnp.abs(basis.rows) / units[None, :], axis=1)
+    # The long stride that a false curvature asks for would spoil the test of the others.
+    strides = jnp.where((curvatures > 0) & ~soft, jnp.sqrt(2 * rise / curvatures), 0)
+    patterns = jnp.asarray(_patterns(k), problem.dtype)
+    strides *= jnp.sign(patterns[1])
+    # A saddle such as xy is level along each direction, and falls along some mixture.
+    mixtures = patterns * jnp.where(soft, ratio(1, spans), 0)[None, :]
+    mixed = jnp.stack([matmul(shares, basis.rows) for shares in (strides, *mixtures)])
+    # The coefficients of a classifier of separable data run off along x itself.
+    radial = jnp.where(problem.free(at.x, at.grad), at.x, 0)
+    directions = jnp.concatenate(
+        [newton.step[None], mixed[:1], basis.rows, mixed[1:], radial[None]]
+    )
+
+    sizes = jnp.max(jnp.abs(directions) / units[None, :], axis=1)
+    slopes = jnp.sum(directions * at.grad[None, :], axis=1)
+    bends = _by_line(jnp.abs(curvatures))
+    expected = sizes * jnp.minimum(jnp.sqrt(2 * rise / bends), rise / jnp.abs(slopes))
+    modelled = np.arange(len(sizes)) < FIRST_DIRECTION
+    expected = jnp.where(modelled, sizes, jnp.where(jnp.isfinite(expected), expected, 0))
+    directions = jnp.where(((slopes > 0) & ~modelled)[:, None], -directions, directions)
+
+    real = jnp.abs(newton.slopes) > jnp.maximum(noise * spans, slope_rounding(problem, basis, at))
+    promises = real & ((newton.gains > noise) | (curvatures == 0))
+    outward, evaporated = _runaways(problem, basis, at, noise)
+    flags = map(_by_line, (promises, outward & soft, evaporated))
+    return Lines(directions, sizes, expected, *flags, strides * curvatures)
+
+
+def _runaways(problem: Problem, basis: Basis, at: Point, noise: Array) -> tuple[Array, Array]:
+    """Along a redundancy one variable grows as another shrinks. On the way out, all grow."""
+    far = jnp.abs(at.x) > _OUTGROWN * jnp.maximum(jnp.abs(problem.x0), 1)
+    effects = basis.lengths * at.x
+    shares = basis.rows * (basis.lengths * effects)[None, :]
+    together = jnp.abs(jnp.sum(jnp.where(far[None, :], shares, 0), axis=1))
+    outward = together > 3 / 4 * jnp.sum(jnp.abs(shares), axis=1)
+    # Each row of a full basis belongs to one variable.
+    inert = far & (effects**2 <= noise) & problem.free(at.x, at.grad)
+    return outward, inert if len(outward) == problem.n else jnp.zeros_like(outward)
+
+
+def to_scan(lines: Lines, doubtful: Array) -> Array:
+    """The lines that settle the `doubtful` directions of the basis."""
+    return (_by_line(doubtful) | (is_mixture(lines) & jnp.any(doubtful))) & (lines.sizes > 0)
+
+
+def is_mixture(lines: Lines) -> np.ndarray:
+    return np.arange(len(lines.sizes)) >= FIRST_DIRECTION + len(lines.response)
+
+
+def _by_line(entries: Array) -> Array:
+    return jnp.pad(entries, (FIRST_DIRECTION, _MIXTURES + 1))
+
+
+def _patterns(k: int) -> np.ndarray:
+    """Weights of no simple ratio: all positive, and of alternating signs."""
+    weights = 0.5 + (np.arange(1, k + 1) * (5**0.5 - 1) / 2) % 1
+    return np.stack([weights, weights * (-1.0) ** np.arange(k)])

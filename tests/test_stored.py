@@ -1,0 +1,74 @@
+"""What a release pickled still opens, whole, and a paused solve goes on."""
+
+import pickle
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxopt_local as jo
+
+from .stored import write
+
+
+def load(name):
+    return pickle.loads((Path(write.__file__).parent / "version-1" / f"{name}.pickle").read_bytes())
+
+
+def test_results():
+    result, several = load("result"), load("multistart")
+    assert isinstance(result, jo.Result) and "Success" in repr(result)
+    assert_allclose(result.x["x"], [1, 2], atol=1e-7)
+    assert result.hess_inv.shape == (2, 2) and result.history.x["x"].shape == (3, 2)
+    assert [minimum.fun for minimum in several.minima()] == [pytest.approx(2)]
+    assert several.runs.success.all()
+
+
+def test_a_fit():
+    fit = load("fit")
+    p, cov = scipy.optimize.curve_fit(
+        lambda t, a, k: a * np.exp(-k * t), write.TIMES, write.COUNTS, [1, 1]
+    )
+    assert isinstance(fit, jo.FitResult) and "height" in fit.summary()
+    assert_allclose([*fit.x, *fit.stderr], [*p, *np.sqrt(np.diag(cov))], rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", write.SEARCHES)
+def test_a_search_goes_on_as_if_it_had_never_paused(method):
+    paused, fresh = load(f"search-{method}"), write.search(method)
+    assert isinstance(paused, jo.AskTell)
+    assert_allclose(write.told(paused, 20).ask(), write.told(fresh, 25).ask(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", [*write.STEPPERS, *write.RULES])
+def test_a_paused_solve_goes_on_from_its_iterate(name):
+    solver, state = write.stepper(name), load(f"paused-{name}")
+    chex.assert_trees_all_equal_structs(state, solver.init())
+    before = state.fun
+    assert before == pytest.approx(float(write.bowl(state.x))) and not state.done
+    assert solver.step(state).fun <= before
+    while not state.done:
+        state = solver.step(state)
+    result = solver.result(state)
+    assert result.success and result.history.fun0 == pytest.approx(np.cosh([1, 2]).sum())
+    assert_allclose(result.x, [1, 2], atol=1e-6)
+
+
+def test_a_solve_that_has_not_begun_or_has_ended():
+    solver, unstarted, finished = write.stepper("bfgs"), load("unstarted"), load("finished")
+    assert_allclose(
+        solver.step(solver.step(unstarted)).x, solver.step(solver.step(solver.init())).x
+    )
+    assert finished.done and solver.result(solver.step(finished)).success
+
+
+def test_what_is_pickled_today_opens_unchanged():
+    solver = write.stepper("bfgs")
+    state = solver.step(solver.step(solver.init()))
+    chex.assert_trees_all_equal(
+        *(jax.tree.map(np.nan_to_num, s) for s in (pickle.loads(pickle.dumps(state)), state))
+    )
