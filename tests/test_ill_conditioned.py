@@ -1,4 +1,4 @@
-"""Derivatives and error bars where the problem is ill-conditioned, singular, or beyond the dtype."""
+"""Derivatives and error bars of problems that are ill-conditioned, singular or beyond the dtype."""
 
 import jax
 import jax.numpy as jnp

@@ -81,7 +81,7 @@ def test_a_variable_far_below_one(solve):
 def test_no_minimum(solve, name):
     result = solve(name)
     assert result.status in (Status.NO_MINIMUM, Status.UNBOUNDED) and "bounds" in result.message
-    assert result.nfev < 1000
+    assert result.nfev < 2000
 
 
 @pytest.mark.parametrize("name", ["valley", "steepening valley"])

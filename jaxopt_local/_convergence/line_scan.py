@@ -67,12 +67,12 @@ class Scan(NamedTuple):
 
 
 def observe(
-    scan: Scan, probe: Probe, expected: Array, excusable: Array, eps: float
+    scan: Scan, probe: Probe, expected: Array, worthwhile: Array, excusable: Array, eps: float
 ) -> tuple[Scan, Array, Array]:
     """Take in a probe. Also says whether it is the lowest point yet, and whether the scan is over.
 
-    The derivatives foretell a change at the `expected` length. A contradiction of them up to
-    `excusable` may be the function's own noise.
+    The derivatives foretell a change at the `expected` length. A fall counts if it is
+    `worthwhile`. A contradiction of them up to `excusable` may be the function's own noise.
     """
     (change, here, there, noise, bent), length = probe, scan.length
     finite = jnp.isfinite(change)
@@ -80,13 +80,14 @@ def observe(
     beyond = jnp.maximum(change - jnp.maximum(here, there), jnp.minimum(here, there) - change)
     contradicts = finite & (length <= SHORT) & (beyond > noise)
     scatter = jnp.where(contradicts, probe.mismatch(), 0)
-    falls = (change < scan.fall - noise) & ~(contradicts & (scatter <= excusable))
+    least = jnp.maximum(noise, worthwhile)
+    falls = (change < scan.fall - least) & ~(contradicts & (scatter <= excusable))
 
     # Where the slope promises a gain, one may hide before any probe that did not fall.
     bend = change - here
     power = (there - here) / bend
     parabola = (jnp.abs(power - 2) < 0.5) & (-here <= 2 * jnp.sqrt(noise) * jnp.sqrt(bend))
-    hides = (-here > 2 * noise) & ~parabola
+    hides = (-here > 2 * least) & ~parabola
     rises = ~falls & ((change > _VISIBLE * noise) | hides)
     gentle = rises & ~hides & ((change <= _GENTLE * noise) | (length <= eps))
 
@@ -100,7 +101,7 @@ def observe(
     between = jnp.where(level > 0, rise * jnp.sqrt(level / rise), length * shrink)
 
     # After a fall it goes on while the slope holds, which it does not on a parabola.
-    spent = enclosed | (there >= jnp.minimum(here, 0) / 8)
+    spent = enclosed | (there >= jnp.where(scan.fall < 0, 0, jnp.minimum(here, 0) / 8))
     endless = ~enclosed & (length >= jnp.maximum(expected, _FAR))
     over = jnp.where(falls, spent, (scan.fall < 0) | gentle | endless)
     over |= (rise <= level * (1 + eps ** (1 / 3))) | (scan.probes >= _MOST_PROBES)

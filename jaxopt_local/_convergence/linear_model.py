@@ -10,10 +10,11 @@ from jax import Array
 from .._parts.equation_scales import (
     KRYLOV_SPREAD,
     ROW_PROBES,
+    Responses,
     held_columns,
     magnitudes,
     own_units,
-    row_responses,
+    responses,
     row_weights,
 )
 from .._parts.linalg.qr import shortest_solution
@@ -37,7 +38,7 @@ class LinearModel(NamedTuple):
         lengths: Multiply steps by these to compare them.
         terms: The size of the terms of each residual.
         dead: Which equations respond to no variable.
-        solved: False if an iterative solve has given up, so that the step may be far too short.
+        hidden: The error, as a share of x, that an iterative solve may have missed.
     """
 
     step: Array
@@ -46,27 +47,29 @@ class LinearModel(NamedTuple):
     lengths: Array
     terms: Array
     dead: Array
-    solved: Any = True
+    hidden: Any = 0
 
     @staticmethod
     def of_matrix(at: Point, jacobian: Array, weights: Array, step: Array) -> "LinearModel":
         entries = jnp.abs(jacobian)
-        return LinearModel(
-            step,
-            at.value + matvec(jacobian, step),
-            weights,
-            jnp.max(weights[:, None] * entries, axis=0),
-            matvec(entries, jnp.abs(at.x)),
-            jnp.all(entries == 0, axis=1),
-        )
+        terms = matvec(entries, jnp.abs(at.x))
+        lengths = jnp.max(ratio(entries, (terms + jnp.abs(at.value))[:, None]), axis=0)
+        left = at.value + matvec(jacobian, step)
+        return LinearModel(step, left, weights, lengths, terms, jnp.all(entries == 0, axis=1))
 
     @staticmethod
     def of_products(
-        step: Array, left: Array, remaining: Array, weights: Array, lengths: Array, rows: Array
+        step: Array, left: Array, weights: Array, lengths: Array, seen: Responses
     ) -> "LinearModel":
-        """`rows` are from `row_responses`, and `remaining` is the share that the solve left."""
+        rows, terms, along_x = (jnp.where(jnp.isfinite(field), field, 0) for field in seen)
+        # A smooth error, shaped like x, barely shows in the residual of a discretised equation.
+        unsolved, effect, blur = jax.vmap(norm)(
+            weights[None, :] * jnp.stack([left, along_x, terms])
+        )
+        effect = jnp.maximum(effect - jnp.finfo(step.dtype).eps * blur, 0)
+        hidden = jnp.where(unsolved > 0, unsolved / effect, 0)
         # A few probes may all fall short of a row's terms by chance.
-        return LinearModel(step, left, weights, lengths, 4 * rows, rows == 0, remaining <= 1 / 4)
+        return LinearModel(step, left, weights, lengths, 4 * terms, rows == 0, hidden)
 
 
 def by_matrix(problem: Problem, at: Point, jacobian: Array) -> LinearModel:
@@ -85,16 +88,13 @@ def by_products(
 ) -> tuple[LinearModel, Array]:
     """The model, and the products of the `budget` that it took."""
     size = magnitudes(problem, at.x)
-    rows = row_responses(product, size)
-    rows = jnp.where(jnp.isfinite(rows), rows, 0)
+    seen = responses(product, at.x, size)
+    rows = seen.rows
     weights = row_weights(
         jnp.where(rows > 0, rows, jnp.abs(at.value)), KRYLOV_SPREAD, rows, jnp.asarray(True)
     )
     units, rhs = own_units(problem, size), -weights * at.value
     budget = jnp.minimum(budget - ROW_PROBES, _MOST_PRODUCTS)
     step, left, products = gmres(lambda v: weights * product(units * v), rhs, _RTOL, budget)
-    remaining = ratio(norm(left), norm(rhs))
-    model = LinearModel.of_products(
-        units * step, -left / weights, remaining, weights, 1 / units, rows
-    )
+    model = LinearModel.of_products(units * step, -left / weights, weights, 1 / units, seen)
     return model, products + ROW_PROBES

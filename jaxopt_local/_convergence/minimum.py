@@ -38,6 +38,8 @@ _LOPSIDED, _TAIL_POWER = 32, 3.25
 _PLATEAU_POWER = 12
 # A direction that rounding blurs by one part in this many is too coarse to trust.
 _COARSE = 300
+# Far from the point, rounding grows with x, and the curvature is only a rough guide to it.
+_FAR_MARGIN = 8
 
 
 class MinimumCheck(Check):
@@ -154,6 +156,10 @@ class _Halt(NamedTuple):
         # What an inner solver at a loose tolerance leaves: a hundredth of f, or of its terms.
         return jnp.maximum(jnp.maximum(size / 100, self.terms / eps / 100**2), self.descent / 1000)
 
+    def worthwhile(self) -> Array:
+        """Along a kink, gains far below the promise and in the last digits of f never end."""
+        return jnp.minimum(self.newton.gain / 1000, self.problem.eps**0.5 * jnp.abs(self.at.f))
+
     def begin(self) -> _State:
         zero, no = jnp.zeros_like(self.noise), jnp.asarray(False)
         polishes = self.newton.gain > self.noise
@@ -179,13 +185,12 @@ class _Halt(NamedTuple):
         origin = control.select(state.polished, _plain(state.best), _plain(self.at))
         finite, move = jnp.isfinite(point.f), point.x - origin.x
         terms = squared_terms(problem, basis, point.x)
+        added = jnp.maximum(rounding(problem, terms, origin.f) - self.noise, 0)
         probe = Probe(
             point.f - origin.f,
             dot(origin.grad, move),
             jnp.where(finite, dot(point.grad, move), 0),
-            jnp.maximum(
-                jnp.maximum(self.noise, state.findings.scatter), rounding(problem, terms, origin.f)
-            ),
+            jnp.maximum(self.noise, state.findings.scatter) + _FAR_MARGIN * added,
             problem.box is not None and jnp.any(point.x != aimed),
         )
         confirming = line == CONFIRM
@@ -204,7 +209,12 @@ class _Halt(NamedTuple):
         )
 
         scan, falls, ended = line_scan.observe(
-            state.scan, probe, lines.expected[line], self.excusable(), problem.eps
+            state.scan,
+            probe,
+            lines.expected[line],
+            self.worthwhile(),
+            self.excusable(),
+            problem.eps,
         )
         confirms = polished | (trying & (self.newton.gain <= self.noise) & ~falls)
         scanned = ended & ~confirming & ~confirms

@@ -60,7 +60,8 @@ def squared_terms(problem: Problem, basis: Basis, x: Array) -> Array:
 
 def rounding(problem: Problem, terms: Array, f: Array) -> Array:
     """The change in f that rounding accounts for: its own, and that of the terms that make it."""
-    own, tiny = problem.eps * jnp.abs(f), float(jnp.finfo(problem.dtype).tiny)
+    # Near underflow the terms of the derivatives are flushed to zero before f is.
+    own, tiny = problem.eps * jnp.abs(f), float(jnp.finfo(problem.dtype).tiny) / problem.eps
     return 4 * own + jnp.sqrt(own) * jnp.sqrt(terms) + problem.eps * terms + tiny
 
 

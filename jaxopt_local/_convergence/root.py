@@ -139,7 +139,7 @@ class _Halt(NamedTuple):
 
     def is_small(self) -> Array:
         """Whether Newton's step leaves the leading digits of x alone."""
-        return ((self.error <= self.problem.eps**0.3) | self.vanished) & self.model.solved
+        return (jnp.maximum(self.error, self.model.hidden) <= self.problem.eps**0.3) | self.vanished
 
     def begin(self) -> _Probes:
         zero, no = jnp.zeros_like(self.misfit), jnp.asarray(False)
@@ -191,7 +191,11 @@ class _Halt(NamedTuple):
         eps, small, after = problem.eps, self.is_small(), probes.after
         solves = _excess(model, model.left, 4 * eps) <= misfit / 16
         converges = (after <= _CONVERGING * misfit) & solves & self.negligible & small
-        converges &= (self.error <= eps**0.5) | (probes.newton.f <= eps * self.f0)
+        # The tolerance rests on a guess of the variables' sizes, so it needs more to bear it out.
+        close = jnp.all(jnp.abs(model.step) <= eps**0.5 * jnp.abs(at.x))
+        converges &= (
+            close | (after <= misfit / 1000) | (self.vanished & (probes.newton.f <= eps * self.f0))
+        )
         gains = after < _GAINING * misfit
         # A few more lost digits than rounding x explains, or noise that the probes have shown.
         in_noise = (_excess(model, at.value, 64 * eps + eps**0.75) == 0) | (probes.noisy & solves)
@@ -210,7 +214,7 @@ class _Halt(NamedTuple):
             (converges & grounded, Status.CONVERGED),
             (gains | restarts | refines, Status.RUNNING),
             (in_noise & small & grounded, Status.PRECISION_LIMIT),
-            ((misfit == 0) & grounded, Status.UNRESOLVED),
+            (in_noise & grounded, Status.UNRESOLVED),
             (~jnp.isfinite(after), Status.NON_FINITE),
             otherwise=Status.NOT_A_ROOT,
         )

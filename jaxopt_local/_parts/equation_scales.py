@@ -1,6 +1,7 @@
 """Scales for equations and variables, so that their units do not matter."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from .vectors import largest, matvec, ratio, safe_sqrt
 _WIDE_SPAN = 1e3
 # Weighting would spoil a symmetric Jacobian, so a Krylov solve keeps it for rows this far apart.
 KRYLOV_SPREAD = 1e3
-ROW_PROBES = 4
+_SAMPLES = 4
+ROW_PROBES = 2 * _SAMPLES + 1
 
 
 def magnitudes(problem: Problem, x: Array) -> Array:
@@ -37,10 +39,25 @@ def row_weights(rows: Array, spread: float, old: Array, anew: Array) -> Array:
     return jnp.where(steady, old, weights)
 
 
-def row_responses(matvec: Callable[[Array], Array], sizes: Array) -> Array:
-    """How much each residual responds to changes of these sizes, from a few without a pattern."""
-    changes = jax.random.normal(jax.random.key(0), (ROW_PROBES, sizes.size), sizes.dtype)
-    return jnp.max(jnp.abs(lax.map(matvec, changes * sizes[None, :])), axis=0)
+class Responses(NamedTuple):
+    """How much each residual responds to changes in x.
+
+    Attributes:
+        rows: To a few without a pattern, of the variables' likely sizes.
+        terms: To the same, of their actual sizes.
+        along_x: To x itself.
+    """
+
+    rows: Array
+    terms: Array
+    along_x: Array
+
+
+def responses(matvec: Callable[[Array], Array], x: Array, sizes: Array) -> Responses:
+    changes = jax.random.normal(jax.random.key(0), (_SAMPLES, x.size), x.dtype)
+    changes = jnp.concatenate([changes * sizes[None, :], changes * x[None, :], x[None, :]])
+    images = jnp.abs(lax.map(matvec, changes))
+    return Responses(*jnp.max(images[:-1].reshape(2, _SAMPLES, -1), axis=1), images[-1])
 
 
 def held_columns(problem: Problem, x: Array, matrix: Array, rhs: Array) -> Array:

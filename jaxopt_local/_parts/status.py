@@ -49,9 +49,9 @@ _MESSAGES = {
         "Ran out of function evaluations. Continue from result.x or raise Stop(max_evals=...)."
     ),
     Status.STALLED: (
-        "Stalled at a point that could not be shown to be a solution. At a kink, such as that of "
-        "abs or max, smooth the term, split its variable with bounds, or use a "
-        "derivative-free method. On a plateau, start nearer the data. Check any jac."
+        "Stalled at a point that could not be shown to be a solution. A kink, as of abs or max, "
+        "needs smoothing, or a proximal or derivative-free method. A plateau needs a start nearer "
+        "the data. Check any jac."
     ),
     Status.NON_FINITE: (
         "The function or its derivative is NaN or infinite at the start, or blocks all progress. "

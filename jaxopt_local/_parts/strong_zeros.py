@@ -53,17 +53,37 @@ def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
     if primitive.name == "cond" and not params.get("branches_platforms"):
         branches = [lambda *a, branch=branch: _run(branch, a) for branch in params["branches"]]
         return lax.switch(inputs[0], branches, *inputs[1:])
+    plain = any(isinstance(atom, Literal) for atom in equation.invars)
+    if primitive.name in _GUARDED and not plain and inputs[0].dtype == inputs[1].dtype:
+        return [_GUARDED[primitive.name](*jnp.broadcast_arrays(*inputs))]
     output = primitive.bind(*inputs, **primitive.get_bind_params(params))
-    if primitive.multiple_results:
-        return output
-    if primitive.name in ("mul", "div") and not any(
-        isinstance(a, Literal) for a in equation.invars
-    ):
-        return [_guarded(output, inputs if primitive.name == "mul" else inputs[:1])]
-    return [output]
+    return output if primitive.multiple_results else [output]
 
 
-def _guarded(result: Array, factors: Sequence[Array]) -> Array:
-    # Only NaN is replaced, so that a factor that merely passes through zero keeps its derivative.
-    vanishes = jnp.isnan(result) & ((factors[0] == 0) | (factors[-1] == 0))
-    return jnp.where(vanishes, 0, result)
+@jax.custom_jvp
+def _product(a: Array, b: Array) -> Array:
+    return jnp.where((a == 0) | (b == 0), 0, a * b)
+
+
+@jax.custom_jvp
+def _quotient(a: Array, b: Array) -> Array:
+    return jnp.where(a == 0, 0, a / b)
+
+
+# A result that is not finite has no derivative to give, and must not spoil those of others.
+@_product.defjvp
+def _product_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    (a, b), (da, db) = primals, tangents
+    usable = jnp.isfinite(a * b)
+    return _product(a, b), jnp.where(usable, b, 0) * da + jnp.where(usable, a, 0) * db
+
+
+@_quotient.defjvp
+def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    (a, b), (da, db) = primals, tangents
+    usable = jnp.isfinite(a / b)
+    a, divisor = jnp.where(usable, a, 0), jnp.where(usable, b, jnp.inf)
+    return _quotient(*primals), (da - a / divisor * db) / divisor
+
+
+_GUARDED = {"mul": _product, "div": _quotient}

@@ -11,9 +11,10 @@ from ..._convergence.linear_model import LinearModel
 from ..._parts.equation_scales import (
     KRYLOV_SPREAD,
     ROW_PROBES,
+    Responses,
     magnitudes,
     own_units,
-    row_responses,
+    responses,
     row_weights,
 )
 from ..._parts.linalg.residual_minimisers import solve_matrix_free
@@ -27,7 +28,7 @@ from .linearised import LinearisedRootFinder, Model
 class _Memory(NamedTuple):
     remaining: Array  # The share of the residual that the linear solve left.
     left: Array
-    rows: Array
+    seen: Responses
 
 
 class NewtonKrylov(LinearisedRootFinder):
@@ -71,19 +72,18 @@ class NewtonKrylov(LinearisedRootFinder):
                 "Use method='hybrid', or jo.least_squares."
             )
         zeros = jnp.zeros_like(problem.x0)
-        return _Memory(jnp.zeros((), problem.dtype), zeros, zeros)
+        return _Memory(jnp.zeros((), problem.dtype), zeros, Responses(zeros, zeros, zeros))
 
     def _linear_model(self, state: Any, at: Point) -> LinearModel:
-        model, (remaining, left, rows) = state.model, state.model.memory
-        return LinearModel.of_products(
-            model.newton, left, remaining, model.weights, model.units, rows
-        )
+        model, (_, left, seen) = state.model, state.model.memory
+        return LinearModel.of_products(model.newton, left, model.weights, model.units, seen)
 
     def linearise(
         self, problem: Problem, old: Model, before: Point, point: Point, anew: Array
     ) -> tuple[Model, Any]:
         size, value = magnitudes(problem, point.x), point.value
-        rows = row_responses(point.linear.matvec, size)
+        seen = responses(point.linear.matvec, point.x, size)
+        rows = seen.rows
         weights = row_weights(
             jnp.where(rows > 0, rows, jnp.abs(value)), KRYLOV_SPREAD, old.weights, anew
         )
@@ -111,7 +111,7 @@ class NewtonKrylov(LinearisedRootFinder):
         # Single rows of the probes are chancy, so they get more slack than the norm does.
         noise = rows * (64 * problem.eps + problem.eps**0.75)
         bearable = usable & jnp.all(jnp.abs(value) <= noise)
-        excess = ratio(norm(weights * value), problem.eps * norm(weights * rows), jnp.inf)
+        excess = ratio(norm(weights * value), problem.eps * norm(weights * seen.terms), jnp.inf)
         left = solution.residual / weights
         remaining = ratio(norm(solution.residual), norm(weights * value))
         solved = jnp.all(jnp.abs(left) <= jnp.abs(value) / 4 + noise)
@@ -123,7 +123,7 @@ class NewtonKrylov(LinearisedRootFinder):
             at_rounding=bearable & (excess <= 1),
             usable=usable,
             exact=jnp.asarray(True),
-            memory=_Memory(jnp.where(usable, remaining, 1), -left, jnp.where(usable, rows, 0)),
+            memory=_Memory(remaining, jnp.where(usable, -left, value), seen),
         )
         return model, solution.products + ROW_PROBES
 
