@@ -16,6 +16,8 @@ from .._parts.vectors import dot, everywhere, is_long, largest
 _PATIENCE, _MOST_EXTRA_PATIENCE = 12, 50
 # A gain of this share of f's rounding is worth no step. Slopes still guide the last few.
 _FUTILE = 1e-3
+# The check's Newton step brings x within the tolerance from this many times as far.
+_POLISHED = 100
 # After each refusal a method that keeps to its own path is left alone for twice as long.
 _LONGEST_WAIT = 4096
 
@@ -96,7 +98,10 @@ class Watched(Method):
         def move() -> Array:
             return problem.project(step.trial) - iterate().x
 
-        still = everywhere(lambda: jnp.abs(move()) <= problem.tolerance(iterate().x))
+        slack: Any = 1
+        if self.safeguarded and problem.default_stop:
+            slack = jnp.where(step.exact, 1, jnp.asarray(_POLISHED, problem.dtype))
+        still = everywhere(lambda: jnp.abs(move()) <= slack * problem.tolerance(iterate().x))
         f, watch = iterate().f, self._recorded(problem, state.watch, iterate, step.accepted, still)
         patience = _PATIENCE + min(problem.n, _MOST_EXTRA_PATIENCE)
         if self.safeguarded:

@@ -87,9 +87,10 @@ def observe(
     bend = change - here
     power = (there - here) / bend
     parabola = (jnp.abs(power - 2) < 0.5) & (-here <= 2 * jnp.sqrt(noise) * jnp.sqrt(bend))
-    hides = (-here > 2 * least) & ~parabola
+    hides = (-here > 2 * least) & ((there > noise) | (change > noise) | contradicts)
     rises = ~falls & ((change > _VISIBLE * noise) | hides)
-    gentle = rises & ~hides & ((change <= _GENTLE * noise) | (length <= eps))
+    gentle = rises & (parabola | (-here <= 8 * least))
+    gentle &= (change <= _GENTLE * noise) | (length <= eps)
 
     level, rise = jnp.where(rises, scan.level, length), jnp.where(rises, length, scan.rise)
     enclosed = jnp.isfinite(rise)

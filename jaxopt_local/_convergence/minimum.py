@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._parts import control
+from .._parts.equation_scales import magnitudes
 from .._parts.linalg.conjugate import Basis
 from .._parts.packed_loop import packed_while_loop
 from .._parts.problem import Problem
@@ -114,7 +115,8 @@ class _Halt(NamedTuple):
         terms: See `squared_terms`.
         descent: How far f has fallen from the start.
         error: Newton's step, in tolerances.
-        arrived: Whether that step is negligible beside the way that x has come.
+        arrived: Whether that step is negligible beside the way that x has come, and one as short
+            would bring f to zero.
     """
 
     check: MinimumCheck
@@ -136,7 +138,11 @@ class _Halt(NamedTuple):
         eps, newton = problem.eps, quadratic_model.newton(problem, basis, at)
         terms, descent = squared_terms(problem, basis, at.x), f0 - at.f
         error = jnp.max(jnp.abs(newton.step) / problem.tolerance(at.x))
-        arrived = jnp.all(jnp.abs(newton.step) <= eps**0.5 * jnp.maximum(reach, jnp.abs(at.x)))
+        reach = jnp.maximum(reach, magnitudes(problem, at.x))
+        arrived = jnp.all(jnp.abs(newton.step) <= eps**0.5 * reach)
+        arrived &= jnp.abs(at.f) <= eps**0.5 * dot(
+            jnp.abs(problem.projected_gradient(at.x, at.grad)), reach
+        )
         noise = jnp.maximum(rounding(problem, terms, at.f), _floor(eps, at.f, descent, arrived))
         if not check.moves:
             # Such a method gets no last Newton step, so its own tolerance has to do.
@@ -168,9 +174,16 @@ class _Halt(NamedTuple):
             soft = jnp.any(self.basis.is_soft(self.problem.eps) & self.basis.is_present())
             polishes |= (self.error > 1) | (soft & (self.error > 0) & (not self.check.is_fit))
         line = jnp.where(polishes, NEWTON, jnp.int32(CONFIRM))
+        certain = no
+        if self.check.is_fit and self.check.dense and not self.check.supplied:
+            # With small residuals JᵀJ is the Hessian, so a negligible step needs no confirming.
+            whole = self.problem.trivial_cost
+            small = self.problem.eps**0.5 * self.descent if whole is None else whole / 10
+            certain = (self.at.f < small) & ~polishes & (self.error <= 1)
+            certain &= jnp.all((self.lines.response != 0) | ~self.basis.is_present())
         return _State(
             self.at, line, no, Scan.begin(self.lines.expected[line]), self.lines.sizes < 0,
-            _Findings(code(Status.RUNNING), zero, no, no, zero, zero), no, jnp.int32(0), no, no,
+            _Findings(code(Status.RUNNING), zero, no, no, zero, zero), no, jnp.int32(0), no, certain,
         )  # fmt: skip
 
     def trial(self, state: _State) -> Array:
@@ -270,6 +283,8 @@ class _Halt(NamedTuple):
         collapses = (_COLLAPSE * left < newton.gain) & (probe.change <= probe.noise)
         floor = _floor(problem.eps, point.f, self.descent, self.arrived)
         suffices = left <= jnp.maximum(rounding(problem, terms, point.f), floor)
+        # Or Newton's method converges so fast that it has brought x within the tolerance.
+        suffices |= left * jnp.maximum(self.error**2, problem.eps**-0.6) <= newton.gain
         if not self.check.dense:
             # Products reveal only the directions that mattered at the old point.
             suffices &= probe.change >= -probe.noise
@@ -321,7 +336,9 @@ class _Halt(NamedTuple):
         problem, basis, eps, f = self.problem, self.basis, self.problem.eps, state.best.f
         singular = state.findings.singular
         # Rounding x alone moves f in its third digit, and some direction has few digits too.
-        blurred = eps * self.terms > jnp.abs(f) / 1000
+        blurred = (eps * self.terms > jnp.abs(f) / 1000) & (
+            _floor(eps, f, self.descent, self.arrived) == 0
+        )
         coarse = jnp.any((basis.curvatures != 0) & basis.is_below((_COARSE * eps) ** 2))
         # Or x has run so far that its rounding hides as much as the whole descent's does.
         lost = singular & (self.terms > 100 * squared_terms(problem, basis, problem.x0))

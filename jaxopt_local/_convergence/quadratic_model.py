@@ -62,7 +62,7 @@ def rounding(problem: Problem, terms: Array, f: Array) -> Array:
     """The change in f that rounding accounts for: its own, and that of the terms that make it."""
     # Near underflow the terms of the derivatives are flushed to zero before f is.
     own, tiny = problem.eps * jnp.abs(f), float(jnp.finfo(problem.dtype).tiny) / problem.eps
-    return 4 * own + jnp.sqrt(own) * jnp.sqrt(terms) + problem.eps * terms + tiny
+    return 4 * own + jnp.sqrt(own) * jnp.sqrt(terms) + 4 * problem.eps * terms + tiny
 
 
 def measure(

@@ -29,7 +29,7 @@ _CAUTION = 0.9
 _MOST_LEEWAY = 10
 # The attempts of scaling="auto". Each but the last has this many steps, and starts at x0 times its
 # factor. The last goes on from the best point.
-_BLENDED, _MARQUARDT, _ENLARGED, _LAST = range(4)
+_FIRST, _MARQUARDT, _ENLARGED, _LAST = range(4)
 _ATTEMPT_STEPS, _ENLARGEMENT = 400, 10
 # A curve that leaves this share of what a constant leaves has explained next to nothing.
 _POOR_FIT = 0.9
@@ -64,9 +64,10 @@ class LevenbergMarquardt(Method):
     Attributes:
         scaling: D. "size" measures each variable against the largest magnitude that it has had.
             "jacobian" is Marquardt's and Moré's: the greatest length of its column. "none" is
-            Levenberg's: the identity. "auto" blends the first two. If that fails or crawls, or a
-            curve fits no better than a constant, it
-            tries "jacobian", then a start ten times as large, and goes on from the best point.
+            Levenberg's: the identity. "auto" is "size", blended with "jacobian" if the entries of
+            the start are all alike. If that fails or crawls, or a curve fits no better than a
+            constant, it tries "jacobian", then a start ten times as large, and then goes on from
+            the best point.
         radius: The first Δ, as a share of ‖Dx₀‖.
         rcond: A column of J counts as dependent if the others explain all but this share of it.
             None suits the accuracy of the Jacobian.
@@ -106,7 +107,7 @@ class LevenbergMarquardt(Method):
         model = (KrylovModel if self.matrix_free else DenseModel).blank(problem)
         local = _Local(Scales.blank(problem), ones, model, halting.Progress.blank(problem))
         state = _State(
-            local, zero, zero, zero, jnp.asarray(False), zero, jnp.int32(_BLENDED), jnp.int32(0)
+            local, zero, zero, zero, jnp.asarray(False), zero, jnp.int32(_FIRST), jnp.int32(0)
         )
         return Step(state, problem.x0)
 
@@ -122,7 +123,7 @@ class LevenbergMarquardt(Method):
         outdone = (
             is_success(verdict)
             & (at.f > (1 + problem.eps**0.25) * best.f)
-            & (state.attempt > _BLENDED)
+            & (state.attempt > _FIRST)
         )
         if problem.trivial_cost is not None:
             # Such as a peak that has settled on the noise, far from its place.
@@ -203,7 +204,7 @@ class LevenbergMarquardt(Method):
         last = state.local
         columns = jnp.where(problem.free(point.x, point.grad), last.model.columns(point), 0)
         scales = scales_at(problem, point, columns, last.scales.origin, anew)
-        units = self._units(scales, point.x, last.units, anew, state.attempt)
+        units = self._units(problem, scales, point.x, last.units, anew, state.attempt)
         extent = jnp.sqrt(jnp.sum((scales.sizes(point.x) / units) ** 2))
         radius = jnp.where(anew, self.radius * extent, radius)
         model: Any
@@ -214,13 +215,16 @@ class LevenbergMarquardt(Method):
         progress = control.select(anew, halting.Progress.blank(problem), last.progress)
         return _Local(scales, units, model, progress.after(problem, scales, point)), radius
 
-    def _units(self, scales: Scales, x: Array, last: Array, anew: Array, attempt: Array) -> Array:
+    def _units(
+        self, problem: Problem, scales: Scales, x: Array, last: Array, anew: Array, attempt: Array
+    ) -> Array:
         """The inverse of D. It starts `anew` where a check has sent the method on."""
         if self.scaling == "none":
             return last
         sizes = scales.sizes(x)
+        largest_sizes = jnp.where(anew, sizes, jnp.maximum(last, jnp.abs(x)))
         if self.scaling == "size" and not self.matrix_free:
-            return jnp.where(anew, sizes, jnp.maximum(last, jnp.abs(x)))
+            return largest_sizes
         columns = KrylovModel.preconditioner(scales.columns) if self.matrix_free else scales.columns
         last = jnp.where(anew, ratio(1, columns, ratio(scales.origin, scales.length, 1)), last)
         marquardt = last / jnp.maximum(last * columns, 1)
@@ -232,7 +236,11 @@ class LevenbergMarquardt(Method):
         blended = sizes * jnp.minimum(
             jnp.sqrt(ratio(largest(effects), effects, jnp.inf)), _MOST_LEEWAY
         )
-        return jnp.where(attempt == _MARQUARDT, marquardt, blended)
+        # A start such as all ones says nothing of the variables' sizes.
+        start = jnp.abs(problem.x0)
+        naive = jnp.all((start == 0) | (start == largest(start)))
+        by_size = jnp.where(naive, blended, largest_sizes)
+        return jnp.where(attempt == _MARQUARDT, marquardt, by_size)
 
     def _propose(
         self, problem: Problem, local: _Local, radius: Array, room: Box | None
