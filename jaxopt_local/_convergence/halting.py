@@ -98,25 +98,30 @@ class Watched(Method):
         def move() -> Array:
             return problem.project(step.trial) - iterate().x
 
-        slack: Any = 1
-        if self.safeguarded and problem.default_stop:
-            slack = jnp.where(step.exact, 1, jnp.asarray(_POLISHED, problem.dtype))
-        still = everywhere(lambda: jnp.abs(move()) <= slack * problem.tolerance(iterate().x))
+        def is_within(limits: Callable[[Array], Array]) -> Array:
+            return everywhere(lambda: jnp.abs(move()) <= limits(iterate().x))
+
+        polished = self.safeguarded and problem.default_stop
+        still = is_within(lambda x: (_POLISHED if polished else 1) * problem.tolerance(x))
         f, watch = iterate().f, self._recorded(problem, state.watch, iterate, step.accepted, still)
         patience = _PATIENCE + min(problem.n, _MOST_EXTRA_PATIENCE)
+        certain: Any = False
+        if polished and point.grad is not None:
+            eps, gain = problem.eps, jnp.abs(dot(iterate().grad, move()))
+            # Where f tends to zero it never rounds, so its descent sets the floor.
+            own, floor = eps * jnp.abs(f), eps**2 * (watch.first_f - f)
+            still |= gain <= _FUTILE * (own + floor)
+            if self.order == 2:
+                # A true Newton step at a positive definite Hessian is a check in itself.
+                relative = is_within(lambda x: eps**0.5 * jnp.abs(x)) & (eps * gain <= floor)
+                certain = (
+                    step.exact & is_within(problem.tolerance) & (relative | (gain <= own + floor))
+                )
+                still &= ~jnp.asarray(step.exact) | (gain <= _FUTILE * floor)
         if self.safeguarded:
             halted = still | (watch.stale >= patience)
         else:
             halted = (watch.still >= 3 * watch.wait) | (watch.stale >= 4 * patience * watch.wait)
-
-        certain: Any = False
-        if self.safeguarded and problem.default_stop and point.grad is not None:
-            gain = jnp.abs(dot(iterate().grad, move()))
-            # Where f tends to zero it never rounds, so its descent sets the floor.
-            rounding = problem.eps * (jnp.abs(f) + problem.eps * (watch.first_f - f))
-            halted |= gain <= _FUTILE * rounding
-            # A true Newton step at a positive definite Hessian is a check in itself.
-            certain = step.exact & still & (gain <= rounding)
         status = first_of(
             (~jnp.isfinite(f), Status.NON_FINITE),
             (certain, Status.CONVERGED),

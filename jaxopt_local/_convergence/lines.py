@@ -83,9 +83,17 @@ def _runaways(problem: Problem, basis: Basis, at: Point, noise: Array) -> tuple[
     """Along a redundancy one variable grows as another shrinks. On the way out, all grow."""
     far = jnp.abs(at.x) > _OUTGROWN * jnp.maximum(jnp.abs(problem.x0), 1)
     effects = basis.lengths * at.x
-    shares = basis.rows * (basis.lengths * effects)[None, :]
-    together = jnp.abs(jnp.sum(jnp.where(far[None, :], shares, 0), axis=1))
-    outward = together > 3 / 4 * jnp.sum(jnp.abs(shares), axis=1)
+
+    def is_mostly_far(weights: Array, share: float) -> Array:
+        parts = basis.rows * weights[None, :]
+        together = jnp.abs(jnp.sum(jnp.where(far[None, :], parts, 0), axis=1))
+        return together > share * jnp.sum(jnp.abs(parts), axis=1)
+
+    # By their effects; or by their sizes, for a valley that turns parallel to an axis.
+    inverses = jnp.where(far, ratio(1, at.x), 1 / jnp.maximum(jnp.abs(at.x), 1))
+    outward = is_mostly_far(basis.lengths * effects, 3 / 4) | is_mostly_far(
+        inverses, 1 - 1 / _OUTGROWN
+    )
     # Each row of a full basis belongs to one variable.
     inert = far & (effects**2 <= noise) & problem.free(at.x, at.grad)
     return outward, inert if len(outward) == problem.n else jnp.zeros_like(outward)
