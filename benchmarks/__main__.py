@@ -23,7 +23,7 @@ SPEED = (
     "search_speed",
     "multistart_scale",
 )
-ACCURACY = ("minimize_accuracy", "roots_accuracy", "fits_accuracy", "bbob")
+ACCURACY = ("everyday", "minimize_accuracy", "roots_accuracy", "fits_accuracy", "bbob")
 PACKAGES = ("jax", "scipy", "optimistix", "optax", "jaxopt", "evosax", "cma")
 
 

@@ -40,6 +40,7 @@ class Run(NamedTuple):
     x: np.ndarray
     success: bool
     nfev: int
+    no_minimum: bool = False
 
 
 def _switch(objectives: list[Any], x: Array, index: Array) -> Array:
@@ -109,7 +110,8 @@ def ours(method: str, case: Case) -> Run:
         # An open box saves compiling every method twice. The defaults are run as users run them.
         box = jo.Bounds(*np.outer([-np.inf, np.inf], np.ones_like(case.x0)))
     result = jo.minimize(case.family, case.x0, (case.index,), method=method, bounds=box)
-    return Run(np.array(result.x), bool(result.success), int(result.nfev))
+    no_minimum = bool(result.status == jo.Status.NO_MINIMUM)
+    return Run(np.array(result.x), bool(result.success), int(result.nfev), no_minimum)
 
 
 def with_scipy(method: str, case: Case) -> Run:
@@ -147,11 +149,12 @@ def score(cases: list[Case], solvers: dict[str, Callable[[Case], Run]]) -> list[
             tallies[name].update(
                 solved=solved, false=run.success and gains, denied=solved and not run.success
             )
+            tallies[name].update(tails=solved and run.no_minimum)
             evaluations[name].append(run.nfev)
     return [
         [
             name,
-            *(tally[kind] for kind in ("solved", "false", "denied")),
+            *(tally[kind] for kind in ("solved", "false", "denied", "tails")),
             int(np.median(evaluations[name])),
         ]
         for name, tally in tallies.items()
@@ -165,6 +168,7 @@ def tables(methods: Sequence[str] = METHODS) -> Iterator[Table]:
         "Solved",
         "False successes",
         "Solved but reported failed",
+        "Of those, as `NO_MINIMUM`",
         "Median evaluations",
     ]
     solvers: dict[str, Callable[[Case], Run]] = {
@@ -184,7 +188,8 @@ def tables(methods: Sequence[str] = METHODS) -> Iterator[Table]:
         "and 10,000 steps. "
         "A gain is one above 1e-6·|f| + 1e-8. A false success is one from which a tight "
         "restart gains. Solved means that neither a restart nor any other solver gains, so a "
-        "higher local minimum counts as neither.",
+        "higher local minimum counts as neither. Where the least value lies at infinity, a run "
+        "that comes near it counts as solved here, although its right status is a failure.",
         columns,
         score(cases, solvers | peers),
     )

@@ -63,14 +63,7 @@ class Objective(Formulation):
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
         point = self._second_order(problem, x) if order == 2 else self.describe(problem, x, order)
-        finite = jnp.isfinite(point.f)
-        if order:
-            # An infinite slope is harmless where it presses a variable against its bound.
-            finite &= is_finite(problem.projected_gradient(x, point.grad))
-            if problem.box is not None:
-                steep = float(jnp.finfo(x.dtype).max) ** 0.25
-                point = point._replace(grad=jnp.nan_to_num(point.grad, posinf=steep, neginf=-steep))
-        return point._replace(f=jnp.where(finite, point.f, jnp.inf))
+        return screened(problem, point)
 
     def describe(self, problem: Problem, x: Array, order: int) -> Point:
         grad, (value, aux) = self.gradient(problem, x) if order else (None, self.function(x))
@@ -119,6 +112,18 @@ class Objective(Formulation):
             return differences.central_jacobian(gradient, x, grad, jnp.abs(steps), problem.box)
 
         return Linearisation(product, product, dense)
+
+
+def screened(problem: Problem, point: Point) -> Point:
+    """The point with f = +inf, unless it and its gradient are finite."""
+    finite = jnp.isfinite(point.f)
+    if point.grad is not None:
+        # An infinite slope is harmless where it presses a variable against its bound.
+        finite &= is_finite(problem.projected_gradient(point.x, point.grad))
+        if problem.box is not None:
+            steep = float(jnp.finfo(point.x.dtype).max) ** 0.25
+            point = point._replace(grad=jnp.nan_to_num(point.grad, posinf=steep, neginf=-steep))
+    return point._replace(f=jnp.where(finite, point.f, jnp.inf))
 
 
 def split_aux(output: Any, has_aux: bool) -> tuple[Any, PyTree]:

@@ -18,7 +18,7 @@ from .._parts.vectors import dot, is_finite, largest, matvec, norm
 from .derivatives import Derivative, Source, choose_source, from_matrix, increments
 from .layout import Layout, as_arrays
 from .losses import softened
-from .objective import flat_matrix, split_aux
+from .objective import flat_matrix, screened, split_aux
 from .tracing import Traced, call, trace
 
 
@@ -137,12 +137,7 @@ class SumOfSquares(VectorFunction):
         return Point(problem.x0, jnp.asarray(jnp.inf, value.dtype), value, grad, reported)
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
-        point = self._point(problem, x, order, self.dense)
-        finite = jnp.isfinite(point.f)
-        if order:
-            # An infinite slope is harmless where it presses a variable against its bound.
-            finite &= is_finite(problem.projected_gradient(x, point.grad))
-        return point._replace(f=jnp.where(finite, point.f, jnp.inf))
+        return screened(problem, self._point(problem, x, order, self.dense))
 
     def describe(self, problem: Problem, x: Array, order: int) -> Point:
         return self._point(problem, x, order, self.dense)._replace(linear=None)
@@ -155,12 +150,13 @@ class SumOfSquares(VectorFunction):
 
     def products(self, problem: Problem, at: Point) -> Linearisation:
         """JᵀJ, always applied as two products, which keeps the digits that its entries lose."""
-        if not self.dense:
-            linear = self._point(problem, at.x, 1, dense=False).linear
-        elif self.scale is None:
-            linear = from_matrix(at.aux.jacobian)
+        if self.dense:
+            # A variable on a bound may have an infinite column.
+            linear = from_matrix(jnp.where(jnp.isfinite(at.aux.jacobian), at.aux.jacobian, 0))
+            if self.scale is not None:
+                linear = _weighted(linear, self._softened(at.aux.residuals)[1])
         else:
-            linear = _weighted(from_matrix(at.aux.jacobian), self._softened(at.aux.residuals)[1])
+            linear = self._point(problem, at.x, 1, dense=False).linear
 
         def product(v: Array) -> Array:
             return linear.rmatvec(linear.matvec(v))

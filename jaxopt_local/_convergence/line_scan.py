@@ -11,7 +11,7 @@ from jax import Array
 
 # In units of the noise: the least rise whose shape can be read, the rise that a probe aims for,
 # and the largest that counts as the first.
-_VISIBLE, AIMED_RISE, _GENTLE = 16, 64, 4096
+VISIBLE, AIMED_RISE, _GENTLE = 16, 64, 4096
 # Over a short length f is taken to have no hills; level values at a far one are level for ever.
 SHORT, _FAR = 1 / 32, 1024
 _MOST_PROBES = 48
@@ -66,6 +66,10 @@ class Scan(NamedTuple):
         return Scan(length, zero, zero + jnp.inf, zero, zero, zero, jnp.int32(0))
 
 
+def has_power(measured: Array, power: int) -> Array:
+    return jnp.abs(measured - power) < 0.5
+
+
 def observe(
     scan: Scan, probe: Probe, expected: Array, worthwhile: Array, excusable: Array, eps: float
 ) -> tuple[Scan, Array, Array]:
@@ -86,9 +90,9 @@ def observe(
     # Where the slope promises a gain, one may hide before any probe that did not fall.
     bend = change - here
     power = (there - here) / bend
-    parabola = (jnp.abs(power - 2) < 0.5) & (-here <= 2 * jnp.sqrt(noise) * jnp.sqrt(bend))
+    parabola = has_power(power, 2) & (-here <= 2 * jnp.sqrt(noise) * jnp.sqrt(bend))
     hides = (-here > 2 * least) & ((there > noise) | (change > noise) | contradicts)
-    rises = ~falls & ((change > _VISIBLE * noise) | hides)
+    rises = ~falls & ((change > VISIBLE * noise) | hides)
     gentle = rises & (parabola | (-here <= 8 * least))
     gentle &= (change <= _GENTLE * noise) | (length <= eps)
 

@@ -29,6 +29,7 @@ class Lines(NamedTuple):
         sizes: Their largest entries, as shares of the variables' sizes.
         expected: The length, as such a share, at which f should change clearly; zero if unknown.
         promises: Whether the derivatives promise a gain there that f should show.
+        soft: Whether its curvature may be all error.
         outward: Whether the line is a way out, along which variables have already run far.
         evaporated: Whether those variables have no effect any more.
         response: For each direction of the basis, the change in its slope over the confirming
@@ -39,6 +40,7 @@ class Lines(NamedTuple):
     sizes: Array
     expected: Array
     promises: Array
+    soft: Array
     outward: Array
     evaporated: Array
     response: Array
@@ -75,8 +77,16 @@ def lay_out(
     real = jnp.abs(newton.slopes) > jnp.maximum(noise * spans, slope_rounding(problem, basis, at))
     promises = real & ((newton.gains > noise) | (curvatures == 0))
     outward, evaporated = _runaways(problem, basis, at, noise)
-    flags = map(_by_line, (promises, outward & soft, evaporated))
-    return Lines(directions, sizes, expected, *flags, strides * curvatures)
+    return Lines(
+        directions,
+        sizes,
+        expected,
+        _by_line(promises),
+        _by_line(soft),
+        _by_line(outward & soft),
+        _by_line(evaporated),
+        strides * curvatures,
+    )
 
 
 def _runaways(problem: Problem, basis: Basis, at: Point, noise: Array) -> tuple[Array, Array]:

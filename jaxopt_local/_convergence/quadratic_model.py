@@ -60,9 +60,13 @@ def squared_terms(problem: Problem, basis: Basis, x: Array) -> Array:
 
 def rounding(problem: Problem, terms: Array, f: Array) -> Array:
     """The change in f that rounding accounts for: its own, and that of the terms that make it."""
-    # Near underflow the terms of the derivatives are flushed to zero before f is.
-    own, tiny = problem.eps * jnp.abs(f), float(jnp.finfo(problem.dtype).tiny) / problem.eps
-    return 4 * own + jnp.sqrt(own) * jnp.sqrt(terms) + 4 * problem.eps * terms + tiny
+    own = problem.eps * jnp.abs(f)
+    return 4 * (own + problem.eps * terms) + jnp.sqrt(own) * jnp.sqrt(terms) + underflow(problem)
+
+
+def underflow(problem: Problem) -> float:
+    """Below this f is not to be trusted, since the terms of its derivatives are flushed to zero."""
+    return float(jnp.finfo(problem.dtype).tiny) / problem.eps
 
 
 def measure(

@@ -58,7 +58,7 @@ class RootCheck(Check):
         spent = oracle.setup + oracle.product_calls * used
 
         def goes_on(probes: _Probes) -> Array:
-            return ~probes.over & (spent + (probes.count + 1) * oracle.calls <= oracle.budget)
+            return ~probes.over & (spent + (probes.made + 1) * oracle.calls <= oracle.budget)
 
         def probe(probes: _Probes) -> _Probes:
             return halt.advance(probes, oracle.evaluate(problem.project(halt.trial(probes))))
@@ -66,11 +66,11 @@ class RootCheck(Check):
         probes = packed_while_loop(goes_on, probe, halt.begin(), problem.dtype)
         status, point, trial = halt.verdict(probes)
         derivatives = used if oracle.product_calls else jnp.int32(oracle.setup)
-        return Verdict(status, point, spent + probes.count * oracle.calls, derivatives, trial=trial)
+        return Verdict(status, point, spent + probes.made * oracle.calls, derivatives, trial=trial)
 
 
 class _Probes(NamedTuple):
-    count: Array
+    made: Array
     newton: Point  # The end of Newton's step, ...
     after: Array  # ... and its excess.
     noisy: Array
@@ -149,11 +149,11 @@ class _Halt(NamedTuple):
         )
 
     def length(self, probes: _Probes) -> Array:
-        return jnp.asarray(_STEPS, self.problem.dtype).at[probes.count].get(mode="clip")
+        return jnp.asarray(_STEPS, self.problem.dtype).at[probes.made].get(mode="clip")
 
     def share(self, probes: _Probes) -> Array:
         """The first probe goes onwards: a root with no slope is not zero there, but a tail is."""
-        return jnp.where(probes.count == 0, -1 / 8, (probes.zero + probes.alive) / 2)
+        return jnp.where(probes.made == 0, -1 / 8, (probes.zero + probes.alive) / 2)
 
     def trial(self, probes: _Probes) -> Array:
         back = self.share(probes) * (self.problem.x0 - self.at.x)
@@ -163,7 +163,7 @@ class _Halt(NamedTuple):
 
     def advance(self, probes: _Probes, point: Point) -> _Probes:
         model, eps, misfit = self.model, self.problem.eps, self.misfit
-        first, length, bisects = probes.count == 0, self.length(probes), jnp.any(self.faded)
+        first, length, bisects = probes.made == 0, self.length(probes), jnp.any(self.faded)
         surprise = point.value - self.at.value - length * (model.left - self.at.value)
         excess = _excess(model, jnp.where(first, point.value, surprise), 4 * eps)
         finite = jnp.isfinite(point.f)
@@ -173,7 +173,7 @@ class _Halt(NamedTuple):
         size, share = largest(jnp.where(self.faded, point.value, 0)), self.share(probes)
         zero, alive = control.select(size == 0, (share, probes.alive), (probes.zero, share))
         return _Probes(
-            probes.count + 1,
+            probes.made + 1,
             control.select(first & ~bisects, point, probes.newton),
             jnp.where(first & ~bisects, jnp.where(finite, excess, jnp.inf), probes.after),
             noisy,
@@ -181,7 +181,7 @@ class _Halt(NamedTuple):
             alive,
             jnp.where((size == 0) | first, probes.edge, size),
             jnp.where(
-                bisects, alive - zero <= eps ** (1 / 3), done | (probes.count + 1 >= len(_STEPS))
+                bisects, alive - zero <= eps ** (1 / 3), done | (probes.made + 1 >= len(_STEPS))
             ),
         )
 

@@ -1,7 +1,7 @@
 """The one loop: the method iterates until it halts, then a check ends it or sends it on."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,28 +13,11 @@ from .._parts.programs import CALLBACKS
 from .._parts.protocol import Point, Step
 from .._parts.status import HALTED, Status, code, first_of, is_running, is_success
 from .._parts.vectors import dot, has_nan, is_long, largest, norm
-from . import certify
-from .history import History, amend, blank_history, record
+from .carry import Carry, as_reported, cannot_afford, is_population, meets_gtol, trial_count
+from .certify import certify
+from .history import blank_history, record
 from .stop import has_step_tolerances, is_small
 from .task import Outcome, Task
-
-
-class Carry(NamedTuple):
-    """A solve in progress."""
-
-    state: Any
-    trial: Array
-    current: Point
-    best: Point
-    anchor: tuple[Array, Array] | None  # x and f after the last completed step, if needed.
-    f0: Array
-    status: Array
-    nit: Array
-    nfev: Array
-    njev: Array
-    idle: Array  # Evaluations since the last completed step.
-    history: History | None
-    checks: Memory | None = None
 
 
 def run(task: Task, watch: Callable[[Carry], None] = lambda carry: None) -> Outcome:
@@ -51,7 +34,7 @@ def run(task: Task, watch: Callable[[Carry], None] = lambda carry: None) -> Outc
         return finish(task, iterate(start(task)))
     # In a batch all lanes iterate, then all are checked, and only the refused ones go round again.
     rounds = control.while_loop(
-        is_unfinished, lambda carry: watched(check(task, iterate(carry))), start(task)
+        is_unfinished, lambda carry: watched(certify(task, iterate(carry))), start(task)
     )
     return finish(task, rounds)
 
@@ -81,7 +64,7 @@ def start(task: Task) -> Carry:
         status=first_of(
             (problem.box is not None and ~problem.box.is_valid(), Status.BAD_BOUNDS),
             (jnp.any(jnp.isnan(first.trial)), Status.NON_FINITE),
-            (_cannot_afford(task, zero, first.trial), Status.MAX_EVALS),
+            (cannot_afford(task, zero, first.trial), Status.MAX_EVALS),
             otherwise=first.status,
         ),
         nit=zero,
@@ -102,7 +85,7 @@ def evaluate(task: Task, trial: Array) -> Point:
     def one(x: Array) -> Point:
         return task.formulation.evaluate(task.problem, x, task.method.order)
 
-    if not _is_population(task, trial):
+    if not is_population(task, trial):
         return one(trial)._replace(function=value_at)
     if task.formulation.primitives() & CALLBACKS:
         return lax.map(one, trial)
@@ -117,7 +100,7 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
         carry = carry._replace(checks=checks._replace(restart=jnp.zeros_like(checks.restart)))
     step = task.method.step(task.problem, carry.state, current, point)
     leader = point.bare()
-    population = _is_population(task, carry.trial)
+    population = is_population(task, carry.trial)
     if population:
         leader = jax.tree.map(lambda field: field[jnp.argmin(point.f)], leader)
 
@@ -126,7 +109,7 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
     completed = jnp.asarray(step.accepted if step.completed is None else step.completed)
     if not population:
         completed &= ~first
-    trials = _size(task, carry.trial)
+    trials = trial_count(task, carry.trial)
     cost = task.formulation.cost(task.problem, task.method.order)
 
     after = carry._replace(
@@ -147,79 +130,8 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
         met = _meets_step_tolerances(task, carry.anchor, after.current, step, completed)
         after = _record(task, after, first, completed)
         met &= jnp.isfinite(after.current.f)
-    met |= _meets_gtol(task, after.current)
+    met |= meets_gtol(task, after.current)
     return after._replace(status=_status(task, after, step, met, has_nan(step.trial)))
-
-
-def check(task: Task, carry: Carry) -> Carry:
-    """If the method has halted: the verdict on its iterate, or the state in which it goes on."""
-    limit = jnp.iinfo(jnp.int32).max if task.stop.max_evals is None else task.stop.max_evals
-    budget, halted = limit - carry.nfev, carry.status == HALTED
-    unchecked = carry._replace(status=first_of((halted, Status.MAX_EVALS), otherwise=carry.status))
-    due = halted & (
-        budget >= certify.least_calls(task, task.method._linear_model(carry.state, carry.current))
-    )
-    # A lane that is not due gets no budget, so that it cannot hold up the others.
-    return control.cond(
-        due, lambda: _checked(task, carry, jnp.where(due, budget, 0)), lambda: unchecked
-    )
-
-
-def _checked(task: Task, carry: Carry, budget: Array) -> Carry:
-    assert task.check is not None and carry.checks is not None
-    problem, memory, at = task.problem, carry.checks, carry.current
-    model = task.method._linear_model(carry.state, at)
-    verdict = certify.verdict_on(task, memory, at, model, carry.f0, budget)
-    refused, restarts = is_running(verdict.status), task.check.moves
-    after = carry._replace(
-        state=task.method._resume(problem, carry.state, verdict.curvature),
-        nfev=carry.nfev + verdict.calls,
-        njev=carry.njev + verdict.derivatives,
-        checks=Memory(
-            memory.refusals + 1,
-            at.f,
-            jnp.maximum(memory.reach, jnp.abs(at.x)),
-            refused & restarts,
-        ),
-    )
-    if restarts:
-        current = jax.tree.map(_with_derivative_of, at, verdict.point)
-        trial = current.x if verdict.trial is None else problem.project(verdict.trial)
-        best = control.select(current.f < carry.best.f, current, carry.best)
-        after = after._replace(current=current, best=best, trial=trial)
-        if carry.history is not None:
-            grad_norm = task.formulation.gradient_norm(problem, current)
-            history = amend(carry.history, carry.nit - 1, ~refused, current, grad_norm)
-            after = after._replace(history=history)
-    if (
-        attempt := task.method._retry(
-            problem, after.state, verdict.status, after.current, after.best
-        )
-    ) is not None:
-        retries, state, x0 = attempt
-        refused |= retries
-        trial = jnp.where(retries, problem.project(x0), after.trial)
-        after = after._replace(
-            state=state, trial=trial, checks=after.checks._replace(restart=refused)
-        )
-    status = first_of(
-        (_meets_gtol(task, after.current), Status.CONVERGED),
-        (~refused, _as_reported(task, verdict.status)),
-        (task.stop.max_steps is not None and carry.nit >= task.stop.max_steps, Status.MAX_STEPS),
-        (_cannot_afford(task, after.nfev, after.trial), Status.MAX_EVALS),
-    )
-    return after._replace(status=status)
-
-
-def _with_derivative_of(old: Array, new: Array) -> Array:
-    """A check's move is a constant, so derivatives of the iterates go on as if it were none."""
-
-    @jax.custom_jvp
-    def moved(old: Array, new: Array) -> Array:
-        return new
-
-    moved.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
-    return moved(old, new) if jnp.issubdtype(old.dtype, jnp.inexact) else new
 
 
 def finish(task: Task, carry: Carry) -> Outcome:
@@ -239,30 +151,6 @@ def finish(task: Task, carry: Carry) -> Outcome:
     status = first_of((lost, Status.NON_FINITE), otherwise=status)
     extras = task.method.report(task.problem, carry.state)
     return Outcome(point, status, carry.nit, carry.nfev, carry.njev, carry.history, extras)
-
-
-def _is_population(task: Task, trial: Array) -> bool:
-    return trial.ndim > task.problem.x0.ndim
-
-
-def _size(task: Task, trial: Array) -> int:
-    return len(trial) if _is_population(task, trial) else 1
-
-
-def _cannot_afford(task: Task, nfev: Array, trial: Array) -> Any:
-    if task.stop.max_evals is None:
-        return False
-    cost = task.formulation.cost(task.problem, task.method.order)
-    products = task.method.max_products(task.problem.n)
-    return (
-        nfev + _size(task, trial) * cost.evaluation + cost.product * products > task.stop.max_evals
-    )
-
-
-def _meets_gtol(task: Task, at: Point) -> Any:
-    if task.stop.gtol is None:
-        return False
-    return task.formulation.meets_gtol(task.problem, at, task.stop.gtol) & jnp.isfinite(at.f)
 
 
 def _meets_step_tolerances(
@@ -295,7 +183,7 @@ def _record(task: Task, carry: Carry, first: Array, completed: Array) -> Carry:
 
 def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Array:
     problem, stop = task.problem, task.stop
-    verdict = _as_reported(task, code(step.status))
+    verdict = as_reported(task, code(step.status))
     out_of_steps = stop.max_steps is not None and (
         (carry.nit >= stop.max_steps) & jnp.logical_not(step.confirming)
     )
@@ -306,16 +194,9 @@ def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Ar
         (task.check is not None and step.halted, HALTED),
         (broken, Status.NON_FINITE),
         (out_of_steps, Status.MAX_STEPS),
-        (_cannot_afford(task, carry.nfev, carry.trial), Status.MAX_EVALS),
+        (cannot_afford(task, carry.nfev, carry.trial), Status.MAX_EVALS),
         (carry.idle > 2000 + 10 * min(problem.n, 10**7), Status.STALLED),
     )
-
-
-def _as_reported(task: Task, verdict: Array) -> Array:
-    if task.problem.default_stop:
-        return verdict
-    # The user's tolerances were not met, so a method that is done has run into rounding.
-    return first_of((is_success(verdict), Status.PRECISION_LIMIT), otherwise=verdict)
 
 
 def _is_unbounded(task: Task, carry: Carry) -> Array:

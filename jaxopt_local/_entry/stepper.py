@@ -9,6 +9,7 @@ from jax import Array
 
 from .._boundary.staging import staged
 from .._engine import loop
+from .._engine.certify import certify
 from .._engine.task import Task
 from .._parts import control
 from .._parts.status import HALTED
@@ -106,7 +107,7 @@ def _step(task: Task, state: StepperState) -> StepperState:
     carry = state._carry
     carry = control.cond(state.done, lambda: carry, lambda: loop.advance(task, carry))
     if task.check is not None:
-        carry = control.rarely(carry.status == HALTED, lambda: loop.check(task, carry), carry)
+        carry = control.rarely(carry.status == HALTED, lambda: certify(task, carry), carry)
     return state.replace(_carry=carry)
 
 

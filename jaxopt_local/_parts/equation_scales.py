@@ -57,7 +57,8 @@ def responses(matvec: Callable[[Array], Array], x: Array, sizes: Array) -> Respo
     changes = jax.random.normal(jax.random.key(0), (_SAMPLES, x.size), x.dtype)
     changes = jnp.concatenate([changes * sizes[None, :], changes * x[None, :], x[None, :]])
     images = jnp.abs(lax.map(matvec, changes))
-    return Responses(*jnp.max(images[:-1].reshape(2, _SAMPLES, -1), axis=1), images[-1])
+    rows, terms = jnp.max(images[:-1].reshape(2, _SAMPLES, -1), axis=1)
+    return Responses(rows, terms, images[-1])
 
 
 def held_columns(problem: Problem, x: Array, matrix: Array, rhs: Array) -> Array:

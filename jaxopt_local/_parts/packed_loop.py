@@ -21,6 +21,7 @@ def packed_while_loop(
     proceed: Callable[[T], Any], body: Callable[[T], T], carry: T, dtype: Any
 ) -> T:
     """`control.while_loop`. Scalars of `dtype` share one vector; flags and counts, another."""
+    structure: Any
     leaves, structure = jax.tree.flatten(carry)
     types = [jax.typeof(leaf) for leaf in leaves]
     kinds = {jnp.dtype(dtype): (dtype,), jnp.dtype("int32"): (jnp.int32, bool)}

@@ -10,10 +10,11 @@ from ..._parts.box import Box
 from ..._parts.linalg.qr import rank_cutoff
 from ..._parts.problem import Problem
 from ..._parts.protocol import Method, Point, Step
-from ..._parts.status import Status, first_of, is_running, is_success
+from ..._parts.status import Status, first_of
 from ..._parts.struct import require
-from ..._parts.vectors import largest, ratio
+from ..._parts.vectors import ratio
 from . import halting
+from .attempts import Attempt
 from .dense_model import DenseModel
 from .krylov_model import KrylovModel
 from .proposal import Proposal
@@ -25,14 +26,6 @@ _ACCEPTABLE, _FAIR, _GOOD = 1e-4, 0.25, 0.75
 _FASTEST_GROWTH = 32
 # How much of the way to a bound is tried after the function has failed on it.
 _CAUTION = 0.9
-# A variable of little effect may move up to this many times its size, and no further.
-_MOST_LEEWAY = 10
-# The attempts of scaling="auto". Each but the last has this many steps, and starts at x0 times its
-# factor. The last goes on from the best point.
-_FIRST, _MARQUARDT, _ENLARGED, _LAST = range(4)
-_ATTEMPT_STEPS, _ENLARGEMENT = 400, 10
-# A curve that leaves this share of what a constant leaves has explained next to nothing.
-_POOR_FIT = 0.9
 
 
 class _Local(NamedTuple):
@@ -51,8 +44,7 @@ class _State(NamedTuple):
     gain: Array  # What the model predicts for it.
     lands: Array  # Whether it ends on a new bound.
     ceiling: Array  # The cost at the start.
-    attempt: Array
-    steps: Array  # In this attempt.
+    attempt: Attempt
 
 
 class LevenbergMarquardt(Method):
@@ -106,9 +98,7 @@ class LevenbergMarquardt(Method):
         zero, ones = jnp.zeros((), problem.dtype), jnp.ones_like(problem.x0)
         model = (KrylovModel if self.matrix_free else DenseModel).blank(problem)
         local = _Local(Scales.blank(problem), ones, model, halting.Progress.blank(problem))
-        state = _State(
-            local, zero, zero, zero, jnp.asarray(False), zero, jnp.int32(_FIRST), jnp.int32(0)
-        )
+        state = _State(local, zero, zero, zero, jnp.asarray(False), zero, Attempt.first())
         return Step(state, problem.x0)
 
     def _retry(
@@ -116,28 +106,10 @@ class LevenbergMarquardt(Method):
     ) -> tuple[Array, _State, Array] | None:
         if not self._has_attempts():
             return None
-        failures = (Status.STALLED, Status.NO_MINIMUM, Status.UNRESOLVED)
-        failed = jnp.any(verdict == jnp.asarray(failures, jnp.int32))
-        # Where no variable has any effect, no scaling can help.
-        failed &= jnp.any(state.local.scales.columns > 0) | jnp.any(at.x != problem.x0)
-        outdone = (
-            is_success(verdict)
-            & (at.f > (1 + problem.eps**0.25) * best.f)
-            & (state.attempt > _FIRST)
+        retries, attempt, x0 = state.attempt.after_check(
+            problem, state.local.scales, verdict, at, best
         )
-        if problem.trivial_cost is not None:
-            # Such as a peak that has settled on the noise, far from its place.
-            outdone |= (
-                is_success(verdict)
-                & (best.f > _POOR_FIT * problem.trivial_cost)
-                & (problem.trivial_cost > 0)
-            )
-        retries = failed | outdone | (is_running(verdict) & (state.steps >= _ATTEMPT_STEPS))
-        retries &= state.attempt < _LAST
-        attempt = state.attempt + retries.astype(jnp.int32)
-        x0 = jnp.where(attempt == _ENLARGED, _ENLARGEMENT * problem.x0, problem.x0)
-        state = state._replace(attempt=attempt, steps=jnp.where(retries, 0, state.steps))
-        return retries, state, jnp.where(attempt == _LAST, best.x, x0)
+        return retries, state._replace(attempt=attempt), x0
 
     def _has_attempts(self) -> bool:
         return self.scaling == "auto" and not self.matrix_free
@@ -173,8 +145,7 @@ class LevenbergMarquardt(Method):
             proposal.gain,
             lands & ~jnp.asarray(cautious),
             jnp.where(fresh, point.f, state.ceiling),
-            state.attempt,
-            state.steps + 1,
+            state.attempt.counted(jnp.isfinite(at.f)),
         )
 
         scales = local.scales
@@ -183,10 +154,9 @@ class LevenbergMarquardt(Method):
         spent = halting.is_close(problem, scales, at.x, proposal)
         spent &= local.model.reducible() <= scales.noise
         halted = still | (poor & (collapsed | spent)) | halting.is_stale(local.progress)
-        status = first_of((~jnp.isfinite(at.f), Status.NON_FINITE))
-        if self._has_attempts():
-            halted |= (state.attempt < _LAST) & (after.steps >= _ATTEMPT_STEPS)
-        return Step(after, trial, accepted, status=status, halted=halted)
+        given_up = after.attempt.is_spent() & self._has_attempts()
+        status = first_of((~jnp.isfinite(at.f) & ~given_up, Status.NON_FINITE))
+        return Step(after, trial, accepted, status=status, halted=halted | given_up)
 
     def _cutoff(self, problem: Problem) -> Any:
         return rank_cutoff(problem.eps, problem.n) if self.rcond is None else self.rcond
@@ -216,7 +186,7 @@ class LevenbergMarquardt(Method):
         return _Local(scales, units, model, progress.after(problem, scales, point)), radius
 
     def _units(
-        self, problem: Problem, scales: Scales, x: Array, last: Array, anew: Array, attempt: Array
+        self, problem: Problem, scales: Scales, x: Array, last: Array, anew: Array, attempt: Attempt
     ) -> Array:
         """The inverse of D. It starts `anew` where a check has sent the method on."""
         if self.scaling == "none":
@@ -230,17 +200,7 @@ class LevenbergMarquardt(Method):
         marquardt = last / jnp.maximum(last * columns, 1)
         if not self._has_attempts():
             return marquardt
-        # Sizes alone hold back a variable that starts far too small. Columns alone let one of
-        # little effect leap to where it has none. This is their geometric mean.
-        effects = columns * sizes
-        blended = sizes * jnp.minimum(
-            jnp.sqrt(ratio(largest(effects), effects, jnp.inf)), _MOST_LEEWAY
-        )
-        # A start such as all ones says nothing of the variables' sizes.
-        start = jnp.abs(problem.x0)
-        naive = jnp.all((start == 0) | (start == largest(start)))
-        by_size = jnp.where(naive, blended, largest_sizes)
-        return jnp.where(attempt == _MARQUARDT, marquardt, by_size)
+        return attempt.units(problem, scales, x, largest_sizes, marquardt)
 
     def _propose(
         self, problem: Problem, local: _Local, radius: Array, room: Box | None

@@ -57,7 +57,7 @@ def conjugate_basis(product: Product, scales: Array, eps: float) -> Basis:
     index, zeros = jnp.arange(scales.size, dtype=jnp.int32), jnp.zeros_like(scales)
     null = (_NULL_ROUNDINGS * eps) ** 2
 
-    def eliminate(k: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def eliminate(k: Any, carry: Any) -> Any:
         rows, curvatures, pivots, diagonal = carry
         here = index == jnp.asarray(k).astype(jnp.int32)
         row = lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)

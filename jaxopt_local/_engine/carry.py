@@ -1,0 +1,62 @@
+"""A solve in progress, and the budgets and tolerances that may end it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._convergence.check import Memory
+from .._parts.protocol import Point
+from .._parts.status import Status, first_of, is_success
+from .history import History
+from .task import Task
+
+
+class Carry(NamedTuple):
+    """A solve in progress."""
+
+    state: Any
+    trial: Array
+    current: Point
+    best: Point
+    anchor: tuple[Array, Array] | None  # x and f after the last completed step, if needed.
+    f0: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    idle: Array  # Evaluations since the last completed step.
+    history: History | None
+    checks: Memory | None = None
+
+
+def is_population(task: Task, trial: Array) -> bool:
+    return trial.ndim > task.problem.x0.ndim
+
+
+def trial_count(task: Task, trial: Array) -> int:
+    return len(trial) if is_population(task, trial) else 1
+
+
+def cannot_afford(task: Task, nfev: Array, trial: Array) -> Any:
+    if task.stop.max_evals is None:
+        return False
+    cost = task.formulation.cost(task.problem, task.method.order)
+    products = task.method.max_products(task.problem.n)
+    return (
+        nfev + trial_count(task, trial) * cost.evaluation + cost.product * products
+        > task.stop.max_evals
+    )
+
+
+def meets_gtol(task: Task, at: Point) -> Any:
+    if task.stop.gtol is None:
+        return False
+    return task.formulation.meets_gtol(task.problem, at, task.stop.gtol) & jnp.isfinite(at.f)
+
+
+def as_reported(task: Task, verdict: Array) -> Array:
+    if task.problem.default_stop:
+        return verdict
+    # The user's tolerances were not met, so a method that is done has run into rounding.
+    return first_of((is_success(verdict), Status.PRECISION_LIMIT), otherwise=verdict)
