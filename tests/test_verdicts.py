@@ -135,10 +135,12 @@ def test_two_normals_started_equal():
         parts = stats.norm.logpdf(sample[:, None], p[None, :2], jnp.exp(p[None, 2:4]))
         return jnp.sum(jax.nn.logsumexp(parts + jax.nn.log_softmax(p[None, 4:]), axis=1))
 
-    fit = jo.mle(loglik, np.zeros(6))
-    assert fit.success
-    assert_allclose(np.sort(fit.x[:2]), sample.reshape(2, 50).mean(axis=1), atol=1e-3)
-    assert np.isfinite(fit.stderr[:4]).all() and np.isinf(fit.stderr[4:]).all()
+    starts = np.repeat(np.random.default_rng(1).normal(size=(12, 3)), 2, axis=1)
+    fits = jax.vmap(lambda x0: jo.mle(loglik, x0))(starts)
+    assert fits.success.all()
+    means = np.broadcast_to(sample.reshape(2, 50).mean(axis=1), (12, 2))
+    assert_allclose(np.sort(fits.x[:, :2]), means, atol=1e-3)
+    assert np.isfinite(fits.stderr[:, :4]).all() and np.isinf(fits.stderr[:, 4:]).all()
 
 
 def curves(data, a, b, c):

@@ -33,6 +33,10 @@ class Source(Struct):
         return self.supplied is None and not any(self.modes)
 
     @property
+    def is_autodiff(self) -> bool:
+        return self.supplied is None and any(self.modes)
+
+    @property
     def primitives(self) -> frozenset[str]:
         return frozenset() if self.supplied is None else self.supplied.primitives
 
@@ -44,7 +48,7 @@ class Source(Struct):
         self, function: WithAux, problem: Problem, x: Array
     ) -> tuple[Array, Any, Linearisation]:
         """The function's value and auxiliary output at `x`, and its Jacobian."""
-        if self.supplied is None and any(self.modes):
+        if self.is_autodiff:
             return linearise(function, x, self.modes, self.has_sines, self.strong_zeros)
         value, aux = function(x)
         if self.supplied is not None:

@@ -42,7 +42,8 @@ def weigh(
     scatter = jnp.maximum(2 * scan.scatter, jnp.where(on_newton, gain, 0))
     contradicted = (scan.scatter > 0) & (scan.fall == 0)
     noisy = contradicted & (scatter <= halt.excusable())
-    wrong = contradicted & ~noisy & halt.supplied
+    # Noise stays as it is over longer probes, whereas the error of a wrong slope keeps growing.
+    wrong = contradicted & ~noisy & (halt.suspect | (old.scatter > 0))
 
     # The first side is downhill. A real slope with no gain along it is a kink or a crevice,
     # unless JᵀJ has only missed a curvature, or the kink is in the one variable that there is.
@@ -60,6 +61,7 @@ def weigh(
         curved &= halt.lines.soft[line]
     # Far enough out a valley is level to rounding, and only the way that x came tells.
     runaway = (halt.lines.outward[line] & curved) | halt.lines.evaporated[line]
+    runaway |= halt.lines.far[line] & (jnp.minimum(rise, old.rise) > _LOPSIDED)
     if halt.is_fit:
         runaway &= halt.at.f > VISIBLE * last.noise
 
@@ -84,7 +86,8 @@ def failure(halt: Halt, findings: Findings, f: Array) -> Array:
     """The status of a point of value `f` where no probe fell, or `RUNNING` if it is a minimum."""
     problem, basis, eps = halt.problem, halt.basis, halt.problem.eps
     # Rounding x alone moves f in its third digit, and some direction has few digits too.
-    blurred = (eps * halt.terms > jnp.abs(f) / 1000) & (halt.floor(f) == 0) & (f != 0)
+    blurred = (eps * halt.terms > jnp.abs(f) / 1000) & (f != 0)
+    blurred &= ~((halt.floor(f) > 0) & findings.curved)  # As at x⁴, where that is no fault.
     # Or x has run so far that its rounding hides as much as the whole descent's does.
     lost = halt.terms > jnp.maximum(100 * squared_terms(problem, basis, problem.x0), halt.descent)
     # A model that has left the data has no effect to speak of, and a plateau for its cost.

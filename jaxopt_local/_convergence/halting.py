@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -137,23 +138,32 @@ class Watched(Method):
 
         def typed(step: Step) -> Step:
             completed = step.accepted if step.completed is None else step.completed
+            changes = (None, None) if problem.default_stop else (step.x_change, step.f_change)
+            x_change, f_change = jax.tree.map(lambda c: jnp.asarray(c, problem.dtype), changes)
             return Step(
                 step.state,
                 step.trial,
-                accepted=jnp.asarray(step.accepted),
-                completed=jnp.asarray(completed),
-                status=code(step.status),
-                exact=jnp.asarray(step.exact),
-                products=jnp.asarray(step.products, jnp.int32),
-                calls=jnp.asarray(step.calls).astype(jnp.int32),
-                halted=jnp.asarray(step.halted),
+                jnp.asarray(step.accepted),
+                jnp.asarray(completed),
+                code(step.status),
+                x_change,
+                f_change,
+                jnp.asarray(step.exact),
+                jnp.asarray(step.products, jnp.int32),
+                jnp.asarray(step.calls).astype(jnp.int32),
+                jnp.asarray(step.confirming),
+                jnp.asarray(step.halted),
             )
 
-        return control.cond(
-            jnp.isfinite(point.f),
-            lambda: typed(self.method.step(problem, state, current, point)),
-            lambda: typed(Step(state, (current.x + point.x) / 2, accepted=False)),
-        )
+        def own() -> Step:
+            return typed(self.method.step(problem, state, current, point))
+
+        retreat = Step(state, (current.x + point.x) / 2, accepted=False)
+        if not problem.default_stop:
+            like = jax.eval_shape(own)
+            x_change, f_change = jax.tree.map(lambda _: jnp.inf, (like.x_change, like.f_change))
+            retreat = retreat._replace(x_change=x_change, f_change=f_change)
+        return control.cond(jnp.isfinite(point.f), own, lambda: typed(retreat))
 
     def _recorded(
         self,

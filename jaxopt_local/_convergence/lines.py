@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._parts.equation_scales import magnitudes
 from .._parts.linalg.conjugate import Basis
 from .._parts.problem import Problem
 from .._parts.protocol import Point
@@ -31,7 +32,8 @@ class Lines(NamedTuple):
         promises: Whether the derivatives promise a gain there that f should show.
         soft: Whether its curvature may be all error.
         outward: Whether the line is a way out, along which variables have already run far.
-        evaporated: Whether those variables have no effect any more.
+        evaporated: Whether their growth has no effect any more.
+        far: Whether it is that of one variable that has run far, and claims a firm curvature.
         response: For each direction of the basis, the change in its slope over the confirming
             stride; zero if that does not test it.
     """
@@ -43,6 +45,7 @@ class Lines(NamedTuple):
     soft: Array
     outward: Array
     evaporated: Array
+    far: Array
     response: Array
 
 
@@ -51,8 +54,7 @@ def lay_out(
 ) -> Lines:
     """`soft` marks the curvatures that may be all error."""
     curvatures, k = basis.curvatures, len(basis.rows)
-    units, rise = jnp.maximum(jnp.abs(at.x), problem.typical()), AIMED_RISE * noise
-    spans = jnp.max(jnp.abs(basis.rows) / units[None, :], axis=1)
+    units, spans, rise = magnitudes(problem, at.x), newton.spans, AIMED_RISE * noise
     # The long stride that a false curvature asks for would spoil the test of the others.
     strides = jnp.where((curvatures > 0) & ~soft, jnp.sqrt(2 * rise / curvatures), 0)
     patterns = jnp.asarray(_patterns(k), problem.dtype)
@@ -76,37 +78,48 @@ def lay_out(
 
     real = jnp.abs(newton.slopes) > jnp.maximum(noise * spans, slope_rounding(problem, basis, at))
     promises = real & ((newton.gains > noise) | (curvatures == 0))
-    outward, evaporated = _runaways(problem, basis, at, noise)
+    outward, evaporated, far = _runaways(problem, basis, at, noise, soft)
     return Lines(
         directions,
         sizes,
         expected,
         _by_line(promises),
         _by_line(soft),
-        _by_line(outward & soft),
+        _by_line(outward),
         _by_line(evaporated),
+        _by_line(far),
         strides * curvatures,
     )
 
 
-def _runaways(problem: Problem, basis: Basis, at: Point, noise: Array) -> tuple[Array, Array]:
-    """Along a redundancy one variable grows as another shrinks. On the way out, all grow."""
-    far = jnp.abs(at.x) > _OUTGROWN * jnp.maximum(jnp.abs(problem.x0), 1)
-    effects = basis.lengths * at.x
+def _runaways(
+    problem: Problem, basis: Basis, at: Point, noise: Array, soft: Array
+) -> tuple[Array, Array, Array]:
+    """`Lines.outward`, `evaporated` and `far`, for the directions of the basis.
 
-    def is_mostly_far(weights: Array, share: float) -> Array:
-        parts = basis.rows * weights[None, :]
-        together = jnp.abs(jnp.sum(jnp.where(far[None, :], parts, 0), axis=1))
-        return together > share * jnp.sum(jnp.abs(parts), axis=1)
+    Along a redundancy one variable grows as another shrinks. On a way out, all grow together.
+    """
+    growth = jnp.abs(at.x) / jnp.maximum(jnp.abs(problem.x0), 1)
+    far, effects = growth > _OUTGROWN, basis.lengths * at.x
 
-    # By their effects; or by their sizes, for a valley that turns parallel to an axis.
-    inverses = jnp.where(far, ratio(1, at.x), 1 / jnp.maximum(jnp.abs(at.x), 1))
-    outward = is_mostly_far(basis.lengths * effects, 3 / 4) | is_mostly_far(
-        inverses, 1 - 1 / _OUTGROWN
+    def share(chosen: Array, parts: Array) -> Array:
+        chosen = jnp.where(chosen[None, :], parts, 0)
+        return ratio(jnp.sum(chosen, axis=1), jnp.sum(jnp.abs(parts), axis=1))
+
+    # By their effects; and by their sizes, for a valley that turns parallel to an axis.
+    moves = basis.rows * jnp.where(far, ratio(1, at.x), 1 / jnp.maximum(jnp.abs(at.x), 1))[None, :]
+    by_effect, by_size = (
+        share(far, basis.rows * (basis.lengths * effects)[None, :]),
+        share(far, moves),
     )
+    signs = jnp.abs(by_effect) > 3 / 4, jnp.abs(by_size) > 1 - 1 / _OUTGROWN
+    # Where the start is lost in the last half of the digits, the signs no longer matter.
+    remote = share(growth > problem.eps**-0.5, jnp.abs(moves)) > 1 / 4
+    gone = signs[0] & signs[1] & (by_effect * by_size > 0) & basis.is_below(problem.eps)
     # Each row of a full basis belongs to one variable.
-    inert = far & (effects**2 <= noise) & problem.free(at.x, at.grad)
-    return outward, inert if len(outward) == problem.n else jnp.zeros_like(outward)
+    own = far & problem.free(at.x, at.grad) if len(gone) == problem.n else jnp.zeros_like(gone)
+    inert = effects**2 <= noise if len(gone) == problem.n else own
+    return (signs[0] | signs[1] | remote) & soft, gone | (own & inert), own & ~soft
 
 
 def to_scan(lines: Lines, doubtful: Array) -> Array:

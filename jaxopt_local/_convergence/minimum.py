@@ -5,7 +5,8 @@
 3. Confirm: one probe, far enough along every direction to raise f clear of its rounding, shows
    which curvatures hold there. If all do, and the decrement is within rounding, the region in
    which f cannot tell points apart holds a strict minimum.
-4. Scan each other direction both ways, and let the values of f decide.
+4. Scan each other direction both ways, and let the values of f decide. A soft one may be
+   the tangent of a curve, so a probe along it is also corrected in the firm ones.
 
 A fall in f that leaves more to gain is a refusal: the method goes on from the lower point.
 """
@@ -20,7 +21,7 @@ from .._parts.packed_loop import packed_while_loop
 from .._parts.problem import Problem
 from .._parts.protocol import Point
 from .._parts.status import Status, first_of, is_running
-from .._parts.vectors import dot, matvec, ratio
+from .._parts.vectors import dot, matmul, matvec, ratio
 from . import line_scan, quadratic_model
 from .check import Check, Memory, Oracle, Verdict
 from .findings import Findings, failure, weigh
@@ -46,6 +47,8 @@ class _State(NamedTuple):
     probes: Array
     refused: Array
     over: Array
+    detour: Array  # A point to try before the scans go on, ...
+    detours: Array  # ... if any.
 
 
 class MinimumCheck(Check):
@@ -54,28 +57,29 @@ class MinimumCheck(Check):
     Attributes:
         dense: Whether to measure every direction, and not only those that products reveal.
         is_fit: Whether f is a sum of squares.
-        supplied: Whether the user wrote the derivatives.
+        suspect: Whether the derivatives are the user's, or differences, and so may be wrong.
     """
 
     dense: bool = True
     is_fit: bool = False
-    supplied: bool = False
+    suspect: bool = False
 
     def least_products(self, problem: Problem) -> int:
         return quadratic_model.least_products(problem, self.dense)
 
     def __call__(self, problem: Problem, oracle: Oracle, memory: Memory, at: Point) -> Verdict:
         basis, used = quadratic_model.measure(
-            problem, oracle.products(at).matvec, at, self.dense, oracle.affordable_products()
-        )
+            problem, oracle.products(at).matvec, at, oracle.affordable_products(),
+            dense=self.dense, semidefinite=self.is_fit,
+        )  # fmt: skip
         halt = examine(
             problem, basis, at, oracle.f0, memory.reach,
-            polishes=self.moves, is_fit=self.is_fit, supplied=self.supplied,
+            polishes=self.moves, is_fit=self.is_fit, suspect=self.suspect,
         )  # fmt: skip
         spent = oracle.setup + oracle.product_calls * used
 
         def goes_on(state: _State) -> Array:
-            return ~state.over & (spent + (state.probes + 1) * oracle.calls <= oracle.budget)
+            return ~_is_over(state) & (spent + (state.probes + 1) * oracle.calls <= oracle.budget)
 
         def probe(state: _State) -> _State:
             aimed = _trial(halt, state)
@@ -84,7 +88,7 @@ class MinimumCheck(Check):
         last = packed_while_loop(goes_on, probe, self._begin(halt), problem.dtype)
         failed = failure(halt, last.findings, last.best.f)
         status = first_of(
-            (~last.over, Status.MAX_EVALS),
+            (~_is_over(last), Status.MAX_EVALS),
             (last.refused, Status.RUNNING),
             (~is_running(failed), failed),
             (last.polished | (halt.error <= SLACK), Status.CONVERGED),
@@ -95,19 +99,21 @@ class MinimumCheck(Check):
             last.best if self.moves else at,
             spent + last.probes * oracle.calls,
             last.probes + (used if oracle.product_calls else min(oracle.setup, 1)),
-            quadratic_model.as_curvature(basis),
+            quadratic_model.as_curvature(problem, basis, at, halt.newton.faint),
         )
 
     def _begin(self, halt: Halt) -> _State:
-        polishes = halt.newton.gain > halt.noise - underflow(halt.problem)
+        polishes = halt.newton.gain > halt.noise
         if self.moves:
-            polishes |= halt.error > 1
+            # The floors of the noise excuse a gain, but are no reason not to take it.
+            least = rounding(halt.problem, halt.terms, halt.at.f) - underflow(halt.problem)
+            polishes |= (halt.error > 1) | (halt.newton.gain > least)
         if self.moves and not self.is_fit:
             # A flat direction is measured well only where the gradient is at its rounding.
             soft = halt.basis.is_soft(halt.problem.eps) & halt.basis.is_present()
             polishes |= jnp.any(soft) & (halt.error > 0)
         certain = no = jnp.asarray(False)
-        if self.is_fit and self.dense and not self.supplied:
+        if self.is_fit and self.dense and not self.suspect:
             certain = halt.is_close_fit() & ~polishes & (halt.error <= 1)
         line = jnp.where(polishes, NEWTON, jnp.int32(CONFIRM))
         return _State(
@@ -121,6 +127,8 @@ class MinimumCheck(Check):
             probes=jnp.int32(0),
             refused=no,
             over=certain,
+            detour=halt.at.x,
+            detours=no,
         )
 
     def _advance(self, halt: Halt, state: _State, aimed: Array, point: Point) -> _State:
@@ -143,8 +151,7 @@ class MinimumCheck(Check):
         collapses, suffices = self._after_newton_step(halt, point, probe, slopes, terms)
         polished = trying & collapses & self.moves
         holds = finite & (jnp.abs(slopes - lines.response) < jnp.abs(lines.response) / 2)
-        if self.supplied:
-            holds &= probe.mismatch() <= jnp.abs(probe.change) / 4
+        holds &= probe.mismatch() <= jnp.abs(probe.change) / 4
         doubtful = halt.basis.is_present() & ~(holds & confirming)
         pending = jnp.where(line <= CONFIRM, to_scan(lines, doubtful), state.pending)
 
@@ -179,7 +186,7 @@ class MinimumCheck(Check):
         length = lines.expected.at[line].get(mode="clip")
         # A scan comes from a short length, so as to leap over nothing.
         length = jnp.where(confirms | ((length > 0) & (length < SHORT / 2)), length, SHORT / 2)
-        return _State(
+        after = _State(
             control.select(polished | (falls & ~confirming), point, state.best),
             line,
             jnp.where(scanned, ~(leaves | noisy), state.backwards),
@@ -190,7 +197,17 @@ class MinimumCheck(Check):
             state.probes + 1,
             refused,
             refused | (scanned & (wrong | walled)) | (line == len(index)),
+            *_detour(halt, state, point, probe, slopes, refused | falls),
         )
+        lower = probe.change < -probe.noise
+        returned = state._replace(
+            best=control.select(lower, point, state.best),
+            probes=after.probes,
+            refused=lower,
+            over=state.over | lower,
+            detours=jnp.asarray(False),
+        )
+        return control.select(state.detours, returned, after)
 
     def _after_newton_step(
         self, halt: Halt, point: Point, probe: Probe, slopes: Array, terms: Array
@@ -200,7 +217,9 @@ class MinimumCheck(Check):
         gains = slopes * (slopes / jnp.abs(halt.basis.curvatures)) / 2
         left = jnp.sum(jnp.where(newton.gains > 0, gains, 0))
         collapses = (_COLLAPSE * left < newton.gain) & (probe.change <= probe.noise)
-        suffices = left <= jnp.maximum(rounding(problem, terms, point.f), halt.floor(point.f))
+        vanishes = jnp.abs(point.f) <= problem.eps**0.5 * jnp.abs(halt.at.f)
+        floor = jnp.where(vanishes, halt.floor(point.f), 0)
+        suffices = left <= jnp.maximum(rounding(problem, terms, point.f), floor)
         # Or Newton's method converges so fast that it has brought x within the tolerance.
         suffices |= left * jnp.maximum(halt.error**2, problem.eps**-0.6) <= newton.gain
         if not self.dense:
@@ -212,4 +231,26 @@ class MinimumCheck(Check):
 def _trial(halt: Halt, state: _State) -> Array:
     share = ratio(state.scan.length, halt.lines.sizes[state.line])
     origin = jnp.where(state.polished, state.best.x, halt.at.x)
-    return origin + jnp.where(state.backwards, -share, share) * halt.lines.directions[state.line]
+    along = jnp.where(state.backwards, -share, share) * halt.lines.directions[state.line]
+    return jnp.where(state.detours, state.detour, origin + along)
+
+
+def _detour(
+    halt: Halt, state: _State, point: Point, probe: Probe, slopes: Array, needless: Array
+) -> tuple[Array, Array]:
+    """Newton's step from a probe along the firm directions, and whether to try it.
+
+    A saddle such as that of two equal terms of a mixture may fall only along a curve. A straight
+    probe then rises, but by less than this step would take back.
+    """
+    basis = halt.basis
+    firm = halt.lines.response != 0
+    lengths = jnp.where(firm, slopes / basis.curvatures, 0)
+    net = probe.change - dot(lengths, slopes) / 2
+    promising = net < -jnp.maximum(2 * probe.noise, jnp.abs(probe.change) / 8)
+    promising &= (halt.lines.soft | is_mixture(halt.lines))[state.line] & (state.scan.fall == 0)
+    return point.x - matmul(lengths, basis.rows), promising & ~needless & (state.scan.length <= 1)
+
+
+def _is_over(state: _State) -> Array:
+    return state.over & ~state.detours

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._parts import control
+from .._parts.equation_scales import magnitudes
 from .._parts.linalg.conjugate import Basis, Product, conjugate_basis
 from .._parts.linalg.equilibration import EQUILIBRATION_PRODUCTS, root_diagonal
 from .._parts.linalg.krylov import conjugate_gradient
@@ -28,11 +29,15 @@ class Newton(NamedTuple):
         slopes: The slope along each direction of the basis.
         gains: The fall in f that it promises along each. Their sum is half the squared decrement.
         step: The step that collects them; downhill also where the curvature is negative.
+        spans: The largest entry of each direction, as a share of the variables' sizes.
+        faint: Which curvatures f could not show over those sizes, so that they may be all error.
     """
 
     slopes: Array
     gains: Array
     step: Array
+    spans: Array
+    faint: Array
 
     @property
     def gain(self) -> Array:
@@ -43,8 +48,16 @@ def newton(problem: Problem, basis: Basis, at: Point) -> Newton:
     slopes = matvec(basis.rows, at.grad)
     # A slope that is all rounding, over a curvature that may be so too, is no step to take.
     idle = basis.is_soft(problem.eps) & (jnp.abs(slopes) <= slope_rounding(problem, basis, at))
+    spans = jnp.max(jnp.abs(basis.rows) / magnitudes(problem, at.x)[None, :], axis=1)
+    least = _least_change(problem, at)
+    faint = jnp.abs(basis.curvatures) <= least * spans**2
+    idle |= faint & (jnp.abs(slopes) <= least * spans)
     lengths = jnp.where(idle, 0, ratio(slopes, jnp.abs(basis.curvatures)))
-    return Newton(slopes, lengths * slopes / 2, -matmul(lengths, basis.rows))
+    return Newton(slopes, lengths * slopes / 2, -matmul(lengths, basis.rows), spans, faint)
+
+
+def _least_change(problem: Problem, at: Point) -> Array:
+    return 4 * problem.eps * jnp.abs(at.f)
 
 
 def slope_rounding(problem: Problem, basis: Basis, at: Point) -> Array:
@@ -70,15 +83,22 @@ def underflow(problem: Problem) -> float:
 
 
 def measure(
-    problem: Problem, product: Product, at: Point, dense: bool, budget: Array
+    problem: Problem, product: Product, at: Point, budget: Array, *, dense: bool, semidefinite: bool
 ) -> tuple[Basis, Array]:
     """The basis of the variables that can move, and the products of the `budget` that it took."""
 
     def among(free: Array, left: Array) -> tuple[Basis, Array]:
         if not dense:
             return _krylov_basis(problem, product, at, free, left)
-        scales = jnp.where(free, problem.size(at.x), 0)
-        return conjugate_basis(product, scales, problem.eps), jnp.int32(problem.n)
+        scales = jnp.where(free, magnitudes(problem, at.x), 0)
+        may_repeat = not semidefinite and left >= 3 * problem.n
+        return conjugate_basis(
+            product,
+            scales,
+            problem.eps,
+            may_repeat,
+            0 if semidefinite else _least_change(problem, at),
+        )
 
     free, box = problem.free(at.x, at.grad), problem.box
     if box is None:
@@ -102,17 +122,21 @@ def least_products(problem: Problem, dense: bool) -> int:
     return problem.n if dense else EQUILIBRATION_PRODUCTS + 2 * _SADDLE_PRODUCTS
 
 
-def as_curvature(basis: Basis) -> Curvature:
+def as_curvature(problem: Problem, basis: Basis, at: Point, faint: Array) -> Curvature:
     """What a method needs to go on with. The inverse is given only if it is positive definite."""
+    # A variable without a visible effect would get units in which rounding could carry it off.
+    sizes = magnitudes(problem, at.x)
+    visible = (basis.lengths * sizes) ** 2 > _least_change(problem, at)
+    lengths = jnp.where(visible, basis.lengths, jnp.sqrt(jnp.abs(at.f)) / sizes)
     if basis.rows.shape[0] != basis.rows.shape[1]:
-        return Curvature(basis.lengths, None, False)
-    halves = basis.rows * basis.lengths[None, :]
+        return Curvature(lengths, None, False)
+    halves = basis.rows * lengths[None, :]
     halves *= lax.rsqrt(jnp.where(basis.curvatures > 0, basis.curvatures, 1))[:, None]
     inverse = jnp.diag((basis.lengths == 0).astype(halves.dtype))
     # Row by row, since a product of matrices would keep a small solve from being one kernel.
     inverse += lax.map(lambda column: matmul(column, halves), halves.T)
-    definite = jnp.all((basis.curvatures > 0) | ~basis.is_present())
-    return Curvature(basis.lengths, inverse, definite & jnp.all(jnp.isfinite(inverse)))
+    definite = jnp.all(((basis.curvatures > 0) & ~faint) | ~basis.is_present())
+    return Curvature(lengths, inverse, definite & jnp.all(jnp.isfinite(inverse)))
 
 
 def _krylov_basis(

@@ -28,10 +28,10 @@ class Halt(NamedTuple):
         terms: See `squared_terms`.
         descent: How far f has fallen from the start.
         error: Newton's step, in tolerances.
-        arrived: Whether that step is negligible beside the way that x has come, and one as short
-            would bring f to zero.
+        arrived: Whether that step is negligible beside the way that x has come, and f is
+            heading for zero as quickly.
         is_fit: Whether f is a sum of squares, whose Hessian is modelled by JᵀJ.
-        supplied: Whether the user wrote the derivatives, so that values must bear them out.
+        suspect: Whether the derivatives may be wrong, so that little noise is excused.
     """
 
     problem: Problem
@@ -45,7 +45,7 @@ class Halt(NamedTuple):
     error: Array
     arrived: Array
     is_fit: bool
-    supplied: bool
+    suspect: bool
 
     def floor(self, f: Array) -> Array:
         return _floor(self.problem.eps, f, self.descent, self.arrived)
@@ -53,10 +53,11 @@ class Halt(NamedTuple):
     def excusable(self) -> Array:
         """The largest contradiction between values and slopes that may be noise."""
         eps, size = self.problem.eps, jnp.abs(self.at.f)
-        if self.supplied:
+        if self.suspect:
             return eps**0.5 * jnp.maximum(size, self.descent)
-        # What an inner solver at a loose tolerance leaves: a hundredth of f, or of its terms.
-        return jnp.maximum(jnp.maximum(size / 100, self.terms / eps / 100**2), self.descent / 1000)
+        # What an inner solver at a loose tolerance leaves: a hundredth of f, or of a fit's terms.
+        terms = self.terms / eps / 100**2 if self.is_fit else 0
+        return jnp.maximum(jnp.maximum(size / 100, terms), self.descent / 1000)
 
     def worthwhile(self) -> Array:
         """Along a kink, gains far below the promise and in the last digits of f never end."""
@@ -82,7 +83,7 @@ def examine(
     *,
     polishes: bool,
     is_fit: bool,
-    supplied: bool,
+    suspect: bool,
 ) -> Halt:
     """`reach` is the largest that each variable is known to have been."""
     eps, newton = problem.eps, quadratic_model.newton(problem, basis, at)
@@ -92,15 +93,16 @@ def examine(
     steepness = jnp.abs(problem.projected_gradient(at.x, at.grad))
     arrived = jnp.all(jnp.abs(newton.step) <= negligible)
     arrived &= jnp.abs(at.f) <= dot(steepness, negligible)
+    arrived &= (newton.gain >= jnp.abs(at.f) / 4) | (newton.gain == 0)
     noise = jnp.maximum(rounding(problem, terms, at.f), _floor(eps, at.f, descent, arrived))
     if not polishes:
         # Such a method gets no last Newton step, so its own tolerance has to do.
         noise = jnp.maximum(noise, jnp.where(error <= SLACK, eps * descent, 0))
     # JᵀJ has no second derivatives in it to cancel.
-    soft = basis.is_below((_COARSE * eps) ** 2) if is_fit else basis.is_soft(eps)
+    soft = basis.is_below((_COARSE * eps) ** 2) if is_fit else basis.is_soft(eps) | newton.faint
     lines = lay_out(problem, basis, at, newton, noise, soft)
     return Halt(
-        problem, basis, at, newton, lines, noise, terms, descent, error, arrived, is_fit, supplied
+        problem, basis, at, newton, lines, noise, terms, descent, error, arrived, is_fit, suspect
     )
 
 

@@ -89,7 +89,7 @@ def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
         left, values, right = jnp.linalg.svd(balanced)
         # The entries are uncertain by their rounding, and by as much as x is.
         uncertainty = ratio(largest(rows * at.residual), largest(at.size / columns))
-        null = values <= jnp.clip(2 * uncertainty, eps, eps**0.5) * values[0]
+        null = values <= jnp.clip(2 * uncertainty, 2 * eps * len(rhs) ** 0.5, eps**0.5) * values[0]
         # The null spaces are found in balanced units, but norms are the user's.
         consistent = without(rows[None, :] * left.T, null)(rhs)
         weights = jnp.where(null, 0, ratio(matvec(left.T, rows * consistent), values))
@@ -102,17 +102,21 @@ def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
 
 
 def _iterative(operator: Operator, rhs: Array, symmetric: bool, eps: float) -> Array:
-    units = jnp.ones_like(rhs)
-    if symmetric:
-        # In raw units a small residual would hide the whole error of a variable of small scale.
-        units = ratio(1, root_diagonal(operator, units > 0, rhs), 1)
+    # In raw units a small residual would hide the whole error of a variable of small scale.
+    ones = jnp.ones_like(rhs)
+    scales = ratio(1, root_diagonal(operator, ones > 0, rhs), 1) if symmetric else ones
+    budget = min(20 * rhs.size + 1000, 200_000)
 
-    def balanced(v: Array) -> Array:
-        return units * operator(units * v)
+    # Raw units come first all the same, since only they give the minimum norm.
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        units = jnp.where(carry[0] == 0, ones, scales)
+        solution = units * solve_matrix_free(
+            lambda v: units * operator(units * v), units * rhs, eps**0.75, budget,
+            restart=_RESTART, symmetric=symmetric,
+        ).x  # fmt: skip
+        solved = norm(scales * (operator(solution) - rhs)) <= eps**0.4 * norm(scales * rhs)
+        return jnp.where(solved, 2, carry[0] + 1), jnp.where(solved, solution, jnp.nan)
 
-    budget, target = min(20 * rhs.size + 1000, 200_000), units * rhs
-    solution = solve_matrix_free(
-        balanced, target, eps**0.75, budget, restart=_RESTART, symmetric=symmetric
-    ).x
-    solved = norm(balanced(solution) - target) <= eps**0.4 * norm(target)
-    return jnp.where(solved, units * solution, jnp.nan)
+    return control.while_loop(
+        lambda carry: carry[0] <= int(symmetric), attempt, (jnp.int32(0), rhs)
+    )[1]

@@ -149,8 +149,8 @@ def squares_task(
 
     check = None
     if method.order:
-        dense, supplied = layout.size <= LARGEST_DENSE, squares.jac.supplied is not None
-        check = MinimumCheck(method.safeguarded, dense, is_fit=True, supplied=supplied)
+        dense, suspect = layout.size <= LARGEST_DENSE, not squares.jac.is_autodiff
+        check = MinimumCheck(method.safeguarded, dense, is_fit=True, suspect=suspect)
     task = make_task(squares, method, settings, inputs, layout, eps=squares.eps, check=check)
     return task.replace(problem=task.problem.replace(m=squares.rows.size))
 

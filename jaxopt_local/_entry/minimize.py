@@ -132,8 +132,8 @@ def objective_task(
 
 
 def minimum_check(objective: Objective, method: Method, layout: Layout) -> MinimumCheck:
-    supplied = objective.jac.supplied is not None
-    return MinimumCheck(method.safeguarded, layout.size <= LARGEST_DENSE, supplied=supplied)
+    suspect = not objective.jac.is_autodiff
+    return MinimumCheck(method.safeguarded, layout.size <= LARGEST_DENSE, suspect=suspect)
 
 
 def with_restarts(task: Task) -> Task:

@@ -143,7 +143,7 @@ def _mle(
     # The observed information takes calls of its own, which the budget and the count include.
     cost = informed.cost(task.problem, 2)
     reserved = (cost.evaluation + layout.size * cost.product) * (layout.size <= MOST_PARAMETERS)
-    by_products = observed and _is_autodiff(informed.hess) and layout.size <= LARGEST_DENSE
+    by_products = observed and informed.hess.is_autodiff and layout.size <= LARGEST_DENSE
     most = reserved * (1 + NEIGHBOURS * by_products)
     if task.stop.max_evals is not None:
         task = task.replace(stop=task.stop.replace(max_evals=task.stop.max_evals - most))
@@ -152,10 +152,6 @@ def _mle(
     outcome = outcome._replace(nfev=outcome.nfev + jnp.where(compared, most, jnp.int32(reserved)))
     result = objective_result(outcome, layout, -1)
     return fit_result(result, task.problem, cov, result.fun)
-
-
-def _is_autodiff(source: Source) -> bool:
-    return source.supplied is None and all(source.modes)
 
 
 def _expected(

@@ -139,9 +139,16 @@ def make_task(
     x0 = layout.flatten(inputs.x0)
     x0 = x0 if box is None else box.project(x0)
     key = inputs.key if method.random else None
+    problem = Problem(x0, box, key, eps, not has_tolerances(stop), layout)
+    if (
+        check is not None
+        and not (method.order or method._halts)
+        and _is_population(method, problem)
+    ):
+        check = None  # It has no one trial to watch, so it must say itself when it is done.
     task = Task(
         formulation,
-        Problem(x0, box, key, eps, not has_tolerances(stop), layout),
+        problem,
         method if check is None or method._halts else Watched(method),
         in_working_types(stop, layout.dtype, method.default_max_steps(layout.size)),
         settings.history,
@@ -151,6 +158,10 @@ def make_task(
     )
     x0 = control.vary(x0, control.varying_axes(task))
     return task.replace(problem=task.problem.replace(x0=x0))
+
+
+def _is_population(method: Method, problem: Problem) -> bool:
+    return jax.eval_shape(lambda: method.init(problem).trial).ndim > problem.x0.ndim
 
 
 def make_result(outcome: Outcome, layout: Layout, **fields: Any) -> Result:
