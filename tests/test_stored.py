@@ -50,7 +50,7 @@ def test_a_paused_solve_goes_on_from_its_iterate(name):
     chex.assert_trees_all_equal_structs(state, solver.init())
     before = state.fun
     assert before == pytest.approx(float(write.bowl(state.x))) and not state.done
-    assert solver.step(state).fun <= before
+    assert solver.step(state).fun <= before * (1 + 1e-14)  # It was rounded by another JAX.
     while not state.done:
         state = solver.step(state)
     result = solver.result(state)

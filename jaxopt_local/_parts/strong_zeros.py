@@ -53,7 +53,7 @@ def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
     if primitive.name == "cond" and not params.get("branches_platforms"):
         branches = [lambda *a, branch=branch: _run(branch, a) for branch in params["branches"]]
         return lax.switch(inputs[0], branches, *inputs[1:])
-    plain = any(isinstance(atom, Literal) for atom in equation.invars)
+    plain = any(isinstance(atom, Literal) or not atom.aval.size for atom in equation.invars)
     if primitive.name in _GUARDED and not plain and inputs[0].dtype == inputs[1].dtype:
         return [_GUARDED[primitive.name](*jnp.broadcast_arrays(*inputs))]
     output = primitive.bind(*inputs, **primitive.get_bind_params(params))
