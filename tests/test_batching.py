@@ -53,17 +53,19 @@ def test_small_solves_run_one_at_a_time_and_shared_data_in_lock_step():
     def regress(t, rows):
         return jo.minimize(lambda x: fun(np.ones((rows, 3)) @ x, t), jnp.zeros(3)).x
 
-    assert shapes_of("exponential", jax.vmap(lambda t: regress(t, 7)), T) == ["7"]
-    assert shapes_of("exponential", jax.vmap(lambda t: regress(t, 2000)), T) == ["2000x10"]
+    assert shapes_of("exponential", jax.vmap(lambda t: regress(t, 7)), T) == ["7"] * 2
+    assert shapes_of("exponential", jax.vmap(lambda t: regress(t, 2000)), T) == ["2000x10"] * 2
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton", "cg"])
-def test_one_copy_of_the_objective_and_no_library_call(method):
+def test_the_copies_of_the_objective_and_no_library_call(method):
+    """One serves the method and the probes of its check, and one the products with the Hessian."""
+
     def batch(t):
         return jax.vmap(lambda t: solve(t, method=method, bounds=(-5, 5)).x)(t)
 
     text = jax.jit(batch).lower(T).as_text()
-    assert text.count("stablehlo.exponential") == 1
+    assert text.count("stablehlo.exponential") == 2
     assert "custom_call" not in text
 
 
