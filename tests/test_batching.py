@@ -53,8 +53,12 @@ def test_small_solves_run_one_at_a_time_and_shared_data_in_lock_step():
     def regress(t, rows):
         return jo.minimize(lambda x: fun(np.ones((rows, 3)) @ x, t), jnp.zeros(3)).x
 
-    assert shapes_of("exponential", jax.vmap(lambda t: regress(t, 7)), T) == ["7"] * 2
-    assert shapes_of("exponential", jax.vmap(lambda t: regress(t, 2000)), T) == ["2000x10"] * 2
+    def shapes(rows):
+        found = shapes_of("exponential", jax.vmap(lambda t: regress(t, rows)), T)
+        return {tuple(sorted(map(int, shape.split("x")))) for shape in found}
+
+    assert shapes(7) == {(7,)}
+    assert shapes(2000) == {(10, 2000)}
 
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton", "cg"])

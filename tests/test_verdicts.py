@@ -119,6 +119,16 @@ def test_a_cluster_that_is_free_to_move_and_turn():
     assert_allclose(results.fun, -6)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_function_of_the_direction_of_x_alone(dtype):
+    rng = np.random.default_rng(0)
+    matrix = dtype(np.cov(rng.normal(size=(5, 12))))
+    starts = dtype(rng.normal(size=(40, 5)))
+    results = jax.vmap(lambda x0: jo.minimize(lambda x: x @ matrix @ x / (x @ x), x0))(starts)
+    assert results.success.all()
+    assert_allclose(results.fun, np.linalg.eigvalsh(matrix)[0], rtol=1e-5)
+
+
 def test_many_variables_with_a_date_among_them():
     rng = np.random.default_rng(0)
     design = np.c_[np.ones(400), 1.7e9 + 3e7 * rng.random(400), rng.normal(size=(400, 218))]

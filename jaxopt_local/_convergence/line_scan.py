@@ -26,6 +26,7 @@ class Probe(NamedTuple):
         there: The change that the slope at the point predicts.
         noise: The change that means nothing.
         bent: Whether a bound has moved the point off the ray.
+        singular: Whether it lies beside a zero of x, where the shape of f says nothing of a tail.
     """
 
     change: Array
@@ -33,6 +34,7 @@ class Probe(NamedTuple):
     there: Array
     noise: Array
     bent: Any
+    singular: Array
 
     def mismatch(self) -> Array:
         return jnp.abs(self.change - (self.here + self.there) / 2)
@@ -78,7 +80,7 @@ def observe(
     The derivatives foretell a change at the `expected` length. A fall counts if it is
     `worthwhile`. A contradiction of them up to `excusable` may be the function's own noise.
     """
-    (change, here, there, noise, bent), length = probe, scan.length
+    (change, here, there, noise, bent, singular), length = probe, scan.length
     finite = jnp.isfinite(change)
     # Without a hill between them, the change lies between what the two slopes predict.
     beyond = jnp.maximum(change - jnp.maximum(here, there), jnp.minimum(here, there) - change)
@@ -106,11 +108,11 @@ def observe(
     between = jnp.where(level > 0, rise * jnp.sqrt(level / rise), length * shrink)
 
     # After a fall it goes on while the slope holds, which it does not on a parabola.
-    spent = enclosed | (there >= jnp.where(scan.fall < 0, 0, jnp.minimum(here, 0) / 8))
+    spent = enclosed | (there > jnp.where(scan.fall < 0, 0, jnp.minimum(here, 0) / 8))
     endless = ~enclosed & (length >= jnp.maximum(expected, _FAR))
     over = jnp.where(falls, spent, (scan.fall < 0) | gentle | endless)
     over |= (rise <= level * (1 + eps ** (1 / 3))) | (scan.probes >= _MOST_PROBES)
-    power = jnp.where(finite, jnp.where(gentle & ~jnp.asarray(bent), jnp.abs(power), 0), -1)
+    power = jnp.where(finite, jnp.where(gentle & ~(singular | bent), jnp.abs(power), 0), -1)
     after = Scan(
         jnp.where(enclosed, between, growth),
         level,

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._parts import control
+from .._parts.equation_scales import magnitudes
 from .._parts.packed_loop import packed_while_loop
 from .._parts.problem import Problem
 from .._parts.protocol import Point
@@ -143,6 +144,7 @@ class MinimumCheck(Check):
             jnp.where(finite, dot(point.grad, move), 0),
             jnp.maximum(halt.noise, state.findings.scatter) + _FAR_MARGIN * added,
             problem.box is not None and jnp.any(point.x != aimed),
+            _is_beside_zero(halt, state, point),
         )
 
         # The probe may be Newton's step, or the confirming stride, ...
@@ -156,10 +158,12 @@ class MinimumCheck(Check):
         pending = jnp.where(line <= CONFIRM, to_scan(lines, doubtful), state.pending)
 
         # ... or one of a scan, as Newton's step becomes if it fails.
+        # Once the rounding of x has outgrown that of f, going further would only destroy x.
+        expected = jnp.where(added > halt.noise, 0, lines.expected[line])
         scan, falls, ended = line_scan.observe(
             state.scan,
             probe,
-            lines.expected[line],
+            expected,
             halt.worthwhile(),
             halt.excusable(),
             problem.eps,
@@ -184,8 +188,10 @@ class MinimumCheck(Check):
         following = jnp.min(jnp.where(wanted, index, len(index)))
         line = jnp.where(confirms, CONFIRM, jnp.where(leaves, following, line))
         length = lines.expected.at[line].get(mode="clip")
-        # A scan comes from a short length, so as to leap over nothing.
-        length = jnp.where(confirms | ((length > 0) & (length < SHORT / 2)), length, SHORT / 2)
+        # A scan comes from a short length, so as to leap over nothing. That along x itself visits
+        # zero, where a lost well often lies; the others would land beside it, on rounding alone.
+        short = jnp.where(line == len(index) - 1, SHORT / 2, jnp.full_like(length, 0.6 * SHORT))
+        length = jnp.where(confirms | ((length > 0) & (length < short)), length, short)
         after = _State(
             control.select(polished | (falls & ~confirming), point, state.best),
             line,
@@ -250,6 +256,14 @@ def _detour(
     promising = net < -jnp.maximum(2 * probe.noise, jnp.abs(probe.change) / 8)
     promising &= (halt.lines.soft | is_mixture(halt.lines))[state.line] & (state.scan.fall == 0)
     return point.x - matmul(lengths, basis.rows), promising & ~needless & (state.scan.length <= 1)
+
+
+def _is_beside_zero(halt: Halt, state: _State, point: Point) -> Array:
+    """A function of the direction of x is level along x, until it breaks up next to zero."""
+    x = halt.at.x
+    moving = jnp.abs(point.x - x) > state.scan.length / 10 * magnitudes(halt.problem, x)
+    shrunk = jnp.all(~moving | (jnp.abs(point.x) < jnp.abs(x) / 5))
+    return shrunk & (state.scan.level > SHORT) & (jnp.abs(halt.at.f) > underflow(halt.problem))
 
 
 def _is_over(state: _State) -> Array:
