@@ -253,7 +253,8 @@ def _detour(
     firm = halt.lines.response != 0
     lengths = jnp.where(firm, slopes / basis.curvatures, 0)
     net = probe.change - dot(lengths, slopes) / 2
-    promising = net < -jnp.maximum(2 * probe.noise, jnp.abs(probe.change) / 8)
+    promising = net < -jnp.maximum(2 * probe.noise, probe.change / 8)
+    promising &= probe.change >= -probe.noise
     promising &= (halt.lines.soft | is_mixture(halt.lines))[state.line] & (state.scan.fall == 0)
     return point.x - matmul(lengths, basis.rows), promising & ~needless & (state.scan.length <= 1)
 
@@ -262,7 +263,7 @@ def _is_beside_zero(halt: Halt, state: _State, point: Point) -> Array:
     """A function of the direction of x is level along x, until it breaks up next to zero."""
     x = halt.at.x
     moving = jnp.abs(point.x - x) > state.scan.length / 10 * magnitudes(halt.problem, x)
-    shrunk = jnp.all(~moving | (jnp.abs(point.x) < jnp.abs(x) / 5))
+    shrunk = jnp.all(~moving | (jnp.abs(point.x) < jnp.abs(x) / 64))
     return shrunk & (state.scan.level > SHORT) & (jnp.abs(halt.at.f) > underflow(halt.problem))
 
 
