@@ -47,12 +47,14 @@ class Memory(NamedTuple):
     Attributes:
         refusals: How many have sent the method on.
         f: The value at the last point checked.
+        gain: What Newton's step promised there.
         reach: Each variable's largest magnitude, at the start and at those points.
         restart: Whether the method is to start afresh from its next trial.
     """
 
     refusals: Array
     f: Array
+    gain: Array
     reach: Array
     restart: Array
 
@@ -60,7 +62,8 @@ class Memory(NamedTuple):
     def blank(x0: Array) -> "Memory":
         scalar = x0.shape[:-1]
         never = jnp.full(scalar, jnp.inf, x0.dtype)
-        return Memory(jnp.zeros(scalar, jnp.int32), never, jnp.abs(x0), jnp.zeros(scalar, bool))
+        count, no = jnp.zeros(scalar, jnp.int32), jnp.zeros(scalar, bool)
+        return Memory(count, never, never, jnp.abs(x0), no)
 
 
 class Verdict(NamedTuple):
@@ -73,6 +76,7 @@ class Verdict(NamedTuple):
         derivatives: The gradients or Jacobians among them.
         curvature: What it measured, for the method to go on with.
         trial: Where the method should go on from, if not from `point`.
+        gain: What Newton's step promised.
     """
 
     status: Array
@@ -81,6 +85,7 @@ class Verdict(NamedTuple):
     derivatives: Array
     curvature: Curvature | None = None
     trial: Array | None = None
+    gain: Array | None = None
 
 
 class Check(Struct):

@@ -86,7 +86,7 @@ class MinimumCheck(Check):
             aimed = _trial(halt, state)
             return self._advance(halt, state, aimed, oracle.evaluate(problem.project(aimed)))
 
-        last = packed_while_loop(goes_on, probe, self._begin(halt), problem.dtype)
+        last = packed_while_loop(goes_on, probe, self._begin(halt, memory), problem.dtype)
         failed = failure(halt, last.findings, last.best.f)
         status = first_of(
             (~_is_over(last), Status.MAX_EVALS),
@@ -101,18 +101,26 @@ class MinimumCheck(Check):
             spent + last.probes * oracle.calls,
             last.probes + (used if oracle.product_calls else min(oracle.setup, 1)),
             quadratic_model.as_curvature(problem, basis, at, halt.newton.faint),
+            gain=halt.newton.gain,
         )
 
-    def _begin(self, halt: Halt) -> _State:
-        polishes = halt.newton.gain > halt.noise
-        if self.moves:
-            # The floors of the noise excuse a gain, but are no reason not to take it.
-            least = rounding(halt.problem, halt.terms, halt.at.f) - underflow(halt.problem)
-            polishes |= (halt.error > 1) | (halt.newton.gain > least)
-        if self.moves and not self.is_fit:
+    def _wants_polish(self, halt: Halt, memory: Memory) -> Array:
+        """Whether to take Newton's step although its gain is within the noise."""
+        # The floors of the noise excuse a gain, but are no reason not to take it.
+        least = rounding(halt.problem, halt.terms, halt.at.f) - underflow(halt.problem)
+        wanted = (halt.error > 1) | (halt.newton.gain > least)
+        if not self.is_fit:
             # A flat direction is measured well only where the gradient is at its rounding.
             soft = halt.basis.is_soft(halt.problem.eps) & halt.basis.is_present()
-            polishes |= jnp.any(soft) & (halt.error > 0)
+            wanted |= jnp.any(soft) & (halt.error > 0)
+        # Once the gradient is all rounding, each polish would only call for the next.
+        in_vain = jnp.abs(halt.at.f - memory.f) <= halt.noise
+        return wanted & ~(in_vain & (_COLLAPSE * halt.newton.gain >= memory.gain))
+
+    def _begin(self, halt: Halt, memory: Memory) -> _State:
+        polishes = halt.newton.gain > halt.noise
+        if self.moves:
+            polishes |= self._wants_polish(halt, memory)
         certain = no = jnp.asarray(False)
         if self.is_fit and self.dense and not self.suspect:
             certain = halt.is_close_fit() & ~polishes & (halt.error <= 1)

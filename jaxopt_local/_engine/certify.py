@@ -74,6 +74,7 @@ def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
 
     nfev, max_steps = carry.nfev + verdict.calls, task.stop.max_steps
     reach = jnp.maximum(carry.checks.reach, jnp.abs(at.x))
+    gain = carry.checks.gain if verdict.gain is None else verdict.gain
     status = first_of(
         (meets_gtol(task, after.current), Status.CONVERGED),
         (~goes_on, as_reported(task, verdict.status)),
@@ -86,7 +87,7 @@ def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
         status=status,
         nfev=nfev,
         njev=carry.njev + verdict.derivatives,
-        checks=Memory(carry.checks.refusals + 1, at.f, reach, goes_on & task.check.moves),
+        checks=Memory(carry.checks.refusals + 1, at.f, gain, reach, goes_on & task.check.moves),
     )
 
 
