@@ -107,6 +107,26 @@ def test_real_minima_still_succeed(solve, name, least):
     assert result.success and result.fun == pytest.approx(least, abs=2e-6)
 
 
+def test_a_saddle_on_a_bound_that_holds_by_a_hair():
+    def fun(p):
+        return 1 + (p[0] - 1) ** 2 + (p[1] ** 2 - 1) ** 2
+
+    result = jo.minimize(fun, np.array([0.0, -1e-17]), bounds=jo.Bounds([-5.0, -1e-17], [5.0, 5.0]))
+    assert result.success
+    assert_allclose(result.x, [1, 1], atol=1e-7)
+
+
+def test_a_steady_fall_is_not_excused_as_noise():
+    """The slope of this angle comes out as zero at p[0] = 0, and the start is far above."""
+
+    def fun(p):
+        return 1e4 * (p[1] - 1) ** 2 + (jnp.arctan(1 / p[0]) - 1) ** 2
+
+    result = jo.minimize(fun, np.array([0.0, 3.0]))
+    assert result.success
+    assert_allclose(result.x, [1 / np.tan(1), 1], atol=1e-7)
+
+
 def test_a_cluster_that_is_free_to_move_and_turn():
     def energy(x):
         i, j = np.triu_indices(4, 1)

@@ -84,7 +84,8 @@ def observe(
     finite = jnp.isfinite(change)
     # Without a hill between them, the change lies between what the two slopes predict.
     beyond = jnp.maximum(change - jnp.maximum(here, there), jnp.minimum(here, there) - change)
-    contradicts = finite & (length <= SHORT) & (beyond > noise)
+    # A change that either slope accounts for is real, even if the other is wrong, as on a kink.
+    contradicts = finite & (length <= SHORT) & (beyond > jnp.maximum(noise, jnp.abs(change) / 8))
     scatter = jnp.where(contradicts, probe.mismatch(), 0)
     least = jnp.maximum(noise, worthwhile)
     falls = (change < scan.fall - least) & ~(contradicts & (scatter <= excusable))

@@ -60,7 +60,8 @@ def lay_out(
     patterns = jnp.asarray(_patterns(k), problem.dtype)
     strides *= jnp.sign(patterns[1])
     # A saddle such as xy is level along each direction, and falls along some mixture.
-    mixtures = patterns * jnp.where(soft, ratio(1, spans), 0)[None, :]
+    several = jnp.count_nonzero(soft & basis.is_present()) > 1
+    mixtures = patterns * jnp.where(soft & several, ratio(1, spans), 0)[None, :]
     mixed = jnp.stack([matmul(shares, basis.rows) for shares in (strides, *mixtures)])
     # The coefficients of a classifier of separable data run off along x itself.
     radial = jnp.where(problem.free(at.x, at.grad), at.x, 0)

@@ -104,17 +104,26 @@ def measure(
     if box is None:
         return among(free, budget)
 
+    # A bound that the gradient barely presses on may hide a saddle, so it is measured too.
+    pull = jnp.abs(at.grad) * magnitudes(problem, at.x)
+    loose = ~free & (box.lower < box.upper) & (pull <= problem.eps**0.5 * jnp.abs(at.f))
+    loose &= dense and not semidefinite
+
     # Newton's step may lead out of the box where the gradient does not. Those are held too.
     def hold(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         _, used, free, passes = carry
         basis, products = among(free, budget - used)
-        blocked = free & box.blocks(at.x, newton(problem, basis, at).step)
+        model = newton(problem, basis, at)
+        blocked = free & jnp.where(jnp.any(free & loose), loose, box.blocks(at.x, model.step))
+        saddle = jnp.any((basis.curvatures < 0) & ~basis.is_soft(problem.eps) & ~model.faint)
+        saddle &= model.gain <= _least_change(problem, at)
         used += products
-        again = jnp.any(blocked) & (budget - used >= least_products(problem, dense))
+        again = jnp.any(blocked) & ~saddle & (budget - used >= least_products(problem, dense))
         return basis, used, free & ~blocked, jnp.where(again, passes - 1, 0)
 
     rows = jnp.zeros((problem.n if dense else 2, problem.n), problem.dtype)
-    start = (Basis(rows, rows[:, 0], rows[:, 0], rows[0]), jnp.int32(0), free, jnp.int32(_PASSES))
+    blank = Basis(rows, rows[:, 0], rows[:, 0], rows[0])
+    start = (blank, jnp.int32(0), free | loose, jnp.int32(_PASSES))
     return control.while_loop(lambda carry: carry[3] > 0, hold, start)[:2]
 
 
