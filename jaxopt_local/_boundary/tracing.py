@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._parts import control
-from .._parts.programs import primitive_names
 from .._parts.struct import PyTree, Struct, static
+from .lifting import Program, lift
 from .staging import ConcreteValueError, staged
 
 _NEEDS_VALUES = (
@@ -20,26 +20,15 @@ _NEEDS_VALUES = (
 )
 
 
-class _Program:
-    """A closed program and the shape of its output; equal only to itself."""
-
-    def __init__(self, closed: Any, output: PyTree) -> None:
-        self.closed = closed
-        self.output = output
-        self.primitives = primitive_names(closed.jaxpr)
-
-
 class Traced(Struct):
     """A function of one array. Its pytree leaves are the values that it closed over."""
 
     constants: list[Array]
-    program: _Program = static()
+    program: Program = static()
 
     def __call__(self, x: Array) -> Any:
-        closed = self.program.closed
-        x = control.vary(x, control.axes_of(closed.in_avals[-1]))
-        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *self.constants, x)
-        return jax.tree.unflatten(jax.tree.structure(self.program.output), outputs)
+        x = control.vary(x, control.axes_of(self.program.closed.in_avals[-1]))
+        return self.program.function()(self.constants, x)
 
     @property
     def output(self) -> PyTree:
@@ -57,22 +46,17 @@ class Traced(Struct):
 
 def trace(function: Callable[[Array], Any], x: Array) -> Traced:
     """Trace `function` at arrays like `x`."""
-    first, output = jax.make_jaxpr(function, return_shape=True)(x)
-    constants = list(first.consts)
+    program, constants = lift(function, x)
     axes = control.varying_axes(constants)
     if not axes <= control.varying_axes(x):
         # Inside shard_map, x varies over every axis that the function's data vary over.
         return trace(function, control.vary(x, axes))
-    # Traced again with the constants as arguments, so that the program holds no tracer.
-    closed = jax.make_jaxpr(lambda constants, x: jax.core.eval_jaxpr(first.jaxpr, constants, x))(
-        constants, x
-    )
-    return Traced(constants, _Program(closed, output))
+    return Traced(constants, program)
 
 
 def call(name: str, function: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> Any:
     """`function(x, *args)`, traced once however many solves use it. `name` is for errors."""
-    return staged(_apply, (name, function, args), x)
+    return staged(_apply, (name, function, args), x, is_users=True)
 
 
 def _apply(name: str, function: Callable[..., Any], args: tuple[Any, ...], x: PyTree) -> Any:

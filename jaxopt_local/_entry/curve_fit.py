@@ -16,6 +16,7 @@ from .._boundary.losses import curvatures
 from .._boundary.objective import split_aux
 from .._boundary.observations import Data, Observations, prepare, read_data
 from .._boundary.residuals import SumOfSquares
+from .._boundary.sharing import shared
 from .._boundary.staging import staged
 from .._boundary.tracing import call
 from .._engine import implicit
@@ -130,6 +131,16 @@ def _curve_fit(
         _residuals, (model, supplied, observed, settings.has_aux), _jacobian if supplied else jac,
         loss, settings, scale, inputs, "p0",
     )  # fmt: skip
+    return shared(_fit, names, loss, absolute_sigma)(task, observed._replace(x=None))
+
+
+def _fit(
+    names: tuple[str, ...] | None,
+    loss: str,
+    absolute_sigma: bool,
+    task: Task,
+    observed: Observations,
+) -> FitResult:
     trivial_cost = observed.trivial_cost().astype(task.problem.dtype)
     task = task.replace(problem=task.problem.replace(trivial_cost=trivial_cost))
     outcome = implicit.solve(task)

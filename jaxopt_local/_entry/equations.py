@@ -12,7 +12,6 @@ from .._boundary.rectangular import RectangularEquations
 from .._boundary.residuals import Equations, trace_residuals
 from .._boundary.staging import staged
 from .._convergence.root import RootCheck
-from .._engine import implicit
 from .._engine.stop import Stop
 from .._methods.roots.broyden import Broyden
 from .._methods.roots.dense import Dogleg, NewtonSystem
@@ -33,6 +32,7 @@ from .pipeline import (
     make_result,
     make_task,
     read_call,
+    solve_task,
 )
 from .static_leaves import passes_static_leaves
 
@@ -162,7 +162,7 @@ def _solve_equations(
     check = RootCheck(method.safeguarded, dense, is_map)
     task = make_task(equations, method, settings, inputs, layout, eps=eps, check=check)
     problem = SystemProblem(**vars(task.problem), surplus=rows.size - layout.size)
-    outcome = implicit.solve(task.replace(problem=problem))
+    outcome = solve_task(task.replace(problem=problem))
 
     extras, jacobian = dict(outcome.extras), None
     if "jacobian_at" in extras:

@@ -16,7 +16,6 @@ from .._boundary.residuals import SumOfSquares, trace_residuals
 from .._boundary.staging import staged
 from .._convergence.minimum import MinimumCheck
 from .._convergence.quadratic_model import LARGEST_DENSE
-from .._engine import implicit
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
 from .._methods.least_squares.gauss_newton import GaussNewton
@@ -36,6 +35,7 @@ from .pipeline import (
     make_result,
     make_task,
     read_call,
+    solve_task,
 )
 from .static_leaves import passes_static_leaves
 
@@ -122,7 +122,7 @@ def read_loss(loss: Any, f_scale: Any) -> Any:
 
 def _least_squares(*arguments: Any) -> Result:
     task = squares_task(*arguments)
-    return squares_result(implicit.solve(task), task)
+    return squares_result(solve_task(task), task)
 
 
 def squares_task(

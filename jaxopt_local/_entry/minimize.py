@@ -13,7 +13,6 @@ from .._boundary.staging import staged
 from .._convergence.minimum import MinimumCheck
 from .._convergence.own_search import OwnSearch, needs_restarts
 from .._convergence.quadratic_model import LARGEST_DENSE
-from .._engine import implicit
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
 from .._parts.protocol import Method
@@ -30,6 +29,7 @@ from .pipeline import (
     make_result,
     make_task,
     read_call,
+    solve_task,
 )
 from .static_leaves import passes_static_leaves
 
@@ -107,7 +107,7 @@ def _optimise(
     inputs: Inputs,
 ) -> Result:
     task, layout = objective_task(sign, fun, args, jac, hess, settings, inputs)
-    return objective_result(implicit.solve(task), layout, sign)
+    return objective_result(solve_task(task), layout, sign)
 
 
 def objective_task(

@@ -10,12 +10,13 @@ from jax import Array, lax
 from .._boundary.derivatives import Derivative, Source
 from .._boundary.layout import Layout
 from .._boundary.objective import Objective, flat_matrix, trace_objective
+from .._boundary.sharing import shared
 from .._boundary.staging import staged
 from .._boundary.tracing import call, trace
 from .._convergence.quadratic_model import LARGEST_DENSE
 from .._engine import implicit
 from .._engine.stop import Stop
-from .._engine.task import Outcome
+from .._engine.task import Outcome, Task
 from .._methods.least_squares.fisher_scoring import FisherScoring
 from .._parts.linalg import covariance
 from .._parts.linalg.singular import NEIGHBOURS, factorise
@@ -139,7 +140,11 @@ def _mle(
     else:
         check = minimum_check(informed, method, layout)
         task = make_task(informed, method, settings, inputs, layout, eps=informed.eps, check=check)
+    return shared(_maximise, observed)(task, informed)
 
+
+def _maximise(observed: bool, task: Task, informed: Objective) -> FitResult:
+    layout = task.problem.layout
     # The observed information takes calls of its own, which the budget and the count include.
     cost = informed.cost(task.problem, 2)
     reserved = (cost.evaluation + layout.size * cost.product) * (layout.size <= MOST_PARAMETERS)

@@ -10,8 +10,10 @@ from jax import Array
 from .._boundary.bounds import Bounds, flat_box, read_bounds
 from .._boundary.layout import Layout, as_arrays
 from .._boundary.precision import refuse_lost_args
+from .._boundary.sharing import shared
 from .._convergence.check import Check
 from .._convergence.halting import Watched
+from .._engine import implicit
 from .._engine.batching import SCHEDULES
 from .._engine.stop import Stop, has_tolerances, in_working_types
 from .._engine.task import Formulation, Outcome, Task
@@ -158,6 +160,15 @@ def make_task(
     )
     x0 = control.vary(x0, control.varying_axes(task))
     return task.replace(problem=task.problem.replace(x0=x0))
+
+
+def solve_task(task: Task) -> Outcome:
+    """`implicit.solve`, not traced again for a new closure of the same code."""
+    return shared(_solve)(task)
+
+
+def _solve(task: Task) -> Outcome:
+    return implicit.solve(task)
 
 
 def _is_population(method: Method, problem: Problem) -> bool:

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._boundary.derivatives import Derivative
 from .._boundary.elementwise import per_element
+from .._boundary.sharing import shared
 from .._boundary.tracing import Traced, trace
 from .._boundary.univariate import (
     ScalarEquation,
@@ -18,7 +19,7 @@ from .._boundary.univariate import (
     trace_value,
     univariate,
 )
-from .._engine import implicit, lockstep
+from .._engine import lockstep
 from .._engine.stop import Stop, has_tolerances, in_working_types
 from .._engine.task import Outcome, Task
 from .._methods.scalar import catalogue
@@ -28,7 +29,7 @@ from .._parts import control
 from .._parts.status import Status, first_of, is_success
 from .._results.result import Result
 from .choosing import Catalogue
-from .pipeline import Inputs, Settings, choose_method
+from .pipeline import Inputs, Settings, choose_method, solve_task
 from .scalar_points import Points, common_shape, element_layout, scalar_problem
 
 SCALAR_ROOT_FINDERS = Catalogue(
@@ -84,7 +85,7 @@ def solve_scalar(
         return task.replace(problem=problem.replace(x0=x0))
 
     if x.ndim == 0:
-        outcome = implicit.solve(task(points, function, *derivatives))
+        outcome = solve_task(task(points, function, *derivatives))
     else:
         outcome = _solve_elements(task, points, x.shape, [function, *derivatives])
     status = outcome.status
@@ -147,7 +148,7 @@ def _solve_elements(
     def solve(points: Points, narrowed: dict[int, Any]) -> Outcome:
         x = jax.tree.leaves(points)[0]
         own = [trace(narrowed[i], x) if i in narrowed else f for i, f in enumerate(functions)]
-        return implicit.solve(task(points, *own))
+        return solve_task(task(points, *own))
 
     points = jax.tree.map(lambda p: jnp.broadcast_to(p, shape).ravel() if p.ndim else p, points)
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, (points, narrowed))
@@ -161,9 +162,9 @@ def _solve_in_lockstep(
     function, *derivatives = functions
     points = jax.tree.map(lambda point: jnp.broadcast_to(point, shape), points)
     if not jax.tree.leaves(function.output[1]):
-        return lockstep.solve(task(points, *functions))
+        return shared(lockstep.solve)(task(points, *functions))
     # The auxiliary output need not divide among the elements, so it takes one more call.
     plain = trace(lambda x: (function(x)[0], None), jax.tree.leaves(points)[0])
-    outcome = lockstep.solve(task(points, plain, *derivatives))
+    outcome = shared(lockstep.solve)(task(points, plain, *derivatives))
     point = outcome.point._replace(aux=function(outcome.point.x)[1])
     return outcome._replace(point=point, nfev=outcome.nfev + 1)

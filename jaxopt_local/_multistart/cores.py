@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
 from .._boundary.staging import staged
+from .._parts.control import is_tracing
 from .._parts.programs import primitive_names
 from .._parts.struct import Struct
 from .._results.result import Result
@@ -29,7 +29,7 @@ class _Finding(Struct):
 def useful_threads(plan: Plan, data: Data) -> int:
     """How many threads should share the runs."""
     threads = min(_CORES, plan.n_starts // _FEWEST_PER_THREAD)
-    if threads < 2 or _is_tracing() or jax.default_backend() != "cpu":
+    if threads < 2 or is_tracing() or jax.default_backend() != "cpu":
         return 1
     arrays = [leaf for leaf in jax.tree.leaves((plan, data)) if isinstance(leaf, jax.Array)]
     if any(len(array.sharding.device_set) > 1 for array in arrays):
@@ -57,13 +57,6 @@ def on_threads(plan: Plan, data: Data, threads: int) -> Result:
         for number, batch in enumerate(pool.map(run_if_alike, range(1, threads)), start=1):
             batches.append(run(number) if batch is None else batch)
     return _winner(batches, plan.n_starts, plan.keep)
-
-
-def _is_tracing() -> bool:
-    """Also true where only the function's closure is traced, which no argument would show."""
-    present = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return present != get_opaque_trace_state()
 
 
 def _settings() -> tuple[object, object]:

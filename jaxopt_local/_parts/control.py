@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import get_opaque_trace_state
 
 from .struct import PyTree
 
@@ -19,6 +20,13 @@ T = TypeVar("T")
 Axes = frozenset[Any]
 
 _UNROLLED_TRIPS = 4
+
+
+def is_tracing() -> bool:
+    """Also true where only a function's closure is traced, which no argument would show."""
+    present = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return present != get_opaque_trace_state()
 
 
 def varying_axes(tree: PyTree) -> Axes:
