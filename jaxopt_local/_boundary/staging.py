@@ -127,7 +127,7 @@ class _Call:
             plans.append(_Plan(compiled, constants))
             return _Choice(len(plans) - 1)
 
-        # This computes nothing. It is jitted because JAX alone knows all that calls for a new trace.
+        # This computes nothing. It is jitted because only JAX knows what calls for a new trace.
         self._plan = jax.jit(plan)
 
     def is_current(self, objects: list[Any]) -> bool:

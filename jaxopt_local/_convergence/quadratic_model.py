@@ -142,8 +142,11 @@ def as_curvature(problem: Problem, basis: Basis, at: Point, faint: Array) -> Cur
     halves = basis.rows * lengths[None, :]
     halves *= lax.rsqrt(jnp.where(basis.curvatures > 0, basis.curvatures, 1))[:, None]
     inverse = jnp.diag((basis.lengths == 0).astype(halves.dtype))
-    # Row by row, since a product of matrices would keep a small solve from being one kernel.
-    inverse += lax.map(lambda column: matmul(column, halves), halves.T)
+    if control.is_side_by_side():
+        inverse += jnp.sum(halves[:, :, None] * halves[:, None, :], axis=0)
+    else:
+        # Row by row, since a product of matrices would keep a small solve from being one kernel.
+        inverse += lax.map(lambda column: matmul(column, halves), halves.T)
     definite = jnp.all(((basis.curvatures > 0) & ~faint) | ~basis.is_present())
     return Curvature(lengths, inverse, definite & jnp.all(jnp.isfinite(inverse)))
 

@@ -105,6 +105,7 @@ class Restarted(Method):
             due & monitor.opens,
             lambda: self.start_run(fixed, monitor.run.x, monitor.scale, draws.next())[:2],
             move[:2],
+            cheap=True,
         )
         length = self._window_length(problem, point.f.size)
         countdown = jnp.where(due, length, state.countdown - 1)
@@ -132,7 +133,7 @@ class Restarted(Method):
             run=run, x_change=x_change, f_change=f_change, opens=settled | closed_in
         )
         monitor = control.rarely(
-            monitor.opens, lambda: self._restart(problem, monitor, draws, closed_in), monitor
+            monitor.opens, lambda: self._restart(problem, monitor, draws, closed_in), monitor, cheap=True
         )
         return monitor._replace(window=agreement.empty_window(problem))
 

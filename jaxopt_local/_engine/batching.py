@@ -17,7 +17,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from .._parts import control
 from .._parts.programs import CALLBACKS
-from . import loop, one_kernel, sprint
+from . import loop, one_kernel, side_by_side, sprint
 from .task import Outcome, Task
 
 SCHEDULES = ("auto", "lockstep", "sequential")
@@ -64,23 +64,27 @@ def _scheduled(
         task = jax.tree.unflatten(structure, leaves)
         shared = jax.tree.unflatten(structure, [not flag for flag in batched])
         width = min(size, max(_width(task, shared, size * lanes) // lanes, 1))
-        everywhere = task.schedule != "auto" or bool(task.formulation.primitives() & CALLBACKS)
-
+        calls_host = bool(task.formulation.primitives() & CALLBACKS)
         sprints = single and width == 1 and sprint.applies(task, size)
 
         @jax.jit
         def solve_batch(*leaves: Any) -> Outcome:
             solve_lane, own = by_lane(solve, batched, leaves)
-            if everywhere or width == size:
-                return in_blocks(solve_lane, own, width)
+            task_of, _ = by_lane(lambda *leaves: structure.unflatten(leaves), batched, leaves)
 
             def on_cpu() -> Outcome:
-                if not sprints:
-                    return in_blocks(solve_lane, own, width)
-                task_of, _ = by_lane(lambda *leaves: structure.unflatten(leaves), batched, leaves)
-                return sprint.run(task_of, solve_lane, own, small)
+                if sprints:
+                    return sprint.run(task_of, solve_lane, own, small)
+                return in_blocks(solve_lane, own, width)
 
-            return control.by_platform(on_cpu, lambda: jax.vmap(solve_lane)(own))
+            def on_accelerator() -> Outcome:
+                if not single:
+                    return in_blocks(solve_lane, own, size if task.schedule == "auto" else width)
+                return _side_by_side(task, task_of, own, width)
+
+            if calls_host or size <= 1 or (width == 1 and task.schedule != "auto"):
+                return on_cpu()
+            return control.by_platform(on_cpu, on_accelerator)
 
         still_small = small and width == 1 and not sprints and not _is_sharded(leaves)
         solve_all = _scheduled(solve_batch, structure, lanes * max(width, 1), still_small)
@@ -88,6 +92,13 @@ def _scheduled(
         return outcome, jax.tree.map(lambda _: True, outcome)
 
     return wrapped
+
+
+def _side_by_side(task: Task, task_of: Any, own: list[Any], width: int) -> Outcome:
+    whole = _is_sharded(task)
+    if task.schedule == "auto" and not whole:
+        width = min(len(own[0]), side_by_side.most_lanes(task_of, own))
+    return _by_blocks(lambda own: side_by_side.run(task, task_of, own, not whole), own, width)
 
 
 def _width(task: Task, shared: Task, lanes: int) -> int:
@@ -126,14 +137,20 @@ def in_blocks(
     solve_lane: _Solve, own: list[Any], width: int, report: Callable[[Any], None] | None = None
 ) -> Outcome:
     """Solve at most `width` lanes at a time. `report` is told how many are done."""
-    size = len(own[0])
-    if report is None and width == size:
-        return jax.vmap(solve_lane)(own)
     if report is None and width == 1:
         return lax.map(solve_lane, own)
+    return _by_blocks(jax.vmap(solve_lane), own, width, report)
+
+
+def _by_blocks(
+    solve: _Solve, own: list[Any], width: int, report: Callable[[Any], None] | None = None
+) -> Outcome:
+    size = len(own[0])
+    if report is None and width == size:
+        return solve(own)
 
     def solve_block(index: Any) -> Outcome:
-        outcome = jax.vmap(solve_lane)([leaf[index] for leaf in own])
+        outcome = solve([leaf[index] for leaf in own])
         if report is not None:
             report(lax.optimization_barrier((index[-1] + 1, outcome.status))[0])
         return outcome

@@ -5,7 +5,9 @@ carry starts as a constant and then varies. These wrappers add the casts; elsewh
 the plain `lax` operations.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +22,23 @@ T = TypeVar("T")
 Axes = frozenset[Any]
 
 _UNROLLED_TRIPS = 4
+# Side by side on an accelerator, loops and linear algebra up to this size are written out in full.
+TINY = 8
+_SIDE_BY_SIDE = ContextVar("side_by_side", default=False)
+
+
+@contextlib.contextmanager
+def side_by_side() -> Iterator[None]:
+    """Trace for a batch on an accelerator, where a branch costs more than a little arithmetic."""
+    token = _SIDE_BY_SIDE.set(True)
+    try:
+        yield
+    finally:
+        _SIDE_BY_SIDE.reset(token)
+
+
+def is_side_by_side() -> bool:
+    return _SIDE_BY_SIDE.get()
 
 
 def is_tracing() -> bool:
@@ -63,7 +82,7 @@ def fori_loop(trips: int, body: Callable[[Any, T], T], carry: T, *, unroll: bool
 
     Do not `unroll` updates of a matrix: XLA would redo all the earlier ones in each trip.
     """
-    if unroll and trips <= _UNROLLED_TRIPS:
+    if trips <= (TINY if is_side_by_side() else _UNROLLED_TRIPS if unroll else -1):
         for index in range(trips):
             carry = body(index, carry)
         return carry
@@ -82,11 +101,14 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return rarely(condition, if_true, rarely(~condition, if_false, blank))
 
 
-def rarely(condition: Any, repair: Callable[[], T], usual: T) -> T:
+def rarely(condition: Any, repair: Callable[[], T], usual: T, *, cheap: bool = False) -> T:
     """`repair()` where `condition` holds, else `usual`.
 
     Under `vmap` a `cond` runs both sides; this skips the repair unless some lane needs it.
+    A `cheap` one is not worth an accelerator's wait for the host.
     """
+    if cheap and is_side_by_side():
+        return select(condition, repair(), usual)
     branches = _agreeing([lambda: select(condition, repair(), usual), lambda: usual], condition)
     return lax.cond(in_any_lane(condition), *branches)
 
@@ -98,6 +120,8 @@ def update_if(condition: Any, update: Callable[[T, Any], T], state: T, inputs: A
     works in place. Under `vmap` it is skipped unless some lane needs it.
     """
     state, inputs = lax.stop_gradient((state, inputs))
+    if is_side_by_side():
+        return select(condition, update(state, inputs), state)
 
     def once(carry: tuple[Any, T]) -> tuple[Any, T]:
         # Tied to the carry, or XLA would hoist the work out of the loop and always do it.

@@ -64,7 +64,7 @@ def row_lengths(matrix: Array) -> Array:
 
     squares = matvec(matrix**2, ones)
     in_range = (squares > float(jnp.finfo(matrix.dtype).tiny) ** 0.5) & jnp.isfinite(squares)
-    return control.rarely(~jnp.all(in_range), rescaled, jnp.sqrt(squares))
+    return control.rarely(~jnp.all(in_range), rescaled, jnp.sqrt(squares), cheap=True)
 
 
 def scales_at(
@@ -72,7 +72,7 @@ def scales_at(
 ) -> Scales:
     # The cost gives the length, unless its squares underflow.
     in_range = point.f > float(jnp.finfo(problem.dtype).tiny) ** 0.5
-    length = control.rarely(~in_range, lambda: norm(point.value), jnp.sqrt(2 * point.f))
+    length = control.rarely(~in_range, lambda: norm(point.value), jnp.sqrt(2 * point.f), cheap=True)
     start = jnp.abs(point.x)
     # A variable at zero is as large as the move that would explain the residuals, up to one.
     guess = jnp.maximum(start, jnp.minimum(ratio(length, columns), 1))

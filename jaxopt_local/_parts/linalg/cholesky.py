@@ -1,6 +1,7 @@
 """Cholesky factors and solves."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,9 +9,20 @@ from jax import Array, lax
 from .. import control
 from ..vectors import outer
 
+T = TypeVar("T")
+
 # On the CPU a LAPACK call costs more than the arithmetic up to about this size, and keeps XLA
 # from compiling the solver's loop into one kernel.
 WRITTEN_OUT_SIZE = 20
+
+
+def by_size(size: int, written_out: Callable[[], T], library: Callable[[], T]) -> T:
+    """Whichever of two ways to a result suits a matrix of this size, on this platform."""
+    if size > WRITTEN_OUT_SIZE:
+        return library()
+    if control.is_side_by_side():
+        return written_out() if size <= control.TINY else library()
+    return control.by_platform(written_out, library)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -19,9 +31,7 @@ def cholesky(matrix: Array) -> Array:
     def library() -> Array:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
-    if len(matrix) > WRITTEN_OUT_SIZE:
-        return library()
-    return control.by_platform(lambda: _written_out_cholesky(matrix), library)
+    return by_size(len(matrix), lambda: _written_out_cholesky(matrix), library)
 
 
 def cholesky_solve(factor: Array, rhs: Array) -> Array:
@@ -37,9 +47,7 @@ def triangular_solve(triangle: Array, rhs: Array, *, lower: bool) -> Array:
             :, 0
         ]
 
-    if len(triangle) > WRITTEN_OUT_SIZE:
-        return library()
-    return control.by_platform(lambda: _substitute(triangle, rhs, lower), library)
+    return by_size(len(triangle), lambda: _substitute(triangle, rhs, lower), library)
 
 
 def _written_out_cholesky(matrix: Array) -> Array:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .. import control
 from ..vectors import largest, matmul, matvec, outer, safe_sqrt
-from .cholesky import WRITTEN_OUT_SIZE
+from .cholesky import WRITTEN_OUT_SIZE, by_size
 from .square import pivoted_solve
 
 
@@ -85,9 +85,7 @@ def reduce(
     def library() -> Reduced:
         return _householder(matrix, rhs, cutoff, known)
 
-    if min(matrix.shape) > WRITTEN_OUT_SIZE:
-        return library()
-    return control.by_platform(lambda: _pivoted_gram_schmidt(matrix, rhs, cutoff, known), library)
+    return by_size(min(matrix.shape), lambda: _pivoted_gram_schmidt(matrix, rhs, cutoff, known), library)
 
 
 def rank_cutoff(eps: float, columns: int) -> float:
@@ -109,9 +107,7 @@ def damped_inverse(r: Array, damping: ArrayLike) -> DampedInverse:
         rows = jnp.where(used[:, None] & jnp.any(r != 0, axis=0)[None, :], q[: r.shape[1]].T, 0)
         return DampedInverse(rows, jnp.where(used[:, None], mixing, 0))
 
-    if len(r) > WRITTEN_OUT_SIZE:
-        return library()
-    return control.by_platform(lambda: _orthogonalise_rows(r, identity, damping), library)
+    return by_size(len(r), lambda: _orthogonalise_rows(r, identity, damping), library)
 
 
 def _pivoted_gram_schmidt(matrix: Array, rhs: Array, cutoff: ArrayLike, lengths: Array) -> Reduced:
@@ -132,7 +128,7 @@ def _pivoted_gram_schmidt(matrix: Array, rhs: Array, cutoff: ArrayLike, lengths:
         squares = squares - row**2
         # Subtraction keeps the lengths up to date for nothing, until it has cancelled.
         squares = control.rarely(
-            jnp.any(live & (squares < cancelled)), lambda: _squares(columns), squares
+            jnp.any(live & (squares < cancelled)), lambda: _squares(columns), squares, cheap=True
         )
         r, c = (_with_entry(*pair, j) for pair in zip(reduced, (row, share), strict=True))
         return columns, jnp.where(live & (squares > floors), squares, 0), rest, Reduced(r, c)

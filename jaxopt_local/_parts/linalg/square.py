@@ -8,7 +8,7 @@ from jax import Array
 
 from .. import control
 from ..vectors import outer, ratio
-from .cholesky import WRITTEN_OUT_SIZE
+from .cholesky import by_size
 
 
 def pivoted_solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
@@ -18,9 +18,7 @@ def pivoted_solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
         factors = jax.scipy.linalg.lu_factor(matrix)
         return jax.scipy.linalg.lu_solve(factors, rhs), jnp.min(jnp.abs(jnp.diag(factors[0])))
 
-    if len(matrix) > WRITTEN_OUT_SIZE:
-        return library()
-    return control.by_platform(lambda: _gauss_jordan(matrix, rhs), library)
+    return by_size(len(matrix), lambda: _gauss_jordan(matrix, rhs), library)
 
 
 def _gauss_jordan(matrix: Array, rhs: Array) -> tuple[Array, Array]:
