@@ -110,6 +110,55 @@ def test_sines_are_not_repeated_for_each_column_of_a_jacobian():
     assert_allclose(jax.jacrev(fit)(y) @ y, [2, 0, 0], atol=1e-8)
 
 
+def layer(weights, inputs):
+    def settle(drive):
+        return jo.fixed_point(lambda z: jnp.tanh(weights @ z + drive), jnp.zeros(len(drive)))
+
+    return jax.vmap(settle)(inputs)
+
+
+@pytest.mark.parametrize("gain", [0.4, 0.99])
+def test_an_equilibrium_layer_and_its_gradient_beside_a_failed_lane(gain):
+    """At the lower gain plain steps do, in both passes. At the higher they hand over."""
+    rng, n = np.random.default_rng(0), 64
+    weights, inputs = (
+        gain * np.linalg.qr(rng.normal(size=(n, n)))[0],
+        rng.normal(size=(5, n)) / 1000,
+    )
+    inputs[0] = np.nan
+
+    def loss(weights):
+        runs = layer(weights, inputs)
+        return jnp.sum(runs.x[1:] ** 2), runs
+
+    gradient, runs = jax.jit(jax.grad(loss, has_aux=True))(weights)
+    z = np.zeros((4, n))
+    for _ in range(5000):
+        z = np.tanh(z @ weights.T + inputs[1:])
+    slopes = 1 - z**2
+    adjoints = np.linalg.solve(np.eye(n) - weights.T * slopes[:, None, :], 2 * z[..., None])[..., 0]
+    assert list(runs.success) == [False, True, True, True, True]
+    assert_allclose(runs.x[1:], z, atol=1e-12)
+    assert_allclose(gradient, (adjoints * slopes).T @ z, atol=1e-11)
+
+
+def test_shared_data_are_not_copied_for_each_lane():
+    weights, inputs = np.zeros((70, 70)), np.zeros((9, 70))
+
+    def regressions(weights):
+        def solve(y):
+            return jo.minimize(lambda x: jnp.sum((weights[:, :3] @ x - y) ** 2), jnp.zeros(3)).x
+
+        return jnp.sum(jax.vmap(solve)(inputs))
+
+    for loss in (lambda weights: jnp.sum(layer(weights, inputs).x), regressions):
+        assert "9x70x70x" not in jax.jit(jax.grad(loss)).lower(weights).as_text()
+
+
+def test_a_batch_of_one_is_a_single_solve():
+    assert set(shapes_of("exponential", jax.vmap(solve), T[:1])) == {"2"}
+
+
 def test_progress_shows_a_bar(capfd):
     jax.block_until_ready(jax.jit(jax.vmap(lambda t: solve(t, progress=True)))(T))
     jax.effects_barrier()

@@ -41,7 +41,13 @@ class Equations(VectorFunction):
     `Step.products`: one for `matvec`, n for each `dense` or `rmatvec`.
     """
 
+    of_map: bool = False
+
     stationary: ClassVar[bool] = False
+
+    @property
+    def is_map(self) -> bool:
+        return self.of_map
 
     def cost(self, problem: Problem, order: int) -> Cost:
         if order and self.jac.by_differences:

@@ -18,10 +18,10 @@ from .._parts.equation_scales import (
     row_weights,
 )
 from .._parts.linalg.qr import shortest_solution
-from .._parts.linalg.residual_minimisers import gmres
+from .._parts.linalg.residual_minimisers import Solution, by_iteration_first, gmres
 from .._parts.problem import Problem
 from .._parts.protocol import Point
-from .._parts.vectors import is_finite, matvec, norm, ratio
+from .._parts.vectors import is_finite, is_long, matvec, norm, ratio
 
 # Newton's step is wanted for its size, so a few digits of it are enough.
 _RTOL, _MOST_PRODUCTS = 1e-2, 2000
@@ -84,17 +84,36 @@ def by_matrix(problem: Problem, at: Point, jacobian: Array) -> LinearModel:
 
 
 def by_products(
-    problem: Problem, at: Point, product: Callable[[Array], Array], budget: Array
+    problem: Problem, at: Point, product: Callable[[Array], Array], budget: Array, is_map: bool
 ) -> tuple[LinearModel, Array]:
     """The model, and the products of the `budget` that it took."""
     size = magnitudes(problem, at.x)
-    seen = responses(product, at.x, size)
+    seen = responses(product, at.x, size, at_once=is_map and not is_long(at.x))
     rows = seen.rows
     weights = row_weights(
         jnp.where(rows > 0, rows, jnp.abs(at.value)), KRYLOV_SPREAD, rows, jnp.asarray(True)
     )
     units, rhs = own_units(problem, size), -weights * at.value
     budget = jnp.minimum(budget - ROW_PROBES, _MOST_PRODUCTS)
-    step, left, products = gmres(lambda v: weights * product(units * v), rhs, _RTOL, budget)
+
+    def operator(v: Array) -> Array:
+        return weights * product(units * v)
+
+    def by_gmres(budget: Array) -> Solution:
+        return gmres(operator, rhs, _RTOL, budget)
+
+    if is_map:
+        # In the units of the equations, which are those of x.
+        def similar(v: Array) -> Array:
+            return weights * product(v / weights)
+
+        def converted(budget: Array) -> Solution:
+            found = by_gmres(budget)
+            return found._replace(x=found.x * units * weights)
+
+        step, left, products = by_iteration_first(similar, rhs, _RTOL, budget, converted)
+        step /= units * weights
+    else:
+        step, left, products = by_gmres(budget)
     model = LinearModel.of_products(units * step, -left / weights, weights, 1 / units, seen)
     return model, products + ROW_PROBES

@@ -133,7 +133,10 @@ class Restarted(Method):
             run=run, x_change=x_change, f_change=f_change, opens=settled | closed_in
         )
         monitor = control.rarely(
-            monitor.opens, lambda: self._restart(problem, monitor, draws, closed_in), monitor, cheap=True
+            monitor.opens,
+            lambda: self._restart(problem, monitor, draws, closed_in),
+            monitor,
+            cheap=True,
         )
         return monitor._replace(window=agreement.empty_window(problem))
 

@@ -53,7 +53,7 @@ class RootCheck(Check):
             used = jnp.int32(problem.n)
         elif model is None:
             product, budget = oracle.products(at).matvec, oracle.affordable_products()
-            model, used = linear_model.by_products(problem, at, product, budget)
+            model, used = linear_model.by_products(problem, at, product, budget, self.is_map)
         halt = _Halt.of(self, problem, model, at, oracle.f0, memory)
         spent = oracle.setup + oracle.product_calls * used
 
@@ -199,6 +199,8 @@ class _Halt(NamedTuple):
         gains = after < _GAINING * misfit
         # A few more lost digits than rounding x explains, or noise that the probes have shown.
         in_noise = (_excess(model, at.value, 64 * eps + eps**0.75) == 0) | (probes.noisy & solves)
+        # A step from within the noise to within rounding leaves the method nothing to do.
+        finishes = in_noise & small & (after == 0) & self.check.moves
         grounded = largest(at.x) <= _FAR * largest(magnitudes(problem, problem.x0))
         grounded |= at.f <= eps**0.5 * self.f0
         # Far enough out, x + 1 rounds to x.
@@ -212,7 +214,7 @@ class _Halt(NamedTuple):
             (~probes.over, Status.MAX_EVALS),
             (probes.edge <= 16 * eps * terms, Status.NOT_A_ROOT),
             (converges & grounded, Status.CONVERGED),
-            (gains | restarts | refines, Status.RUNNING),
+            ((gains & ~finishes) | restarts | refines, Status.RUNNING),
             (in_noise & small & grounded, Status.PRECISION_LIMIT),
             (in_noise & grounded, Status.UNRESOLVED),
             (~jnp.isfinite(after), Status.NON_FINITE),

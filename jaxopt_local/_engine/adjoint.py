@@ -1,16 +1,16 @@
 """The linear solve behind implicit derivatives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._parts import control
 from .._parts.autodiff import images_of_basis
+from .._parts.linalg import residual_minimisers
 from .._parts.linalg.equilibration import root_diagonal
 from .._parts.linalg.null_space import without
-from .._parts.linalg.residual_minimisers import solve_matrix_free
 from .._parts.linalg.singular import UNRESOLVED, factorise
 from .._parts.linalg.square import pivoted_solve
 from .._parts.vectors import largest, matvec, norm, ratio, safe_sqrt
@@ -48,6 +48,7 @@ def solve_linear(
     guard: Callable[[Operator], Operator],
     diagonal: bool = False,
     matrix_free: bool = False,
+    is_map: bool = False,
 ) -> Array:
     """The minimum-norm solution of `operator`(x) = `rhs`, differentiable and transposable.
 
@@ -60,9 +61,17 @@ def solve_linear(
 
     def solve(operator: Operator, rhs: Array) -> Array:
         operator = guard(operator)
-        if rhs.size > (_TINY_SIZE if matrix_free else _DENSE_SIZE):
-            return _iterative(operator, rhs, symmetric, eps)
-        return _dense(operator, rhs, at, eps)
+        if rhs.size <= (_TINY_SIZE if matrix_free else _DENSE_SIZE):
+            return _dense(operator, rhs, at, eps)
+        budget = min(20 * rhs.size + 1000, 200_000)
+
+        def by_krylov(budget: Any) -> residual_minimisers.Solution:
+            x = _iterative(operator, rhs, symmetric, eps, budget)
+            return residual_minimisers.Solution(x, rhs, jnp.int32(0))
+
+        if not is_map:
+            return by_krylov(budget).x
+        return residual_minimisers.by_iteration_first(operator, rhs, eps**0.9, budget, by_krylov).x
 
     return lax.custom_linear_solve(operator, rhs, solve, solve, symmetric=symmetric)
 
@@ -101,16 +110,15 @@ def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
     return control.rarely(pivot <= eps ** (1 / 3), careful, columns * solution)
 
 
-def _iterative(operator: Operator, rhs: Array, symmetric: bool, eps: float) -> Array:
+def _iterative(operator: Operator, rhs: Array, symmetric: bool, eps: float, budget: Any) -> Array:
     # In raw units a small residual would hide the whole error of a variable of small scale.
     ones = jnp.ones_like(rhs)
     scales = ratio(1, root_diagonal(operator, ones > 0, rhs), 1) if symmetric else ones
-    budget = min(20 * rhs.size + 1000, 200_000)
 
     # Raw units come first all the same, since only they give the minimum norm.
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         units = jnp.where(carry[0] == 0, ones, scales)
-        solution = units * solve_matrix_free(
+        solution = units * residual_minimisers.solve_matrix_free(
             lambda v: units * operator(units * v), units * rhs, eps**0.75, budget,
             restart=_RESTART, symmetric=symmetric,
         ).x  # fmt: skip

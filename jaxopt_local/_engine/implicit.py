@@ -16,6 +16,7 @@ from .._parts.status import is_out_of_budget, is_success
 from .._parts.strong_zeros import with_strong_zeros
 from . import progress
 from .adjoint import Solution, solve_linear
+from .failed_lanes import shielded
 from .task import Formulation, Outcome, Task
 
 
@@ -54,11 +55,8 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     problem, order = lax.stop_gradient(task.problem), task.method.order
     primitives = task.formulation.primitives()
 
-    # A failed solve may sit on NaNs, and zero times NaN is NaN. So derivatives are cut off on the
-    # way in as well as on the way out, which covers both modes and the next order.
-    def gated(value: Array) -> Array:
-        return jnp.where(usable, value, lax.stop_gradient(value))
-
+    # Derivatives are cut off on the way in as well as on the way out, which covers both modes and
+    # the next order.
     def masked(change: Array) -> Array:
         return jnp.where(usable, change, 0)
 
@@ -70,9 +68,12 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     leaves, structure = jax.tree.flatten(task.formulation)
     changes = structure.flatten_up_to(tangent.formulation)
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    inputs = [gated(leaves[i]) if can_be_cut(leaves[i]) else leaves[i] for i in moving]
-    input_changes = [masked(changes[i]) if can_be_cut(leaves[i]) else changes[i] for i in moving]
-    x = gated(outcome.point.x)
+    for i, leaf in enumerate(leaves):
+        if can_be_cut(leaf):
+            leaves[i], passes = shielded(usable, leaf)
+            changes[i] = jnp.where(passes, changes[i], 0) if i in moving else changes[i]
+    inputs, input_changes = ([entries[i] for i in moving] for entries in (leaves, changes))
+    x = shielded(usable, outcome.point.x)[0]
 
     def formulation(inputs: list[Array]) -> Formulation:
         given = dict(zip(moving, inputs, strict=True))
@@ -137,6 +138,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
             guard=guard,
             diagonal=task.formulation.diagonal,
             matrix_free=not (task.formulation.stationary or task.method.dense),
+            is_map=task.formulation.is_map,
             eps=problem.eps,
         ).reshape(x.shape)
 

@@ -27,20 +27,46 @@ def run(task: Task, watch: Callable[[Carry], None] = lambda carry: None) -> Outc
         watch(carry)
         return carry
 
-    def iterate(carry: Carry) -> Carry:
+    def iterate(task: Task, carry: Carry) -> Carry:
         return control.while_loop(is_unfinished, lambda c: watched(advance(task, c)), carry)
 
+    if task.opening is None:
+        carry = start(task)
+    else:
+        carry = take_over(task, iterate(opening(task), start(opening(task))))
     if task.check is None:
-        return finish(task, iterate(start(task)))
+        return finish(task, iterate(task, carry))
     # In a batch all lanes iterate, then all are checked, and only the refused ones go round again.
-    rounds = control.while_loop(
-        is_unfinished, lambda carry: watched(certify(task, iterate(carry))), start(task)
-    )
+    rounds = control.while_loop(is_open, lambda c: watched(certify(task, iterate(task, c))), carry)
     return finish(task, rounds)
 
 
 def is_unfinished(carry: Carry) -> Array:
     return is_running(carry.status)
+
+
+def is_open(carry: Carry) -> Array:
+    """Whether the solve is running, or waits for its check."""
+    return is_unfinished(carry) | (carry.status == HALTED)
+
+
+def opening(task: Task) -> Task:
+    return task.replace(method=task.opening, opening=None)
+
+
+def take_over(task: Task, carry: Carry) -> Carry:
+    """After the opening: where that has stalled, the task's method starts from its iterate."""
+    assert carry.checks is not None
+    stalled = carry.status == int(Status.STALLED)
+    spent = cannot_afford(task, carry.nfev, carry.trial)
+    return carry._replace(
+        state=task.method.init(task.problem).state,
+        trial=carry.current.x,
+        status=first_of(
+            (stalled & spent, Status.MAX_EVALS), (stalled, Status.RUNNING), otherwise=carry.status
+        ),
+        checks=carry.checks._replace(restart=stalled),
+    )
 
 
 def advance(task: Task, carry: Carry) -> Carry:

@@ -7,7 +7,6 @@ import jax
 from jax.custom_batching import custom_vmap
 
 from .._parts.extras import import_extra
-from .._parts.status import HALTED
 from . import batching, loop
 from .task import Outcome, Task
 
@@ -63,7 +62,7 @@ def _run_alone(task: Task) -> Outcome:
     bar = _Bar("eval")
 
     def show(carry: loop.Carry) -> None:
-        finished = ~loop.is_unfinished(carry) & (carry.status != HALTED)
+        finished = ~loop.is_open(carry)
         jax.debug.callback(bar.show, carry.nfev, finished, carry.best.f)
 
     return loop.run(task, show)

@@ -44,40 +44,51 @@ def run(task: Task, task_of: Callable[[Lanes], Task], own: Lanes, may_drop: bool
     def each(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.jit(jax.vmap(lambda own, *state: function(task_of(own), *state)))
 
-    step, check = each(_step), each(certify)
     steps = 1 if task.formulation.primitives() & _HEAVY else _STEPS_A_TRIP
 
-    def trip(own: Lanes, carry: Carry) -> Carry:
-        for _ in range(steps):
-            carry = step(own, carry)
-        return carry
+    def iteration(stage: Callable[[Task], Task]) -> Update:
+        step = each(lambda task, carry: _step(stage(task), carry))
 
-    iterate = functools.partial(_repeat, trip, may_drop)
+        def trip(own: Lanes, carry: Carry) -> Carry:
+            for _ in range(steps):
+                carry = step(own, carry)
+            return carry
+
+        return functools.partial(_repeat, trip, loop.is_unfinished, may_drop)
+
+    iterate, check = iteration(lambda task: task), each(certify)
+
+    def round_of(own: Lanes, carry: Carry) -> Carry:
+        return check(own, iterate(own, carry))
+
     with control.side_by_side():
-        carry = each(loop.start)(own)
-        if task.check is None:
-            carry = iterate(own, carry)
+        if task.opening is None:
+            carry = each(loop.start)(own)
         else:
-            carry = _repeat(lambda own, carry: check(own, iterate(own, carry)), may_drop, own, carry)
-        return each(loop.finish)(own, carry)
+            carry = each(lambda task: loop.start(loop.opening(task)))(own)
+            carry = each(loop.take_over)(own, iteration(loop.opening)(own, carry))
+        if task.check is None:
+            return each(loop.finish)(own, iterate(own, carry))
+        return each(loop.finish)(own, _repeat(round_of, loop.is_open, may_drop, own, carry))
 
 
 def _step(task: Task, carry: Carry) -> Carry:
     return control.select(loop.is_unfinished(carry), loop.advance(task, carry), carry)
 
 
-def _repeat(update: Update, may_drop: bool, own: Lanes, carry: Carry) -> Carry:
-    """`update` until no lane is running. It leaves the others as they are."""
+def _repeat(
+    update: Update, is_due: Callable[[Carry], Array], may_drop: bool, own: Lanes, carry: Carry
+) -> Carry:
+    """`update` until no lane is due. It leaves the others as they are."""
     size = len(carry.status)
     few = size // _STRAGGLERS if may_drop and size >= _MANY_LANES else 0
 
     def goes_on(carry: Carry) -> Array:
-        running = loop.is_unfinished(carry)
-        return jnp.count_nonzero(running) > few if few else jnp.any(running)
+        return jnp.count_nonzero(is_due(carry)) > few if few else jnp.any(is_due(carry))
 
     carry = control.while_loop(goes_on, functools.partial(update, own), carry)
     if not few:
         return carry
-    index = jnp.argsort(~loop.is_unfinished(carry))[:few]
-    rest = _repeat(update, may_drop, *jax.tree.map(lambda leaf: leaf[index], (own, carry)))
+    index = jnp.argsort(~is_due(carry))[:few]
+    rest = _repeat(update, is_due, may_drop, *jax.tree.map(lambda leaf: leaf[index], (own, carry)))
     return jax.tree.map(lambda a, b: a.at[index].set(b, unique_indices=True), carry, rest)

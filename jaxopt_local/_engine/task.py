@@ -33,6 +33,11 @@ class Formulation(Struct):
     diagonal: ClassVar[bool] = False
 
     @property
+    def is_map(self) -> bool:
+        """Whether `condition` is g(x) − x."""
+        return False
+
+    @property
     def symmetric(self) -> bool:
         """Whether `condition` is a gradient, so that its derivative is a Hessian."""
         return self.stationary
@@ -91,6 +96,7 @@ class Task(Struct):
     schedule: str | int = static(default="auto")
     progress: bool = False
     check: Check | None = None  # None for a method that gives its own verdict.
+    opening: Method | None = None  # A lighter method that runs first, until it halts or stalls.
 
 
 class Outcome(NamedTuple):

@@ -14,6 +14,7 @@ from .._boundary.staging import staged
 from .._convergence.root import RootCheck
 from .._engine.stop import Stop
 from .._methods.roots.broyden import Broyden
+from .._methods.roots.contraction import Contraction
 from .._methods.roots.dense import Dogleg, NewtonSystem
 from .._methods.roots.fixed_point import Anderson, Iteration
 from .._methods.roots.linearised import SystemProblem
@@ -125,8 +126,9 @@ def fixed_point(
         x0: The start: any pytree of arrays and numbers, or a list of numbers.
         args: Further arguments of `fun`.
         jac: The Jacobian of `fun`, for a method that uses one.
-        **options: The keywords of `root`. `method` is "anderson" (the default), "iteration", or
-            one of `root`'s method objects, such as `jo.NewtonKrylov()`.
+        **options: The keywords of `root`. `method` is "anderson", "iteration", or one of
+            `root`'s method objects, such as `jo.NewtonKrylov()`. None is "anderson", after plain
+            steps for as long as they converge fast, if there are more than ten variables.
 
     Example:
         >>> result = jo.fixed_point(jnp.cos, 1.0)
@@ -157,10 +159,13 @@ def _solve_equations(
     else:
         default = "newton-krylov" if square and layout.size > _LARGEST_FOR_DOGLEG else "hybrid"
         method = choose_method(ROOT_FINDERS, settings, inputs, layout, default)
-    equations = (Equations if square else RectangularEquations)(function, source, rows, eps)
+    equations = (Equations if square else RectangularEquations)(function, source, rows, eps, is_map)
     dense = method.dense or not square or layout.size <= _LARGEST_CHECKED_DENSELY
     check = RootCheck(method.safeguarded, dense, is_map)
     task = make_task(equations, method, settings, inputs, layout, eps=eps, check=check)
+    # With no more variables than it has memory, Anderson's method is as fast as the secant method.
+    if is_map and settings.method is inputs.method is None and layout.size > Anderson.memory:
+        task = task.replace(opening=Contraction())
     problem = SystemProblem(**vars(task.problem), surplus=rows.size - layout.size)
     outcome = solve_task(task.replace(problem=problem))
 

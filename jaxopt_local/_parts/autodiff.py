@@ -94,7 +94,9 @@ def _images_in_a_branch(linear: Callable[[Array], Array], x: Array, value: Array
     into a branch. JAX 0.10 drops an `optimization_barrier` too early to serve.
     """
     unknown = jnp.full((x.size, *value.shape), jnp.nan, value.dtype)
-    return control.rarely(~jnp.isnan(x.ravel()[0]), lambda: images_of_basis(linear, x), unknown, cheap=True)
+    return control.rarely(
+        ~jnp.isnan(x.ravel()[0]), lambda: images_of_basis(linear, x), unknown, cheap=True
+    )
 
 
 def images_of_basis(linear: Callable[[Array], Array], like: Array) -> Array:

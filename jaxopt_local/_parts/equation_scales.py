@@ -53,10 +53,13 @@ class Responses(NamedTuple):
     along_x: Array
 
 
-def responses(matvec: Callable[[Array], Array], x: Array, sizes: Array) -> Responses:
+def responses(
+    matvec: Callable[[Array], Array], x: Array, sizes: Array, at_once: bool = False
+) -> Responses:
+    """Taking the products `at_once` is faster, and takes more memory."""
     changes = jax.random.normal(jax.random.key(0), (_SAMPLES, x.size), x.dtype)
     changes = jnp.concatenate([changes * sizes[None, :], changes * x[None, :], x[None, :]])
-    images = jnp.abs(lax.map(matvec, changes))
+    images = jnp.abs(jax.vmap(matvec)(changes) if at_once else lax.map(matvec, changes))
     rows, terms = jnp.max(images[:-1].reshape(2, _SAMPLES, -1), axis=1)
     return Responses(rows, terms, images[-1])
 

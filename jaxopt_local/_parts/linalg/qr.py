@@ -85,7 +85,9 @@ def reduce(
     def library() -> Reduced:
         return _householder(matrix, rhs, cutoff, known)
 
-    return by_size(min(matrix.shape), lambda: _pivoted_gram_schmidt(matrix, rhs, cutoff, known), library)
+    return by_size(
+        min(matrix.shape), lambda: _pivoted_gram_schmidt(matrix, rhs, cutoff, known), library
+    )
 
 
 def rank_cutoff(eps: float, columns: int) -> float:

@@ -17,6 +17,8 @@ Operator = Callable[[Array], Array]
 _RECYCLED = 16
 # A cycle that leaves more than this share of the residual has met rounding or a singularity.
 _STAGNANT = 1 - 1e-4
+# Plain iteration is kept while it takes no more than twenty products for a digit.
+_SLOWEST_RATE = 0.9
 
 
 class Solution(NamedTuple):
@@ -31,7 +33,7 @@ def solve_matrix_free(
     operator: Operator,
     rhs: Array,
     rtol: ArrayLike,
-    max_products: int,
+    max_products: Any,
     *,
     restart: int = 30,
     symmetric: bool = False,
@@ -62,6 +64,42 @@ def gmres(operator: Operator, rhs: Array, rtol: ArrayLike, max_products: Any) ->
     start = _Progress(jnp.zeros_like(rhs), rhs * ratio(1, size), jnp.int32(0), jnp.asarray(True))
     found = _gmres(operator, start, rtol, max_products, min(30, rhs.size))
     return Solution(size * found.x, size * found.residual, found.products)
+
+
+def by_iteration_first(
+    operator: Operator, rhs: Array, rtol: float, budget: Any, otherwise: Callable[[Any], Solution]
+) -> Solution:
+    """Solve (J − I)x = rhs by x ← Jx − rhs, or if J contracts slowly, by `otherwise`(budget left).
+
+    That takes one product and no basis a step, which in a batch is many times cheaper than GMRES.
+    """
+    unit, size = normalised(rhs)
+    first = dot(unit, unit)
+
+    def is_solved(squares: Array) -> Array:
+        return squares <= rtol**2 * first
+
+    def goes_on(carry: tuple[Solution, Array]) -> Array:
+        found, squares = carry
+        course = 4 * first * _SLOWEST_RATE ** (2 * found.products.astype(rhs.dtype))
+        return ~is_solved(squares) & (squares < course) & (found.products < budget)
+
+    def iterate(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        x, residual, products = carry[0]
+        after = residual + operator(residual)
+        return Solution(x - residual, after, products + 1), dot(after, after)
+
+    start = Solution(jnp.zeros_like(rhs), unit, jnp.int32(0))
+    (x, residual, products), squares = control.while_loop(goes_on, iterate, (start, first))
+
+    def afresh() -> Solution:
+        # A lane that is solved gets no budget, so that it cannot hold up the others.
+        found = otherwise(jnp.where(is_solved(squares), 0, budget - products))
+        return found._replace(products=found.products + products)
+
+    return control.rarely(
+        ~is_solved(squares), afresh, Solution(size * x, size * residual, products)
+    )
 
 
 class _Progress(NamedTuple):
