@@ -22,7 +22,9 @@ SPEED = (
     "roots_speed",
     "search_speed",
     "multistart_scale",
+    "pipelines",
 )
+MODELLED = ("gpu_program",)
 ACCURACY = ("everyday", "minimize_accuracy", "roots_accuracy", "fits_accuracy", "bbob")
 PACKAGES = ("jax", "scipy", "optimistix", "optax", "jaxopt", "evosax", "cma")
 
@@ -61,14 +63,14 @@ def main() -> None:
     add(
         "--only",
         nargs="*",
-        choices=SPEED + ACCURACY,
+        choices=SPEED + MODELLED + ACCURACY,
         help="rerun these, and keep the other results",
     )
     add("--measure", help=argparse.SUPPRESS)
     flags = parser.parse_args()
     if flags.measure:
         return measure(flags.measure)
-    for name in SPEED + ACCURACY if flags.only is None else flags.only:
+    for name in SPEED + MODELLED + ACCURACY if flags.only is None else flags.only:
         for python in [sys.executable, *(flags.python if name in SPEED else [])]:
             print(f"{name}, with {python}", flush=True)
             subprocess.run([python, "-m", "benchmarks", "--measure", name], cwd=ROOT, check=True)
@@ -77,7 +79,7 @@ def main() -> None:
         files = (file for name in names for file in sorted(RESULTS.glob(f"{name}-*.json")))
         return [json.loads(file.read_text()) for file in files]
 
-    return write_report(stored(SPEED), stored(ACCURACY), ROOT / "docs")
+    return write_report(stored(SPEED), stored(MODELLED), stored(ACCURACY), ROOT / "docs")
 
 
 if __name__ == "__main__":

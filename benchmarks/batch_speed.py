@@ -125,7 +125,7 @@ def tables() -> Iterator[Table]:
     yield Table(
         f"{STARTS:,} BFGS solves: what limits them",
         "Nanoseconds for each evaluation that we make, one start at a time. Beyond the objective, "
-        "ours go on the Wolfe search, the update, the stopping rule and the audit, in code that "
+        "ours go on the Wolfe search, the update, the stopping rule and the check, in code that "
         "XLA does not vectorise for so few variables. A peer's column is its whole time over our "
         "evaluations: what each could take for us to be level with it. The objective alone is "
         "under `lax.map`, which JAX 0.10 runs op by op for the log-sum-exp.",

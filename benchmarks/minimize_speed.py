@@ -140,8 +140,8 @@ def compilation() -> Table:
         rows.append([f"Rosenbrock, n = {n}", *cells, builds[1][0] / builds[0][0]])
     return Table(
         "Tracing and compiling one BFGS solve",
-        "Seconds from empty caches, and the number of fused kernels. The audit of the answer "
-        "holds over a third of ours, and no peer has one. Optax runs its L-BFGS.",
+        "Seconds from empty caches, and the number of fused kernels. The check of the answer "
+        "holds two thirds of ours, and no peer has one. Optax runs its L-BFGS.",
         ["Problem", "jaxopt_local", "Optimistix", "Optax", "JAXopt", "Speed-up on Optimistix"],
         rows,
         speedups=["Speed-up on Optimistix"],

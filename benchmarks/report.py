@@ -14,15 +14,18 @@ _INTRODUCTION = """\
 # Benchmarks
 
 `python -m benchmarks --python OTHER` writes this page, where OTHER is an interpreter with another
-release of JAX. It needs the `bench` extra and an idle machine, and runs unchanged on a GPU, where
-speed has not been measured. Every comparison is made within one process, in float64, with the
+release of JAX. It needs the `bench` and `gpu` extras and an idle machine. It runs unchanged on a
+GPU, where speed has only been modelled.
+Every comparison is made within one process, in float64, with the
 solvers taking turns. A time is that of the fastest warm run; compiling is timed apart. A speed-up
 below 1 means that the peer wins. On a shared virtual machine one time can be off by a third, so
 read small differences as ties.
 """
 
 
-def write_report(speed: list[Record], accuracy: list[Record], docs: Path) -> None:
+def write_report(
+    speed: list[Record], modelled: list[Record], accuracy: list[Record], docs: Path
+) -> None:
     setups = {record["versions"]["jax"]: record for record in speed + accuracy}
     rows = [[r["hardware"], *r["versions"].values()] for r in setups.values()]
     columns = ["Hardware", *next(iter(setups.values()))["versions"]]
@@ -33,6 +36,8 @@ def write_report(speed: list[Record], accuracy: list[Record], docs: Path) -> Non
         .replace("###", "##"),
         "## Speed\n\n![Speed-ups over the peers](images/speed.png)\n",
         *(table.markdown() for table in _merged(speed)),
+        "## On a GPU, by a model\n",
+        *(Table(**table).markdown() for record in modelled for table in record["tables"]),
         "## Accuracy\n",
         *(Table(**table).markdown() for record in accuracy for table in record["tables"]),
     ]

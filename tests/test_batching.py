@@ -11,6 +11,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
+from jaxopt_local._engine import side_by_side
+from jaxopt_local._parts import control
 
 T = np.arange(1.0, 11)
 
@@ -153,6 +155,20 @@ def test_shared_data_are_not_copied_for_each_lane():
 
     for loss in (lambda weights: jnp.sum(layer(weights, inputs).x), regressions):
         assert "9x70x70x" not in jax.jit(jax.grad(loss)).lower(weights).as_text()
+
+
+@pytest.mark.parametrize("cap", [{"MANY_LANES": 32}, {"_STATE_BYTES": 4000}], ids=["drop", "cap"])
+def test_an_accelerator_drops_finished_lanes_and_caps_their_memory(cap, monkeypatch):
+    monkeypatch.setattr(control, "by_platform", lambda cpu, accelerator: accelerator())
+    for name, value in (cap | {"_STEPS_A_TRIP": 2}).items():
+        monkeypatch.setattr(side_by_side, name, value)
+    t = np.random.default_rng(0).permutation(np.geomspace(1e-6, 1e6, 41))
+    lowered = jax.jit(jax.vmap(lambda t: jo.minimize(fun, jnp.zeros(()), (t,)))).lower(t)
+    widths = {int(n) for n in re.findall(r"exponential \S+ : tensor<(\d+)xf64>", lowered.as_text())}
+    assert widths == {41, 41 // 8} if "MANY_LANES" in cap else max(widths) < 41
+    results = lowered.compile()(t)
+    assert results.success.all()
+    assert_allclose(results.x, np.log(t), atol=1e-7)
 
 
 def test_a_batch_of_one_is_a_single_solve():

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
+from jaxopt_local._engine import side_by_side
 from jaxopt_local._parts import control
 
 from .doors import DOORS, LOWER, UPPER, flat
@@ -57,6 +58,8 @@ def test_eager_in_float64(door, method, capfd):
 
 def test_batched_in_float32_as_on_an_accelerator(door, method, monkeypatch):
     monkeypatch.setattr(control, "by_platform", lambda cpu, accelerator: accelerator())
+    # More only repeat the step, and take that much longer to compile.
+    monkeypatch.setattr(side_by_side, "_STEPS_A_TRIP", 1)
     t = np.array([2, 3, np.nan], np.float32)
 
     def solve(t):

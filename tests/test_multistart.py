@@ -1,5 +1,6 @@
 """Multi-start: starts, runs, minima, polish, blocks, threads and devices."""
 
+import re
 import threading
 
 import chex
@@ -123,6 +124,15 @@ def test_pytree_bounds_give_the_shape_and_dtype():
     upper = {"a": np.ones((2, 3), np.float32), "b": np.float32(2)}
     x = drawn(5, jo.Bounds(0.0, upper)).x
     chex.assert_trees_all_equal_shapes_and_dtypes(x, jax.tree.map(jnp.asarray, upper))
+
+
+def test_a_default_block_is_capped_by_its_memory():
+    def search(key):
+        box = jo.Bounds(-np.ones(200), np.ones(200))
+        return jo.multistart(lambda x: jnp.sum(x**2), 20_000, bounds=box, key=key, keep=1)
+
+    text = jax.jit(search).lower(jax.random.key(0)).as_text()
+    assert 8 * 200**2 * max(map(int, re.findall(r"tensor<(\d+)x200x200xf64>", text))) < 3e8
 
 
 @pytest.mark.parametrize("options", [{}, {"keep": 2, "block_size": 2}])

@@ -23,7 +23,7 @@ _STEPS_A_TRIP = 4
 _HEAVY = frozenset({"while", "scan", "custom_vjp_call", "ffi_call"})
 # From this many lanes, a step's traffic takes longer than its launches. The slowest eighth of the
 # lanes often take as many steps again as all the others.
-_MANY_LANES, _STRAGGLERS = 16_384, 8
+MANY_LANES, _STRAGGLERS = 16_384, 8
 # A step holds about four copies of its state, and a gigabyte of those keeps any device busy.
 _STATE_BYTES = 2**28
 
@@ -81,7 +81,7 @@ def _repeat(
 ) -> Carry:
     """`update` until no lane is due. It leaves the others as they are."""
     size = len(carry.status)
-    few = size // _STRAGGLERS if may_drop and size >= _MANY_LANES else 0
+    few = size // _STRAGGLERS if may_drop and size >= MANY_LANES else 0
 
     def goes_on(carry: Carry) -> Array:
         return jnp.count_nonzero(is_due(carry)) > few if few else jnp.any(is_due(carry))

@@ -21,7 +21,6 @@ from .devices import on_mesh
 from .runs import Data, Plan, run_range, winner
 from .starts import SAMPLERS
 
-_BLOCK_SIZE = 16_384
 # Indices are int32, with room for the filling of a last block.
 _MOST_STARTS = 2**30
 
@@ -59,7 +58,8 @@ def multistart(
             an object. It has the default stopping rule, and the counts cover both.
         keep: Keep only this many runs in `.runs`, best first, so that memory does not grow with
             the number of starts. None keeps all, in the order of their starts.
-        block_size: The most starts that a device works on at once. None is 16,384.
+        block_size: The most starts that a device works on at once. None is 16,384, or as many
+            as leave 256 MB of results.
         **options: Passed on to `solve`.
 
     Example:
@@ -91,7 +91,7 @@ def multistart(
     others = {name: option for name, option in options.items() if name not in traced}
     plan = Plan(
         solve, fun, args, others, sampler, False if polish is None else polish, count,
-        _read_size("block_size", block_size) or _BLOCK_SIZE, _read_size("keep", keep),
+        _read_size("block_size", block_size), _read_size("keep", keep),
     )  # fmt: skip
     data = Data(starts, bounds, key, traced)
     if mesh is not None:

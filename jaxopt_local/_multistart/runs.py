@@ -17,6 +17,7 @@ from .._results.ranking import best_first, best_index
 from .._results.result import Result
 from .starts import draw_start
 
+_BLOCK_SIZE, _BLOCK_BYTES = 16_384, 2**28
 # What shapes the search, and so is not handed to the polish.
 _SEARCH_OPTIONS = ("method", "stop", "history")
 
@@ -31,7 +32,7 @@ class Plan(NamedTuple):
     sampler: str
     polish: Any
     n_starts: int
-    block_size: int
+    block_size: int | None
     keep: int | None
 
 
@@ -74,7 +75,7 @@ def run_one(plan: Plan, data: Data, index: Array) -> Result:
 
 def run_range(plan: Plan, data: Data, first: Array, length: int) -> Batch:
     """The runs from `first` on, a block at a time; with `keep`, only the best of them."""
-    blocks = -(-length // plan.block_size)
+    blocks = -(-length // (plan.block_size or _default_block_size(plan, data)))
     width = -(-length // blocks)
 
     @jax.jit
@@ -100,6 +101,13 @@ def run_range(plan: Plan, data: Data, first: Array, length: int) -> Batch:
     axes = control.varying_axes(blanks)
     none = jax.tree.unflatten(jax.tree.structure(shapes), [control.vary(a, axes) for a in blanks])
     return lax.scan(lambda best, at: (_kept([best, run_block(at)], kept), None), none, offsets)[0]
+
+
+def _default_block_size(plan: Plan, data: Data) -> int:
+    """A result may be large: that of BFGS holds an n by n matrix."""
+    run = jax.eval_shape(lambda index: run_one(plan, data, index), jnp.int32(0))
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(run))
+    return min(max(_BLOCK_BYTES // size, 1), _BLOCK_SIZE)
 
 
 def winner(batches: Sequence[Batch], n_starts: int, keep: int | None) -> Result:
