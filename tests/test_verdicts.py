@@ -107,11 +107,13 @@ def test_real_minima_still_succeed(solve, name, least):
     assert result.success and result.fun == pytest.approx(least, abs=2e-6)
 
 
-def test_a_saddle_on_a_bound_that_holds_by_a_hair():
+@pytest.mark.parametrize("method", ["bfgs", "newton"])
+def test_a_saddle_on_a_bound_that_holds_by_a_hair(method):
     def fun(p):
         return 1 + (p[0] - 1) ** 2 + (p[1] ** 2 - 1) ** 2
 
-    result = jo.minimize(fun, np.array([0.0, -1e-17]), bounds=jo.Bounds([-5.0, -1e-17], [5.0, 5.0]))
+    box = jo.Bounds([-5.0, -1e-17], [5.0, 5.0])
+    result = jo.minimize(fun, np.array([0.0, -1e-17]), method=method, bounds=box)
     assert result.success
     assert_allclose(result.x, [1, 1], atol=1e-7)
 

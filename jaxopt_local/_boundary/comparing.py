@@ -32,8 +32,9 @@ class Comparison:
         if isinstance(a, ClosedJaxpr | Jaxpr | types.FunctionType):
             # These may recur, or stand many times in one program. Any difference ends it all.
             self._entered[id(a), id(b)] = a, b
-            is_function = isinstance(a, types.FunctionType)
-            return self._same_function(a, b) if is_function else self._same_program(a, b)
+            if isinstance(a, types.FunctionType):
+                return self._same_function(a, b)
+            return self._same_program(a, b)
         if isinstance(a, tuple | list):
             return self._all_same(a, b)
         if isinstance(a, dict):

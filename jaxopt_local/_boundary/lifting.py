@@ -25,6 +25,7 @@ class Program:
 
     def __init__(self, closed: Any, output: PyTree, tries_rules: bool) -> None:
         self.closed, self.output, self.tries_rules = closed, output, tries_rules
+        self._structure: Any = jax.tree.structure(output)
         names = tuple(equation.primitive.name for equation in closed.jaxpr.eqns)
         self._hash = hash((names, tuple(closed.in_avals)))
 
@@ -34,7 +35,7 @@ class Program:
 
     def function(self) -> Callable[..., Any]:
         """The program as a Python function, which does not keep this object alive."""
-        closed, structure = self.closed, jax.tree.structure(self.output)
+        closed, structure = self.closed, self._structure
 
         def run(*inputs: PyTree) -> Any:
             flat = jax.tree.leaves(inputs)
@@ -49,7 +50,7 @@ class Program:
         if self is other or not isinstance(other, Program) or self._hash != other._hash:
             return self is other
         comparison = Comparison()
-        if jax.tree.structure(self.output) != jax.tree.structure(other.output):
+        if self._structure != other._structure:
             return False
         if not comparison.same(self.closed, other.closed):
             return False
@@ -114,12 +115,15 @@ def _without_numbers(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
     found: dict[Any, dict[Var, Any]] = {}
 
     def replaced(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.shape:
+        aval = atom.aval
+        if (
+            not isinstance(atom, Literal)
+            or aval.shape
+            or not jnp.issubdtype(aval.dtype, jnp.inexact)
+        ):
             return atom
-        if not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
-            return atom
-        variable = Var(atom.aval)
-        found.setdefault(atom.aval.dtype, {})[variable] = atom.val
+        variable = Var(aval)
+        found.setdefault(aval.dtype, {})[variable] = atom.val
         return variable
 
     equations = [

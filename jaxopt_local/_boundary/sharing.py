@@ -55,6 +55,7 @@ def shared(function: Callable[..., T], *static: Hashable) -> Callable[..., T]:
     """`function(*static, *inputs)`, traced once for inputs whose traced functions are equal."""
 
     def call(*inputs: PyTree) -> T:
+        structure: Any
         leaves, structure = jax.tree.flatten(inputs)
 
         def flat(*leaves: Any) -> T:

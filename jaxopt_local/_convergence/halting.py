@@ -12,6 +12,7 @@ from .._parts.problem import Problem
 from .._parts.protocol import Curvature, Method, Point, Step
 from .._parts.status import Status, code, first_of
 from .._parts.vectors import dot, everywhere, is_long, largest
+from .quadratic_model import loosely_held
 
 # Steps without progress before a method counts as stagnant, besides one for each variable.
 _PATIENCE, _MOST_EXTRA_PATIENCE = 12, 50
@@ -21,6 +22,8 @@ _FUTILE = 1e-3
 _POLISHED = 100
 # After each refusal a method that keeps to its own path is left alone for twice as long.
 _LONGEST_WAIT = 4096
+# Any other is too, but only from the fourth refusal on, since a polish may take three.
+_FREE_WAIT = 8
 
 
 class Watch(NamedTuple):
@@ -104,7 +107,7 @@ class Watched(Method):
 
         polished = self.safeguarded and problem.default_stop
         still = is_within(lambda x: (_POLISHED if polished else 1) * problem.tolerance(x))
-        f, watch = iterate().f, self._recorded(problem, state.watch, iterate, step.accepted, still)
+        f, watch = iterate().f, self._recorded(problem, state.watch, iterate, step.accepted)
         patience = _PATIENCE + min(problem.n, _MOST_EXTRA_PATIENCE)
         certain: Any = False
         if polished and point.grad is not None:
@@ -118,9 +121,14 @@ class Watched(Method):
                 certain = (
                     step.exact & is_within(problem.tolerance) & (relative | (gain <= own + floor))
                 )
+                doubted = problem.box is not None and jnp.any(loosely_held(problem, iterate()))
                 still &= ~jnp.asarray(step.exact) | (gain <= _FUTILE * floor)
+                still, certain = still | certain, certain & ~jnp.asarray(doubted)
+        watch = watch._replace(still=jnp.where(still, watch.still + 1, 0))
         if self.safeguarded:
-            halted = still | (watch.stale >= patience)
+            # Refused again and again, it is given the steps to learn a narrow valley for itself.
+            needed = jnp.clip(watch.wait // _FREE_WAIT, 1, patience)
+            halted = (watch.still >= needed) | (watch.stale >= patience)
         else:
             halted = (watch.still >= 3 * watch.wait) | (watch.stale >= 4 * patience * watch.wait)
         status = first_of(
@@ -171,7 +179,6 @@ class Watched(Method):
         watch: Watch,
         iterate: Callable[[], Point],
         accepted: Array,
-        still: Array,
     ) -> Watch:
         def steepness() -> Array:
             at = iterate()
@@ -194,7 +201,5 @@ class Watched(Method):
             watch = watch._replace(
                 lowest_gradient=jnp.where(improved, gradient, watch.lowest_gradient)
             )
-        if not self.safeguarded:
-            watch = watch._replace(still=jnp.where(still, watch.still + 1, 0))
         stale = watch.stale + jnp.asarray(accepted, jnp.int32)
         return watch._replace(stale=jnp.where(improved, 0, stale))

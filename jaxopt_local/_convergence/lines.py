@@ -18,6 +18,8 @@ from .quadratic_model import Newton, slope_rounding
 # follows, and then two mixtures of the soft ones, and x itself.
 NEWTON, CONFIRM, FIRST_DIRECTION = 0, 1, 2
 _MIXTURES = 2
+# A fall counts from one unit of noise, which each of its two values may have too.
+_SURE_GAIN = 3
 # A variable that has grown this much from its start, or from one, has run far.
 _OUTGROWN = 100
 
@@ -78,7 +80,8 @@ def lay_out(
     directions = jnp.where(((slopes > 0) & ~modelled)[:, None], -directions, directions)
 
     real = jnp.abs(newton.slopes) > jnp.maximum(noise * spans, slope_rounding(problem, basis, at))
-    promises = real & ((newton.gains > noise) | (curvatures == 0))
+    # A gain that barely exceeds the noise may be hidden by it, without any kink.
+    promises = real & ((newton.gains > _SURE_GAIN * noise) | (curvatures == 0))
     outward, evaporated, far = _runaways(problem, basis, at, noise, soft)
     return Lines(
         directions,

@@ -109,6 +109,9 @@ class MinimumCheck(Check):
         # The floors of the noise excuse a gain, but are no reason not to take it.
         least = rounding(halt.problem, halt.terms, halt.at.f) - underflow(halt.problem)
         wanted = (halt.error > 1) | (halt.newton.gain > least)
+        # The tolerance has a floor for variables that head for zero, which one that is tiny is not.
+        shares = ratio(jnp.abs(halt.newton.step), jnp.abs(halt.at.x))
+        wanted |= jnp.any((shares > halt.problem.eps**0.6) & (shares < SHORT))
         if not self.is_fit:
             # A flat direction is measured well only where the gradient is at its rounding.
             soft = halt.basis.is_soft(halt.problem.eps) & halt.basis.is_present()

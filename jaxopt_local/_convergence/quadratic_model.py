@@ -104,10 +104,7 @@ def measure(
     if box is None:
         return among(free, budget)
 
-    # A bound that the gradient barely presses on may hide a saddle, so it is measured too.
-    pull = jnp.abs(at.grad) * magnitudes(problem, at.x)
-    loose = ~free & (box.lower < box.upper) & (pull <= problem.eps**0.5 * jnp.abs(at.f))
-    loose &= dense and not semidefinite
+    loose = loosely_held(problem, at) & (dense and not semidefinite)
 
     # Newton's step may lead out of the box where the gradient does not. Those are held too.
     def hold(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -125,6 +122,14 @@ def measure(
     blank = Basis(rows, rows[:, 0], rows[:, 0], rows[0])
     start = (blank, jnp.int32(0), free | loose, jnp.int32(_PASSES))
     return control.while_loop(lambda carry: carry[3] > 0, hold, start)[:2]
+
+
+def loosely_held(problem: Problem, at: Point) -> Array:
+    """The variables that the gradient barely presses on their bounds, which may hide a saddle."""
+    assert problem.box is not None
+    pull = jnp.abs(at.grad) * magnitudes(problem, at.x)
+    held = ~problem.free(at.x, at.grad) & (problem.box.lower < problem.box.upper)
+    return held & (pull <= problem.eps**0.5 * jnp.abs(at.f))
 
 
 def least_products(problem: Problem, dense: bool) -> int:
