@@ -18,8 +18,6 @@ from .._parts.vectors import largest, matvec, norm, ratio, safe_sqrt
 Operator = Callable[[Array], Array]
 
 _DENSE_SIZE = 1000
-# Up to this size a Krylov basis would be as large as the matrix.
-_TINY_SIZE = 50
 _RESTART = 40
 
 
@@ -61,7 +59,7 @@ def solve_linear(
 
     def solve(operator: Operator, rhs: Array) -> Array:
         operator = guard(operator)
-        if rhs.size <= (_TINY_SIZE if matrix_free else _DENSE_SIZE):
+        if rhs.size <= (residual_minimisers.LARGEST_WITHOUT_KRYLOV if matrix_free else _DENSE_SIZE):
             return _dense(operator, rhs, at, eps)
         budget = min(20 * rhs.size + 1000, 200_000)
 

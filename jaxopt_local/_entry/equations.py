@@ -19,6 +19,7 @@ from .._methods.roots.dense import Dogleg, NewtonSystem
 from .._methods.roots.fixed_point import Anderson, Iteration
 from .._methods.roots.linearised import SystemProblem
 from .._methods.roots.newton_krylov import NewtonKrylov
+from .._parts.linalg.residual_minimisers import LARGEST_WITHOUT_KRYLOV
 from .._parts.status import is_success
 from .._parts.struct import PyTree
 from .._results.result import Result
@@ -38,8 +39,6 @@ from .pipeline import (
 from .static_leaves import passes_static_leaves
 
 _LARGEST_FOR_DOGLEG = 2000
-# Up to this size a Krylov basis would be as large as the Jacobian.
-_LARGEST_CHECKED_DENSELY = 50
 
 ROOT_FINDERS = Catalogue(
     door="root",
@@ -160,7 +159,7 @@ def _solve_equations(
         default = "newton-krylov" if square and layout.size > _LARGEST_FOR_DOGLEG else "hybrid"
         method = choose_method(ROOT_FINDERS, settings, inputs, layout, default)
     equations = (Equations if square else RectangularEquations)(function, source, rows, eps, is_map)
-    dense = method.dense or not square or layout.size <= _LARGEST_CHECKED_DENSELY
+    dense = method.dense or not square or layout.size <= LARGEST_WITHOUT_KRYLOV
     check = RootCheck(method.safeguarded, dense, is_map)
     task = make_task(equations, method, settings, inputs, layout, eps=eps, check=check)
     # With no more variables than it has memory, Anderson's method is as fast as the secant method.

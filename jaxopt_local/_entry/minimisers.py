@@ -1,5 +1,6 @@
 """The methods of `minimize`, by name."""
 
+from .._convergence.quadratic_model import LARGEST_DENSE
 from .._methods.derivative_free.cma_es import CMAES
 from .._methods.derivative_free.cross_entropy import CrossEntropy
 from .._methods.derivative_free.inertial_shaker import InertialShaker
@@ -14,8 +15,6 @@ from .._methods.newton.newton_cg import NewtonCG
 from .._methods.newton.psb import PSB
 from .._methods.newton.trust_exact import TrustExact
 from .choosing import Catalogue
-
-_LARGEST_FOR_BFGS = 200
 
 MINIMISERS = Catalogue(
     door="minimize",
@@ -44,4 +43,4 @@ MINIMISERS = Catalogue(
 
 
 def default_minimiser(n: int) -> str:
-    return "bfgs" if n <= _LARGEST_FOR_BFGS else "lbfgs"
+    return "bfgs" if n <= LARGEST_DENSE else "lbfgs"

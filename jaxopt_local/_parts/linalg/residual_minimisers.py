@@ -13,6 +13,8 @@ from .cholesky import triangular_solve
 
 Operator = Callable[[Array], Array]
 
+# Up to this size a Krylov basis would be as large as the matrix.
+LARGEST_WITHOUT_KRYLOV = 50
 # Directions kept from one cycle of GMRES to the next, without which restarts can stagnate.
 _RECYCLED = 16
 # A cycle that leaves more than this share of the residual has met rounding or a singularity.
