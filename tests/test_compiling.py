@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import decimal
 import functools
 import gc
 import types
@@ -122,8 +123,10 @@ def test_an_eager_call_sees_what_its_function_reads_now(monkeypatch):
         (lambda x: x - space.centre,),
         (lambda x: x - table["centres"][0],),
         (lambda x: x - array[1],),
+        (lambda x: x - float(fraction),),
     ]
     for value in (1.0, 2.0, 3.0):
+        fraction = decimal.Decimal(value)
         monkeypatch.setitem(globals(), "CENTRE", value)
         model.centre = slotted.centre = space.centre = table["centres"][0] = array[1] = value
         with compiles() as names:

@@ -50,9 +50,7 @@ class Program:
         if self is other or not isinstance(other, Program) or self._hash != other._hash:
             return self is other
         comparison = Comparison()
-        if self._structure != other._structure:
-            return False
-        if not comparison.same(self.closed, other.closed):
+        if not comparison.same((self._structure, self.closed), (other._structure, other.closed)):
             return False
         if not comparison.skipped_rules:
             return True

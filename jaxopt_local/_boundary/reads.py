@@ -4,6 +4,7 @@ The walk follows closure cells, defaults, and the globals and attributes that th
 names. It does not enter the code of installed libraries.
 """
 
+import dis
 import functools
 import os
 import sys
@@ -25,6 +26,7 @@ _LIBRARIES = (
 )
 _NUMBERS = (int, float, complex, np.number)
 _VALUES = frozenset({int, float, complex, bool, str, bytes, type(None), range, slice})
+_LOADS = ("LOAD_GLOBAL", "LOAD_NAME")
 # Python calls these without the code naming them.
 _UNNAMED = frozenset({"__call__", "__getitem__", "__getattr__", "__wrapped__"})
 # Larger arrays and containers are sampled, so that the walk stays cheaper than a small solve.
@@ -51,11 +53,15 @@ def is_library(filename: str) -> bool:
 
 
 @functools.lru_cache(maxsize=4096)
-def _names_in(code: types.CodeType) -> frozenset[str]:
-    """With those of nested functions, and with strings, which `getattr` may take for names."""
-    nested = (_names_in(part) for part in code.co_consts if isinstance(part, types.CodeType))
-    strings = (part for part in code.co_consts if isinstance(part, str) and part.isidentifier())
-    return frozenset(code.co_names).union(strings, *nested)
+def _names_in(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
+    """The globals that it and its nested functions load, and all that may name an attribute."""
+    loaded = {i.argval for i in dis.get_instructions(code) if i.opname in _LOADS}
+    # A string may be meant for `getattr`.
+    names = {*code.co_names, *(part for part in code.co_consts if isinstance(part, str))}
+    for part in code.co_consts:
+        if isinstance(part, types.CodeType):
+            loaded, names = loaded | _names_in(part)[0], names | _names_in(part)[1]
+    return frozenset(loaded), frozenset(names)
 
 
 def _is_library_module(name: Any) -> bool:
@@ -120,10 +126,10 @@ class _Walk:
                 parts.append(None)
         if is_library(function.__code__.co_filename):
             return parts
-        names, scope = _names_in(function.__code__), function.__globals__
+        (loaded, names), scope = _names_in(function.__code__), function.__globals__
         self.named |= names
         self.marks.append(function.__code__)
-        return parts + [scope[name] for name in names if name in scope]
+        return parts + [scope[name] for name in loaded if name in scope]
 
     def _instance_parts(self, instance: Any) -> list[Any]:
         kind = type(instance)
@@ -142,7 +148,10 @@ class _Walk:
 
 def _identity(value: Any) -> Any:
     """A new object may get a dead one's id, but not its weak reference."""
-    return (id(value), weakref.ref(value)) if type(value).__weakrefoffset__ else type(value)
+    if type(value).__weakrefoffset__:
+        return id(value), weakref.ref(value)
+    has_parts = isinstance(value, dict | list | tuple) or hasattr(value, "__dict__")
+    return type(value) if has_parts else (id(value), value)
 
 
 def _sample(items: Sequence[Any]) -> Sequence[Any]:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._parts import control
@@ -46,9 +47,8 @@ def staged(build: Callable[..., T], mixed: PyTree, *numeric: PyTree, is_users: b
         if call is not None and call.is_current(split.objects):
             return call.run(split.traced, numeric)
         # The stale call is held until here, since the new one may well trace to its program.
-        return _remembered(split, _Call(build, structure, split, is_users)).run(
-            split.traced, numeric
-        )
+        renewed = _remembered(split, _Call(build, structure, split, is_users))
+        return renewed.run(split.traced, numeric)
 
     split = _split(build, structure, leaves, scalars=True)
     if not _needs_fixed_scalars or split.key not in _needs_fixed_scalars:
@@ -71,6 +71,8 @@ class _Split(NamedTuple):
 
 
 class _Choice(Struct):
+    """Names a plan. JAX's caches would keep the plan itself, and its data, alive."""
+
     index: int
 
 
@@ -88,7 +90,7 @@ class _Plan:
             if not isinstance(array, jax.Array):
                 return jax.device_put(array) if hasattr(array, "__array__") else array
             is_pinned = array.committed and len(array.devices()) == 1
-            is_numbers = jax.numpy.issubdtype(array.dtype, np.number)
+            is_numbers = jnp.issubdtype(array.dtype, np.number)
             return jax.device_put(np.asarray(array)) if is_pinned and is_numbers else array
 
         return list(map(placed, self.constants))
@@ -103,7 +105,7 @@ class _Call:
         holders = [None if _is_traced(a, split.scalars) else _holder(a) for a in split.leaves]
         objects = list(map(_holder, split.objects))
         # The closures below do not name `self`, so that no cycle delays its release.
-        plans: list[_Plan] = []
+        plans: dict[int, _Plan] = {}
         self._plans = plans
         self._reads = reads = [Reads(split.objects)]
 
@@ -124,8 +126,9 @@ class _Call:
             compiled = sharing.compiled(program, build.__name__, parts)
             if not is_users:
                 sharing.keep_a_while(compiled, program)
-            plans.append(_Plan(compiled, constants))
-            return _Choice(len(plans) - 1)
+            made = _Plan(compiled, constants)
+            plans[id(made)] = made
+            return _Choice(id(made))
 
         # This computes nothing. It is jitted because only JAX knows what calls for a new trace.
         self._plan = jax.jit(plan)

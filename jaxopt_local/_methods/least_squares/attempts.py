@@ -28,10 +28,18 @@ _POOR_FIT = 0.9
 class Attempt(NamedTuple):
     number: Array
     evaluations: Array
+    # For a curve: the directions without effect at the iterate, and the fewest that there have been.
+    nullity: Array
+    least_nullity: Array
 
     @staticmethod
-    def first() -> "Attempt":
-        return Attempt(jnp.int32(_FIRST), jnp.int32(0))
+    def first(problem: Problem) -> "Attempt":
+        return Attempt(jnp.int32(_FIRST), jnp.int32(0), jnp.int32(0), jnp.int32(problem.n))
+
+    def with_nullity(self, nullity: Array) -> "Attempt":
+        return self._replace(
+            nullity=nullity, least_nullity=jnp.minimum(nullity, self.least_nullity)
+        )
 
     def counted(self, finite: Array) -> "Attempt":
         """After one more evaluation. A new start that is not finite spends the attempt."""
@@ -67,9 +75,12 @@ class Attempt(NamedTuple):
         if problem.trivial_cost is not None:
             # Such as a peak that has settled on the noise, far from its place.
             poor |= (best.f > _POOR_FIT * problem.trivial_cost) & (problem.trivial_cost > 0)
+            # Or a rise that has become a step. A redundant parameter is one from the start.
+            inexact = best.f > problem.eps * problem.trivial_cost
+            poor |= (self.nullity > self.least_nullity) & inexact
         retries = failed | (is_success(verdict) & poor) | (is_running(verdict) & self.is_spent())
         retries &= self.number < _LAST
         number = self.number + retries.astype(jnp.int32)
         x0 = jnp.where(number == _ENLARGED, _ENLARGEMENT * problem.x0, problem.x0)
-        attempt = Attempt(number, jnp.where(retries, 0, self.evaluations))
+        attempt = self._replace(number=number, evaluations=jnp.where(retries, 0, self.evaluations))
         return retries, attempt, jnp.where(number == _LAST, best.x, x0)

@@ -58,8 +58,8 @@ class LevenbergMarquardt(Method):
             "jacobian" is Marquardt's and Moré's: the greatest length of its column. "none" is
             Levenberg's: the identity. "auto" is "size", blended with "jacobian" if the entries of
             the start are all alike. If that fails or crawls, or a curve fits no better than a
-            constant, it tries "jacobian", then a start ten times as large, and then goes on from
-            the best point.
+            constant or has lost rank on the way, it tries "jacobian", then a start ten times as
+            large, and then goes on from the best point.
         radius: The first Δ, as a share of ‖Dx₀‖.
         rcond: A column of J counts as dependent if the others explain all but this share of it.
             None suits the accuracy of the Jacobian.
@@ -98,7 +98,7 @@ class LevenbergMarquardt(Method):
         zero, ones = jnp.zeros((), problem.dtype), jnp.ones_like(problem.x0)
         model = (KrylovModel if self.matrix_free else DenseModel).blank(problem)
         local = _Local(Scales.blank(problem), ones, model, halting.Progress.blank(problem))
-        state = _State(local, zero, zero, zero, jnp.asarray(False), zero, Attempt.first())
+        state = _State(local, zero, zero, zero, jnp.asarray(False), zero, Attempt.first(problem))
         return Step(state, problem.x0)
 
     def _retry(
@@ -138,6 +138,10 @@ class LevenbergMarquardt(Method):
         )
         proposal = self._propose(problem, local, radius, room)
         trial, lands = _destination(problem, at.x, proposal.step)
+        attempt = state.attempt.counted(jnp.isfinite(at.f))
+        if self._has_attempts() and problem.trivial_cost is not None:
+            free = jnp.sum(problem.free(at.x, at.grad), dtype=jnp.int32)
+            attempt = attempt.with_nullity(free - local.model.reduced.rank())
         after = _State(
             local,
             radius,
@@ -145,7 +149,7 @@ class LevenbergMarquardt(Method):
             proposal.gain,
             lands & ~jnp.asarray(cautious),
             jnp.where(fresh, point.f, state.ceiling),
-            state.attempt.counted(jnp.isfinite(at.f)),
+            attempt,
         )
 
         scales = local.scales
