@@ -28,7 +28,7 @@ _POOR_FIT = 0.9
 class Attempt(NamedTuple):
     number: Array
     evaluations: Array
-    # For a curve: the directions without effect at the iterate, and the fewest that there have been.
+    # For a curve: the directions without effect at the iterate, and the fewest there have been.
     nullity: Array
     least_nullity: Array
 
