@@ -65,6 +65,7 @@ def _scheduled(
         shared = jax.tree.unflatten(structure, [not flag for flag in batched])
         width = min(size, max(_width(task, shared, size * lanes) // lanes, 1))
         calls_host = bool(task.formulation.primitives() & CALLBACKS)
+        in_turn = calls_host or size <= 1 or (width == 1 and task.schedule != "auto")
         sprints = single and width == 1 and sprint.applies(task, size)
 
         @jax.jit
@@ -78,13 +79,12 @@ def _scheduled(
                 return in_blocks(solve_lane, own, width)
 
             def on_accelerator() -> Outcome:
+                task = structure.unflatten(leaves)  # The rule's own would leak its tracers.
                 if not single:
                     return in_blocks(solve_lane, own, size if task.schedule == "auto" else width)
                 return _side_by_side(task, task_of, own, width)
 
-            if calls_host or size <= 1 or (width == 1 and task.schedule != "auto"):
-                return on_cpu()
-            return control.by_platform(on_cpu, on_accelerator)
+            return on_cpu() if in_turn else control.by_platform(on_cpu, on_accelerator)
 
         still_small = small and width == 1 and not sprints and not _is_sharded(leaves)
         solve_all = _scheduled(solve_batch, structure, lanes * max(width, 1), still_small)
