@@ -162,10 +162,12 @@ def test_an_accelerator_drops_finished_lanes_and_caps_their_memory(cap, monkeypa
     monkeypatch.setattr(control, "by_platform", lambda cpu, accelerator: accelerator())
     for name, value in (cap | {"_STEPS_A_TRIP": 2}).items():
         monkeypatch.setattr(side_by_side, name, value)
-    t = np.random.default_rng(0).permutation(np.geomspace(1e-6, 1e6, 41))
+    # A size for each case, or the second would get the program of the first.
+    size = 41 if "MANY_LANES" in cap else 43
+    t = np.random.default_rng(0).permutation(np.geomspace(1e-6, 1e6, size))
     lowered = jax.jit(jax.vmap(lambda t: jo.minimize(fun, jnp.zeros(()), (t,)))).lower(t)
     widths = {int(n) for n in re.findall(r"exponential \S+ : tensor<(\d+)xf64>", lowered.as_text())}
-    assert widths == {41, 41 // 8} if "MANY_LANES" in cap else max(widths) < 41
+    assert widths == {size, size // 8} if "MANY_LANES" in cap else max(widths) < size
     results = lowered.compile()(t)
     assert results.success.all()
     assert_allclose(results.x, np.log(t), atol=1e-7)

@@ -6,6 +6,7 @@ names. It does not enter the code of installed libraries.
 
 import dis
 import functools
+import numbers
 import os
 import sys
 import sysconfig
@@ -24,7 +25,6 @@ _LIBRARIES = (
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
     "<frozen",
 )
-_NUMBERS = (int, float, complex, np.number)
 _VALUES = frozenset({int, float, complex, bool, str, bytes, type(None), range, slice})
 _LOADS = ("LOAD_GLOBAL", "LOAD_NAME")
 # Python calls these without the code naming them.
@@ -82,9 +82,9 @@ class _Walk:
         pending = [part for root in roots for part in self._parts(root)]
         while pending:
             value = pending.pop()
+            self.has_numbers = self.has_numbers or isinstance(value, numbers.Number)
             if type(value) in _VALUES or isinstance(value, np.generic):
                 self.marks.append((type(value), value if value == value else "nan"))
-                self.has_numbers |= isinstance(value, _NUMBERS)
             elif id(value) in seen:
                 self.marks.append(id(value))
             else:
