@@ -21,6 +21,7 @@ NEIGHBOURS, _DISTANCE = 4, 4
 # A curvature that changes by the first share is none. One that changes by the second, or that
 # keeps so few digits, is real but beyond the dtype.
 _SINGULAR, UNRESOLVED = 1 / 4, 1 / 16
+_MARGIN = 64
 
 
 class Factors(NamedTuple):
@@ -61,13 +62,18 @@ def factorise(
         shares += jnp.sign(shares) / 2
         shares = jnp.where(count % 2 == 0, shares, -shares)
         product = hessian_at(x + matmul(shares * strides, basis.rows))
-        there = lax.map(lambda row: dot(row, product(row)), basis.rows)
+        # A new length for each direction too, or its product would round as it did before.
+        stretch = 1 + irregular(strides, count + NEIGHBOURS)[0] / 2
+        there = lax.map(lambda row: dot(row, product(stretch * row)), basis.rows) / stretch
         return jnp.maximum(drift, jnp.where(soft, jnp.abs(ratio(there, basis.curvatures) - 1), 0))
 
     still, doubtful = jnp.zeros_like(roots), jnp.any(soft & (roots > 0))
     drift = control.rarely(
         doubtful, lambda: control.fori_loop(NEIGHBOURS, compare, still, unroll=False), still
     )
-    null = (roots == 0) | ~(drift < _SINGULAR)
+    # A curvature no larger than the rounding of its terms must keep as many digits as J would.
+    expected = eps * ratio(jnp.sqrt(basis.magnitudes), roots)
+    strict = jnp.clip(_MARGIN * expected, 1 / _MARGIN, _SINGULAR)
+    null = (roots == 0) | ~(drift < jnp.where(basis.is_below(4 * eps), strict, _SINGULAR))
     coarse = (drift > UNRESOLVED) | basis.is_below((eps / UNRESOLVED) ** 2)
     return Factors(basis, null, coarse & ~null, doubtful)
