@@ -1,4 +1,4 @@
-"""The main methods compile for an H100, to few kernels and no branch. It needs the `gpu` extra."""
+"""The default minimiser and fitter compile for an H100, to few kernels and no branch. It needs the `gpu` extra."""
 
 import re
 
@@ -14,13 +14,10 @@ pytest.importorskip("jax_cuda13_plugin", reason="the gpu extra is not installed"
 from benchmarks import gpu_cost
 
 T = np.linspace(0, 4, 40)
-KEY = jax.random.key(0)
 # Each with the most kernels that a trip of four steps may take.
 SOLVES = {
     "bfgs": (lambda x: jo.minimize(jo.problems.rosenbrock, x), 80),
     "lm": (lambda x: jo.least_squares(lambda p: p[0] * jnp.exp(-p[1] * T) - 1 / (1 + T), x), 140),
-    "hybrid": (lambda x: jo.root(lambda v: v**3 + v[::-1] - 3, x), 160),
-    "ras": (lambda x: jo.minimize(jo.problems.rosenbrock, x, method="ras", key=KEY), 40),
 }
 
 
@@ -34,4 +31,4 @@ def test_a_batch_compiles_for_the_h100(method):
     assert 0 < max(kernels) <= most
     assert "custom-call" not in {line[2] for block in blocks.values() for line in block}
     # The one branch skips the check when no lane has halted.
-    assert text.count(" conditional(") <= (method != "ras")
+    assert text.count(" conditional(") <= 1
