@@ -1,4 +1,4 @@
-"""The default minimiser and fitter compile for an H100, to few kernels and no branch. It needs the `gpu` extra."""
+"""BFGS and LM compile for an H100, to few kernels and no branch. It needs the `gpu` extra."""
 
 import re
 
