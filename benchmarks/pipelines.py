@@ -42,7 +42,14 @@ def layer() -> Job:
         return optx.fixed_point(cell, solver, zeros, given, max_steps=2000, throw=False).value
 
     def gradient(settle: Callable[..., Array]) -> Solve:
-        return jax.jit(jax.grad(lambda w: jnp.sum(jax.vmap(settle, (None, 0))(w, inputs) ** 2)))
+        jitted = jax.jit(jax.grad(lambda w: jnp.sum(jax.vmap(settle, (None, 0))(w, inputs) ** 2)))
+
+        def in_float32(weights: Array) -> Array:
+            # Optimistix's iteration fails on float32 while x64 is on.
+            with jax.enable_x64(False):
+                return jitted(weights)
+
+        return in_float32
 
     weights = np.float32(0.9 * weights / np.linalg.norm(weights, 2))
     return Job("Gradient of a layer", gradient(ours), gradient(peer), weights)
