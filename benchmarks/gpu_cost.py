@@ -173,7 +173,9 @@ def cost(function: Callable[..., Any], *args: Any) -> Cost:
                     total.update(waits=trips + times)
             elif op == "conditional":
                 total.update(waits=times)
-                for i, branch in enumerate(re.findall(r"%([^\s,}]+)", rest.split("metadata")[0])):
+                for i, branch in enumerate(
+                    re.findall(r"%([^\s,}]+)", re.split("control-pre|metadata", rest)[0])
+                ):
                     visit(branch, entered[label[0], i])
             elif op == "call":
                 visit(re.search(r"to_apply=%([^\s,]+)", rest)[1], times)

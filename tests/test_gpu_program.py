@@ -30,5 +30,4 @@ def test_a_batch_compiles_for_the_h100(method):
     kernels = [sum(line[2] in gpu_cost.KERNELS for line in body) for body in bodies]
     assert 0 < max(kernels) <= most
     assert "custom-call" not in {line[2] for block in blocks.values() for line in block}
-    # The one branch skips the check when no lane has halted.
-    assert text.count(" conditional(") <= 1
+    assert " conditional(" not in text

@@ -20,6 +20,8 @@ LARGEST_DENSE = 200
 _NEWTON_PRODUCTS, _SADDLE_PRODUCTS = 500, 20
 # Measurements of a bounded problem, each with more variables held. One is the rule.
 _PASSES = 4
+# Up to this size n³ products fit the fastest cache, and one fused sum beats a loop.
+_FEW = 10
 
 
 class Newton(NamedTuple):
@@ -147,7 +149,7 @@ def as_curvature(problem: Problem, basis: Basis, at: Point, faint: Array) -> Cur
     halves = basis.rows * lengths[None, :]
     halves *= lax.rsqrt(jnp.where(basis.curvatures > 0, basis.curvatures, 1))[:, None]
     inverse = jnp.diag((basis.lengths == 0).astype(halves.dtype))
-    if control.is_side_by_side():
+    if control.is_side_by_side() or problem.n <= _FEW:
         inverse += jnp.sum(halves[:, :, None] * halves[:, None, :], axis=0)
     else:
         # Row by row, since a product of matrices would keep a small solve from being one kernel.

@@ -30,7 +30,7 @@ def certify(task: Task, carry: Carry) -> Carry:
     budget = jnp.where(due, budget, 0)
     # Not a `cond`, which under `vmap` would copy the function's data for each lane.
     return control.rarely(
-        due, lambda: _after(task, carry, _verdict(task, carry, budget)), unchecked
+        due, lambda: _after(task, carry, _verdict(task, carry, budget)), unchecked, cheap=True
     )
 
 

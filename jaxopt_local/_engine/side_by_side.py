@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._parts import control
+from .._parts.status import HALTED
 from . import loop
 from .carry import Carry
 from .certify import certify
@@ -59,7 +60,11 @@ def run(task: Task, task_of: Callable[[Lanes], Task], own: Lanes, may_drop: bool
     iterate, check = iteration(lambda task: task), each(certify)
 
     def round_of(own: Lanes, carry: Carry) -> Carry:
-        return check(own, iterate(own, carry))
+        carry = iterate(own, carry)
+        if task.problem.default_stop:
+            return check(own, carry)
+        # The user's tolerances as a rule leave no lane to check.
+        return _repeat(check, lambda carry: carry.status == HALTED, False, own, carry)
 
     with control.side_by_side():
         if task.opening is None:

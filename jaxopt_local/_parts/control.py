@@ -109,8 +109,11 @@ def rarely(condition: Any, repair: Callable[[], T], usual: T, *, cheap: bool = F
     """
     if cheap and is_side_by_side():
         return select(condition, repair(), usual)
-    branches = _agreeing([lambda: select(condition, repair(), usual), lambda: usual], condition)
-    return lax.cond(in_any_lane(condition), *branches)
+
+    def repaired() -> T:
+        return select(_in_this_lane(condition), repair(), usual)
+
+    return lax.cond(in_any_lane(condition), *_agreeing([repaired, lambda: usual], condition))
 
 
 def update_if(condition: Any, update: Callable[[T, Any], T], state: T, inputs: Any) -> T:
@@ -140,6 +143,17 @@ def in_any_lane(condition: Any) -> Any:
 @in_any_lane.def_vmap
 def _any_over_lanes(size: int, batched: list[bool], condition: Any) -> tuple[Any, bool]:
     return in_any_lane(jnp.any(condition)), False
+
+
+@custom_vmap
+def _in_this_lane(condition: Any) -> Any:
+    """`condition`, given that it holds in some lane. Without `vmap` the compiler sees it true."""
+    return condition | True
+
+
+@_in_this_lane.def_vmap
+def _by_lane(size: int, batched: list[bool], condition: Any) -> tuple[Any, bool]:
+    return condition, batched[0]
 
 
 def by_platform(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:

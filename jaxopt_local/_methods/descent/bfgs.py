@@ -71,7 +71,7 @@ class BFGS(Descent):
         old = jnp.where(informed, memory.inverse, jnp.eye(problem.n, dtype=problem.dtype))
         inverse = factor * old + (outer(half, s) + outer(s, half))
         p = jnp.where(usable, -(factor * along + dot(s, g) * half + dot(half, g) * s), -g)
-        return Direction(_Memory(inverse, usable, p), p, natural=usable)
+        return Direction(_Memory(inverse, usable, p), p, natural=usable, steepest=True)
 
     def _informed(self, memory: _Memory, curvature: Curvature, rescaling: Array) -> _Memory:
         assert curvature.inverse is not None

@@ -69,7 +69,7 @@ class DenseModel(NamedTuple):
             proposal = _damped_step(self.reduced, radius)
             proposal = proposal._replace(gain=gain(proposal.step))
         else:
-            blank = no_proposal(units, jnp.zeros_like(r))
+            blank = no_proposal(units)
             proposal = within_box(solve, gain, scaled_room(room, units), blank)
         return unscaled(proposal, units, room)
 
@@ -88,8 +88,8 @@ def _damped_step(reduced: qr.Reduced, radius: Array) -> Proposal:
         step = inverse.solve(c)
         length = norm(step)
         fits = length <= _SLACK * radius
-        newton, full, basis = control.select(
-            tries == _MAX_DAMPINGS, (step, fits, inverse.rows), (last.newton, last.full, last.basis)
+        newton, full = control.select(
+            tries == _MAX_DAMPINGS, (step, fits), (last.newton, last.full)
         )
 
         def shorten() -> tuple[Array, Array]:
@@ -98,9 +98,9 @@ def _damped_step(reduced: qr.Reduced, radius: Array) -> Proposal:
             return step / excess, damping + (excess - 1) / jnp.fmin(rate, ceiling)
 
         step, damping = control.cond(fits, lambda: (step, damping), shorten)
-        proposal = Proposal(step, last.gain, newton, full, basis)
+        proposal = Proposal(step, last.gain, newton, full)
         return proposal, damping, jnp.where(fits, 0, tries - 1)
 
-    blank = no_proposal(r[0], jnp.zeros_like(r))
+    blank = no_proposal(r[0])
     start = (blank, jnp.zeros_like(radius), jnp.int32(_MAX_DAMPINGS))
     return control.while_loop(lambda carry: carry[2] > 0, attempt, start)[0]

@@ -1,7 +1,7 @@
 """The step that a linear model proposes, and how it is kept inside a box."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,14 +21,12 @@ class Proposal(NamedTuple):
         gain: The fall in the cost that the model predicts, as a share of ‖r‖².
         newton: The undamped Gauss-Newton step; infinite if it is not known.
         full: Whether `step` is the model's minimum, not held back by the radius.
-        basis: Orthonormal rows that span the directions in which the residuals change, if known.
     """
 
     step: Array
     gain: Array
     newton: Array
     full: Array
-    basis: Any = None
 
 
 def within_box(
@@ -87,6 +85,6 @@ def unscaled(proposal: Proposal, units: Array, room: Box | None) -> Proposal:
     return proposal._replace(step=step, newton=proposal.newton * units)
 
 
-def no_proposal(like: Array, basis: Any = None) -> Proposal:
+def no_proposal(like: Array) -> Proposal:
     zeros = jnp.zeros_like(like)
-    return Proposal(zeros, jnp.zeros((), like.dtype), zeros, jnp.asarray(False), basis)
+    return Proposal(zeros, jnp.zeros((), like.dtype), zeros, jnp.asarray(False))
