@@ -35,6 +35,8 @@ from .stationary_point import SLACK, Halt, examine
 _COLLAPSE = 16
 # Far from the point, rounding grows with x, and the curvature is only a rough guide to it.
 _FAR_MARGIN = 8
+# A stride that f's noise has drowned is widened by this much at a time.
+_WIDER = 16
 
 
 class _State(NamedTuple):
@@ -163,9 +165,8 @@ class MinimumCheck(Check):
         slopes = matvec(halt.basis.rows, point.grad - jnp.where(confirming, origin.grad, 0))
         collapses, suffices = self._after_newton_step(halt, point, probe, slopes, terms)
         polished = trying & collapses & self.moves
-        holds = finite & (jnp.abs(slopes - lines.response) < jnp.abs(lines.response) / 2)
-        holds &= probe.mismatch() <= jnp.abs(probe.change) / 4
-        doubtful = halt.basis.is_present() & ~(holds & confirming)
+        doubtful, widens = _after_stride(halt, state.scan.length, probe, slopes, confirming)
+        confirming &= ~widens
         pending = jnp.where(line <= CONFIRM, to_scan(lines, doubtful), state.pending)
 
         # ... or one of a scan, as Newton's step becomes if it fails.
@@ -179,7 +180,7 @@ class MinimumCheck(Check):
             halt.excusable(),
             problem.eps,
         )
-        confirms = polished | (trying & (halt.newton.gain <= halt.noise) & ~falls)
+        confirms = polished | widens | (trying & (halt.newton.gain <= halt.noise) & ~falls)
         # A gain that only brings x nearer to a wall of NaN is no reason to go on.
         walled = (scan.power < 0) & (falls | (~finite & (line == NEWTON)))
         walled &= jnp.all(jnp.abs(move) <= SLACK * problem.tolerance(origin.x))
@@ -199,12 +200,13 @@ class MinimumCheck(Check):
         following = jnp.min(jnp.where(wanted, index, len(index)))
         line = jnp.where(confirms, CONFIRM, jnp.where(leaves, following, line))
         length = lines.expected.at[line].get(mode="clip")
+        length = jnp.where(widens, _WIDER * state.scan.length, length)
         # A scan comes from a short length, so as to leap over nothing. That along x itself visits
         # zero, where a lost well often lies; the others would land beside it, on rounding alone.
         short = jnp.where(line == len(index) - 1, SHORT / 2, jnp.full_like(length, 0.6 * SHORT))
         length = jnp.where(confirms | ((length > 0) & (length < short)), length, short)
         after = _State(
-            control.select(polished | (falls & ~confirming), point, state.best),
+            control.select(polished | (falls & (state.line != CONFIRM)), point, state.best),
             line,
             jnp.where(scanned, ~(leaves | noisy), state.backwards),
             control.select(confirms | confirming | scanned, Scan.begin(length), scan),
@@ -243,6 +245,21 @@ class MinimumCheck(Check):
             # Products reveal only the directions that mattered at the old point.
             suffices &= probe.change >= -probe.noise
         return collapses, suffices
+
+
+def _after_stride(
+    halt: Halt, length: Array, probe: Probe, slopes: Array, confirming: Array
+) -> tuple[Array, Array]:
+    """Which directions the confirming stride leaves in doubt, and whether to take a wider one.
+
+    Where the slopes hold and only the value is off, f is noisier than its terms suggest.
+    """
+    response = ratio(length, halt.lines.sizes[CONFIRM]) * halt.lines.response
+    holds = confirming & (jnp.abs(slopes - response) < jnp.abs(response) / 2)
+    absent = ~halt.basis.is_present()
+    agrees = jnp.isfinite(probe.change) & (probe.mismatch() <= jnp.abs(probe.change) / 4)
+    widens = confirming & ~agrees & jnp.all(holds | absent) & (probe.mismatch() <= halt.excusable())
+    return ~((holds & agrees) | absent), widens & (length > 0) & (_WIDER * length <= SHORT**2)
 
 
 def _trial(halt: Halt, state: _State) -> Array:
