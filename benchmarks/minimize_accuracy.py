@@ -40,7 +40,6 @@ class Run(NamedTuple):
     x: np.ndarray
     success: bool
     nfev: int
-    no_minimum: bool = False
 
 
 def _switch(objectives: list[Any], x: Array, index: Array) -> Array:
@@ -110,8 +109,7 @@ def ours(method: str, case: Case) -> Run:
         # An open box saves compiling every method twice. The defaults are run as users run them.
         box = jo.Bounds(*np.outer([-np.inf, np.inf], np.ones_like(case.x0)))
     result = jo.minimize(case.family, case.x0, (case.index,), method=method, bounds=box)
-    no_minimum = bool(result.status == jo.Status.NO_MINIMUM)
-    return Run(np.array(result.x), bool(result.success), int(result.nfev), no_minimum)
+    return Run(np.array(result.x), bool(result.success), int(result.nfev))
 
 
 def with_scipy(method: str, case: Case) -> Run:
@@ -135,6 +133,26 @@ def _beats(lower: float, value: float) -> bool:
     return not value <= lower + 1e-6 * abs(lower) + 1e-8
 
 
+def is_on_a_tail(case: Case, x: np.ndarray) -> bool:
+    """Whether the least value near x lies at infinity, judged by SciPy alone.
+
+    Some variable has run far, and with the others refitted f is no higher twice as far out, yet
+    higher back where that variable started.
+    """
+    lower, upper = case.box or np.outer([-np.inf, np.inf], np.ones_like(x))
+    value = case.value_and_grad(x)[0]
+
+    def held_at(i: int, place: float) -> float:
+        held = np.arange(x.size) == i
+        box = (np.where(held, place, lower), np.where(held, place, upper))
+        starts = (np.clip(start, *box) for start in (x, x * place / x[i]))
+        return min(_restart(case._replace(box=box), start)[1] for start in starts)
+
+    far = (np.abs(x) > 2 * np.abs(case.x0)) & np.isinf(np.where(x > 0, upper, lower))
+    level = value + 1e-12 * abs(value)
+    return any(held_at(i, 2 * x[i]) <= level < held_at(i, case.x0[i]) for i in np.flatnonzero(far))
+
+
 def score(cases: list[Case], solvers: dict[str, Callable[[Case], Run]]) -> list[list[Any]]:
     tallies: dict[str, Any] = {name: collections.Counter() for name in solvers}
     evaluations = collections.defaultdict(list)
@@ -146,10 +164,11 @@ def score(cases: list[Case], solvers: dict[str, Callable[[Case], Run]]) -> list[
             value = values[name]
             gains = not np.isfinite(value) or _beats(_restart(case, run.x)[1], value)
             solved = not gains and not _beats(best, value)
+            denied = solved and not run.success
+            tail = denied and is_on_a_tail(case, run.x)
             tallies[name].update(
-                solved=solved, false=run.success and gains, denied=solved and not run.success
+                solved=solved, false=run.success and gains, denied=denied and not tail, tails=tail
             )
-            tallies[name].update(tails=solved and run.no_minimum)
             evaluations[name].append(run.nfev)
     return [
         [
@@ -168,7 +187,7 @@ def tables(methods: Sequence[str] = METHODS) -> Iterator[Table]:
         "Solved",
         "False successes",
         "Solved but reported failed",
-        "Of those, as `NO_MINIMUM`",
+        "Rightly failed on a tail",
         "Median evaluations",
     ]
     solvers: dict[str, Callable[[Case], Run]] = {
@@ -189,7 +208,8 @@ def tables(methods: Sequence[str] = METHODS) -> Iterator[Table]:
         "A gain is one above 1e-6·|f| + 1e-8. A false success is one from which a tight "
         "restart gains. Solved means that neither a restart nor any other solver gains, so a "
         "higher local minimum counts as neither. Where the least value lies at infinity, a run "
-        "that comes near it counts as solved here, although its right status is a failure.",
+        "that comes near it counts as solved, and a failure is then the right report. SciPy judges "
+        "that, by refitting with a variable held twice as far out.",
         columns,
         score(cases, solvers | peers),
     )
