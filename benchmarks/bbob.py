@@ -1,6 +1,7 @@
 """The derivative-free methods on COCO's 24 BBOB functions, against SciPy and the cma package."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -22,6 +23,9 @@ EVALUATIONS_PER_VARIABLE = 2000
 TARGETS = 10.0 ** np.linspace(2, -8, 51)
 # Starts are uniform in ±4, and every method that takes a first scale gets this one.
 START, SCALE = 4.0, 2.0
+# For restarts with doubling populations. The stopping rule was chosen on instances 1 to 3.
+DOUBLING_N, DOUBLING_BUDGET, DOUBLING_INSTANCES = 5, 25_000, range(4, 9)
+FIRST_POPULATION, EDGE = 8, 5.0
 
 OURS = {
     "nelder-mead": jo.NelderMead(scale=SCALE),
@@ -43,10 +47,10 @@ class Finished(Exception):
 class Scored:
     """One function, which keeps the lowest error seen within the budget."""
 
-    def __init__(self, function: int, n: int, instance: int) -> None:
+    def __init__(self, function: int, n: int, instance: int, budget: int) -> None:
         self.problem = cocoex.BareProblem("bbob", function, n, instance)
         self.minimum = self.problem.best_value()
-        self.left = EVALUATIONS_PER_VARIABLE * n
+        self.left = budget
         self.error = np.inf
 
     @property
@@ -65,12 +69,22 @@ class Scored:
         return [np.nan if self.finished else self(x) for x in points]
 
 
-def suite(n: int) -> list[Scored]:
-    return [Scored(f, n, instance + 1) for f in range(1, 25) for instance in range(INSTANCES[n])]
+def suite(n: int, instances: range | None = None, budget: int | None = None) -> list[Scored]:
+    instances, budget = (
+        instances or range(1, INSTANCES[n] + 1),
+        budget or EVALUATIONS_PER_VARIABLE * n,
+    )
+    return [Scored(f, n, instance, budget) for f in range(1, 25) for instance in instances]
 
 
 def score(functions: list[Scored]) -> float:
     return float(np.mean([function.error <= TARGETS for function in functions]))
+
+
+@jax.jit
+def _advance(searches: jo.AskTell, values: jax.Array) -> tuple[jo.AskTell, Any, Any]:
+    searches = jax.vmap(jo.AskTell.tell)(searches, values)
+    return searches, searches.ask(), searches.done
 
 
 def run_ours(method: jo.Method, n: int, stop: jo.Stop | None = None) -> list[Scored]:
@@ -89,11 +103,6 @@ def run_ours(method: jo.Method, n: int, stop: jo.Stop | None = None) -> list[Sco
     def renew(old: jo.AskTell, new: jo.AskTell) -> jo.AskTell:
         return jax.tree.map(lambda a, b: jnp.where(old.done, b, a), old, new)
 
-    @jax.jit
-    def advance(searches: jo.AskTell, values: jax.Array) -> tuple[jo.AskTell, Any, Any]:
-        searches = jax.vmap(jo.AskTell.tell)(searches, values)
-        return searches, searches.ask(), searches.done
-
     def keys(round_: int) -> jax.Array:
         return jax.random.split(jax.random.key(round_), len(functions))
 
@@ -102,11 +111,48 @@ def run_ours(method: jo.Method, n: int, stop: jo.Stop | None = None) -> list[Sco
     while not all(function.finished for function in functions):
         pairs = zip(functions, np.array(points), strict=True)
         values = np.array([function.values(rows) for function, rows in pairs])
-        searches, points, done = advance(searches, values)
+        searches, points, done = _advance(searches, values)
         if any(not functions[lane].finished for lane in np.flatnonzero(np.asarray(done))):
             restarts += 1
             searches = renew(searches, begin(keys(restarts)))
             points = searches.ask()
+    return functions
+
+
+def ours_doubling(functions: list[Scored]) -> list[Scored]:
+    """Every function has one solve with each population in turn, until its budget is spent."""
+
+    def begin(population: int, key: jax.Array) -> jo.AskTell:
+        start_key, key = jax.random.split(key)
+        x0 = jax.random.uniform(start_key, (DOUBLING_N,), minval=-START, maxval=START)
+        method = jo.CMAES(population, scale=SCALE)
+        return jo.ask_tell(x0, method=method, key=key, bounds=(-EDGE, EDGE))
+
+    population = FIRST_POPULATION
+    while not all(function.finished for function in functions):
+        keys = jax.random.split(jax.random.key(population), len(functions))
+        searches = jax.jit(jax.vmap(functools.partial(begin, population)))(keys)
+        points, done = searches.ask(), searches.done
+        while lanes := [i for i in np.flatnonzero(~np.asarray(done)) if not functions[i].finished]:
+            points, values = np.array(points), np.zeros(points.shape[:2])
+            values[lanes] = [functions[lane].values(points[lane]) for lane in lanes]
+            searches, points, done = _advance(searches, values)
+        population *= 2
+    return functions
+
+
+def peer_doubling(functions: list[Scored]) -> list[Scored]:
+    generator = np.random.default_rng(0)
+    for function in functions:
+        population = FIRST_POPULATION
+        with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore"):
+            while True:
+                x0, seed = (
+                    generator.uniform(-START, START, DOUBLING_N),
+                    generator.integers(1, 2**30),
+                )
+                cma_package(function, x0, seed, popsize=population, bounds=[-EDGE, EDGE])
+                population *= 2
     return functions
 
 
@@ -126,14 +172,29 @@ def scipy_nelder_mead(function: Scored, x0: np.ndarray, seed: int) -> None:
     scipy.optimize.minimize(function, x0, method="Nelder-Mead", options=options)
 
 
-def cma_package(function: Scored, x0: np.ndarray, seed: int) -> None:
-    strategy = cma.CMAEvolutionStrategy(x0, SCALE, {"seed": int(seed), "verbose": -9})
+def cma_package(function: Scored, x0: np.ndarray, seed: int, **options: Any) -> None:
+    strategy = cma.CMAEvolutionStrategy(x0, SCALE, {"seed": int(seed), "verbose": -9, **options})
     while not strategy.stop():
         points = strategy.ask()
         strategy.tell(points, [function(x) for x in points])
 
 
 PEERS = {"SciPy Nelder-Mead, adaptive": scipy_nelder_mead, "cma package": cma_package}
+
+
+def doubling_table() -> Table:
+    rows = [
+        [name, score(run(suite(DOUBLING_N, DOUBLING_INSTANCES, DOUBLING_BUDGET)))]
+        for name, run in (("cma-es", ours_doubling), ("cma package", peer_doubling))
+    ]
+    return Table(
+        "CMA-ES on BBOB with doubling populations",
+        f"The same share at n = {DOUBLING_N}, in a box of ±{EDGE:g}, within {DOUBLING_BUDGET:,} "
+        f"evaluations, over {len(DOUBLING_INSTANCES)} instances. The population starts at "
+        f"{FIRST_POPULATION} and doubles whenever a solve ends.",
+        ["Method", "Targets reached"],
+        rows,
+    )
 
 
 def tables() -> Iterator[Table]:
@@ -153,6 +214,7 @@ def tables() -> Iterator[Table]:
         ["Method", *(f"n = {n}" for n in DIMENSIONS)],
         rows,
     )
+    yield doubling_table()
 
 
 if __name__ == "__main__":

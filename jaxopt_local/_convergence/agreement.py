@@ -133,6 +133,17 @@ def has_closed_in(problem: Problem, record: Record, run: Run, window: Window) ->
     )
 
 
+def is_level(problem: Problem, run: Run, window: Window, thickness: Array) -> Array:
+    """Whether the window's values bound the slope in every direction, so no restart is needed.
+
+    `thickness` is the least spread of its points, for each variable. On a ridge the values stay
+    steep however far a search shrinks. The tolerance is Dennis and Schnabel's for a gradient.
+    """
+    share = jnp.min(thickness / jnp.maximum(jnp.abs(run.x), 1))
+    slope = jnp.maximum(value_range(window), problem.eps * jnp.abs(run.f)) / share
+    return (slope < problem.eps ** (1 / 3) * jnp.abs(run.f)) & (problem.eps <= COARSE)
+
+
 def conclude(
     problem: Problem,
     record: Record,
@@ -142,6 +153,7 @@ def conclude(
     *,
     closed_in: Array | bool,
     restart: bool,
+    follows_valleys: bool,
 ) -> tuple[Record, Array]:
     """Weigh a settled run against the record. Gives the new record, and the status."""
     checking, found = jnp.isfinite(record.f), jnp.isfinite(run.f)
@@ -174,6 +186,9 @@ def conclude(
     # A run can agree by chance, more so with few digits or a search that has been wrong before.
     doubted = (after.gains + after.misses > 0) | (problem.eps > COARSE)
     needed = 1 + doubted.astype(jnp.int32) + (after.gains > 3).astype(jnp.int32)
+    # One pit that is lower may be the minimum that an early run fell short of.
+    pitted = follows_valleys and checking & _is_other_pit(problem, record, run, window)
+    pitted &= (misses & (after.gains + after.misses > 1)) | (gains & (after.gains > 2))
     status = first_of(
         ((after.agreements >= needed) | (after.approaches >= _ENOUGH_APPROACHES), Status.CONVERGED),
         (~jnp.isfinite(after.f) & (after.misses >= _MOST_BLIND_RUNS), Status.NON_FINITE),
@@ -181,6 +196,7 @@ def conclude(
             after.misses >= _MOST_MISSES,
             first_of((found, Status.STALLED), otherwise=Status.NON_FINITE),
         ),
+        (pitted, Status.STALLED),
         (not restart and after.gains > 0, Status.STALLED),
     )
     return after._replace(kick=kick), status
@@ -210,6 +226,17 @@ def _resolution(problem: Problem, x: Array) -> Array:
 def _has_returned(problem: Problem, record: Record, run: Run) -> Array:
     near = jnp.maximum(problem.eps**0.25 * stride(problem, record), _resolution(problem, record.x))
     return jnp.all(jnp.abs(run.x - record.x) <= near)
+
+
+def _is_other_pit(problem: Problem, record: Record, run: Run, window: Window) -> Array:
+    """Whether the run has ended close by in a sharp pit of its own, so that f is rough throughout.
+
+    On one ridge, the ends of two runs differ by little beside the height from which they came.
+    """
+    difference, scatter = jnp.abs(run.f - record.f), value_range(window)
+    near = jnp.all(jnp.abs(run.x - record.x) <= 2 * _CLOSING * stride(problem, record))
+    sharp = (scatter > problem.eps**0.5 * difference) & (scatter <= difference)
+    return near & sharp & (_CLOSING * difference >= jnp.abs(run.first - record.f))
 
 
 def _rounding(problem: Problem, run: Run) -> Array:

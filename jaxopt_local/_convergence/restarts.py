@@ -10,7 +10,7 @@ from .._parts import control
 from .._parts.draws import Draws
 from .._parts.problem import Problem
 from .._parts.protocol import Method, Point, Step
-from .._parts.status import Status, code
+from .._parts.status import Status, code, first_of
 from .._parts.vectors import largest
 from . import agreement
 
@@ -71,6 +71,10 @@ class Restarted(Method):
         """Whether short windows and a short check are evidence enough."""
         return False
 
+    def _thickness(self, state: Any) -> Array | None:
+        """The spread of each variable given those before it, for a search that follows valleys."""
+        return None
+
     def _window_length(self, problem: Problem, population: int) -> int:
         """The trials in a window: enough evaluations to try every direction both ways."""
         spare = 2 if self._rarely_stalls(problem) else 8
@@ -97,9 +101,9 @@ class Restarted(Method):
         judge, fixed = lax.stop_gradient((self, problem))
         monitor = control.update_if(
             due,
-            lambda monitor, draws: judge._review(fixed, monitor, point.f.size, draws),
+            lambda monitor, given: judge._review(fixed, monitor, point.f.size, *given),
             state.monitor._replace(window=window, run=run),
-            draws,
+            (draws, self._thickness(state.search)),
         )
         search, trial = control.rarely(
             due & monitor.opens,
@@ -120,7 +124,12 @@ class Restarted(Method):
         )
 
     def _review(
-        self, problem: Problem, monitor: _Monitor, population: int, draws: Draws
+        self,
+        problem: Problem,
+        monitor: _Monitor,
+        population: int,
+        draws: Draws,
+        thickness: Array | None,
     ) -> _Monitor:
         """Close a window, and with it the run if that has settled."""
         window, trials = monitor.window, self._window_length(problem, population)
@@ -132,20 +141,30 @@ class Restarted(Method):
         monitor = monitor._replace(
             run=run, x_change=x_change, f_change=f_change, opens=settled | closed_in
         )
+        lowest = settled & (run.f <= monitor.record.f)
+        level = thickness is not None and lowest & agreement.is_level(
+            problem, run, window, thickness
+        )
         monitor = control.rarely(
             monitor.opens,
-            lambda: self._restart(problem, monitor, draws, closed_in),
+            lambda: self._restart(problem, monitor, draws, closed_in, thickness is not None),
             monitor,
             cheap=True,
         )
-        return monitor._replace(window=agreement.empty_window(problem))
+        status = first_of((level, Status.CONVERGED), otherwise=monitor.status)
+        return monitor._replace(window=agreement.empty_window(problem), status=status)
 
     def _restart(
-        self, problem: Problem, monitor: _Monitor, draws: Draws, closed_in: Array | bool
+        self,
+        problem: Problem,
+        monitor: _Monitor,
+        draws: Draws,
+        closed_in: Array | bool,
+        follows_valleys: bool,
     ) -> _Monitor:
         record, status = agreement.conclude(
             problem, monitor.record, monitor.run, monitor.window, draws,
-            closed_in=closed_in, restart=self.restart,
+            closed_in=closed_in, restart=self.restart, follows_valleys=follows_valleys,
         )  # fmt: skip
         kick, least = record.kick, agreement.stride(problem, record)
         # Until some value is finite, each run looks twice as far from the start as the last.

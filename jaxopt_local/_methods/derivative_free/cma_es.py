@@ -1,7 +1,7 @@
 """The covariance matrix adaptation evolution strategy."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -66,6 +66,9 @@ class CMAES(Search):
 
     def default_max_steps(self, n: int) -> int:
         return 3000 + 300 * n + 10 * n * n
+
+    def _thickness(self, state: tuple[_State, Any]) -> Array:
+        return jnp.abs(jnp.diagonal(state[0].factor))
 
     def begin(self, centre: Array, scale: Array, draws: Draws) -> Move:
         size = self.population or 4 + int(3 * math.log(centre.size))
