@@ -13,7 +13,7 @@ from pathlib import Path
 from .report import write_report
 
 ROOT = Path(__file__).parents[1]
-RESULTS = ROOT / "build" / "benchmarks"
+RESULTS = ROOT / "docs" / "benchmarks"
 
 SPEED = (
     "batch_speed",

@@ -23,10 +23,19 @@ def soft_maximum(x: Array) -> Array:
     return jax.nn.logsumexp(rows @ x) + 0.01 * jnp.sum(x**2)
 
 
+def wells(x: Array) -> Array:
+    return jnp.sum((x**2 - 1) ** 2) + 0.1 * jnp.sum(x * jnp.roll(x, 1))
+
+
+def singular_wells(x: Array) -> Array:
+    return jnp.sum((x[:3] ** 2 - 1) ** 2) + jnp.sum((x[3:] - x[:3]) ** 4)
+
+
 PROBLEMS = [
     ("Rosenbrock", jo.problems.rosenbrock, 2),
-    ("Himmelblau", jo.problems.himmelblau, 2),
     ("Log-sum-exp", soft_maximum, 5),
+    ("Singular minima", singular_wells, 6),
+    ("Quartic wells", wells, 8),
     ("Rosenbrock", jo.problems.rosenbrock, 10),
     ("Rosenbrock", jo.problems.rosenbrock, 20),
 ]
@@ -47,7 +56,6 @@ def _entrants(fun: peers.Objective, starts: Array) -> dict[Who, Entrant]:
 
     entrants = {
         (OURS, "vmap"): jitted(jax.vmap(solve), starts),
-        (OURS, "jit(multistart)"): jitted(lambda x0: jo.multistart(fun, x0).runs.x, starts),
         (OURS, "multistart"): eager(lambda: jo.multistart(fun, starts).runs.x),
         OBJECTIVE: jitted(lambda x: lax.map(jax.value_and_grad(fun), x), jnp.tile(starts, (16, 1))),
     }
@@ -116,7 +124,6 @@ def tables() -> Iterator[Table]:
             "Problem",
             "`vmap`, over peers under `vmap`",
             "`vmap`",
-            "Jitted `multistart`",
             "Eager `multistart`",
         ],
         ratios,
@@ -134,9 +141,9 @@ def tables() -> Iterator[Table]:
     )
     yield Table(
         f"{STARTS:,} BFGS solves: times",
-        f"Optimistix has tolerances of {PEER_TOLERANCE:g}. The other peers stop at a gradient of "
-        f"{GTOL:g}, which is earlier than we do: the last column is the median reached. Optax "
-        f"runs its L-BFGS. SciPy's time is scaled up from the first {_SAMPLE} starts.",
+        f"Optimistix has tolerances of {PEER_TOLERANCE:g} and 2,000 steps. The other peers stop at "
+        f"a gradient of {GTOL:g}, which is earlier than we do: the last column is the median "
+        f"reached. Optax runs its L-BFGS. SciPy's time is scaled up from {_SAMPLE} starts.",
         ["Problem", "Solver", "Schedule", "Compile (s)", "Run (ms)", "Solved", "Gradient"],
         [row for rows in details for row in rows],
     )

@@ -130,7 +130,7 @@ def tables() -> Iterator[Table]:
         "Trace and compile one Levenberg-Marquardt solve",
         "Seconds from empty caches, and the number of fused kernels.",
         ["Model", "Ours", "Optimistix", "JAXopt", "Speed-up on Optimistix"],
-        [_compile_row(name, CASES[name]) for name in ("Gaussian peak", "Exponential decay")],
+        [_compile_row("Gaussian peak", CASES["Gaussian peak"])],
         speedups=["Speed-up on Optimistix"],
     )
 

@@ -14,20 +14,13 @@ import jaxopt_local as jo
 from jaxopt_local._engine import side_by_side
 
 from . import peers
+from .batch_speed import singular_wells, wells
 from .gpu_cost import Cost, cost
 from .harness import Table, show
 
 LANES, MANY_LANES, RESTARTS = 4096, 65_536, 1024
 PEER_TOLERANCE = 1e-9
 TIMES = np.linspace(0, 4, 40)
-
-
-def wells(x: Array) -> Array:
-    return jnp.sum((x**2 - 1) ** 2) + 0.1 * jnp.sum(x * jnp.roll(x, 1))
-
-
-def singular_wells(x: Array) -> Array:
-    return jnp.sum((x[:3] ** 2 - 1) ** 2) + jnp.sum((x[3:] - x[:3]) ** 4)
 
 
 def ripples(x: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import scipy.optimize
 from jax import Array
 
@@ -53,6 +54,21 @@ def large_problems() -> Table:
         ["Problem", "jaxopt_local", "Optax", "JAXopt", "SciPy", "Speed-up"],
         rows,
         speedups=["Speed-up"],
+    )
+
+
+def batch_of_one() -> Table:
+    def solve(x0: Array) -> Array:
+        return jo.minimize(paired_rosenbrock, x0, stop=jo.Stop(gtol=1e-5)).x
+
+    x0 = jax.random.uniform(jax.random.key(0), (1, LARGE), minval=-0.1, maxval=0.1)
+    entrants = {"alone": jitted(solve, x0[0]), "batched": jitted(jax.vmap(solve), x0)}
+    alone, batched = (timing.run for timing in race(entrants).values())
+    return Table(
+        "A `vmap` of one",
+        "The paired Rosenbrock solve above, in seconds.",
+        ["Without `vmap`", "With", "With ÷ without"],
+        [[alone, batched, batched / alone]],
     )
 
 
@@ -127,22 +143,30 @@ def scaling() -> Table:
 
 
 def compilation() -> Table:
-    solvers = [
+    def equations(x: Array, _: Any = None) -> Array:
+        return x**3 + jnp.roll(x, 1) - 3
+
+    minimisers = [
         lambda x0: jo.minimize(rosenbrock, x0).x,
         peers.optimistix_bfgs(rosenbrock, 1e-9),
         peers.optax_lbfgs(rosenbrock, 1e-6),
         peers.jaxopt_solver("BFGS", rosenbrock, 1e-6),
     ]
+    root_finders = [
+        lambda x0: jo.root(equations, x0).x,
+        lambda x0: optx.root_find(equations, optx.Dogleg(1e-9, 1e-9), x0, throw=False).value,
+    ]
     rows = []
-    for n in (2, 10):
-        builds = race_to_compile(solvers, np.zeros(n))
-        cells = [f"{seconds:.2f} ({kernels})" for seconds, kernels in builds]
-        rows.append([f"Rosenbrock, n = {n}", *cells, builds[1][0] / builds[0][0]])
+    for name, solvers in (("`minimize`", minimisers), ("`root`", root_finders)):
+        builds = race_to_compile(solvers, np.zeros(4))
+        cells = [f"{seconds:.2f} ({kernels})" for seconds, kernels in builds] + ["", ""]
+        rows.append([name, *cells[:4], builds[1][0] / builds[0][0]])
     return Table(
-        "Tracing and compiling one BFGS solve",
-        "Seconds from empty caches, and the number of fused kernels. The check of the answer "
-        "holds two thirds of ours, and no peer has one. Optax runs its L-BFGS.",
-        ["Problem", "jaxopt_local", "Optimistix", "Optax", "JAXopt", "Speed-up on Optimistix"],
+        "Tracing and compiling one solve",
+        "Four variables. Seconds from empty caches, and the number of fused kernels. Optimistix "
+        "runs its BFGS and its dogleg method, and Optax its L-BFGS. The check of the answer holds "
+        "two thirds of our kernels, and no peer has one.",
+        ["Call", "jaxopt_local", "Optimistix", "Optax", "JAXopt", "Speed-up on Optimistix"],
         rows,
         speedups=["Speed-up on Optimistix"],
     )
@@ -181,7 +205,8 @@ def eager_calls() -> Table:
 
 
 def tables() -> Iterator[Table]:
-    for table in (large_problems, schedules, gradients, scaling, eager_calls, compilation):
+    jobs = (large_problems, batch_of_one, schedules, gradients, scaling, eager_calls, compilation)
+    for table in jobs:
         yield table()
 
 

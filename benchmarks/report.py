@@ -19,7 +19,8 @@ GPU, where speed has only been modelled.
 Every comparison is made within one process, in float64, with the
 solvers taking turns. A time is that of the fastest warm run; compiling is timed apart. A speed-up
 below 1 means that the peer wins. On a shared virtual machine one time can be off by a third, so
-read small differences as ties.
+read small differences as ties. [benchmarks/](benchmarks) holds each run's rows, and `--only`
+reruns some and keeps the rest.
 """
 
 
@@ -31,7 +32,9 @@ def write_report(
     columns = ["Hardware", *next(iter(setups.values()))["versions"]]
     parts = [
         _INTRODUCTION,
-        Table("Hardware and versions", "Accuracy is measured on the newest JAX.", columns, rows)
+        Table(
+            "Hardware and versions", "Accuracy and the model are for the newest JAX.", columns, rows
+        )
         .markdown()
         .replace("###", "##"),
         "## Speed\n\n![Speed-ups over the peers](images/speed.png)\n",
