@@ -63,6 +63,20 @@ def test_small_solves_run_one_at_a_time_and_shared_data_in_lock_step():
     assert shapes(2000) == {(10, 2000)}
 
 
+@pytest.mark.parametrize(
+    ("solver", "function", "most"),
+    [
+        (jo.minimize, lambda x: fun(x, 2), 275),
+        (jo.least_squares, lambda x: x[0] * jnp.exp(-x[1] * T) + x[2] - 1 / T, 340),
+        (jo.root, lambda x: x**3 + jnp.roll(x, 1) - 3, 250),
+    ],
+    ids=["minimize", "least_squares", "root"],
+)
+def test_the_kernels_that_set_the_time_of_a_first_call(solver, function, most):
+    compiled = jax.jit(lambda x: solver(function, x).x).lower(np.ones(3)).compile()
+    assert 0 < compiled.as_text().count(" fusion(") <= most
+
+
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton", "cg"])
 def test_the_copies_of_the_objective_and_no_library_call(method):
     """One serves the method and the probes of its check, and one the products with the Hessian."""

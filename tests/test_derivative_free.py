@@ -270,6 +270,28 @@ def test_search_that_may_not_restart_reports_an_early_collapse():
     assert result.status == jo.Status.STALLED and result.fun > 1
 
 
+def test_cma_es_confirms_by_a_fresh_search_only_where_its_values_leave_a_doubt():
+    def schaffer(x):
+        radii = jnp.hypot(x[1:], x[:-1])
+        return jnp.sum(jnp.sqrt(radii) * (1 + jnp.sin(50 * radii**0.2) ** 2))
+
+    funs = [lambda x: 1 + squares(x), lambda x: 1 + jnp.sum(jnp.abs(x)), schaffer]
+
+    def solve(index, seed):
+        fun, key = functools.partial(jax.lax.switch, index, funs), jax.random.key(seed)
+        return jo.minimize(fun, np.linspace(1, 3, 5), method="cma-es", key=key, history=400)
+
+    lanes = np.arange(3 * SEEDS)
+    results = jax.device_get(jax.jit(jax.vmap(solve))(lanes // SEEDS, lanes))
+    smooth, kinked, rough = (lanes // SEEDS == index for index in range(3))
+    assert np.all(results.success[smooth | kinked])
+    assert np.abs(results.x[smooth | kinked]).max() < 1e-6
+    # The smooth solves end within a few generations of reaching the rounding of f.
+    arrival = np.argmax(results.history.fun < 1 + 1e-14, axis=1)
+    assert np.all((results.nit - arrival)[smooth] < arrival[smooth] / 4)
+    assert np.median(results.nfev[rough]) < 25_000
+
+
 def test_cma_es_learns_the_inverse_hessian():
     rotation = scipy.stats.ortho_group.rvs(6, random_state=0)
     root = 10 ** np.linspace(0, 3, 6)[:, None] * rotation

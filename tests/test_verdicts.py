@@ -118,6 +118,18 @@ def test_a_saddle_on_a_bound_that_holds_by_a_hair(method):
     assert_allclose(result.x, [1, 1], atol=1e-7)
 
 
+def test_terms_that_cancel_do_not_set_off_a_scan_of_every_direction():
+    def fun(x, offset):
+        return (offset + jnp.sum(jnp.cosh(x - 1))) - (offset + 8)
+
+    plain, cancelling = (jo.minimize(fun, np.linspace(-1, 2, 8), (c,)) for c in (0.0, 1e3))
+    for result in (plain, cancelling):
+        assert result.success
+        assert_allclose(result.x, 1, atol=1e-6)
+        # A scan takes two probes of each variable at the least.
+        assert result.nfev - result.nit < 2 * 8
+
+
 def test_a_steady_fall_is_not_excused_as_noise():
     """The slope of this angle comes out as zero at p[0] = 0, and the start is far above."""
 
