@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from jax import lax
 from jax.scipy import stats
 from numpy.testing import assert_allclose
@@ -128,6 +129,22 @@ def test_terms_that_cancel_do_not_set_off_a_scan_of_every_direction():
         assert_allclose(result.x, 1, atol=1e-6)
         # A scan takes two probes of each variable at the least.
         assert result.nfev - result.nit < 2 * 8
+
+
+def test_coordinate_descent_does_not_halt_where_one_variable_has_arrived():
+    def fun(x):
+        return jnp.sum(jnp.cosh(x)) + jnp.sum(jnp.diff(x) ** 2)
+
+    def along(t, x, i):
+        return fun(x.at[i].set(t))
+
+    x = start = jnp.array([3.0, -2.0, 1.0])
+    result = jo.minimize(fun, start, method="coordinate", history=2)
+    for sweep in range(2):
+        for i in range(3):
+            x = x.at[i].set(scipy.optimize.minimize_scalar(along, args=(x, i), tol=1e-10).x)
+        assert_allclose(result.history.x[sweep], x, atol=1e-6)
+    assert result.success
 
 
 def test_a_steady_fall_is_not_excused_as_noise():

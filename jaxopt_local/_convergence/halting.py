@@ -128,6 +128,8 @@ class Watched(Method):
         if self.safeguarded:
             # Refused again and again, it is given the steps to learn a narrow valley for itself.
             needed = jnp.clip(watch.wait // _FREE_WAIT, 1, patience)
+            if self.method._sweeps:
+                needed += problem.n + 1
             halted = (watch.still >= needed) | (watch.stale >= patience)
         else:
             halted = (watch.still >= 3 * watch.wait) | (watch.stale >= 4 * patience * watch.wait)

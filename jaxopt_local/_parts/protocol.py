@@ -125,6 +125,8 @@ class Method(Struct):
     # Whether it sets `Step.halted` itself, and whether a stalled solve returns its last iterate.
     _halts: ClassVar[bool] = False
     _answers_at_rest: ClassVar[bool] = False
+    # Whether a trial moves one variable, so that only a whole sweep can show a halt.
+    _sweeps: ClassVar[bool] = False
 
     def init(self, problem: Problem) -> Step:
         """The first state, and the first trial: as a rule, `problem.x0`."""

@@ -51,6 +51,7 @@ class Coordinate(Method):
     tolerance: ArrayLike | None = None
 
     safeguarded: ClassVar[bool] = True
+    _sweeps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "method", local_minimiser(self, self.method, bracketed=False))
