@@ -1,4 +1,4 @@
-"""BFGS and LM compile for an H100, to few kernels and no branch. It needs the `gpu` extra."""
+"""BFGS, LM and RAS compile for an H100, to few kernels and no branch. It needs the `gpu` extra."""
 
 import re
 
@@ -13,10 +13,11 @@ pytest.importorskip("jax_cuda13_plugin", reason="the gpu extra is not installed"
 
 from benchmarks import gpu_cost
 
-T = np.linspace(0, 4, 40)
+T, KEY = np.linspace(0, 4, 40), jax.random.key(0)
 # Each with the most kernels that a trip of four steps may take.
 SOLVES = {
     "bfgs": (lambda x: jo.minimize(jo.problems.rosenbrock, x), 80),
+    "ras": (lambda x: jo.minimize(jo.problems.rosenbrock, x, method="ras", key=KEY), 45),
     "lm": (lambda x: jo.least_squares(lambda p: p[0] * jnp.exp(-p[1] * T) - 1 / (1 + T), x), 140),
 }
 
