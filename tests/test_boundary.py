@@ -66,8 +66,9 @@ def test_mixed_empty_and_complex_leaves():
         ((0, 1), [1, 1], [0, 0], [1, 1]),
         ([(0, 1), (2, None)], [1, 1], [0, 2], [1, INF]),
         (((0, 5), (1, 6)), [1, 1], None, None),
-        (((0, 1), (0, 1)), [1, 1], None, None),
-        (([0, 0], [1, 1]), [1, 1], None, None),
+        (((0, 1), (0, 1)), [1, 1], [0, 0], [1, 1]),
+        (([0, 0], [1, 1]), [1, 1], [0, 0], [1, 1]),
+        (({"b": 0}, {"a": 1}), {"a": 1, "b": [1, 1]}, [-INF, 0, 0], [1, INF, INF]),
         (((0, 5), (-1, 2)), [1, 1], [0, -1], [5, 2]),
         (([3, 0], [4, 1]), [1, 1], [3, 0], [4, 1]),
         ((np.zeros(2), np.ones(2)), [1, 1], [0, 0], [1, 1]),
@@ -87,6 +88,33 @@ def test_spellings_of_bounds(bounds, x0, lower, upper):
     else:
         box = flat_box(read_bounds(bounds, x0), Layout.of(x0, "x0"), x0)
         np.testing.assert_array_equal(box, [lower, upper])
+
+
+@pytest.mark.parametrize(
+    ("bounds", "convention", "lower", "warns"),
+    [
+        (((0, 5), (1, 6)), "pairs", [0, 1], False),
+        (((0, 5), (1, 6)), "sides", [0, 5], False),
+        (((0, None), (0, None)), "pairs", [0, 0], False),
+        ([(0, 1), (9, 5)], "sides", [0, 1], False),
+        ([(0, 5), (1, 6)], "sides", [0, 1], True),
+        ((np.array([0, 5]), np.array([1, 6])), "pairs", [0, 5], True),
+        ((-np.ones(2), np.ones(2)), "pairs", [-1, -1], False),
+        ((np.array([0, 5]), np.array([-1, 6])), "pairs", [0, -1], False),
+    ],
+)
+def test_two_variables_follow_scipy_unless_the_spelling_has_a_meaning(
+    bounds, convention, lower, warns, recwarn
+):
+    np.testing.assert_array_equal(read_bounds(bounds, np.ones(2), convention).lower, lower)
+    assert len(recwarn) == warns
+
+
+def test_drawn_starts_take_a_shape():
+    def search(key):
+        return jo.multistart(valley, 8, bounds=(-5, 5), shape=3, key=key).runs.x
+
+    assert jax.eval_shape(search, jax.random.key(0)).shape == (8, 3)
 
 
 def valley(x):

@@ -40,7 +40,8 @@ MISUSES = {
     "c2 must be between": lambda: jo.Wolfe(c2=2),
     "number of steps": lambda: jo.minimize(bowl, X, history=True),
     "block size": lambda: jo.minimize(bowl, X, schedule="fast"),
-    "finite-difference": lambda: jo.minimize(bowl, X, jac=True),
+    "finite-difference": lambda: jo.minimize(bowl, X, jac="numeric"),
+    "jac=True.*pair": lambda: jo.minimize(bowl, X, jac=True),
     "shaped like x0": lambda: jo.minimize(bowl, X, jac=lambda x: x[:2]),
     "hess must return": lambda: jo.minimize(bowl, X, method="newton", hess=lambda x: x),
     "at least 1": lambda: jo.multistart(bowl, 0, bounds=(-X, X), key=jax.random.key(0)),
@@ -49,7 +50,10 @@ MISUSES = {
     "bfloat16.*float32": lambda: jo.minimize(bowl, jnp.ones(2, jnp.bfloat16)),
     "empty": lambda: jo.minimize(bowl, []),
     "only numbers": lambda: jo.minimize(bowl, {"a": 1.0, "name": "b"}),
-    "unexpected keyword argument 'tol'": lambda: jo.maximize(bowl, X, tol=1e-3),
+    "jo.Stop.max_steps": lambda: jo.maximize(bowl, X, maxiter=3),
+    "pass result.x": lambda: jo.minimize(bowl, jax.eval_shape(lambda: jo.minimize(bowl, X))),
+    "keys .'a'., not .'b'": lambda: jo.minimize(bowl, {"a": X}, bounds=({"b": 0}, None)),
+    "give p0": lambda: jo.curve_fit(lambda t, *p: p[0] * t, X, X),
 }
 
 

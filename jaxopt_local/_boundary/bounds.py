@@ -1,5 +1,6 @@
 """Bounds as users write them, and their flat form."""
 
+import copy
 from typing import Any
 
 import jax
@@ -10,21 +11,22 @@ from jax import Array
 from .._parts.box import Box
 from .._parts.struct import PyTree, Struct
 from .layout import Layout, as_arrays
+from .two_by_two import Convention, means_pairs
 
 
 class Bounds(Struct):
     """A box: `lower` ≤ x ≤ `upper`. The function is never evaluated outside it.
 
     Each side is a scalar, None, or a pytree like `x0` or a prefix of it, in which None leaves a
-    part open. Ends may be infinite, or equal to fix a variable. A real bound on a complex leaf
-    holds for both its parts.
+    part open, as does a key that a dict leaves out. Ends may be infinite, or equal to fix a
+    variable. A real bound on a complex leaf holds for both its parts.
     """
 
     lower: PyTree = None
     upper: PyTree = None
 
 
-def read_bounds(bounds: Any, x0: PyTree) -> Bounds | None:
+def read_bounds(bounds: Any, x0: PyTree, convention: Convention = None) -> Bounds | None:
     """Any accepted spelling of bounds as a `Bounds` of arrays. `x0` may be None if unknown."""
     if bounds is None:
         return None
@@ -33,7 +35,7 @@ def read_bounds(bounds: Any, x0: PyTree) -> Bounds | None:
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         lower, upper = (side[0] if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub))
     elif isinstance(bounds, list | tuple | np.ndarray | jax.Array):
-        lower, upper = _read_sequence(bounds, x0)
+        lower, upper = _read_sequence(bounds, x0, convention)
     else:
         raise TypeError(f"bounds must be jo.Bounds(lower, upper), not {type(bounds).__name__}.")
     read = Bounds(_read_side(lower, -np.inf, x0), _read_side(upper, np.inf, x0))
@@ -51,12 +53,12 @@ def _is_pair(value: Any) -> bool:
     return getattr(value, "shape", None) == (2,)
 
 
-def _read_sequence(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
+def _read_sequence(bounds: Any, x0: PyTree, convention: Convention) -> tuple[Any, Any]:
     count = len(bounds)
     n = count if x0 is None else sum(np.size(leaf) for leaf in jax.tree.leaves(x0))
     if count == n and all(map(_is_pair, bounds)):
         by_variable = [pair[0] for pair in bounds], [pair[1] for pair in bounds]
-        if count != 2 or _means_pairs(bounds):
+        if count != 2 or means_pairs(bounds, convention):
             return by_variable if x0 is None else tuple(_like(side, x0) for side in by_variable)
     if count != 2:
         raise ValueError(
@@ -64,27 +66,6 @@ def _read_sequence(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
             "each variable, or jo.Bounds(lower, upper)."
         )
     return bounds[0], bounds[1]
-
-
-def _means_pairs(bounds: Any) -> bool:
-    """For two variables: whether a 2 by 2 table is (min, max) pairs, and not (lower, upper)."""
-    if isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds):
-        return True
-    if isinstance(bounds, tuple) and not any(isinstance(side, tuple | list) for side in bounds):
-        return False
-    (a, b), (c, d) = bounds
-    if not any(isinstance(end, jax.core.Tracer) for end in (a, b, c, d)):
-
-        def ordered(low: Any, high: Any) -> bool:
-            return low is None or high is None or bool(low <= high)
-
-        as_pairs, as_sides = ordered(a, b) and ordered(c, d), ordered(a, c) and ordered(b, d)
-        if not (as_pairs and as_sides) or (b is not None and b == c):
-            return as_pairs
-    raise ValueError(
-        "bounds is ambiguous for two variables: it could be two (min, max) pairs or (lower, "
-        "upper). Write jo.Bounds(lower, upper)."
-    )
 
 
 def _like(ends: list[Any], x0: PyTree) -> PyTree:
@@ -104,9 +85,24 @@ def _read_side(side: PyTree, open_end: float, x0: PyTree) -> PyTree:
     if isinstance(side, tuple) and (x0 is None or isinstance(x0, jax.Array | np.ndarray)):
         side = list(side)
     closed = jax.tree.map(
-        lambda end: open_end if end is None else end, side, is_leaf=lambda end: end is None
+        lambda end: open_end if end is None else end,
+        _completed(side, x0),
+        is_leaf=lambda end: end is None,
     )
     return as_arrays(closed, "bounds")
+
+
+def _completed(side: PyTree, x0: PyTree) -> PyTree:
+    """`side` with None for each key of a dict in `x0` that it leaves out."""
+    if isinstance(side, dict) and isinstance(x0, dict):
+        if unknown := [key for key in side if key not in x0]:
+            raise ValueError(f"bounds do not match x0, which has keys {list(x0)}, not {unknown}.")
+        completed = copy.copy(x0)
+        completed.update({key: _completed(side.get(key), part) for key, part in x0.items()})
+        return completed
+    if type(side) in (list, tuple) and type(x0) is type(side) and len(side) == len(x0):
+        return type(side)(map(_completed, side, x0))
+    return side
 
 
 def _refuse_crossed(bounds: Bounds) -> None:

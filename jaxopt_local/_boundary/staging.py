@@ -54,8 +54,10 @@ def staged(build: Callable[..., T], mixed: PyTree, *numeric: PyTree, is_users: b
     if not _needs_fixed_scalars or split.key not in _needs_fixed_scalars:
         try:
             return run(split)
-        except ConcreteValueError:
-            if not any(isinstance(leaf, _SCALARS) for leaf in split.traced):
+        except (TypeError, IndexError) as error:
+            # JAX has no error of its own for a traced integer in a shape or a slice.
+            needed = _SCALARS if isinstance(error, ConcreteValueError) else np.integer
+            if not any(isinstance(leaf, needed) for leaf in split.traced):
                 raise
             if split.key in _calls:
                 _needs_fixed_scalars.add(split.key)
@@ -113,7 +115,9 @@ class _Call:
             traced, numeric = control.vary_alike((traced, numeric))
             supply = iter(traced)
             mixed = structure.unflatten([next(supply) if get is None else get() for get in holders])
-            return build(*mixed, *numeric)
+            # Accelerators would otherwise round the operands of a product to ten bits.
+            with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+                return build(*mixed, *numeric)
 
         def plan(traced: list[Any], numeric: PyTree) -> _Choice:
             numbers = is_users and reads[0].has_numbers

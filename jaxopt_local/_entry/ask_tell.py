@@ -18,6 +18,7 @@ from .._parts.problem import Problem
 from .._parts.protocol import Point
 from .._parts.struct import PyTree, Struct
 from .._results.result import Result
+from .keywords import entry_point
 from .minimisers import MINIMISERS
 from .minimize import objective_result, with_restarts
 from .pipeline import Inputs, MethodChoice, Settings, choose_method, gather, make_task
@@ -60,6 +61,7 @@ class AskTell(Struct):
         return _result(self._task, self._carry)
 
 
+@entry_point()
 def ask_tell(
     x0: PyTree,
     *,

@@ -12,6 +12,7 @@ from .._parts.status import Status
 from .._parts.struct import PyTree
 from .._results.ranking import merit
 from .._results.result import Result
+from .keywords import refuse_unknown_to
 from .minimize import maximize, minimize
 from .pipeline import MethodChoice
 
@@ -96,6 +97,7 @@ def compare(
     """
     if methods is None and solve not in (minimize, maximize):
         raise ValueError("With another solve, say which methods to compare: methods=[...].")
+    refuse_unknown_to("compare", options, solve, compare)
     comparison = Comparison({}, {}, {})
     for name, method in _labelled(_USUAL_METHODS if methods is None else methods).items():
         seconds = []

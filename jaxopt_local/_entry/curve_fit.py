@@ -26,15 +26,20 @@ from .._parts.linalg import covariance
 from .._parts.struct import PyTree
 from .._parts.vectors import norm
 from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result, rank
+from .keywords import entry_point
 from .least_squares import jacobian_cutoff, read_loss, squares_result, squares_task
 from .pipeline import Inputs, MethodChoice, Schedule, Settings, gather, read_call
+from .scipy_calls import CURVE_FIT, default_start
+from .static_leaves import passes_static_leaves
 
 
+@entry_point(CURVE_FIT)
+@passes_static_leaves
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,
     ydata: Any,
-    p0: PyTree,
+    p0: PyTree = None,
     *,
     sigma: Any = None,
     absolute_sigma: bool = False,
@@ -54,7 +59,8 @@ def curve_fit(
     """Fit `model` to data by least squares, with the covariance of the estimates.
 
     The result is that of `least_squares` for the residuals (model − ydata) / sigma, with `cov`,
-    `stderr` and `summary()`. It can be batched over, and differentiated by, the data.
+    `stderr` and `summary()`. It unpacks as `popt, pcov`, and can be batched over, and
+    differentiated by, the data.
 
     Args:
         model: Called as `model(xdata, *p)`; as `model(xdata, **p)` if `p0` is a dict; and as
@@ -62,7 +68,7 @@ def curve_fit(
         xdata: An array, a list or a pandas column; or a tuple, a dict or a data frame of them.
             Integers become floats, except in a dict or a data frame.
         ydata: The values to fit, of any shape, real or complex.
-        p0: The start.
+        p0: The start. None is SciPy's: ones, or a point inside the bounds.
         sigma: The noise in `ydata`: its standard deviation, one for all points or one for each,
             or its covariance matrix. A point whose sigma is infinite is left out.
         absolute_sigma: Whether `sigma` is the true size of the noise. If not, it gives relative
@@ -90,9 +96,11 @@ def curve_fit(
         rate = 0.71 ± 0.04
     """
     read_call(model, (), "model")
+    if p0 is None:
+        bounds, p0 = default_start(model, bounds)
     settings, inputs = gather(
         p0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, progress=progress, schedule=schedule, name="p0",
+        history=history, progress=progress, schedule=schedule, name="p0", convention="sides",
     )  # fmt: skip
     data, scale = read_data(xdata, ydata, sigma, nan_policy), read_loss(loss, f_scale)
     options = (jac, loss, bool(absolute_sigma), nan_policy == "omit", settings)

@@ -24,7 +24,9 @@ from .._parts.status import is_success
 from .._parts.struct import PyTree
 from .._results.result import Result
 from .choosing import Catalogue
+from .keywords import entry_point
 from .pipeline import (
+    SHARED,
     Inputs,
     MethodChoice,
     Schedule,
@@ -36,6 +38,7 @@ from .pipeline import (
     read_call,
     solve_task,
 )
+from .scipy_calls import FIXED_POINT, ROOT
 from .static_leaves import passes_static_leaves
 
 _LARGEST_FOR_DOGLEG = 2000
@@ -49,21 +52,21 @@ ROOT_FINDERS = Catalogue(
         "newton-krylov": NewtonKrylov,
     },
     aliases={
-        "hybr": "hybrid",
-        "dogleg": "hybrid",
-        "broyden1": "broyden",
-        "krylov": "newton-krylov",
+        **dict.fromkeys(("hybr", "dogleg", "lm"), "hybrid"),
+        **dict.fromkeys(("broyden1", "broyden2", "anderson", "diagbroyden"), "broyden"),
+        **dict.fromkeys(("krylov", "df-sane", "linearmixing", "excitingmixing"), "newton-krylov"),
     },
     large="newton-krylov",
 )
 FIXED_POINT_METHODS = Catalogue(
     door="fixed_point",
     methods={"iteration": Iteration, "anderson": Anderson},
-    aliases={"picard": "iteration"},
+    aliases={"picard": "iteration", "del2": "anderson"},
     large="anderson",
 )
 
 
+@entry_point(ROOT)
 @passes_static_leaves
 def root(
     fun: Callable[..., Any],
@@ -109,11 +112,12 @@ def root(
     args = read_call(fun, args)
     settings, inputs = gather(
         x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, progress=progress, schedule=schedule,
+        history=history, progress=progress, schedule=schedule, convention=None,
     )  # fmt: skip
     return staged(_solve_equations, (False, fun, args, jac, settings), inputs)
 
 
+@entry_point(FIXED_POINT, SHARED)
 @passes_static_leaves
 def fixed_point(
     fun: Callable[..., Any], x0: PyTree, args: Any = (), *, jac: Derivative = None, **options: Any
@@ -135,7 +139,7 @@ def fixed_point(
         0.7391 True
     """
     args = read_call(fun, args)
-    settings, inputs = gather(x0, **options)
+    settings, inputs = gather(x0, convention=None, **options)
     return staged(_solve_equations, (True, fun, args, jac, settings), inputs)
 
 

@@ -25,6 +25,7 @@ from .._parts.protocol import Method
 from .._parts.struct import PyTree
 from .._results.result import Result
 from .choosing import Catalogue
+from .keywords import entry_point
 from .pipeline import (
     Inputs,
     MethodChoice,
@@ -37,6 +38,7 @@ from .pipeline import (
     read_call,
     solve_task,
 )
+from .scipy_calls import LEAST_SQUARES
 from .static_leaves import passes_static_leaves
 
 FITTERS = Catalogue(
@@ -52,6 +54,7 @@ _MOST_DENSE_ENTRIES = 2**26
 _LARGEST_JACOBIAN_BYTES = 2**31
 
 
+@entry_point(LEAST_SQUARES)
 @passes_static_leaves
 def least_squares(
     fun: Callable[..., Any],
@@ -104,7 +107,7 @@ def least_squares(
     args = read_call(fun, args)
     settings, inputs = gather(
         x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, progress=progress, schedule=schedule,
+        history=history, progress=progress, schedule=schedule, convention="sides",
     )  # fmt: skip
     scale = read_loss(loss, f_scale)
     return staged(_least_squares, (fun, args, jac, loss, settings), scale, inputs)

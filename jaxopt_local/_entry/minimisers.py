@@ -37,7 +37,14 @@ MINIMISERS = Catalogue(
         "cross-entropy": CrossEntropy,
         "cma-es": CMAES,
     },
-    aliases={"l-bfgs-b": "lbfgs", "tnc": "newton-cg", "steepest-descent": "gradient-descent"},
+    aliases={
+        "l-bfgs-b": "lbfgs",
+        "slsqp": "bfgs",
+        "steepest-descent": "gradient-descent",
+        **dict.fromkeys(("tnc", "trust-ncg", "trust-krylov"), "newton-cg"),
+        **dict.fromkeys(("dogleg", "trust-constr"), "trust-exact"),
+        **dict.fromkeys(("powell", "cobyla", "cobyqa"), "nelder-mead"),
+    },
     large="lbfgs",
 )
 

@@ -18,8 +18,10 @@ from .._engine.task import Outcome, Task
 from .._parts.protocol import Method
 from .._parts.struct import PyTree
 from .._results.result import Result
+from .keywords import entry_point
 from .minimisers import MINIMISERS, default_minimiser
 from .pipeline import (
+    SHARED,
     Inputs,
     MethodChoice,
     Schedule,
@@ -31,9 +33,11 @@ from .pipeline import (
     read_call,
     solve_task,
 )
+from .scipy_calls import MINIMIZE
 from .static_leaves import passes_static_leaves
 
 
+@entry_point(MINIMIZE)
 @passes_static_leaves
 def minimize(
     fun: Callable[..., Any],
@@ -85,6 +89,7 @@ def minimize(
     return staged(_optimise, (1, fun, args, jac, hess, settings), inputs)
 
 
+@entry_point(MINIMIZE, (*SHARED, "jac", "hess"))
 @passes_static_leaves
 def maximize(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> Result:
     """Find a local maximum of `fun(x, *args)`. It takes the keywords of `minimize`.

@@ -24,6 +24,7 @@ from .._parts.problem import Problem
 from .._parts.struct import PyTree
 from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
 from .choosing import Catalogue
+from .keywords import entry_point
 from .minimisers import MINIMISERS, default_minimiser
 from .minimize import minimum_check, objective_result, objective_task
 from .pipeline import (
@@ -36,6 +37,7 @@ from .pipeline import (
     make_task,
     read_call,
 )
+from .scipy_calls import MLE
 from .static_leaves import passes_static_leaves
 
 LIKELIHOOD_MAXIMISERS = Catalogue(
@@ -47,6 +49,7 @@ LIKELIHOOD_MAXIMISERS = Catalogue(
 )
 
 
+@entry_point(MLE)
 @passes_static_leaves
 def mle(
     loglik: Callable[..., Any],

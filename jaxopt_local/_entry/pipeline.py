@@ -11,6 +11,7 @@ from .._boundary.bounds import Bounds, flat_box, read_bounds
 from .._boundary.layout import Layout, as_arrays
 from .._boundary.precision import refuse_lost_args
 from .._boundary.sharing import shared
+from .._boundary.two_by_two import Convention
 from .._convergence.check import Check
 from .._convergence.halting import Watched
 from .._engine import implicit
@@ -27,6 +28,9 @@ from .choosing import Catalogue
 
 MethodChoice = Method | str | None
 Schedule = str | int
+
+# The keywords that every entry point hands to `gather`.
+SHARED = ("method", "bounds", "stop", "key", "has_aux", "history", "progress", "schedule")
 
 # A dense method holds a few matrices at once, so this is several gigabytes.
 _LARGEST_MATRIX_BYTES = 2**31
@@ -64,6 +68,7 @@ def gather(
     progress: bool = False,
     schedule: Schedule = "auto",
     name: str = "x0",
+    convention: Convention = "pairs",
 ) -> tuple[Settings, Inputs]:
     """Check the shared arguments, and sort them into static and traced ones."""
     x0 = as_arrays(x0, name)
@@ -75,7 +80,8 @@ def gather(
         raise ValueError(f"schedule must be a block size or one of {SCHEDULES}, not {schedule!r}.")
     is_object = isinstance(method, Method)
     settings = Settings(None if is_object else method, has_aux, int(history), progress, schedule)
-    inputs = Inputs(x0, read_bounds(bounds, x0), stop, read_key(key), method if is_object else None)
+    box = read_bounds(bounds, x0, convention)
+    inputs = Inputs(x0, box, stop, read_key(key), method if is_object else None)
     return settings, inputs
 
 

@@ -9,11 +9,14 @@ from .._boundary.derivatives import Derivative
 from .._boundary.staging import staged
 from .._engine.stop import Stop
 from .._results.result import Result
-from .pipeline import MethodChoice, Schedule, gather, read_call
+from .keywords import entry_point
+from .pipeline import SHARED, MethodChoice, Schedule, gather, read_call
 from .scalar_points import read_points
 from .scalar_solve import solve_scalar
+from .scipy_calls import MINIMIZE_SCALAR, ROOT_SCALAR
 
 
+@entry_point(ROOT_SCALAR)
 def root_scalar(
     fun: Callable[..., Any],
     args: Any = (),
@@ -68,6 +71,7 @@ def root_scalar(
     return staged(solve_scalar, ("root", fun, args, jac, None, settings), inputs)
 
 
+@entry_point(MINIMIZE_SCALAR, SHARED)
 def minimize_scalar(
     fun: Callable[..., Any],
     args: Any = (),

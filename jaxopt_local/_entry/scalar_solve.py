@@ -36,7 +36,7 @@ SCALAR_ROOT_FINDERS = Catalogue(
     door="root_scalar",
     methods=catalogue.ROOT_FINDERS,
     # SciPy's interpolating methods all do the job that Chandrupatla's does here.
-    aliases={"bisect": "bisection"}
+    aliases={"bisect": "bisection", "halley": "newton"}
     | dict.fromkeys(("brent", "brentq", "brenth", "ridder", "toms748"), "chandrupatla"),
     large="chandrupatla",
 )
@@ -91,10 +91,13 @@ def solve_scalar(
     status = outcome.status
     if points.bounds is None:
         status = first_of((status == int(Status.BAD_BOUNDS), Status.NO_BRACKET), otherwise=status)
-    point = outcome.point
+    point, extras = outcome.point, outcome.extras
+    if goal == "minimum" and points.bracket is not None:
+        ends = points.bracket
+        extras = extras | {"at_end": (point.x == ends[0]) | (point.x == ends[1])}
     return Result(
         point.x, point.value, point.grad, is_success(status), status, outcome.nit, outcome.nfev,
-        outcome.njev, point.aux, outcome.history, extras=outcome.extras or None, goal=goal,
+        outcome.njev, point.aux, outcome.history, extras=extras or None, goal=goal,
     )  # fmt: skip
 
 

@@ -15,8 +15,9 @@ from .._parts import control
 from .._parts.status import HALTED
 from .._parts.struct import PyTree, Struct, static
 from .._results.result import Result
+from .keywords import entry_point
 from .minimize import objective_result, objective_task
-from .pipeline import gather, read_call
+from .pipeline import SHARED, gather, read_call
 from .stored import migrated
 
 
@@ -72,6 +73,7 @@ class Stepper(Struct):
         return _result(self._task, state)
 
 
+@entry_point(passes_on=(*SHARED, "jac", "hess"))
 def stepper(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> Stepper:
     """Set up `minimize(fun, x0, args, **options)` to be advanced by hand or inside `lax.scan`.
 

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from .._boundary.bounds import Bounds, read_bounds
 from .._boundary.layout import as_arrays
 from .._boundary.staging import staged
+from .._entry.keywords import bounds_convention, refuse_unknown_to
 from .._entry.minimize import minimize
 from .._entry.pipeline import MethodChoice, read_call, read_key
 from .._parts.struct import PyTree, Struct
@@ -32,6 +33,7 @@ def multistart(
     *,
     solve: Callable[..., Result] = minimize,
     bounds: Any = None,
+    shape: int | tuple[int, ...] | None = None,
     key: Array | None = None,
     mesh: Mesh | None = None,
     sampler: str = "uniform",
@@ -51,6 +53,7 @@ def multistart(
         solve: The front door to run, such as `minimize`, `maximize` or `least_squares`. For
             `curve_fit`, `args` is `(xdata, ydata)`.
         bounds: The box to stay in. If starts are drawn, it is finite and gives their shape.
+        shape: The shape of drawn starts, where each side of the box is one number.
         key: A PRNG key, to draw the starts and for random methods.
         mesh: Devices to spread the starts over. The runs are the same without it.
         sampler: "uniform", or "latin-hypercube" for one start in each slice of each variable.
@@ -78,14 +81,21 @@ def multistart(
             "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), "
             f"('starts',)), not a {type(mesh).__name__}."
         )
+    refuse_unknown_to("multistart", options, solve, multistart)
+    if isinstance(starts, Result):
+        raise TypeError("starts is a whole Result. To go on from its runs, pass result.runs.x.")
+    convention = bounds_convention(solve)
     if isinstance(starts, int | np.integer):
-        count, starts, bounds = int(starts), None, read_bounds(bounds, None)
+        like = None if shape is None else np.zeros(shape)
+        count, starts, bounds = int(starts), None, read_bounds(bounds, like, convention)
         _check_drawing(count, bounds, key)
+        if shape is not None:
+            bounds = jax.tree.map(lambda end: jnp.broadcast_to(end, shape), bounds)
     else:
         starts = as_arrays(starts, "starts")
         count = _count_stacked(starts)
         one = jax.tree.map(lambda stack: np.broadcast_to(0, stack.shape[1:]), starts)
-        bounds = read_bounds(bounds, one)
+        bounds = read_bounds(bounds, one, convention)
 
     traced = {name: option for name, option in options.items() if isinstance(option, Struct)}
     others = {name: option for name, option in options.items() if name not in traced}

@@ -1,5 +1,6 @@
 """The result of a statistical fit."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -39,6 +40,10 @@ class FitResult(Result):
     _held: Array | None = None  # For each flat parameter: 0 free, 1 on a bound, 2 fixed.
     _names: tuple[str, ...] | None = static(default=None)
     _noise_is_estimated: bool = static(default=False)
+
+    def __iter__(self) -> Iterator[Any]:
+        """`popt, pcov`, as SciPy's `curve_fit` returns them."""
+        return iter((self.x, self.cov))
 
     def summary(self, level: float = 0.95) -> str:
         """A table of the estimates, with standard errors and confidence intervals, as text.

@@ -7,18 +7,25 @@ import numpy as np
 
 from .._parts.status import Status
 
+_AT_END = (
+    "the bracket's end. The function may fall further beyond it: widen the bracket, or give x0 "
+    "alone to search outwards."
+)
+
 
 def message(result: Any) -> str:
     if not _is_concrete(result):
         return "The outcome is not known while tracing. Use result.status here."
     status = np.asarray(result.status)
+    at_end = np.asarray(result.success) & np.asarray(getattr(result, "at_end", False))
     if status.ndim == 0:
-        return Status(int(status)).message
+        return f"Converged to {_AT_END}" if at_end else Status(int(status)).message
     codes, counts = np.unique(status, return_counts=True)
-    return "\n".join(
+    lines = [
         f"{count} of {status.size} {Status(code).name}. {Status(code).message}"
         for code, count in zip(codes.tolist(), counts.tolist(), strict=True)
-    )
+    ]
+    return "\n".join(lines + [f"{at_end.sum()} lie on {_AT_END}"] * bool(at_end.any()))
 
 
 def describe(result: Any) -> str:

@@ -9,6 +9,15 @@ from .._parts.struct import PyTree, Struct, static
 from . import report
 from .minima import Minimum, distinct_solutions
 
+# The attributes of the result of SciPy's `root_scalar`.
+_SCIPY_NAMES = {
+    "root": "x",
+    "converged": "success",
+    "flag": "message",
+    "iterations": "nit",
+    "function_calls": "nfev",
+}
+
 
 class Result(Struct):
     """What a solve found. It is a pytree, so under `jax.vmap` every field gains an axis.
@@ -50,6 +59,8 @@ class Result(Struct):
         extras = self.__dict__.get("extras") or {}
         if name in extras:
             return extras[name]
+        if name in _SCIPY_NAMES:
+            return getattr(self, _SCIPY_NAMES[name])
         raise AttributeError(f"This result has no attribute {name!r}.")
 
     @property

@@ -1,0 +1,87 @@
+"""Equinox and Flax models as the start, and other libraries' types among the arguments."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from flax import nnx
+from numpy.testing import assert_allclose
+
+import jaxopt_local as jo
+
+T = np.linspace(1, 2, 6)
+
+
+class Monomial(eqx.Module):
+    weights: jax.Array
+    order: jax.Array
+    key: jax.Array
+    power: int = 2
+
+    def __call__(self, t):
+        slope, offset = self.weights[self.order]
+        return slope * t**self.power + offset
+
+
+MODEL = Monomial(jnp.ones(2), jnp.array([1, 0]), jax.random.key(3))
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda y: jo.minimize(lambda model: jnp.sum((model(T) - y) ** 2), MODEL),
+        lambda y: jo.curve_fit(lambda t, model: model(t), T, y, MODEL),
+    ],
+    ids=["minimize", "curve_fit"],
+)
+def test_only_the_weights_of_an_equinox_model_move(solve):
+    found = solve(T**3).x
+    assert_allclose(found.weights[::-1], np.polyfit(T**2, T**3, 1), rtol=1e-7)
+    assert found.power == 2 and found.order is MODEL.order and found.key is MODEL.key
+
+
+def test_a_flax_model_with_dropout_and_running_statistics(jax_defaults):
+    rngs, x = nnx.Rngs(0), np.float32(T[:, None])
+    norm = nnx.BatchNorm(1, use_running_average=True, use_bias=False, use_scale=False, rngs=rngs)
+    model = nnx.Sequential(norm, nnx.Linear(1, 1, rngs=rngs), nnx.Dropout(1e-6, rngs=rngs))
+    found = jo.minimize(lambda model: jnp.sum((model(x) - 3 * x + 1) ** 2), model).x
+    assert_allclose(found(x), 3 * x - 1, atol=1e-3)
+    assert found.layers[0].mean[...] == 0 and found.layers[0].var[...] == 1
+
+
+def test_integers_in_plain_containers_are_variables_and_keys_are_not():
+    start = {"a": 1, "b": [2, 3], "key": jax.random.key(0)}
+    x = jax.eval_shape(lambda: jo.minimize(lambda p: p["a"] ** 2 + p["b"] @ p["b"], start).x)
+    assert (x["a"].dtype, x["b"].dtype, x["key"].dtype) == (float, float, start["key"].dtype)
+
+
+FRAME = pd.DataFrame({"y": T})
+
+
+@pytest.mark.parametrize(
+    ("fun", "args", "root"),
+    [
+        (lambda x, y, end: x - jnp.mean(y[:end]), (T, np.int64(2)), 1.1),
+        (lambda x, y: jnp.sum(x - y), (FRAME["y"],), 1.5),
+        (lambda x, frame: jnp.sum(x - frame["y"]), (FRAME,), 1.5),
+        (lambda x, y: jnp.sum(x - y.to_numpy()), (FRAME["y"],), 1.5),
+    ],
+    ids=["slice", "column", "frame", "its own methods"],
+)
+def test_numpy_integers_and_pandas_in_args(fun, args, root):
+    assert_allclose(jo.root_scalar(fun, args, bracket=(0.0, 5.0)).x, root)
+
+
+def test_products_have_full_precision_unless_the_user_chose_otherwise():
+    matrix = np.float32(np.arange(21).reshape(7, 3))
+
+    def products():
+        solve = jax.jit(lambda x: jo.minimize(lambda x: jnp.sum(jnp.cosh(matrix @ x)), x).x)
+        lines = solve.lower(np.ones(3, np.float32)).as_text().splitlines()
+        return [line for line in lines if "dot_general" in line and "7x3" in line]
+
+    assert products() and all("HIGHEST" in line for line in products())
+    with jax.default_matmul_precision("bfloat16"):
+        assert not any("HIGHEST" in line for line in products())

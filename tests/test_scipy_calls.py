@@ -1,0 +1,148 @@
+"""Calls written for SciPy run here with `jax.numpy` for `numpy`, and give SciPy's answers."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxopt_local as jo
+from jaxopt_local._entry import equations, minimisers, scalar_solve
+
+START = [1.3, 0.7, 0.8, 1.9, 1.2]
+T = np.linspace(0, 4, 50)
+Y = 2.5 * np.exp(-1.3 * T) + 0.5 + 0.1 * np.sin(50 * T)
+
+
+def rosen(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def slope(x):
+    return jax.grad(rosen)(jnp.asarray(x))
+
+
+def with_slope(x):
+    return rosen(x), slope(x)
+
+
+def decay(t, a, b, c):
+    return a * jnp.exp(-b * t) + c
+
+
+def valley(x, steepness=10):
+    return jnp.array([steepness * (x[1] - x[0] ** 2), 1 - x[0]])
+
+
+def system(x):
+    return [x[0] + (x[0] - x[1]) ** 3 / 2 - 1, (x[1] - x[0]) ** 3 / 2 + x[1]]
+
+
+def cubic(x):
+    return x**3 - 1, 3 * x**2, 6 * x
+
+
+CALLS = {
+    "simplex": lambda o: o.minimize(rosen, START, method="Nelder-Mead", tol=1e-8).x,
+    "options": lambda o: o.minimize(rosen, START, (), "BFGS", slope, options={"gtol": 1e-8}).x,
+    "jac=True": lambda o: (
+        o.minimize(with_slope, START[:2], jac=True, bounds=((0, 0.5), (0, None)), tol=1e-12).x
+    ),
+    "kwargs": lambda o: (
+        o.least_squares(
+            valley, [2, 2], bounds=([-np.inf, 1.5], np.inf), kwargs={"steepness": 5}, x_scale="jac"
+        ).x
+    ),
+    "no p0": lambda o: np.vstack([*o.curve_fit(decay, T, Y)]),
+    "no p0, in a box": lambda o: next(iter(o.curve_fit(decay, T, Y, bounds=(0, [3, 1, 0.6])))),
+    "root": lambda o: o.root(system, [0, 0], method="hybr", tol=1e-10).x,
+    "halley": lambda o: (
+        o.root_scalar(cubic, x0=0.2, fprime=True, fprime2=True, method="halley").root
+    ),
+    "bounded": lambda o: (
+        o.minimize_scalar(
+            lambda x: (x - 2) * x * (x + 2) ** 2,
+            bounds=(-3, -1),
+            method="bounded",
+            options={"xatol": 1e-7},
+        ).x
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_pasted_call_gives_scipys_answer(name):
+    assert_allclose(CALLS[name](jo), CALLS[name](scipy.optimize), rtol=1e-4, atol=1e-7)
+
+
+def test_budgets_and_disp(capsys):
+    options = {"gtol": 1e-8, "maxiter": 3, "disp": True}
+    result = jo.minimize(rosen, START, jac=slope, method="BFGS", options=options)
+    assert (result.nit, result.status) == (3, jo.Status.MAX_STEPS)
+    assert "MAX_STEPS" in capsys.readouterr().out
+
+
+def test_an_unknown_option_warns_as_in_scipy():
+    with pytest.warns(UserWarning, match="'maxitr'.*'maxiter'") as caught:
+        jax.eval_shape(lambda: jo.minimize(rosen, START, options={"maxitr": 3}))
+    assert caught[0].filename == __file__
+
+
+def test_full_output():
+    def fit():
+        *numbers, _, code = jo.curve_fit(decay, T, Y, maxfev=50, full_output=True)
+        return *numbers, code
+
+    popt, pcov, details, _ = jax.eval_shape(fit)
+    assert (popt.shape, pcov.shape, details["fvec"].shape) == ((3,), (3, 3), T.shape)
+
+
+@pytest.mark.parametrize(
+    ("function", "catalogue"),
+    [
+        ("minimize", minimisers.MINIMISERS),
+        ("root", equations.ROOT_FINDERS),
+        ("root_scalar", scalar_solve.SCALAR_ROOT_FINDERS),
+        ("minimize_scalar", scalar_solve.SCALAR_MINIMISERS),
+    ],
+)
+def test_each_of_scipys_methods_has_a_counterpart(function, catalogue):
+    lines = scipy.optimize.show_options(function, disp=False).splitlines()
+    names = [name for name, rule in zip(lines, lines[1:]) if name and rule == "=" * len(name)]  # noqa: B905, RUF007
+    assert len(names) >= 3
+    assert all(isinstance(catalogue.choose(name), jo.Method) for name in names)
+
+
+@pytest.mark.parametrize("name", ["minimize", "maximize", "mle", "root", "fixed_point", "stepper"])
+def test_an_unknown_keyword_names_the_function_and_the_nearest(name):
+    with pytest.raises(TypeError, match=rf"^{name}\(\).*'bonds'.*'bounds'"):
+        getattr(jo, name)(rosen, START, bonds=(0, 1))
+
+
+def test_an_unknown_keyword_of_multistart():
+    with pytest.raises(TypeError, match=r"^multistart\(\).*'polish'"):
+        jo.multistart(rosen, np.ones((2, 2)), polsh=True)
+
+
+def test_a_fit_reads_two_corners_as_lower_and_upper():
+    def line(t, a, b):
+        return a + b * t
+
+    with warnings.catch_warnings(action="error"):
+        for bounds in ([(0, 0), (10, 10)], ([0, 0], [10, 10])):
+            assert_allclose(jo.curve_fit(line, T, 2 + 3 * T, [1, 1], bounds=bounds).x, [2, 3])
+
+
+def test_the_end_of_a_bracket_is_named():
+    def solve(upper):
+        return jo.minimize_scalar(parabola, bracket=(0.0, upper))
+
+    assert solve(1.0).x == 1 and "bracket's end" in solve(1.0).message
+    assert "bracket" not in solve(9.0).message
+
+
+def parabola(x):
+    return (x - 5) ** 2
