@@ -1,6 +1,8 @@
 """Functions that JAX cannot trace, called from inside a compiled solve."""
 
 import dataclasses
+import functools
+import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -35,11 +37,17 @@ def black_box(fun: Callable[..., Any], shape: int | Sequence[int] = ()) -> Calla
     lengths = tuple(shape) if isinstance(shape, Sequence) else (shape,)
     if not all(isinstance(length, int | np.integer) and length >= 0 for length in lengths):
         raise ValueError(f"shape must be the shape of fun's output, such as (3,), not {shape!r}.")
-    return _BlackBox(fun, tuple(map(int, lengths)))
+    permanent = isinstance(fun, types.FunctionType) and "<" not in fun.__qualname__
+    return (_interned if permanent else _BlackBox)(fun, tuple(map(int, lengths)))
 
 
-# Equal wrappers of one function share a compiled solve.
-@dataclasses.dataclass(frozen=True)
+@functools.lru_cache(maxsize=32)
+def _interned(fun: Callable[..., Any], shape: tuple[int, ...]) -> "_BlackBox":
+    return _BlackBox(fun, shape)
+
+
+# Its programs are kept for as long as it lives, so they must hold its function, and not it.
+@dataclasses.dataclass(frozen=True, eq=False)
 class _BlackBox:
     fun: Callable[..., Any]
     shape: tuple[int, ...]
@@ -48,29 +56,53 @@ class _BlackBox:
         leaves, structure = jax.tree.flatten((x, args, keywords))
         arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
         fixed = {i: leaf for i, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
-        count, dtype = len(leaves), _output_dtype(x, arrays)
-
-        def on_host(*arrays: Any) -> np.ndarray:
-            # Copies, since a simulator may write into its input.
-            supply = (np.array(array)[()] for array in arrays)
-            given = [fixed[i] if i in fixed else next(supply) for i in range(count)]
-            x, args, keywords = jax.tree.unflatten(structure, given)
-            return self._checked(self.fun(x, *args, **keywords), dtype)
-
-        output = jax.ShapeDtypeStruct(self.shape, dtype)
+        output = jax.ShapeDtypeStruct(self.shape, _output_dtype(x, arrays))
+        on_host = _OnHost(self.fun, output, structure, fixed)
         return jax.pure_callback(on_host, output, *arrays, vmap_method="sequential")
 
-    def _checked(self, output: Any, dtype: Any) -> np.ndarray:
-        values = np.asarray(output)
+
+@dataclasses.dataclass(frozen=True)
+class _OnHost:
+    """The call on the host. Those of one function are equal, so their programs are too."""
+
+    fun: Callable[..., Any]
+    output: jax.ShapeDtypeStruct
+    structure: Any
+    fixed: dict[int, Any]  # The leaves of the arguments that are not JAX's arrays.
+
+    def __hash__(self) -> int:
+        return hash(self.output)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _OnHost) and self._key() == other._key()
+
+    def _key(self) -> tuple[Any, ...]:
+        fixed = [
+            (i, type(leaf), leaf if isinstance(leaf, int | float | str) else id(leaf))
+            for i, leaf in self.fixed.items()
+        ]
+        fun = self.fun if isinstance(self.fun, types.MethodType) else id(self.fun)
+        return fun, self.output, self.structure, fixed
+
+    def __call__(self, *arrays: Any) -> np.ndarray:
+        # Copies, since a simulator may write into its input.
+        supply = (np.array(array)[()] for array in arrays)
+        places = range(self.structure.num_leaves)
+        given = [self.fixed[i] if i in self.fixed else next(supply) for i in places]
+        x, args, keywords = self.structure.unflatten(given)
+        return self._checked(self.fun(x, *args, **keywords))
+
+    def _checked(self, output: Any) -> np.ndarray:
+        values, shape = np.asarray(output), self.output.shape
         if values.dtype.kind not in "biuf":
             raise TypeError(f"A black box must return real numbers, but it returned {output!r}.")
-        if values.size != np.prod(self.shape) or (values.size > 1 and values.shape != self.shape):
+        if values.size != np.prod(shape) or (values.size > 1 and values.shape != shape):
             raise ValueError(
-                f"The black box returned shape {values.shape}, not {self.shape}. If that is "
+                f"The black box returned shape {values.shape}, not {shape}. If that is "
                 f"meant, wrap it as jo.black_box(fun, shape={values.shape})."
             )
         with np.errstate(over="ignore"):
-            return values.astype(dtype).reshape(self.shape)
+            return values.astype(self.output.dtype).reshape(shape)
 
 
 def _output_dtype(x: PyTree, arrays: list[Array]) -> Any:

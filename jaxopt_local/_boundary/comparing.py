@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from .._parts.programs import opened
 from .reads import is_library
 
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
@@ -55,7 +56,7 @@ class Comparison:
         if isinstance(a, ClosedJaxpr):
             if not self._all_same(a.consts, b.consts):
                 return False
-            a, b = a.jaxpr, b.jaxpr
+            a, b = opened(a), opened(b)
         partners: dict[Any, Any] = {}
 
         def define(left: list[Any], right: list[Any]) -> bool:

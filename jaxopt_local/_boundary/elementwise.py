@@ -14,6 +14,7 @@ from jax import Array
 from jax.extend.core import Var, jaxprs_in_params
 
 from .._parts import control
+from .._parts.programs import opened
 from .._parts.struct import Struct, static
 from .tracing import Traced
 
@@ -120,7 +121,7 @@ def per_element(function: Traced, shape: tuple[int, ...]) -> ElementFunction | N
 
 
 def _interpret(closed: Any, inputs: Sequence[_Value], shape: tuple[int, ...]) -> list[_Value]:
-    jaxpr = closed.jaxpr
+    jaxpr = opened(closed)
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     values.update(zip(jaxpr.constvars, map(_Value, closed.consts), strict=True))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
-from .._parts.programs import primitive_names
+from .._parts.programs import opened, primitive_names
 from .._parts.struct import PyTree
 from .comparing import Comparison
 
@@ -26,12 +26,12 @@ class Program:
     def __init__(self, closed: Any, output: PyTree, tries_rules: bool) -> None:
         self.closed, self.output, self.tries_rules = closed, output, tries_rules
         self._structure: Any = jax.tree.structure(output)
-        names = tuple(equation.primitive.name for equation in closed.jaxpr.eqns)
+        names = tuple(equation.primitive.name for equation in opened(closed).eqns)
         self._hash = hash((names, tuple(closed.in_avals)))
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
-        return primitive_names(self.closed.jaxpr)
+        return primitive_names(self.closed)
 
     def function(self) -> Callable[..., Any]:
         """The program as a Python function, which does not keep this object alive."""
@@ -39,7 +39,7 @@ class Program:
 
         def run(*inputs: PyTree) -> Any:
             flat = jax.tree.leaves(inputs)
-            return structure.unflatten(jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *flat))
+            return structure.unflatten(jax.core.eval_jaxpr(opened(closed), closed.consts, *flat))
 
         return run
 
@@ -68,7 +68,7 @@ class Program:
             def of_floats(*floats: Any) -> list[Any]:
                 supply = iter(floats)
                 given = [next(supply) if m else a for m, a in zip(moving, inputs, strict=True)]
-                outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *given)
+                outputs = jax.core.eval_jaxpr(opened(closed), closed.consts, *given)
                 return [leaf for leaf in outputs if jnp.issubdtype(leaf.dtype, jnp.inexact)]
 
             floats = tuple(a for m, a in zip(moving, inputs, strict=True) if m)
@@ -93,18 +93,18 @@ def lift(
 ) -> tuple[Program, list[Any]]:
     """Trace `function`. Its constants are the arrays that it closes over, and perhaps `numbers`."""
     first, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr, arrays = first.jaxpr, list(first.consts)
+    jaxpr, arrays = opened(first), list(first.consts)
     vectors: list[np.ndarray] = []
     if numbers:
         jaxpr, vectors = _without_numbers(jaxpr)
 
-    def opened(constants: list[Any], *arguments: PyTree) -> list[Any]:
+    def lifted(constants: list[Any], *arguments: PyTree) -> list[Any]:
         scalars = [scalar for vector in constants[len(arrays) :] for scalar in jnp.unstack(vector)]
         flat = jax.tree.leaves(arguments)
         return jax.core.eval_jaxpr(jaxpr, constants[: len(arrays)], *flat, *scalars)
 
     # Traced again with the constants as arguments, so that the program holds no tracer.
-    closed = jax.make_jaxpr(opened)(arrays + vectors, *arguments)
+    closed = jax.make_jaxpr(lifted)(arrays + vectors, *arguments)
     return Program(closed, output, tries_rules), arrays + vectors
 
 

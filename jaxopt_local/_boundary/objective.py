@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._engine.task import Cost, Formulation
 from .._parts import differences
@@ -14,13 +14,14 @@ from .._parts.problem import Problem
 from .._parts.protocol import Linearisation, Point
 from .._parts.strong_zeros import with_strong_zeros
 from .._parts.struct import PyTree, static
-from .._parts.vectors import is_finite
+from .._parts.vectors import dot, is_finite
 from .derivatives import Derivative, Source, choose_source, increments
+from .expansion import Expandable
 from .layout import Layout, refuse_half_precision
 from .tracing import Traced, call, trace
 
 
-class Objective(Formulation):
+class Objective(Expandable, Formulation):
     """A scalar function of the flat vector, with its gradient and Hessian."""
 
     function: Traced  # Returns the value and the auxiliary output.
@@ -68,6 +69,13 @@ class Objective(Formulation):
     def describe(self, problem: Problem, x: Array, order: int) -> Point:
         grad, (value, aux) = self.gradient(problem, x) if order else (None, self.function(x))
         return Point(x, value, value, grad, aux)
+
+    def differentiable_value(self, problem: Problem, x: Array) -> Array:
+        if self.jac.is_autodiff and self.jac.modes.reverse:
+            return self.function(x)[0]
+        place = lax.stop_gradient(x)
+        grad, (value, _) = self.gradient(problem, place)
+        return value + dot(grad, x - place)
 
     def condition(self, problem: Problem, x: Array) -> Array:
         return self.gradient(problem, x)[0]

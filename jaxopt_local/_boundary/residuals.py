@@ -16,13 +16,14 @@ from .._parts.protocol import Linearisation, Point
 from .._parts.struct import PyTree, static
 from .._parts.vectors import dot, is_finite, largest, matvec, norm
 from .derivatives import Derivative, Source, choose_source, from_matrix, increments
+from .expansion import Expandable
 from .layout import Layout, as_arrays
 from .losses import softened
 from .objective import flat_matrix, screened, split_aux
 from .tracing import Traced, call, trace
 
 
-class VectorFunction(Formulation):
+class VectorFunction(Expandable, Formulation):
     """A map from the flat vector to flat residuals, with its Jacobian."""
 
     function: Traced  # Returns the residuals and the auxiliary output.

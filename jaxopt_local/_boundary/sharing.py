@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
+from jax.experimental import checkify
 
 from .._parts.struct import PyTree
 from .lifting import Program
@@ -29,6 +30,7 @@ class Compiled:
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         function.__name__ = name.lstrip("_")
         self.run = jax.jit(function)
+        self.run_eagerly: Callable[..., Any] = self.run
         self.parts: list[Compiled] = []
 
 
@@ -42,7 +44,21 @@ def compiled(program: Program, name: str, parts: list[Compiled]) -> Compiled:
     if found is None:
         found = _alive[program] = Compiled(program.function(), name)
         found.parts = parts
+        if "check" in program.primitives:
+            found.run_eagerly = _raising(program.function())
     return found
+
+
+def _raising(function: Callable[..., T]) -> Callable[..., T]:
+    """A `checkify.check` raises in an eager call, as it does outside a solve."""
+    checked = jax.jit(checkify.checkify(function))
+
+    def run(*inputs: PyTree) -> T:
+        error, output = checked(*inputs)
+        error.throw()
+        return output
+
+    return run
 
 
 def keep_a_while(found: Compiled, program: Program) -> None:

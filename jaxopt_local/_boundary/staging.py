@@ -43,6 +43,9 @@ def staged(build: Callable[..., T], mixed: PyTree, *numeric: PyTree, is_users: b
     leaves, structure = jax.tree.flatten(mixed)
 
     def run(split: _Split) -> T:
+        if jax.config.jax_disable_jit:
+            given = [jnp.asarray(a) if _is_traced(a, split.scalars) else a for a in leaves]
+            return build(*structure.unflatten(given), *jax.tree.map(jnp.asarray, numeric))
         call = _calls.get(split.key)
         if call is not None and call.is_current(split.objects):
             return call.run(split.traced, numeric)
@@ -143,7 +146,7 @@ class _Call:
     def run(self, traced: list[Any], numeric: PyTree) -> Any:
         if not control.is_tracing():
             plan = self._plans[self._plan(traced, numeric).index]
-            return plan.compiled.run(plan.on_device, traced, numeric)
+            return plan.compiled.run_eagerly(plan.on_device, traced, numeric)
         plan = self._plans[self._plan.eval_shape(traced, numeric).index]
         sharing.note_use(plan.compiled)
         return plan.compiled.run(plan.constants, traced, numeric)

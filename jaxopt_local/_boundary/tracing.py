@@ -25,8 +25,11 @@ class Traced(Struct):
 
     constants: list[Array]
     program: Program = static()
+    source: Callable[[Array], Any] | None = static(default=None)  # Run as it is, to debug it.
 
     def __call__(self, x: Array) -> Any:
+        if self.source is not None:
+            return self.source(x)
         x = control.vary(x, control.axes_of(self.program.closed.in_avals[-1]))
         return self.program.function()(self.constants, x)
 
@@ -51,7 +54,8 @@ def trace(function: Callable[[Array], Any], x: Array) -> Traced:
     if not axes <= control.varying_axes(x):
         # Inside shard_map, x varies over every axis that the function's data vary over.
         return trace(function, control.vary(x, axes))
-    return Traced(constants, program)
+    debugging = jax.config.jax_disable_jit and not control.is_tracing()
+    return Traced(constants, program, function if debugging else None)
 
 
 def call(name: str, function: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> Any:

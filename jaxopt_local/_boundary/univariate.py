@@ -13,12 +13,13 @@ from .._parts.protocol import Point
 from .._parts.struct import PyTree, static
 from .._parts.vectors import ratio
 from .derivatives import Derivative, Source, WithAux, choose_source, increments
+from .expansion import Expandable
 from .layout import refuse_half_precision
 from .objective import split_aux
 from .tracing import Traced, call, trace
 
 
-class Univariate(Formulation):
+class Univariate(Expandable, Formulation):
     """Derivatives are taken along all elements at once, which is right if they are independent."""
 
     function: Traced  # Returns the value and the auxiliary output.

@@ -71,6 +71,10 @@ class Watched(Method):
     def _answers_at_rest(self) -> bool:  # type: ignore[override]
         return self.method._answers_at_rest
 
+    @property
+    def _is_closure(self) -> bool:  # type: ignore[override]
+        return self.method._is_closure
+
     def max_products(self, n: int) -> int:
         return self.method.max_products(n)
 

@@ -16,7 +16,6 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._parts import control
-from .._parts.programs import CALLBACKS
 from . import loop, one_kernel, side_by_side, sprint
 from .task import Outcome, Task
 
@@ -38,9 +37,11 @@ def run(task: Task) -> Outcome:
     def solve(*leaves: Any) -> Outcome:
         return loop.run(jax.tree.unflatten(structure, leaves))
 
-    # A method may close over traced values, as optax.sgd(rate) does under vmap. The rule below
-    # would not see those, so such a solve is left to JAX's own lock step.
-    if any(isinstance(value, jax.core.Tracer) for value in jax.make_jaxpr(solve)(*leaves).consts):
+    # The rule below would not see the traced values that a method closes over, as optax.sgd(rate)
+    # does under vmap, and checkify cannot look into it. Such solves get JAX's own lock step.
+    if "check" in task.formulation.primitives() or any(
+        isinstance(value, jax.core.Tracer) for value in jax.make_jaxpr(solve)(*leaves).consts
+    ):
         return solve(*leaves)
     small = not _is_sharded(leaves) and one_kernel.wants_mark(solve, *leaves)
     return _scheduled(solve, structure, lanes=1, small=small, single=True)(*leaves)
@@ -63,9 +64,11 @@ def _scheduled(
     def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[Outcome, Any]:
         task = jax.tree.unflatten(structure, leaves)
         shared = jax.tree.unflatten(structure, [not flag for flag in batched])
+        if jax.export.is_symbolic_dim(size):
+            outcome = _of_any_size(*by_lane(solve, batched, leaves), task.calls_host())
+            return outcome, jax.tree.map(lambda _: True, outcome)
         width = min(size, max(_width(task, shared, size * lanes) // lanes, 1))
-        calls_host = bool(task.formulation.primitives() & CALLBACKS)
-        in_turn = calls_host or size <= 1 or (width == 1 and task.schedule != "auto")
+        in_turn = task.calls_host() or size <= 1 or (width == 1 and task.schedule != "auto")
         sprints = single and width == 1 and sprint.applies(task, size)
 
         @jax.jit
@@ -94,6 +97,13 @@ def _scheduled(
     return wrapped
 
 
+def _of_any_size(solve_lane: _Solve, own: list[Any], in_turn: bool) -> Outcome:
+    """A batch whose size is not known until an exported program is run."""
+    if in_turn:
+        return lax.map(solve_lane, own)
+    return control.by_platform(lambda: lax.map(solve_lane, own), lambda: jax.vmap(solve_lane)(own))
+
+
 def _side_by_side(task: Task, task_of: Any, own: list[Any], width: int) -> Outcome:
     whole = _is_sharded(task)
     if task.schedule == "auto" and not whole:
@@ -108,7 +118,7 @@ def _width(task: Task, shared: Task, lanes: int) -> int:
     if task.schedule != "auto":
         return lanes if task.schedule == "lockstep" else 1
     primitives = task.formulation.primitives()
-    if primitives & CALLBACKS:
+    if task.calls_host():
         return 1
     if _is_sharded(task):
         return lanes

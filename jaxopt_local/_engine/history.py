@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +12,8 @@ from .._parts.struct import PyTree, Struct
 
 class History(Struct):
     """The first k steps of a solve. Row i is the iterate after step i + 1; unused rows are NaN.
+
+    Under `jax_debug_nans` they are infinite instead.
 
     Attributes:
         x: The iterates: `x0`'s structure, with a leading axis of length k.
@@ -31,7 +34,7 @@ class History(Struct):
 
 def blank_history(length: int, x0: Array) -> History:
     def unused(*shape: int) -> Array:
-        return jnp.full(shape, jnp.nan, x0.dtype)
+        return jnp.full(shape, jnp.inf if jax.config.jax_debug_nans else jnp.nan, x0.dtype)
 
     column = unused(length)
     return History(unused(length, *x0.shape), column, column, column, x0, unused())

@@ -11,20 +11,24 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from .._parts import control
 from .._parts.autodiff import linearise, needs_strong_zeros, push_forward, supported_modes
 from .._parts.box import Box
+from .._parts.programs import opened
 from .._parts.protocol import Linearisation, Point
 from .._parts.status import is_out_of_budget, is_success
 from .._parts.strong_zeros import with_strong_zeros
-from . import progress
+from . import loop, progress
 from .adjoint import Solution, solve_linear
 from .failed_lanes import shielded
 from .task import Formulation, Outcome, Task
 
 
-def differentiable(run: Callable[[Task], Outcome]) -> Callable[[Task], Outcome]:
-    """`run`, with implicit derivatives with respect to the function's inputs and the bounds."""
+def differentiable(run: Callable[..., Outcome]) -> Callable[..., Outcome]:
+    """`run`, with implicit derivatives by the function's inputs and the bounds of its task.
+
+    Any further arguments steer the method, and so do not move the solution.
+    """
     solve = jax.custom_jvp(run)
 
-    def rule(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Outcome, Outcome]:
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Outcome, Outcome]:
         outcome = solve(*primals)
         zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), outcome)
         moving = jax.tree.leaves((tangents[0].formulation, tangents[0].problem.box))
@@ -42,7 +46,23 @@ def differentiable(run: Callable[[Task], Outcome]) -> Callable[[Task], Outcome]:
     return solve
 
 
-solve = differentiable(progress.run)
+_solve = differentiable(progress.run)
+
+
+def solve(task: Task) -> Outcome:
+    if jax.config.jax_disable_jit and not control.is_tracing():
+        return loop.run(task)  # The rules would trace it, and hide the values.
+    if not task.method._is_closure:
+        return _solve(task)
+    program, shapes = jax.make_jaxpr(progress.run, return_shape=True)(task)
+    if not any(isinstance(value, jax.core.Tracer) for value in program.consts):
+        return _solve(task)
+
+    def run(task: Task, closed_over: list[Any]) -> Outcome:
+        outputs = jax.core.eval_jaxpr(opened(program), closed_over, *jax.tree.leaves(task))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return differentiable(run)(task, list(program.consts))
 
 
 def _is_inexact(leaf: Array) -> bool:
@@ -74,10 +94,14 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
             changes[i] = jnp.where(passes, changes[i], 0) if i in moving else changes[i]
     inputs, input_changes = ([entries[i] for i in moving] for entries in (leaves, changes))
     x = shielded(usable, outcome.point.x)[0]
+    expanded = structure.unflatten(leaves).expansion(problem, x, moving)
+    if expanded is not None:
+        primitives = frozenset()
 
     def formulation(inputs: list[Array]) -> Formulation:
         given = dict(zip(moving, inputs, strict=True))
-        return structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        whole = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return whole if expanded is None else expanded(whole)
 
     def along(function: Callable[[Formulation, Array], Any], x_change: Array | None) -> Any:
         def joint(both: tuple[list[Array], Array | None]) -> Any:

@@ -71,7 +71,14 @@ def take_over(task: Task, carry: Carry) -> Carry:
 
 def advance(task: Task, carry: Carry) -> Carry:
     """One evaluation, and all that follows from it."""
-    return absorb(task, carry, evaluate(task, carry.trial))
+    after = absorb(task, carry, evaluate(task, carry.trial))
+    if task.observer is None:
+        return after
+    running = code(Status.RUNNING)
+    so_far = Outcome(after.current, running, after.nit, after.nfev, after.njev, None, {})
+    ends = task.observer.ends(is_unfinished(carry) & (after.nit > carry.nit), so_far, task)
+    status = first_of((ends & is_open(after), Status.STOPPED), otherwise=after.status)
+    return after._replace(status=status)
 
 
 def start(task: Task) -> Carry:
@@ -105,7 +112,9 @@ def start(task: Task) -> Carry:
 def evaluate(task: Task, trial: Array) -> Point:
     """The function at one point, or at each point of a population."""
 
-    def value_at(x: Array) -> Array:
+    def value_at(x: Array, differentiable: bool = False) -> Array:
+        if differentiable:
+            return task.formulation.differentiable_value(task.problem, x)
         return task.formulation.describe(task.problem, x, 0).f
 
     def one(x: Array) -> Point:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from .._parts.programs import equations
+from .._parts.programs import equations, opened
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ def wants_mark(solve: Callable[..., Any], *inputs: Any) -> bool:
     """Whether `solve` needs the mark, and holds only what that code generator can take."""
     if not _NEEDS_MARK:
         return False
-    return all(map(_is_supported, equations(jax.make_jaxpr(solve)(*inputs).jaxpr)))
+    return all(map(_is_supported, equations(jax.make_jaxpr(solve)(*inputs))))
 
 
 def marked(function: Callable[[], T]) -> T:
@@ -51,7 +51,7 @@ def marked(function: Callable[[], T]) -> T:
     # each one back, between barriers that keep JAX from pruning it and XLA from folding it in.
     @jax.jit
     def kernel(inputs: list[Any]) -> tuple[list[Any], list[Any]]:
-        return jax.core.eval_jaxpr(program.jaxpr, inputs), lax.optimization_barrier(inputs)
+        return jax.core.eval_jaxpr(opened(program), inputs), lax.optimization_barrier(inputs)
 
     inputs = [a if _is_number(a) else lax.optimization_barrier(a) for a in program.consts]
     called = set_xla_metadata(kernel(inputs), xla_cpu_small_call="true", inlineable="false")

@@ -7,10 +7,12 @@ from jax import Array
 
 from .._convergence.check import Check
 from .._parts.problem import Problem
+from .._parts.programs import CALLBACKS
 from .._parts.protocol import Linearisation, Method, Point
 from .._parts.struct import Struct, static
 from .._parts.vectors import everywhere, largest
 from .history import History
+from .observer import Observer
 from .stop import Stop
 
 
@@ -69,6 +71,16 @@ class Formulation(Struct):
         """The fields of `evaluate` that a result reports, in a form fit to differentiate."""
         raise NotImplementedError
 
+    def differentiable_value(self, problem: Problem, x: Array) -> Array:
+        """`f`, such that autodiff gives the gradient that `evaluate` does."""
+        return self.describe(problem, x, 0).f
+
+    def expansion(self, problem: Problem, x: Array, moving: list[int]) -> Any:
+        """None if autodiff can differentiate `condition`. Else what turns a formulation into its
+        expansion about x and the present values of the `moving` leaves.
+        """
+        return None
+
     def primitives(self) -> frozenset[str]:
         """The names of the JAX primitives in the user's functions."""
         raise NotImplementedError
@@ -97,6 +109,10 @@ class Task(Struct):
     progress: bool = False
     check: Check | None = None  # None for a method that gives its own verdict.
     opening: Method | None = None  # A lighter method that runs first, until it halts or stalls.
+    observer: Observer | None = static(default=None)
+
+    def calls_host(self) -> bool:
+        return self.observer is not None or bool(self.formulation.primitives() & CALLBACKS)
 
 
 class Outcome(NamedTuple):

@@ -20,7 +20,7 @@ from .._parts.struct import PyTree, Struct
 from .._results.result import Result
 from .keywords import entry_point
 from .minimisers import MINIMISERS
-from .minimize import objective_result, with_restarts
+from .minimize import DESCRIBE, objective_result, with_restarts
 from .pipeline import Inputs, MethodChoice, Settings, choose_method, gather, make_task
 
 
@@ -114,7 +114,11 @@ def _begin(settings: Settings, inputs: Inputs) -> AskTell:
             f"ask_tell is told values alone, but {type(method).__name__} needs gradients. Use a "
             "derivative-free method such as 'cma-es', or jo.minimize with jo.black_box."
         )
-    task = with_restarts(make_task(_Outside(), method, settings, inputs, layout, eps=layout.eps))
+    task = with_restarts(
+        make_task(
+            _Outside(), method, settings, inputs, layout, eps=layout.eps, describe=DESCRIBE[1]
+        )
+    )
     return AskTell(task, loop.start(task))
 
 

@@ -53,6 +53,7 @@ def curve_fit(
     jac: Derivative = None,
     has_aux: bool = False,
     history: int = 0,
+    callback: Callable[..., Any] | None = None,
     progress: bool = False,
     schedule: Schedule = "auto",
 ) -> FitResult:
@@ -85,6 +86,7 @@ def curve_fit(
             or "forward", "reverse" or "finite-difference".
         has_aux: Whether `model` returns `(values, aux)`.
         history: How many of the first steps to keep in `result.history`.
+        callback: Called after each step with the result so far. It may return True to end it.
         progress: Whether to show a progress bar.
         schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
 
@@ -100,7 +102,8 @@ def curve_fit(
         bounds, p0 = default_start(model, bounds)
     settings, inputs = gather(
         p0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, progress=progress, schedule=schedule, name="p0", convention="sides",
+        history=history, callback=callback, progress=progress, schedule=schedule,
+        name="p0", convention="sides",
     )  # fmt: skip
     data, scale = read_data(xdata, ydata, sigma, nan_policy), read_loss(loss, f_scale)
     options = (jac, loss, bool(absolute_sigma), nan_policy == "omit", settings)

@@ -13,6 +13,7 @@ from .._boundary.residuals import Equations, trace_residuals
 from .._boundary.staging import staged
 from .._convergence.root import RootCheck
 from .._engine.stop import Stop
+from .._engine.task import Outcome, Task
 from .._methods.roots.broyden import Broyden
 from .._methods.roots.contraction import Contraction
 from .._methods.roots.dense import Dogleg, NewtonSystem
@@ -80,6 +81,7 @@ def root(
     jac: Derivative = None,
     has_aux: bool = False,
     history: int = 0,
+    callback: Callable[..., Any] | None = None,
     progress: bool = False,
     schedule: Schedule = "auto",
 ) -> Result:
@@ -101,6 +103,7 @@ def root(
         jac: The Jacobian: a function like `fun`, "forward", "reverse" or "finite-difference".
         has_aux: Whether `fun` returns `(residuals, aux)`.
         history: How many of the first steps to keep in `result.history`.
+        callback: Called after each step with the result so far. It may return True to end it.
         progress: Whether to show a progress bar.
         schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
 
@@ -112,12 +115,13 @@ def root(
     args = read_call(fun, args)
     settings, inputs = gather(
         x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, progress=progress, schedule=schedule, convention=None,
+        history=history, callback=callback, progress=progress, schedule=schedule,
+        convention=None,
     )  # fmt: skip
     return staged(_solve_equations, (False, fun, args, jac, settings), inputs)
 
 
-@entry_point(FIXED_POINT, SHARED)
+@entry_point(FIXED_POINT, (*SHARED, "callback"))
 @passes_static_leaves
 def fixed_point(
     fun: Callable[..., Any], x0: PyTree, args: Any = (), *, jac: Derivative = None, **options: Any
@@ -165,22 +169,32 @@ def _solve_equations(
     equations = (Equations if square else RectangularEquations)(function, source, rows, eps, is_map)
     dense = method.dense or not square or layout.size <= LARGEST_WITHOUT_KRYLOV
     check = RootCheck(method.safeguarded, dense, is_map)
-    task = make_task(equations, method, settings, inputs, layout, eps=eps, check=check)
+    task = make_task(
+        equations, method, settings, inputs, layout, eps=eps, check=check, describe=_result
+    )
     # With no more variables than it has memory, Anderson's method is as fast as the secant method.
     if is_map and settings.method is inputs.method is None and layout.size > Anderson.memory:
         task = task.replace(opening=Contraction())
     problem = SystemProblem(**vars(task.problem), surplus=rows.size - layout.size)
-    outcome = solve_task(task.replace(problem=problem))
+    return _result(solve_task(task.replace(problem=problem)), task)
 
+
+def _result(outcome: Outcome, task: Task) -> Result:
+    layout, equations = task.problem.layout, task.formulation
+    assert isinstance(equations, Equations)
     extras, jacobian = dict(outcome.extras), None
     if "jacobian_at" in extras:
         jacobian, at = extras.pop("jacobian_at")
         # After a failure the best point may be an earlier one, whose Jacobian is gone.
         known = is_success(outcome.status) | jnp.all(at == lax.stop_gradient(outcome.point.x))
         jacobian = jnp.where(known, jacobian, jnp.nan)
-        if is_map:
+        if equations.is_map:
             jacobian += jnp.eye(layout.size, dtype=layout.dtype)
     outcome = outcome._replace(extras=extras)
     return make_result(
-        outcome, layout, fun=rows.unflatten(outcome.point.value), jac=jacobian, goal="root"
+        outcome,
+        layout,
+        fun=equations.rows.unflatten(outcome.point.value),
+        jac=jacobian,
+        goal="root",
     )

@@ -70,6 +70,7 @@ def least_squares(
     jac: Derivative = None,
     has_aux: bool = False,
     history: int = 0,
+    callback: Callable[..., Any] | None = None,
     progress: bool = False,
     schedule: Schedule = "auto",
 ) -> Result:
@@ -94,6 +95,7 @@ def least_squares(
             `jax.jacobian`; or "forward", "reverse" or "finite-difference".
         has_aux: Whether `fun` returns `(residuals, aux)`.
         history: How many of the first steps to keep in `result.history`.
+        callback: Called after each step with the result so far. It may return True to end it.
         progress: Whether to show a progress bar.
         schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
 
@@ -107,7 +109,8 @@ def least_squares(
     args = read_call(fun, args)
     settings, inputs = gather(
         x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, progress=progress, schedule=schedule, convention="sides",
+        history=history, callback=callback, progress=progress, schedule=schedule,
+        convention="sides",
     )  # fmt: skip
     scale = read_loss(loss, f_scale)
     return staged(_least_squares, (fun, args, jac, loss, settings), scale, inputs)
@@ -154,7 +157,16 @@ def squares_task(
     if method.order:
         dense, suspect = layout.size <= LARGEST_DENSE, not squares.jac.is_autodiff
         check = MinimumCheck(method.safeguarded, dense, is_fit=True, suspect=suspect)
-    task = make_task(squares, method, settings, inputs, layout, eps=squares.eps, check=check)
+    task = make_task(
+        squares,
+        method,
+        settings,
+        inputs,
+        layout,
+        eps=squares.eps,
+        check=check,
+        describe=squares_result,
+    )
     return task.replace(problem=task.problem.replace(m=squares.rows.size))
 
 

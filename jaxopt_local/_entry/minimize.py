@@ -1,5 +1,6 @@
 """`minimize` and `maximize`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -52,6 +53,7 @@ def minimize(
     hess: Derivative = None,
     has_aux: bool = False,
     history: int = 0,
+    callback: Callable[..., Any] | None = None,
     progress: bool = False,
     schedule: Schedule = "auto",
 ) -> Result:
@@ -73,6 +75,7 @@ def minimize(
         hess: The Hessian, in the same forms.
         has_aux: Whether `fun` returns `(value, aux)`.
         history: How many of the first steps to keep in `result.history`.
+        callback: Called after each step with the result so far. It may return True to end it.
         progress: Whether to show a progress bar.
         schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
 
@@ -84,12 +87,12 @@ def minimize(
     args = read_call(fun, args)
     settings, inputs = gather(
         x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, progress=progress, schedule=schedule,
+        history=history, callback=callback, progress=progress, schedule=schedule,
     )  # fmt: skip
     return staged(_optimise, (1, fun, args, jac, hess, settings), inputs)
 
 
-@entry_point(MINIMIZE, (*SHARED, "jac", "hess"))
+@entry_point(MINIMIZE, (*SHARED, "jac", "hess", "callback"))
 @passes_static_leaves
 def maximize(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> Result:
     """Find a local maximum of `fun(x, *args)`. It takes the keywords of `minimize`.
@@ -132,7 +135,16 @@ def objective_task(
         sign=sign, jac=jac, hess=method.hess or hess, has_aux=settings.has_aux, order=method.order,
     )  # fmt: skip
     check = minimum_check(objective, method, layout) if method.order else None
-    task = make_task(objective, method, settings, inputs, layout, eps=objective.eps, check=check)
+    task = make_task(
+        objective,
+        method,
+        settings,
+        inputs,
+        layout,
+        eps=objective.eps,
+        check=check,
+        describe=DESCRIBE[sign],
+    )
     return with_restarts(task), layout
 
 
@@ -149,6 +161,14 @@ def with_restarts(task: Task) -> Task:
     if not needs_restarts(task.method, task.problem, blank):
         return task
     return task.replace(method=OwnSearch(method=task.method, blank=blank))
+
+
+def _describe(sign: int, outcome: Outcome, task: Task) -> Result:
+    return objective_result(outcome, task.problem.layout, sign)
+
+
+# By sign. Made once, so that equal tasks compare equal.
+DESCRIBE = {sign: functools.partial(_describe, sign) for sign in (1, -1)}
 
 
 def objective_result(outcome: Outcome, layout: Layout, sign: int) -> Result:

@@ -26,7 +26,7 @@ from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_re
 from .choosing import Catalogue
 from .keywords import entry_point
 from .minimisers import MINIMISERS, default_minimiser
-from .minimize import minimum_check, objective_result, objective_task
+from .minimize import DESCRIBE, minimum_check, objective_result, objective_task
 from .pipeline import (
     Inputs,
     MethodChoice,
@@ -65,6 +65,7 @@ def mle(
     hess: Derivative = None,
     has_aux: bool = False,
     history: int = 0,
+    callback: Callable[..., Any] | None = None,
     progress: bool = False,
     schedule: Schedule = "auto",
 ) -> FitResult:
@@ -88,6 +89,7 @@ def mle(
         hess: The Hessian of `loglik`, in the same forms.
         has_aux: Whether `loglik` returns `(value, aux)`.
         history: How many of the first steps to keep in `result.history`.
+        callback: Called after each step with the result so far. It may return True to end it.
         progress: Whether to show a progress bar.
         schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
 
@@ -106,7 +108,7 @@ def mle(
         )
     settings, inputs = gather(
         x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, progress=progress, schedule=schedule,
+        history=history, callback=callback, progress=progress, schedule=schedule,
     )  # fmt: skip
     return staged(_mle, (loglik, args, information, jac, hess, settings), inputs)
 
@@ -142,7 +144,16 @@ def _mle(
         task, _ = objective_task(-1, loglik, args, jac, hess, settings, chosen)
     else:
         check = minimum_check(informed, method, layout)
-        task = make_task(informed, method, settings, inputs, layout, eps=informed.eps, check=check)
+        task = make_task(
+            informed,
+            method,
+            settings,
+            inputs,
+            layout,
+            eps=informed.eps,
+            check=check,
+            describe=DESCRIBE[-1],
+        )
     return shared(_maximise, observed)(task, informed)
 
 

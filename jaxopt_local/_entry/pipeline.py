@@ -1,5 +1,6 @@
 """The steps that every front door takes, before and inside its compiled program."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from .._convergence.check import Check
 from .._convergence.halting import Watched
 from .._engine import implicit
 from .._engine.batching import SCHEDULES
+from .._engine.observer import Callback, Observer
 from .._engine.stop import Stop, has_tolerances, in_working_types
 from .._engine.task import Formulation, Outcome, Task
 from .._parts import control
@@ -44,6 +46,7 @@ class Settings(NamedTuple):
     history: int
     progress: bool
     schedule: Schedule
+    callback: Callback | None
 
 
 class Inputs(NamedTuple):
@@ -67,6 +70,7 @@ def gather(
     history: int = 0,
     progress: bool = False,
     schedule: Schedule = "auto",
+    callback: Callable[..., Any] | None = None,
     name: str = "x0",
     convention: Convention = "pairs",
 ) -> tuple[Settings, Inputs]:
@@ -78,8 +82,17 @@ def gather(
         raise ValueError(f"history must be the number of steps to keep, not {history!r}.")
     if schedule not in SCHEDULES and not (isinstance(schedule, int) and schedule > 0):
         raise ValueError(f"schedule must be a block size or one of {SCHEDULES}, not {schedule!r}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     is_object = isinstance(method, Method)
-    settings = Settings(None if is_object else method, has_aux, int(history), progress, schedule)
+    settings = Settings(
+        None if is_object else method,
+        has_aux,
+        int(history),
+        progress,
+        schedule,
+        None if callback is None else Callback(callback),
+    )
     box = read_bounds(bounds, x0, convention)
     inputs = Inputs(x0, box, stop, read_key(key), method if is_object else None)
     return settings, inputs
@@ -137,7 +150,9 @@ def make_task(
     *,
     eps: float,
     check: Check | None = None,
+    describe: Callable[[Outcome, Task], Result],
 ) -> Task:
+    """`describe` makes the result that a callback is shown."""
     stop = inputs.stop or Stop()
     if stop.gtol is not None and method.order == 0 and formulation.stationary:
         raise ValueError(
@@ -163,6 +178,7 @@ def make_task(
         settings.schedule,
         settings.progress,
         check,
+        observer=settings.callback and Observer(settings.callback.function, describe),
     )
     x0 = control.vary(x0, control.varying_axes(task))
     return task.replace(problem=task.problem.replace(x0=x0))

@@ -65,7 +65,7 @@ def _settings() -> tuple[object, object]:
 
 def _inspect(plan: Plan, data: Data) -> _Finding:
     program = jax.make_jaxpr(lambda index: run_one(plan, data, index))(jnp.int32(0))
-    return _Finding(any("callback" in name for name in primitive_names(program.jaxpr)))
+    return _Finding(any("callback" in name for name in primitive_names(program)))
 
 
 def _run_share(plan: Plan, length: int, data: Data, first: Array) -> Batch:

@@ -36,7 +36,7 @@ def supported_modes(function: Callable[[Any], Any], x: Any, primitives: frozense
         except (ValueError, TypeError, NotImplementedError):
             return False
         # Forward mode through a custom_vjp traces to this, and fails only when it is run.
-        return "custom_lin" not in primitive_names(program.jaxpr)
+        return "custom_lin" not in primitive_names(program)
 
     def pull_back(x: Any) -> Any:
         value, pull = jax.vjp(function, x)

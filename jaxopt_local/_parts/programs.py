@@ -3,22 +3,30 @@
 from collections.abc import Iterator
 from typing import Any
 
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 CALLBACKS = frozenset({"pure_callback", "io_callback"})
+# Equinox's `error_if`, which calls the host only to raise.
+_ASSERTION = "branched_error_if_impl"
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def opened(program: Any) -> Any:
+    """The operations of a traced program. Newer releases of JAX do not wrap them."""
+    return program if isinstance(program, Jaxpr) else program.jaxpr
+
+
+def equations(program: Any, assertions: bool = True) -> Iterator[Any]:
     """Every equation of a program that runs on the CPU, those in nested programs included."""
-    for equation in jaxpr.eqns:
+    for equation in opened(program).eqns:
         yield equation
         platforms = equation.params.get("branches_platforms")
         if platforms and platforms[0] == ("cpu",):
-            yield from equations(equation.params["branches"][0].jaxpr)
-        else:
+            yield from equations(equation.params["branches"][0], assertions)
+        elif assertions or equation.params.get("name") != _ASSERTION:
             for inner in jaxprs_in_params(equation.params):
-                yield from equations(inner)
+                yield from equations(inner, assertions)
 
 
-def primitive_names(jaxpr: Any) -> frozenset[str]:
-    return frozenset(equation.primitive.name for equation in equations(jaxpr))
+def primitive_names(program: Any) -> frozenset[str]:
+    """Those of assertions are left out, since they are no part of the computation."""
+    return frozenset(equation.primitive.name for equation in equations(program, False))

@@ -127,6 +127,8 @@ class Method(Struct):
     _answers_at_rest: ClassVar[bool] = False
     # Whether a trial moves one variable, so that only a whole sweep can show a halt.
     _sweeps: ClassVar[bool] = False
+    # Whether it holds functions that may close over traced values.
+    _is_closure: ClassVar[bool] = False
 
     def init(self, problem: Problem) -> Step:
         """The first state, and the first trial: as a rule, `problem.x0`."""

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     DIVERGED = 12
     NO_MINIMUM = 13
     UNRESOLVED = 14
+    STOPPED = 15
     RUNNING = -1
 
     @property
@@ -88,6 +89,7 @@ _MESSAGES = {
         "This dtype has too few digits to tell whether the point is a solution. Use float64 "
         "(jax_enable_x64), centre large offsets such as dates, or start nearer the answer."
     ),
+    Status.STOPPED: "The callback ended the solve.",
     Status.RUNNING: "Still running.",
 }
 
@@ -118,4 +120,5 @@ def is_success(status: Array) -> Array:
 
 
 def is_out_of_budget(status: Array) -> Array:
-    return (status == int(Status.MAX_STEPS)) | (status == int(Status.MAX_EVALS))
+    spent = (status == int(Status.MAX_STEPS)) | (status == int(Status.MAX_EVALS))
+    return spent | (status == int(Status.STOPPED))

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from .programs import opened
+
 # What makes an infinite value or slope out of finite numbers.
 SINGULAR = frozenset(
     """
@@ -32,7 +34,7 @@ def with_strong_zeros(linear: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _run(closed: Any, inputs: Sequence[Any]) -> list[Any]:
-    program = closed.jaxpr
+    program = opened(closed)
     values = dict(
         zip([*program.constvars, *program.invars], [*closed.consts, *inputs], strict=True)
     )

@@ -137,9 +137,14 @@ class Descent(Method):
             search, length = self.line_search.retry(problem, state.search, state.line, sample)
             return state._replace(search=search, length=length), jnp.asarray(False), jnp.int32(0)
 
-        state, exact, products = control.cond(
-            accepted, lambda: self._turn(problem, state, current, point, fresh), retry
-        )
+        def turn() -> tuple[_State, Array, Array]:
+            return self._turn(problem, state, current, point, fresh)
+
+        if self.order == 2 and not self.dense:
+            # Products with the Hessian read the function's data, which a `cond` would copy.
+            state, exact, products = control.rarely(accepted, turn, retry())
+        else:
+            state, exact, products = control.cond(accepted, turn, retry)
         trial = jnp.where(accepted, point.x, current.x) + state.length * state.p
         return Step(state, trial, accepted, exact=exact, products=products)
 

@@ -26,6 +26,7 @@ class Optax(Method):
     optimizer: optax.GradientTransformation = static()
 
     _answers_at_rest: ClassVar[bool] = True
+    _is_closure: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
@@ -34,24 +35,48 @@ class Optax(Method):
                 f"{self.optimizer!r}."
             )
 
+    @property
+    def _looks_ahead(self) -> bool:
+        """Whether the optimiser wants slow parameters beside the fast ones, which are x."""
+        return getattr(self.optimizer.init, "__qualname__", "").startswith("lookahead.")
+
     def init(self, problem: Problem) -> Step:
-        return Step(self.optimizer.init(problem.layout.unflatten(problem.x0)), problem.x0)
+        parameters = problem.layout.unflatten(problem.x0)
+        if self._looks_ahead:
+            both = optax.LookaheadParams.init_synced(parameters)
+            return Step((self.optimizer.init(both), parameters), problem.x0)
+        return Step(self.optimizer.init(parameters), problem.x0)
 
     def step(self, problem: Problem, state: Any, current: Point, point: Point) -> Step:
         layout = problem.layout
-
-        def value_at(parameters: PyTree) -> Array:
-            return point.function(problem.project(layout.flatten(parameters)))
-
-        grad = layout.unflatten(problem.projected_gradient(point.x, point.grad))
-        # Optax's own arithmetic mixes integer counts with floats.
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            updates, changed = optax.with_extra_args_support(self.optimizer).update(
-                grad, state, layout.unflatten(point.x), value=point.f, grad=grad, value_fn=value_at
-            )
+        parameters = layout.unflatten(point.x)
+        if self._looks_ahead:
+            both = optax.LookaheadParams(parameters, state[1])
+            updates, changed = self._update(problem, state[0], both, point)
+            updates, changed = updates.fast, (changed, optax.apply_updates(state[1], updates.slow))
+        else:
+            updates, changed = self._update(problem, state, parameters, point)
         changed = jax.tree.map(_with_dtype_of, state, changed)
         calls = optax.tree.get(changed, "num_linesearch_steps", default=0)
         return Step(changed, point.x + layout.flatten(updates), calls=calls)
+
+    def _update(self, problem: Problem, state: Any, parameters: PyTree, point: Point) -> Any:
+        layout = problem.layout
+
+        def value_at(parameters: PyTree) -> Array:
+            return point.function(problem.project(layout.flatten(parameters)), differentiable=True)
+
+        grad = layout.unflatten(problem.projected_gradient(point.x, point.grad))
+        extras = {"value": point.f, "grad": grad, "value_fn": value_at, "obj_fn": value_at}
+        # The opaque form of sharpness-aware minimisation takes this and nothing else.
+        if "opaque" in getattr(self.optimizer.update, "__name__", ""):
+            extras = {"grad_fn": lambda parameters, _: jax.grad(value_at)(parameters)}
+        elif "sam." in getattr(self.optimizer.update, "__qualname__", ""):
+            extras = {}
+        # Optax's own arithmetic mixes integer counts with floats.
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            optimizer = optax.with_extra_args_support(self.optimizer)
+            return optimizer.update(grad, state, parameters, **extras)
 
 
 def _with_dtype_of(old: Array, new: Array) -> Array:

@@ -131,11 +131,15 @@ class LevenbergMarquardt(Method):
             point = _by_columns(point)
         at = control.select(accepted, point.bare(), current)
         room = _room(problem, at.x, cautious)
-        local, radius = control.cond(
-            accepted,
-            lambda: self._move(problem, state, point, radius, room, fresh),
-            lambda: (state.local, radius),
-        )
+
+        def moved() -> tuple[_Local, Array]:
+            return self._move(problem, state, point, radius, room, fresh)
+
+        if self.matrix_free:
+            # Its products read the function's data, which a `cond` would copy for each lane.
+            local, radius = control.rarely(accepted, moved, (state.local, radius))
+        else:
+            local, radius = control.cond(accepted, moved, lambda: (state.local, radius))
         proposal = self._propose(problem, local, radius, room)
         trial, lands = _destination(problem, at.x, proposal.step)
         attempt = state.attempt.counted(jnp.isfinite(at.f))

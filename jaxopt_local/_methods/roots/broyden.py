@@ -52,7 +52,7 @@ class Broyden(DenseRootFinder):
             inverse = jnp.linalg.pinv(lax.stop_gradient(matrix), rtol=cutoff)
             return model._replace(memory=model.memory._replace(inverse=inverse))
 
-        model = control.cond(anew, formed, lambda: self._updated(old, before, point))
+        model = control.rarely(anew, formed, self._updated(old, before, point))
         newton = -matvec(model.memory.inverse, model.weights * point.value)
         return with_steps(problem, model, point, newton), jnp.where(anew, problem.n, 0)
 

@@ -125,7 +125,8 @@ class LinearisedRootFinder(Method):
             model, products = self.linearise(problem, old, current, point, ~judged)
             return model, jnp.asarray(products, jnp.int32)
 
-        new, products = control.cond(wanted, linearised, lambda: (old, jnp.int32(0)))
+        # Not a `cond`, which under `vmap` would copy the function's data for each lane.
+        new, products = control.rarely(wanted, linearised, (old, jnp.int32(0)), cheap=self.dense)
         accepted = wanted & (new.usable | ~judged | (point.f == 0))
         model = control.select(accepted, new, old)
         x, f = control.select(accepted, (point.x, point.f), (current.x, current.f))

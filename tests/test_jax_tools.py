@@ -1,0 +1,105 @@
+"""Solves under JAX's debugging and export, and around Diffrax and Equinox."""
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import checkify
+from numpy.testing import assert_allclose
+
+import jaxopt_local as jo
+
+T = np.linspace(0.5, 2, 4)
+
+
+def decayed(rate):
+    """exp(−rate·T), with Diffrax's default adjoint."""
+    term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
+    saveat = diffrax.SaveAt(ts=T)
+    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 2.0, 0.05, 1.0, rate, saveat=saveat).ys
+
+
+def test_the_gradient_of_a_root_of_an_ode(jax_defaults):
+    def rate(y):
+        return jo.root(lambda rate: decayed(rate)[-1] - y, 1.0).x
+
+    assert_allclose(jax.grad(rate)(0.25), -1 / (2 * 0.25), rtol=1e-3)
+
+
+def test_the_gradient_of_a_fit_of_an_ode():
+    def rate(model, y):
+        return jo.least_squares(lambda rate: model(rate) - y, 1.0).x
+
+    y = np.exp(-0.7 * T) + 0.1 * np.cos(9 * T)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        found = jax.grad(rate, 1)(decayed, y)
+    assert_allclose(found, jax.grad(rate, 1)(lambda rate: jnp.exp(-rate * T), y), rtol=1e-5)
+
+
+def test_an_assertion_is_not_taken_for_a_black_box():
+    def solve(t):
+        def fun(x):
+            return jnp.sum(jnp.exp(eqx.error_if(x, jnp.any(x > 99), "too far")) - t * x)
+
+        return jo.minimize(fun, np.zeros(3)).x
+
+    program = jax.jit(jax.vmap(solve)).trace(T).lower(lowering_platforms=("cuda",)).as_text()
+    exponentials = [line for line in program.splitlines() if "stablehlo.exponential" in line]
+    assert exponentials and all("4x3" in line for line in exponentials)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda f, x: jo.minimize(lambda x: jnp.sum(f(x) ** 2), x, method="newton-cg"),
+        lambda f, x: jo.root(lambda x: f(x)[:8], x, method="newton-krylov"),
+        lambda f, x: jo.least_squares(f, x, method=jo.LevenbergMarquardt(matrix_free=True)),
+    ],
+    ids=["newton-cg", "newton-krylov", "lm"],
+)
+def test_shared_data_are_not_copied_for_each_lane(solve):
+    def batch(data, starts):
+        return jax.vmap(lambda x: solve(lambda x: jnp.tanh(data @ x), x).x)(starts)
+
+    program = jax.jit(batch).lower(np.ones((600, 8)), np.ones((5, 8))).as_text()
+    assert "600x8x" in program and "5x600x8x" not in program
+
+
+def test_a_failed_check_raises():
+    def fun(x, least):
+        checkify.check(x > least, "too small")
+        return x - 1
+
+    def solve(least):
+        return jo.root_scalar(fun, (least,), bracket=(0.0, 3.0)).x
+
+    assert solve(-1.0) == 1
+    with pytest.raises(checkify.JaxRuntimeError, match="too small"):
+        solve(0.5)
+    assert "too small" in checkify.checkify(solve)(0.5)[0].get()
+
+
+def test_history_under_debug_nans():
+    with jax.debug_nans():
+        assert jo.root_scalar(lambda x: x - 1, bracket=(0.0, 3.0), history=50).x == 1
+
+
+def test_without_jit_the_function_sees_values():
+    seen = []
+
+    def fun(x):
+        if not isinstance(x, jax.core.Tracer):
+            seen.append(float(x))
+        return x**2 - 4
+
+    with jax.disable_jit():
+        result = jo.root_scalar(fun, bracket=(0.0, 3.0))
+    assert result.x == pytest.approx(2) and len(seen) == result.nfev
+
+
+def test_export_with_a_symbolic_batch():
+    solve = jax.vmap(lambda t: jo.minimize(lambda x: jnp.exp(x) - t * x, 0.0).x)
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), float)
+    assert_allclose(jax.export.export(jax.jit(solve))(batch).call(T), np.log(T), atol=1e-8)
