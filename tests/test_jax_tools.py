@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental import checkify
+from jax.extend.core import jaxprs_in_params
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
+from jaxopt_local._parts.programs import opened
 
 T = np.linspace(0.5, 2, 4)
 
@@ -36,6 +38,42 @@ def test_the_gradient_of_a_fit_of_an_ode():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         found = jax.grad(rate, 1)(decayed, y)
     assert_allclose(found, jax.grad(rate, 1)(lambda rate: jnp.exp(-rate * T), y), rtol=1e-5)
+
+
+def test_the_gradient_of_a_likelihood_of_an_ode(jax_defaults):
+    def rate(y):
+        return jo.mle(lambda rate: -((decayed(rate)[-1] - y) ** 2), 1.0).x
+
+    assert_allclose(jax.grad(rate)(0.25), -1 / (2 * 0.25), rtol=1e-2)
+
+
+@pytest.mark.skipif("jax_custom_vjp3" not in jax.config.values, reason="this JAX lacks the flag")
+def test_a_root_with_the_next_custom_vjp():
+    before = jax.config.jax_custom_vjp3
+    jax.config.update("jax_custom_vjp3", True)
+    try:
+        cube = jax.custom_vjp(lambda x: x**3)
+        cube.defvjp(lambda x: (x**3, x), lambda x, change: (3 * x**2 * change,))
+        found = jax.value_and_grad(lambda t: jo.root(lambda x: cube(x) - t, 1.0).x)(8.0)
+    finally:
+        jax.config.update("jax_custom_vjp3", before)
+    assert_allclose(found, [2, 1 / 12])
+
+
+def test_a_batch_of_broyden_decomposes_only_in_a_branch():
+    def depths(program, depth=0):
+        for equation in opened(program).eqns:
+            if equation.primitive.name == "svd":
+                yield depth
+            for inner in jaxprs_in_params(equation.params):
+                is_branch = equation.primitive.name == "cond"
+                is_branch = is_branch and not equation.params.get("branches_platforms")
+                yield from depths(inner, depth + is_branch)
+
+    def solve(t):
+        return jo.root(lambda x: x**3 - t, np.ones(3), method="broyden", schedule="lockstep").x
+
+    assert min(depths(jax.make_jaxpr(jax.vmap(solve))(T))) > 0
 
 
 def test_an_assertion_is_not_taken_for_a_black_box():

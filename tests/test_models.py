@@ -4,10 +4,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from flax import nnx
 from numpy.testing import assert_allclose
+from numpyro.infer.util import initialize_model
 
 import jaxopt_local as jo
 
@@ -49,6 +52,19 @@ def test_a_flax_model_with_dropout_and_running_statistics(jax_defaults):
     found = jo.minimize(lambda model: jnp.sum((model(x) - 3 * x + 1) ** 2), model).x
     assert_allclose(found(x), 3 * x - 1, atol=1e-3)
     assert found.layers[0].mean[...] == 0 and found.layers[0].var[...] == 1
+
+
+def test_a_numpyro_map_estimate(jax_defaults):
+    def model(y):
+        weights = numpyro.sample("weights", dist.Normal(0, 2).expand([2]))
+        numpyro.sample("y", dist.Normal(weights[0] + weights[1] * T, 0.5), obs=y)
+
+    start, potential, *_ = initialize_model(jax.random.key(0), model, model_args=(T**3,))
+    result = jo.minimize(potential, start.z)
+    design = np.stack([np.ones(6), T], axis=1)
+    ridge = np.linalg.solve(design.T @ design + np.eye(2) / 16, design.T @ T**3)
+    assert result.success
+    assert_allclose(result.x["weights"], ridge, rtol=1e-3)
 
 
 def test_integers_in_plain_containers_are_variables_and_keys_are_not():

@@ -99,5 +99,8 @@ def test_a_derivative_with_a_traced_learning_rate():
 
 
 def test_lbfgs_on_a_black_box():
-    box = jo.black_box(lambda x: np.sum(np.cosh(x - 1)))
-    assert_allclose(jo.minimize(box, START, method=jo.Optax(optax.lbfgs())).x, 1, atol=1e-5)
+    calls = []
+    box = jo.black_box(lambda x: calls.append(x) or np.sum(np.cosh(x - 1)))
+    result = jo.minimize(box, START, method=jo.Optax(optax.lbfgs()))
+    assert_allclose(result.x, 1, atol=1e-5)
+    assert result.nfev == len(calls)

@@ -58,6 +58,12 @@ CALLS = {
     ),
     "no p0": lambda o: np.vstack([*o.curve_fit(decay, T, Y)]),
     "no p0, in a box": lambda o: next(iter(o.curve_fit(decay, T, Y, bounds=(0, [3, 1, 0.6])))),
+    "optimality": lambda o: (lambda r: [r["cost"], *r.grad, *r.active_mask, r.optimality < 1e-5])(
+        o.least_squares(
+            valley, [2, 2], bounds=([-np.inf, 1.5], np.inf), kwargs={"steepness": 5}, ftol=1e-15
+        )
+    ),
+    "no bracket": lambda o: o.minimize_scalar(lambda x: (x - 2) * x * (x + 2) ** 2).x,
     "root": lambda o: o.root(system, [0, 0], method="hybr", tol=1e-10).x,
     "halley": lambda o: (
         o.root_scalar(cubic, x0=0.2, fprime=True, fprime2=True, method="halley").root

@@ -78,7 +78,7 @@ class _Walk:
         self.has_numbers = False
         self._names = names
         # The roots themselves are the caller's to compare.
-        seen = {id(root): root for root in roots}
+        seen = {id(root): (place, root) for place, root in enumerate(roots)}
         pending = [part for root in roots for part in self._parts(root)]
         while pending:
             value = pending.pop()
@@ -86,9 +86,9 @@ class _Walk:
             if type(value) in _VALUES or isinstance(value, np.generic):
                 self.marks.append((type(value), value if value == value else "nan"))
             elif id(value) in seen:
-                self.marks.append(id(value))
+                self.marks.append(seen[id(value)][0])
             else:
-                seen[id(value)] = value
+                seen[id(value)] = len(seen), value
                 self.marks.append(_identity(value))
                 pending += self._parts(value)
 

@@ -4,6 +4,7 @@ A call is traced again if it has new static arguments, or if what its functions 
 It is compiled again only if it then traces to a new program.
 """
 
+import contextlib
 import functools
 import types
 import weakref
@@ -100,6 +101,13 @@ class _Plan:
 
         return list(map(placed, self.constants))
 
+    def run_as_before(self, traced: list[Any], numeric: PyTree) -> tuple[Any, ...]:
+        """The output in a tuple; an empty one unless the context is that of the first run."""
+        if self.compiled.run_as_before is not None:
+            with contextlib.suppress(sharing.NewContext):
+                return (self.compiled.run_as_before(self.on_device, traced, numeric),)
+        return ()
+
 
 class _Call:
     """`build` with one set of static arguments."""
@@ -112,6 +120,7 @@ class _Call:
         # The closures below do not name `self`, so that no cycle delays its release.
         plans: dict[int, _Plan] = {}
         self._plans = plans
+        self._usual: _Plan | None = None
         self._reads = reads = [Reads(split.objects)]
 
         def call(traced: list[Any], numeric: PyTree) -> Any:
@@ -145,11 +154,19 @@ class _Call:
 
     def run(self, traced: list[Any], numeric: PyTree) -> Any:
         if not control.is_tracing():
-            plan = self._plans[self._plan(traced, numeric).index]
-            return plan.compiled.run_eagerly(plan.on_device, traced, numeric)
+            return self._run_eagerly(traced, numeric)
         plan = self._plans[self._plan.eval_shape(traced, numeric).index]
         sharing.note_use(plan.compiled)
         return plan.compiled.run(plan.constants, traced, numeric)
+
+    def _run_eagerly(self, traced: list[Any], numeric: PyTree) -> Any:
+        """While there is one plan, its program's own dispatch shows whether it still applies."""
+        if self._usual is not None and (output := self._usual.run_as_before(traced, numeric)):
+            return output[0]
+        plan = self._plans[self._plan(traced, numeric).index]
+        output = plan.run_as_before(traced, numeric)
+        self._usual = plan if output and len(self._plans) == 1 else None
+        return output[0] if output else plan.compiled.run_eagerly(plan.on_device, traced, numeric)
 
 
 def _is_traced(leaf: Any, scalars: bool) -> bool:

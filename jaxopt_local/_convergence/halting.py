@@ -75,6 +75,10 @@ class Watched(Method):
     def _is_closure(self) -> bool:  # type: ignore[override]
         return self.method._is_closure
 
+    @property
+    def _calls_for_gradients(self) -> bool:  # type: ignore[override]
+        return self.method._calls_for_gradients
+
     def max_products(self, n: int) -> int:
         return self.method.max_products(n)
 

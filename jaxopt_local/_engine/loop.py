@@ -146,6 +146,7 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
         completed &= ~first
     trials = trial_count(task, carry.trial)
     cost = task.formulation.cost(task.problem, task.method.order)
+    calls = step.calls * (cost.evaluation if task.method._calls_for_gradients else 1)
 
     after = carry._replace(
         state=step.state,
@@ -154,7 +155,7 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
         best=control.select(first | (leader.f < carry.best.f), leader, carry.best),
         f0=jnp.where(first, point.f[0] if population else point.f, carry.f0),
         nit=carry.nit + completed.astype(jnp.int32),
-        nfev=carry.nfev + trials * cost.evaluation + cost.product * step.products + step.calls,
+        nfev=carry.nfev + trials * cost.evaluation + cost.product * step.products + calls,
         njev=carry.njev
         + (trials if task.method.order else 0)
         + (step.products if cost.product else 0),

@@ -21,8 +21,10 @@ from .._engine.task import Outcome, Task
 from .._methods.least_squares.gauss_newton import GaussNewton
 from .._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from .._parts.linalg.qr import rank_cutoff
-from .._parts.protocol import Method
+from .._parts.problem import Problem
+from .._parts.protocol import Method, Point
 from .._parts.struct import PyTree
+from .._parts.vectors import largest
 from .._results.result import Result
 from .choosing import Catalogue
 from .keywords import entry_point
@@ -209,11 +211,27 @@ def squares_result(outcome: Outcome, task: Task) -> Result:
     assert isinstance(squares, SumOfSquares)
     aux, residuals, _ = point.aux
     cost = jnp.where(jnp.isfinite(point.f), point.f, lax.stop_gradient(jnp.sum(point.value**2) / 2))
+    extras = outcome.extras | _first_order(task.problem, point)
     return make_result(
-        outcome._replace(point=point._replace(aux=aux)),
+        outcome._replace(point=point._replace(aux=aux), extras=extras),
         task.problem.layout,
         fun=squares.rows.unflatten(point.value if residuals is None else residuals),
         jac=point.aux.jacobian,
         cost=cost,
         goal="least squares",
     )
+
+
+def _first_order(problem: Problem, point: Point) -> dict[str, Array]:
+    """What SciPy's result tells of the gradient and the bounds."""
+    if point.grad is None:
+        return {}
+    mask = jnp.zeros(problem.n, jnp.int32)
+    if problem.box is not None:
+        mask = jnp.where(
+            point.x <= problem.box.lower,
+            -1,
+            mask + (point.x >= problem.box.upper).astype(jnp.int32),
+        )
+    optimality = largest(problem.projected_gradient(point.x, point.grad))
+    return {"grad": point.grad, "optimality": optimality, "active_mask": mask}

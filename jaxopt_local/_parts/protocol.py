@@ -129,6 +129,8 @@ class Method(Struct):
     _sweeps: ClassVar[bool] = False
     # Whether it holds functions that may close over traced values.
     _is_closure: ClassVar[bool] = False
+    # Whether each of its own calls takes the gradient too, which differences make dearer.
+    _calls_for_gradients: ClassVar[bool] = False
 
     def init(self, problem: Problem) -> Step:
         """The first state, and the first trial: as a rule, `problem.x0`."""

@@ -63,6 +63,17 @@ class Result(Struct):
             return getattr(self, _SCIPY_NAMES[name])
         raise AttributeError(f"This result has no attribute {name!r}.")
 
+    def __getitem__(self, name: str) -> Any:
+        """`result["x"]`, as SciPy's results allow."""
+        if not isinstance(name, str):
+            raise TypeError(
+                "A result is indexed by a field's name. For one element of a batch, use "
+                "jax.tree.map(lambda field: field[i], result)."
+            )
+        if not hasattr(self, name):
+            raise KeyError(name)
+        return getattr(self, name)
+
     @property
     def message(self) -> str:
         """What happened and what to try next; for a batch, a line for each kind of ending."""

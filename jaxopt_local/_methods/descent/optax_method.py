@@ -27,6 +27,7 @@ class Optax(Method):
 
     _answers_at_rest: ClassVar[bool] = True
     _is_closure: ClassVar[bool] = True
+    _calls_for_gradients: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
