@@ -3,6 +3,7 @@
 from . import finite_difference, linalg, plot, problems
 from ._boundary.black_box import black_box
 from ._boundary.bounds import Bounds
+from ._boundary.constraints import Constraint
 from ._engine.history import History
 from ._engine.stop import Stop
 from ._entry import stored as _stored
@@ -16,6 +17,9 @@ from ._entry.minimize import maximize, minimize
 from ._entry.mle import mle
 from ._entry.scalar import minimize_scalar, root_scalar
 from ._entry.stepper import Stepper, StepperState, stepper
+from ._methods.constrained.augmented_lagrangian import AugmentedLagrangian
+from ._methods.constrained.interior_point import InteriorPoint
+from ._methods.constrained.sqp import SQP
 from ._methods.derivative_free.cma_es import CMAES
 from ._methods.derivative_free.cross_entropy import CrossEntropy
 from ._methods.derivative_free.inertial_shaker import InertialShaker
@@ -63,9 +67,11 @@ __all__ = [
     "LBFGS",
     "PSB",
     "RAS",
+    "SQP",
     "AdaptiveStep",
     "Anderson",
     "AskTell",
+    "AugmentedLagrangian",
     "Backtracking",
     "Bisection",
     "Bounds",
@@ -74,6 +80,7 @@ __all__ = [
     "Chandrupatla",
     "Classification",
     "Comparison",
+    "Constraint",
     "Coordinate",
     "CrossEntropy",
     "DiscreteNewton",
@@ -90,6 +97,7 @@ __all__ = [
     "History",
     "HybridRoot",
     "InertialShaker",
+    "InteriorPoint",
     "Iteration",
     "LevenbergMarquardt",
     "Method",

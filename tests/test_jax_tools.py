@@ -11,6 +11,7 @@ from jax.extend.core import jaxprs_in_params
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
+from jaxopt_local._parts import control
 from jaxopt_local._parts.programs import opened
 
 T = np.linspace(0.5, 2, 4)
@@ -76,14 +77,16 @@ def test_a_batch_of_broyden_decomposes_only_in_a_branch():
     assert min(depths(jax.make_jaxpr(jax.vmap(solve))(T))) > 0
 
 
-def test_an_assertion_is_not_taken_for_a_black_box():
+def test_an_assertion_is_not_taken_for_a_black_box(monkeypatch):
+    monkeypatch.setattr(control, "by_platform", lambda cpu, accelerator: accelerator())
+
     def solve(t):
         def fun(x):
             return jnp.sum(jnp.exp(eqx.error_if(x, jnp.any(x > 99), "too far")) - t * x)
 
         return jo.minimize(fun, np.zeros(3)).x
 
-    program = jax.jit(jax.vmap(solve)).trace(T).lower(lowering_platforms=("cuda",)).as_text()
+    program = jax.jit(jax.vmap(solve)).lower(T).as_text()
     exponentials = [line for line in program.splitlines() if "stablehlo.exponential" in line]
     assert exponentials and all("4x3" in line for line in exponentials)
 
@@ -140,4 +143,4 @@ def test_without_jit_the_function_sees_values():
 def test_export_with_a_symbolic_batch():
     solve = jax.vmap(lambda t: jo.minimize(lambda x: jnp.exp(x) - t * x, 0.0).x)
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), float)
-    assert_allclose(jax.export.export(jax.jit(solve))(batch).call(T), np.log(T), atol=1e-8)
+    assert_allclose(jax.export.export(jax.jit(solve))(batch).call(T.copy()), np.log(T), atol=1e-8)

@@ -38,8 +38,13 @@ def read_bounds(bounds: Any, x0: PyTree, convention: Convention = None) -> Bound
         lower, upper = _read_sequence(bounds, x0, convention)
     else:
         raise TypeError(f"bounds must be jo.Bounds(lower, upper), not {type(bounds).__name__}.")
-    read = Bounds(_read_side(lower, -np.inf, x0), _read_side(upper, np.inf, x0))
-    _refuse_crossed(read)
+    return read_ends(lower, upper, "bounds", "jo.Bounds(lower, upper)", x0)
+
+
+def read_ends(lower: PyTree, upper: PyTree, name: str, form: str, x0: PyTree = None) -> Bounds:
+    """Two sides as arrays, with infinity for None. `name` and `form` are for errors."""
+    read = Bounds(_read_side(lower, -np.inf, x0, name), _read_side(upper, np.inf, x0, name))
+    _refuse_crossed(read, name, form)
     return read
 
 
@@ -81,15 +86,16 @@ def _like(ends: list[Any], x0: PyTree) -> PyTree:
     return jax.tree.map(take, x0)
 
 
-def _read_side(side: PyTree, open_end: float, x0: PyTree) -> PyTree:
-    if isinstance(side, tuple) and (x0 is None or isinstance(x0, jax.Array | np.ndarray)):
+def _read_side(side: PyTree, open_end: float, x0: PyTree, name: str) -> PyTree:
+    is_flat = (x0 is None and name == "bounds") or isinstance(x0, jax.Array | np.ndarray)
+    if isinstance(side, tuple) and is_flat:
         side = list(side)
     closed = jax.tree.map(
         lambda end: open_end if end is None else end,
         _completed(side, x0),
         is_leaf=lambda end: end is None,
     )
-    return as_arrays(closed, "bounds")
+    return as_arrays(closed, name)
 
 
 def _completed(side: PyTree, x0: PyTree) -> PyTree:
@@ -105,7 +111,7 @@ def _completed(side: PyTree, x0: PyTree) -> PyTree:
     return side
 
 
-def _refuse_crossed(bounds: Bounds) -> None:
+def _refuse_crossed(bounds: Bounds, name: str, form: str) -> None:
     """Traced bounds cannot be checked here; they give the status BAD_BOUNDS instead."""
 
     def check(lower: Any, upper: Any) -> None:
@@ -116,8 +122,8 @@ def _refuse_crossed(bounds: Bounds) -> None:
                 low, high = np.real(np.asarray(low)), np.real(np.asarray(high))
                 if _broadcastable(low, high) and not np.all(low <= high):
                     raise ValueError(
-                        f"bounds are crossed or NaN: lower {low} is not at or below upper {high}. "
-                        "The order is jo.Bounds(lower, upper)."
+                        f"{name} are crossed or NaN: lower {low} is not at or below upper {high}. "
+                        f"The order is {form}."
                     )
 
     lower: Any = jax.tree.structure(bounds.lower)
@@ -137,6 +143,26 @@ def flat_box(bounds: Bounds | None, layout: Layout, x0: PyTree) -> Box | None:
     if bounds is None:
         return None
     return Box(_flat_side(bounds.lower, layout, x0), _flat_side(bounds.upper, layout, x0))
+
+
+def flat_ends(ends: Bounds, rows: Layout, name: str) -> Box:
+    """The ends of a constraint whose value has the layout `rows`."""
+    like = rows.unflatten(jnp.zeros(rows.size, rows.dtype))
+
+    def flat(side: PyTree, open_end: float) -> Array:
+        side = _read_side(side, open_end, like, name)
+        if rows.shapes == ((),) and getattr(side, "size", 0) == 1:
+            side = side.reshape(())
+        return _flat_side(side, rows, like)
+
+    try:
+        return Box(flat(ends.lower, -np.inf), flat(ends.upper, np.inf))
+    except ValueError as error:
+        raise ValueError(
+            f"The ends of {name} do not match its value: they have shapes "
+            f"{jax.tree.map(jnp.shape, (ends.lower, ends.upper))}, but it has "
+            f"{jax.tree.map(jnp.shape, like)}. Give each end as a scalar, None, or like the value."
+        ) from error
 
 
 def _flat_side(side: PyTree, layout: Layout, x0: PyTree) -> Array:

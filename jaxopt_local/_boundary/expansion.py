@@ -27,8 +27,9 @@ class Expandable:
             return None
         if _has_reverse_over_reverse(lambda x: function(x)[0], x):
             return None
-        # The function is the first field, so its constants are the first leaves.
-        moving = [i for i in moving if i < len(function.constants)]
+        paths = [path for path, _ in jax.tree.leaves_with_path(self)]
+        own = [i for i, path in enumerate(paths) if path[0].name == "function"]
+        moving = [place for place, i in enumerate(own) if i in moving]
 
         def joined(constants: list[Array], x: Array) -> tuple[Array, Callable[..., Any]]:
             return ravel_pytree((x, [constants[i] for i in moving]))
@@ -76,6 +77,7 @@ def _derivatives(
     curved: bool,
 ) -> tuple[Array, Array | None, Callable[[Array], Any]]:
     """The outputs beside their Jacobian; its differences along x; and what reshapes outputs."""
+    structure: Any
     leaves, structure = jax.tree.flatten(function.zeros())
     inexact = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     unravel_floats = ravel_pytree([leaves[i] for i in inexact])[1]

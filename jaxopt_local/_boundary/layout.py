@@ -136,6 +136,11 @@ class Layout(NamedTuple):
             leaves.append(piece.reshape(flat.shape[:-1] + shape))
         return self.structure.unflatten(leaves)
 
+    def shaped(self, flat: Array) -> PyTree:
+        """`unflatten` for a real layout, keeping the dtype of `flat`."""
+        pieces = jnp.split(flat, list(itertools.accumulate(self.sizes))[:-1])
+        return self.structure.unflatten(map(jnp.reshape, pieces, self.shapes))
+
     def flatten_gradient(self, tree: PyTree) -> Array:
         """The flat gradient from one in `jax.grad`'s convention, which conjugates."""
         return self.flatten(jax.tree.map(jnp.conj, tree))

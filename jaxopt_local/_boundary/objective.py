@@ -1,5 +1,6 @@
 """A scalar function to minimise."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -21,23 +22,33 @@ from .layout import Layout, refuse_half_precision
 from .tracing import Traced, call, trace
 
 
-class Objective(Expandable, Formulation):
-    """A scalar function of the flat vector, with its gradient and Hessian."""
+class Smooth(Formulation):
+    """A scalar function of the flat vector. Given its gradient, this adds the Hessian."""
 
-    function: Traced  # Returns the value and the auxiliary output.
-    jac: Source
-    hess: Source
-    eps: float = static()
-    curvature: Source | None = None  # The Hessian for the check, if there is to be one.
+    hess: Source = dataclasses.field(default=Source(), kw_only=True)
+    # The Hessian for the check, if there is to be one.
+    curvature: Source | None = dataclasses.field(default=None, kw_only=True)
 
-    def primitives(self) -> frozenset[str]:
-        sources = (self.jac, self.hess, self.curvature or self.hess)
-        return self.function.primitives.union(*(source.primitives for source in sources))
+    @property
+    def by_differences(self) -> bool:
+        """Whether the gradient is made of differences."""
+        raise NotImplementedError
+
+    def value(self, problem: Problem, x: Array) -> tuple[Array, PyTree]:
+        """The value and the auxiliary output."""
+        raise NotImplementedError
+
+    def gradient(self, problem: Problem, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
+        """The gradient, and the value and auxiliary output."""
+        raise NotImplementedError
+
+    def gradient_calls(self, problem: Problem) -> int:
+        raise NotImplementedError
 
     def cost(self, problem: Problem, order: int) -> Cost:
         if order == 0:
             return Cost()
-        gradient = self.jac.calls(problem.n)
+        gradient = self.gradient_calls(problem)
         if order == 1 or not self.hess.by_differences:
             return Cost(gradient)
         return Cost(gradient, self._difference_calls(problem))
@@ -46,7 +57,7 @@ class Objective(Expandable, Formulation):
         assert self.curvature is not None
         if self.curvature.by_differences:
             return Cost(0, self._difference_calls(problem))
-        return Cost(self.jac.calls(problem.n))
+        return Cost(self.gradient_calls(problem))
 
     def products(self, problem: Problem, at: Point) -> Linearisation:
         assert self.curvature is not None
@@ -55,39 +66,23 @@ class Objective(Expandable, Formulation):
         return self.curvature.linearise(lambda x: self.gradient(problem, x), problem, at.x)[2]
 
     def _difference_calls(self, problem: Problem) -> int:
-        return self.jac.calls(problem.n) * (1 if problem.box is None else 2)
-
-    def blank(self, problem: Problem, order: int) -> Point:
-        value, aux = self.function.zeros()
-        grad = jnp.zeros_like(problem.x0) if order else None
-        return Point(problem.x0, value + jnp.inf, value + jnp.nan, grad, aux)
+        return self.gradient_calls(problem) * (1 if problem.box is None else 2)
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
         point = self._second_order(problem, x) if order == 2 else self.describe(problem, x, order)
         return screened(problem, point)
 
     def describe(self, problem: Problem, x: Array, order: int) -> Point:
-        grad, (value, aux) = self.gradient(problem, x) if order else (None, self.function(x))
+        grad, (value, aux) = self.gradient(problem, x) if order else (None, self.value(problem, x))
         return Point(x, value, value, grad, aux)
 
     def differentiable_value(self, problem: Problem, x: Array) -> Array:
-        if self.jac.is_autodiff and self.jac.modes.reverse:
-            return self.function(x)[0]
         place = lax.stop_gradient(x)
         grad, (value, _) = self.gradient(problem, place)
         return value + dot(grad, x - place)
 
     def condition(self, problem: Problem, x: Array) -> Array:
         return self.gradient(problem, x)[0]
-
-    def gradient(self, problem: Problem, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
-        """The gradient, and the value and auxiliary output."""
-        if self.jac.supplied is None and self.jac.modes.reverse:
-            value, pull, aux = jax.vjp(self.function, x, has_aux=True)
-            pull = with_strong_zeros(pull) if self.jac.strong_zeros else pull
-            return pull(jnp.ones_like(value))[0], (value, aux)
-        value, aux, linear = self.jac.linearise(self.function, problem, x)
-        return linear.dense(), (value, aux)
 
     def _second_order(self, problem: Problem, x: Array) -> Point:
         if self.hess.by_differences:
@@ -106,7 +101,7 @@ class Objective(Expandable, Formulation):
         return Point(x, value, value, grad, aux, linear)
 
     def _differenced_hessian(self, problem: Problem, x: Array, grad: Array) -> Linearisation:
-        steps = increments(problem, x, problem.eps ** (1 / 3 if self.jac.by_differences else 1 / 2))
+        steps = increments(problem, x, problem.eps ** (1 / 3 if self.by_differences else 1 / 2))
 
         def gradient(x: Array) -> Array:
             return self.condition(problem, x)
@@ -120,6 +115,46 @@ class Objective(Expandable, Formulation):
             return differences.central_jacobian(gradient, x, grad, jnp.abs(steps), problem.box)
 
         return Linearisation(product, product, dense)
+
+
+class Objective(Expandable, Smooth):
+    """The user's scalar function."""
+
+    function: Traced  # Returns the value and the auxiliary output.
+    jac: Source
+    eps: float = static()
+
+    @property
+    def by_differences(self) -> bool:
+        return self.jac.by_differences
+
+    def primitives(self) -> frozenset[str]:
+        sources = (self.jac, self.hess, self.curvature or self.hess)
+        return self.function.primitives.union(*(source.primitives for source in sources))
+
+    def gradient_calls(self, problem: Problem) -> int:
+        return self.jac.calls(problem.n)
+
+    def blank(self, problem: Problem, order: int) -> Point:
+        value, aux = self.function.zeros()
+        grad = jnp.zeros_like(problem.x0) if order else None
+        return Point(problem.x0, value + jnp.inf, value + jnp.nan, grad, aux)
+
+    def value(self, problem: Problem, x: Array) -> tuple[Array, PyTree]:
+        return self.function(x)
+
+    def gradient(self, problem: Problem, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
+        if self.jac.supplied is None and self.jac.modes.reverse:
+            value, pull, aux = jax.vjp(self.function, x, has_aux=True)
+            pull = with_strong_zeros(pull) if self.jac.strong_zeros else pull
+            return pull(jnp.ones_like(value))[0], (value, aux)
+        value, aux, linear = self.jac.linearise(self.function, problem, x)
+        return linear.dense(), (value, aux)
+
+    def differentiable_value(self, problem: Problem, x: Array) -> Array:
+        if self.jac.is_autodiff and self.jac.modes.reverse:
+            return self.function(x)[0]
+        return super().differentiable_value(problem, x)
 
 
 def screened(problem: Problem, point: Point) -> Point:
@@ -186,7 +221,7 @@ def trace_objective(
     gradient = choose_source(
         "jac", jac, lambda x: function(x)[0], x0, function.primitives, trace_jac
     )
-    objective = Objective(function, gradient, Source(), max(precisions))
+    objective = Objective(function, gradient, max(precisions))
     if order == 0:
         return objective
     problem = Problem(x0, None, None, objective.eps)
@@ -219,13 +254,19 @@ def _exact_curvature(objective: Objective, problem: Problem) -> Source | None:
     primitives = objective.function.primitives | objective.jac.primitives
     if objective.jac.by_differences or primitives & RESTRICTING:
         return None
-    try:
-        jax.eval_shape(
-            lambda x: jax.jvp(lambda x: objective.condition(problem, x), (x,), (x,)), problem.x0
-        )
-    except NotImplementedError:
+    if not has_second_derivatives(objective, problem):
         return None
     return Source(strong_zeros=needs_strong_zeros(primitives))
+
+
+def has_second_derivatives(function: Smooth, problem: Problem) -> bool:
+    try:
+        jax.eval_shape(
+            lambda x: jax.jvp(lambda x: function.condition(problem, x), (x,), (x,)), problem.x0
+        )
+    except NotImplementedError:
+        return False
+    return True
 
 
 def _as_scalar(value: Any) -> Array:

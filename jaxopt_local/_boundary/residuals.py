@@ -211,6 +211,7 @@ def trace_residuals(
     jac: Derivative = None,
     has_aux: bool = False,
     fixed_point: bool = False,
+    name: str = "fun",
 ) -> tuple[Traced, Source, Layout, float]:
     """The fields of a `VectorFunction`, as in `Equations(*trace_residuals(...))`.
 
@@ -219,10 +220,11 @@ def trace_residuals(
     seen: list[Layout] = []
 
     def flat_fun(x: Array) -> tuple[Array, PyTree]:
-        value, aux = split_aux(call("fun", fun, layout.unflatten(x), args), has_aux)
+        value, aux = split_aux(call(name, fun, layout.unflatten(x), args), has_aux)
+        _refuse_truth_values(value, name)
         if not (fixed_point and jax.tree.structure(value) == layout.structure):
             value = _stacked(value, list | tuple if fixed_point else list)
-        seen.append(Layout.of(value, "The value of fun"))
+        seen.append(Layout.of(value, f"The value of {name}"))
         flat = seen[-1].flatten(value).astype(layout.dtype)
         if fixed_point:
             _require_like_x0(seen[-1], layout)
@@ -240,6 +242,14 @@ def trace_residuals(
 
     source = choose_source("jac", jac, lambda x: function(x)[0], x0, function.primitives, trace_jac)
     return function, source, rows, max(layout.eps, rows.eps)
+
+
+def _refuse_truth_values(value: PyTree, name: str) -> None:
+    if name != "fun" and any(leaf.dtype == bool for leaf in jax.tree.leaves(value)):
+        raise TypeError(
+            f"{name} returns True or False, which has no slope to follow. For g(x) <= b write "
+            "jo.Constraint(g, upper=b)."
+        )
 
 
 def _stacked(value: PyTree, kinds: Any) -> PyTree:

@@ -41,6 +41,7 @@ def staged(build: Callable[..., T], mixed: PyTree, *numeric: PyTree, is_users: b
     are static; floats are static too if the function turns out to need their values. If `build`
     `is_users` own function, not a solve, the floats that it closes over are lifted out too.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(mixed)
 
     def run(split: _Split) -> T:

@@ -27,7 +27,8 @@ class Solution(NamedTuple):
     Attributes:
         residual: What remains of the optimality condition there.
         size: The magnitude of each variable; zero for one that is held.
-        operator_at: For a symmetric operator, the same at another point.
+        operator_at: For a semidefinite operator, the same at another point.
+        balance: Units in which its entries are about one, if its own entries would not show them.
     """
 
     x: Array
@@ -35,6 +36,7 @@ class Solution(NamedTuple):
     residual: Array
     size: Array
     operator_at: Callable[[Array], Operator] | None
+    balance: Array | None
 
 
 def solve_linear(
@@ -44,6 +46,7 @@ def solve_linear(
     *,
     eps: float,
     guard: Callable[[Operator], Operator],
+    symmetric: bool,
     diagonal: bool = False,
     matrix_free: bool = False,
     is_map: bool = False,
@@ -55,7 +58,6 @@ def solve_linear(
     if diagonal:
         entries = operator(jnp.ones_like(rhs))
         return rhs * ratio(1, jnp.where(jnp.isfinite(entries), entries, 0))
-    symmetric = at.operator_at is not None
 
     def solve(operator: Operator, rhs: Array) -> Array:
         operator = guard(operator)
@@ -80,6 +82,8 @@ def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
     rows = columns = jnp.ones_like(rhs)
     if at.operator_at is not None:
         rows = columns = ratio(1, safe_sqrt(jnp.abs(jnp.diag(matrix))), 1)
+    elif at.balance is not None:
+        rows = columns = jnp.where((at.size > 0) & (at.balance > 0), at.balance, 1)
     balanced = rows[:, None] * matrix * columns[None, :]
     for _ in range(3 if at.operator_at is None else 0):
         rows = rows * ratio(1, safe_sqrt(jnp.max(jnp.abs(balanced), axis=1)), 1)

@@ -19,6 +19,7 @@ _REFUSALS_AT_REST = 10
 
 def certify(task: Task, carry: Carry) -> Carry:
     """If the method has halted: the verdict on its iterate, or the state in which it goes on."""
+    task = task.posed(carry.state)
     assert task.check is not None
     limit = jnp.iinfo(jnp.int32).max if task.stop.max_evals is None else task.stop.max_evals
     budget, halted, cost = limit - carry.nfev, carry.status == HALTED, _cost(task, carry)

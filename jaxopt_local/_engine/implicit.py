@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from .._parts import control
 from .._parts.autodiff import linearise, needs_strong_zeros, push_forward, supported_modes
 from .._parts.box import Box
+from .._parts.problem import Problem
 from .._parts.programs import opened
 from .._parts.protocol import Linearisation, Point
 from .._parts.status import is_out_of_budget, is_success
@@ -73,6 +74,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     """The tangents of the floating leaves of the outcome's point."""
     usable = is_success(outcome.status) | is_out_of_budget(outcome.status)
     problem, order = lax.stop_gradient(task.problem), task.method.order
+    problem, x, balance = task.formulation.unknowns(problem, outcome.point)
     primitives = task.formulation.primitives()
 
     # Derivatives are cut off on the way in as well as on the way out, which covers both modes and
@@ -93,7 +95,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
             leaves[i], passes = shielded(usable, leaf)
             changes[i] = jnp.where(passes, changes[i], 0) if i in moving else changes[i]
     inputs, input_changes = ([entries[i] for i in moving] for entries in (leaves, changes))
-    x = shielded(usable, outcome.point.x)[0]
+    x = shielded(usable, x)[0]
     expanded = structure.unflatten(leaves).expansion(problem, x, moving)
     if expanded is not None:
         primitives = frozenset()
@@ -101,7 +103,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     def formulation(inputs: list[Array]) -> Formulation:
         given = dict(zip(moving, inputs, strict=True))
         whole = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return whole if expanded is None else expanded(whole)
+        return (whole if expanded is None else expanded(whole)).optimality()
 
     def along(function: Callable[[Formulation, Array], Any], x_change: Array | None) -> Any:
         def joint(both: tuple[list[Array], Array | None]) -> Any:
@@ -123,7 +125,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     residual = lax.stop_gradient(residual)
     free, held_change = jnp.ones(x.shape, bool), None
     if problem.box is not None and task.formulation.stationary:
-        free, held_change = _follow_bounds(task, tangent.problem.box, x, residual)
+        free, held_change = _follow_bounds(problem, order, tangent.problem.box, x, residual)
         held_change = None if held_change is None else masked(held_change)
     free &= usable
 
@@ -151,7 +153,8 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
         f,
         jnp.where(free, residual, 0).ravel(),
         jnp.where(free, problem.size(place), 0).ravel(),
-        operator_at if task.formulation.symmetric else None,
+        operator_at if fixed.symmetric and fixed.definite else None,
+        balance,
     )
     x_change = jnp.zeros_like(x) if held_change is None else held_change
     if moving or held_change is not None:
@@ -160,6 +163,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
             jnp.where(free, -along(condition, held_change), 0).ravel(),
             solution,
             guard=guard,
+            symmetric=fixed.symmetric,
             diagonal=task.formulation.diagonal,
             matrix_free=not (task.formulation.stationary or task.method.dense),
             is_map=task.formulation.is_map,
@@ -174,24 +178,29 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     if task.formulation.stationary:
         # At a stationary point f feels no move of the free variables, so it needs no solve.
         point_changes[Point._fields.index("f")] = along(
-            lambda formulation, x: formulation.describe(problem, x, 0).f, held_change
+            lambda formulation, x: formulation.envelope(problem, x), held_change
         )
     axes = control.varying_axes(outcome)
     return [control.vary(masked(change), axes) for change in point_changes]
 
 
-def _follow_bounds(task: Task, changes: Any, x: Array, grad: Array) -> tuple[Array, Array | None]:
+def _follow_bounds(
+    problem: Problem, order: int, changes: Box | None, x: Array, grad: Array
+) -> tuple[Array, Array | None]:
     """Which variables are free, and how the others move with their bounds."""
-    problem = task.problem
     assert problem.box is not None
     lower, upper = problem.box
     # A method without gradients ends near a bound that holds, not always on it.
-    margin = 0 if task.method.order else 4 * problem.eps**0.5 * problem.size(x)
+    margin = 0 if order else 4 * problem.eps**0.5 * problem.size(x)
     on_lower = (x <= lower + margin) & ((grad > 0) | ((lower == upper) & ~(grad < 0)))
     on_upper = (x >= upper - margin) & (grad < 0)
     moves = [
-        jnp.where(held, change, 0)
-        for held, change in zip((on_lower, on_upper), Box(*changes), strict=True)
+        jnp.where(
+            held,
+            change if change.shape == x.shape else jnp.pad(change, (0, x.size - change.size)),
+            0,
+        )
+        for held, change in zip((on_lower, on_upper), changes or (), strict=False)
         if not isinstance(change, SymbolicZero)
     ]
     return ~(on_lower | on_upper), sum(moves[1:], moves[0]) if moves else None

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._convergence.check import Memory
+from .._convergence.runaway import has_run_away
 from .._parts import control
 from .._parts.programs import CALLBACKS
 from .._parts.protocol import Point, Step
 from .._parts.status import HALTED, Status, code, first_of, is_running, is_success
-from .._parts.vectors import dot, has_nan, is_long, largest, norm
+from .._parts.vectors import has_nan, largest, norm
 from .carry import Carry, as_reported, cannot_afford, is_population, meets_gtol, trial_count
 from .certify import certify
 from .history import blank_history, record
@@ -56,21 +57,21 @@ def opening(task: Task) -> Task:
 
 def take_over(task: Task, carry: Carry) -> Carry:
     """After the opening: where that has stalled, the task's method starts from its iterate."""
-    assert carry.checks is not None
     stalled = carry.status == int(Status.STALLED)
     spent = cannot_afford(task, carry.nfev, carry.trial)
     return carry._replace(
-        state=task.method.init(task.problem).state,
+        state=task.method._take_over(task.problem, carry.state),
         trial=carry.current.x,
         status=first_of(
             (stalled & spent, Status.MAX_EVALS), (stalled, Status.RUNNING), otherwise=carry.status
         ),
-        checks=carry.checks._replace(restart=stalled),
+        checks=carry.checks and carry.checks._replace(restart=stalled),
     )
 
 
 def advance(task: Task, carry: Carry) -> Carry:
     """One evaluation, and all that follows from it."""
+    task = task.posed(carry.state)
     after = absorb(task, carry, evaluate(task, carry.trial))
     if task.observer is None:
         return after
@@ -95,7 +96,7 @@ def start(task: Task) -> Carry:
         anchor=(blank.x, blank.f) if needs_anchor else None,
         f0=blank.f,
         status=first_of(
-            (problem.box is not None and ~problem.box.is_valid(), Status.BAD_BOUNDS),
+            (problem._has_bad_bounds(), Status.BAD_BOUNDS),
             (jnp.any(jnp.isnan(first.trial)), Status.NON_FINITE),
             (cannot_afford(task, zero, first.trial), Status.MAX_EVALS),
             otherwise=first.status,
@@ -173,7 +174,7 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
 def finish(task: Task, carry: Carry) -> Outcome:
     """The outcome: the solution if there is one, else the best point seen."""
     status, solved = carry.status, is_success(carry.status)
-    if task.formulation.stationary:
+    if task.formulation.descends:
         # Rounding, or a method that climbs, can end above the start; the answer never does.
         rise = carry.current.f - carry.f0
         climbed = rise > task.problem.eps**0.5 * jnp.abs(carry.f0)
@@ -181,7 +182,8 @@ def finish(task: Task, carry: Carry) -> Outcome:
         solved &= ~(rise > 0)
     if task.method._answers_at_rest:
         solved |= carry.status == int(Status.STALLED)
-    point = control.select(solved, carry.current, carry.best)
+    point = task.method._answer(task.problem, carry.state, status, carry.current)
+    point = point or control.select(solved, carry.current, carry.best)
     # With no finite point, that is the cause, whichever test ended the solve.
     lost = ~jnp.isfinite(point.f) & (carry.nfev > 0)
     status = first_of((lost, Status.NON_FINITE), otherwise=status)
@@ -224,7 +226,7 @@ def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Ar
         (carry.nit >= stop.max_steps) & jnp.logical_not(step.confirming)
     )
     return first_of(
-        (task.formulation.stationary and _is_unbounded(task, carry), Status.UNBOUNDED),
+        (task.formulation.descends and has_run_away(problem, *carry.best[:2]), Status.UNBOUNDED),
         (met, Status.CONVERGED),
         (~is_running(verdict), verdict),
         (task.check is not None and step.halted, HALTED),
@@ -233,22 +235,3 @@ def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Ar
         (cannot_afford(task, carry.nfev, carry.trial), Status.MAX_EVALS),
         (carry.idle > 2000 + 10 * min(problem.n, 10**7), Status.STALLED),
     )
-
-
-def _is_unbounded(task: Task, carry: Carry) -> Array:
-    """Whether the best point has run off to where no solution could be told from infinity."""
-    problem, best = task.problem, carry.best
-    ceiling = float(jnp.finfo(problem.dtype).max)
-
-    def is_far() -> Array:
-        far = jnp.abs(best.x) * problem.eps**2 > jnp.maximum(largest(problem.x0), 1)
-        if problem.box is not None:
-            far &= jnp.isinf(jnp.where(best.x > 0, problem.box.upper, problem.box.lower))
-        return jnp.any(far)
-
-    if is_long(best.x):
-        # One fast pass rules it out, unless some entry is beyond 1/eps².
-        far = control.rarely(dot(best.x, best.x) >= problem.eps**-4, is_far, jnp.asarray(False))
-    else:
-        far = is_far()
-    return far | (best.f < -(ceiling**0.9))

@@ -33,6 +33,13 @@ class Formulation(Struct):
     stationary: ClassVar[bool] = True
     # True if each entry of `condition` depends on the same entry of x alone.
     diagonal: ClassVar[bool] = False
+    # True if the derivative of a symmetric `condition` is positive semidefinite at a solution.
+    definite: ClassVar[bool] = True
+
+    @property
+    def descends(self) -> bool:
+        """Whether a lower `f` is always better, and one without limit means no solution."""
+        return self.stationary
 
     @property
     def is_map(self) -> bool:
@@ -75,6 +82,18 @@ class Formulation(Struct):
         """`f`, such that autodiff gives the gradient that `evaluate` does."""
         return self.describe(problem, x, 0).f
 
+    def unknowns(self, problem: Problem, point: Point) -> tuple[Problem, Array, Array | None]:
+        """For derivatives: all that `condition` decides, with the problem and any units for it."""
+        return problem, point.x, None
+
+    def optimality(self) -> "Formulation":
+        """The formulation whose `condition` is on those unknowns."""
+        return self
+
+    def envelope(self, problem: Problem, x: Array) -> Array:
+        """`f`, in a form that is stationary in the free unknowns."""
+        return self.describe(problem, x, 0).f
+
     def expansion(self, problem: Problem, x: Array, moving: list[int]) -> Any:
         """None if autodiff can differentiate `condition`. Else what turns a formulation into its
         expansion about x and the present values of the `moving` leaves.
@@ -110,6 +129,10 @@ class Task(Struct):
     check: Check | None = None  # None for a method that gives its own verdict.
     opening: Method | None = None  # A lighter method that runs first, until it halts or stalls.
     observer: Observer | None = static(default=None)
+
+    def posed(self, state: Any) -> "Task":
+        """With the function that the method, in this state, wants evaluated."""
+        return self.replace(formulation=self.method._posed(self.formulation, state))
 
     def calls_host(self) -> bool:
         return self.observer is not None or bool(self.formulation.primitives() & CALLBACKS)

@@ -46,6 +46,9 @@ class Catalogue(NamedTuple):
             )
         return method
 
+    def knows(self, name: str) -> bool:
+        return _plain(name) in map(_plain, (*self.methods, *self.aliases))
+
     def _look_up(self, name: str) -> Method:
         names = {**{known: known for known in self.methods}, **self.aliases}
         spellings = {_plain(spelling): known for spelling, known in names.items()}

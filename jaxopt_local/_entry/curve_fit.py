@@ -26,6 +26,8 @@ from .._parts.linalg import covariance
 from .._parts.struct import PyTree
 from .._parts.vectors import norm
 from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result, rank
+from .constrained import result_of, without_constraints
+from .constrained_errors import fit_covariance
 from .keywords import entry_point
 from .least_squares import jacobian_cutoff, read_loss, squares_result, squares_task
 from .pipeline import Inputs, MethodChoice, Schedule, Settings, gather, read_call
@@ -48,6 +50,7 @@ def curve_fit(
     f_scale: ArrayLike = 1.0,
     method: MethodChoice = None,
     bounds: Any = None,
+    constraints: Any = None,
     stop: Stop | None = None,
     key: Array | None = None,
     jac: Derivative = None,
@@ -80,6 +83,7 @@ def curve_fit(
         f_scale: The size of weighted residual at which it sets in.
         method: "lm" (the default), "gauss-newton", or a method object.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
+        constraints: A `Constraint` or a list of them; or SciPy's.
         stop: Tolerances and budgets, in place of the defaults.
         key: A PRNG key, for random methods.
         jac: The model's Jacobian: a function called like it that returns a row for each point;
@@ -101,8 +105,8 @@ def curve_fit(
     if p0 is None:
         bounds, p0 = default_start(model, bounds)
     settings, inputs = gather(
-        p0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, callback=callback, progress=progress, schedule=schedule,
+        p0, method=method, bounds=bounds, constraints=constraints, stop=stop, key=key,
+        has_aux=has_aux, history=history, callback=callback, progress=progress, schedule=schedule,
         name="p0", convention="sides",
     )  # fmt: skip
     data, scale = read_data(xdata, ydata, sigma, nan_policy), read_loss(loss, f_scale)
@@ -140,7 +144,7 @@ def _curve_fit(
     supplied = jac if callable(jac) else None
     task = squares_task(
         _residuals, (model, supplied, observed, settings.has_aux), _jacobian if supplied else jac,
-        loss, settings, scale, inputs, "p0",
+        loss, settings, scale, inputs, "p0", shares_args=False,
     )  # fmt: skip
     return shared(_fit, names, loss, absolute_sigma)(task, observed._replace(x=None))
 
@@ -155,8 +159,9 @@ def _fit(
     trivial_cost = observed.trivial_cost().astype(task.problem.dtype)
     task = task.replace(problem=task.problem.replace(trivial_cost=trivial_cost))
     outcome = implicit.solve(task)
-    result = squares_result(outcome, task)
+    result = result_of(squares_result, outcome, task)
     cov = _unscaled_covariance(task, outcome)
+    outcome, _ = without_constraints(outcome, task)
 
     # Complex data count twice, as their residuals do.
     parts = 2 if jnp.iscomplexobj(result.fun) else 1
@@ -177,15 +182,19 @@ def _fit(
 
 
 def _unscaled_covariance(task: Task, outcome: Outcome) -> covariance.Covariance | None:
-    squares, problem = task.formulation, task.problem
+    own, plain = without_constraints(outcome, task)
+    squares, problem = plain.formulation, task.problem
     assert isinstance(squares, SumOfSquares)
-    residuals, jacobian = outcome.point.aux.residuals, outcome.point.aux.jacobian
+    residuals, jacobian = own.point.aux.residuals, own.point.aux.jacobian
     free = adjustable(problem)
     if jacobian is None or problem.n > MOST_PARAMETERS:
         return None
     if squares.scale is not None:
         jacobian *= jnp.sqrt(curvatures(squares.loss, residuals, squares.scale))[:, None]
-    return covariance.from_jacobian(jacobian, free, jacobian_cutoff(squares, problem.n))
+    cutoff = jacobian_cutoff(squares, problem.n)
+    if plain is task:
+        return covariance.from_jacobian(jacobian, free, cutoff)
+    return fit_covariance(task, outcome, jacobian, cutoff)
 
 
 def _residuals(

@@ -27,6 +27,7 @@ from .._parts.struct import PyTree
 from .._parts.vectors import largest
 from .._results.result import Result
 from .choosing import Catalogue
+from .constrained import constrained_task, is_constrained, result_of
 from .keywords import entry_point
 from .pipeline import (
     Inputs,
@@ -67,6 +68,7 @@ def least_squares(
     f_scale: ArrayLike = 1.0,
     method: MethodChoice = None,
     bounds: Any = None,
+    constraints: Any = None,
     stop: Stop | None = None,
     key: Array | None = None,
     jac: Derivative = None,
@@ -91,6 +93,7 @@ def least_squares(
         f_scale: C, the size of residual at which a robust loss sets in.
         method: "lm" (the default), "gauss-newton", or a method object.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
+        constraints: A `Constraint` or a list of them; or SciPy's.
         stop: Tolerances and budgets, in place of the defaults. Those on f are on the cost.
         key: A PRNG key, for random methods.
         jac: The Jacobian: a function like `fun` that returns a matrix or the blocks of
@@ -110,8 +113,8 @@ def least_squares(
     """
     args = read_call(fun, args)
     settings, inputs = gather(
-        x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, callback=callback, progress=progress, schedule=schedule,
+        x0, method=method, bounds=bounds, constraints=constraints, stop=stop, key=key,
+        has_aux=has_aux, history=history, callback=callback, progress=progress, schedule=schedule,
         convention="sides",
     )  # fmt: skip
     scale = read_loss(loss, f_scale)
@@ -130,7 +133,7 @@ def read_loss(loss: Any, f_scale: Any) -> Any:
 
 def _least_squares(*arguments: Any) -> Result:
     task = squares_task(*arguments)
-    return squares_result(solve_task(task), task)
+    return result_of(squares_result, solve_task(task), task)
 
 
 def squares_task(
@@ -142,10 +145,19 @@ def squares_task(
     scale: Array | None,
     inputs: Inputs,
     name: str = "x0",
+    shares_args: bool = True,
 ) -> Task:
-    """The task of making the residuals `fun` small. `name` is the start's, for errors."""
+    """The task of making the residuals `fun` small.
+
+    `name` is the start's, for errors. Constraints get `args` too if it `shares_args`.
+    """
     layout = Layout.of(inputs.x0, name)
-    method = choose_method(FITTERS, settings, inputs, layout, "lm")
+    constrained = is_constrained(settings, inputs)
+    method = (
+        LevenbergMarquardt()
+        if constrained
+        else choose_method(FITTERS, settings, inputs, layout, "lm")
+    )
     fields = trace_residuals(
         fun, args, layout, layout.flatten(inputs.x0), jac=jac, has_aux=settings.has_aux
     )
@@ -154,6 +166,10 @@ def squares_task(
     method = _suited(method, squares, layout)
     squares = squares.replace(dense=not getattr(method, "matrix_free", False))
     _refuse_huge_jacobian(squares, method, layout)
+
+    if constrained:
+        given = args if shares_args else ()
+        return constrained_task(squares, given, settings, inputs, layout, squares_result)
 
     check = None
     if method.order:

@@ -39,7 +39,6 @@ MINIMISERS = Catalogue(
     },
     aliases={
         "l-bfgs-b": "lbfgs",
-        "slsqp": "bfgs",
         "steepest-descent": "gradient-descent",
         **dict.fromkeys(("tnc", "trust-ncg", "trust-krylov"), "newton-cg"),
         **dict.fromkeys(("dogleg", "trust-constr"), "trust-exact"),

@@ -19,6 +19,7 @@ from .._engine.task import Outcome, Task
 from .._parts.protocol import Method
 from .._parts.struct import PyTree
 from .._results.result import Result
+from .constrained import constrained_task, is_constrained, result_of
 from .keywords import entry_point
 from .minimisers import MINIMISERS, default_minimiser
 from .pipeline import (
@@ -47,6 +48,7 @@ def minimize(
     *,
     method: MethodChoice = None,
     bounds: Any = None,
+    constraints: Any = None,
     stop: Stop | None = None,
     key: Array | None = None,
     jac: Derivative = None,
@@ -69,6 +71,7 @@ def minimize(
         args: Further arguments of `fun`. Arrays and floats are traced; all else is static.
         method: A name or a method object. None picks BFGS, or L-BFGS for large problems.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
+        constraints: A `Constraint` or a list of them; or SciPy's.
         stop: Tolerances and budgets, in place of the defaults.
         key: A PRNG key, for random methods.
         jac: The gradient: a function like `fun`, "forward", "reverse" or "finite-difference".
@@ -86,13 +89,13 @@ def minimize(
     """
     args = read_call(fun, args)
     settings, inputs = gather(
-        x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, callback=callback, progress=progress, schedule=schedule,
+        x0, method=method, bounds=bounds, constraints=constraints, stop=stop, key=key,
+        has_aux=has_aux, history=history, callback=callback, progress=progress, schedule=schedule,
     )  # fmt: skip
     return staged(_optimise, (1, fun, args, jac, hess, settings), inputs)
 
 
-@entry_point(MINIMIZE, (*SHARED, "jac", "hess", "callback"))
+@entry_point(MINIMIZE, (*SHARED, "jac", "hess", "callback", "constraints"))
 @passes_static_leaves
 def maximize(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> Result:
     """Find a local maximum of `fun(x, *args)`. It takes the keywords of `minimize`.
@@ -114,8 +117,8 @@ def _optimise(
     settings: Settings,
     inputs: Inputs,
 ) -> Result:
-    task, layout = objective_task(sign, fun, args, jac, hess, settings, inputs)
-    return objective_result(solve_task(task), layout, sign)
+    task, _ = objective_task(sign, fun, args, jac, hess, settings, inputs)
+    return result_of(DESCRIBE[sign], solve_task(task), task)
 
 
 def objective_task(
@@ -129,6 +132,16 @@ def objective_task(
 ) -> tuple[Task, Layout]:
     """The task of minimising `sign` times `fun`."""
     layout = Layout.of(inputs.x0, "x0")
+    if is_constrained(settings, inputs):
+        objective = trace_objective(
+            fun, args, layout, layout.flatten(inputs.x0),
+            sign=sign, jac=jac, has_aux=settings.has_aux, order=0,
+        )  # fmt: skip
+        estimated = isinstance(hess, str) and hess not in ("forward", "reverse")
+        task = constrained_task(
+            objective, args, settings, inputs, layout, DESCRIBE[sign], estimated
+        )
+        return task, layout
     method = choose_method(MINIMISERS, settings, inputs, layout, default_minimiser(layout.size))
     objective = trace_objective(
         fun, args, layout, layout.flatten(inputs.x0),

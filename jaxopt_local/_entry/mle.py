@@ -12,7 +12,7 @@ from .._boundary.layout import Layout
 from .._boundary.objective import Objective, flat_matrix, trace_objective
 from .._boundary.sharing import shared
 from .._boundary.staging import staged
-from .._boundary.tracing import call, trace
+from .._boundary.tracing import Traced, call, trace
 from .._convergence.quadratic_model import LARGEST_DENSE
 from .._engine import implicit
 from .._engine.stop import Stop
@@ -24,6 +24,8 @@ from .._parts.problem import Problem
 from .._parts.struct import PyTree
 from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
 from .choosing import Catalogue
+from .constrained import is_constrained, result_of
+from .constrained_errors import likelihood_covariance
 from .keywords import entry_point
 from .minimisers import MINIMISERS, default_minimiser
 from .minimize import DESCRIBE, minimum_check, objective_result, objective_task
@@ -59,6 +61,7 @@ def mle(
     information: Callable[..., Any] | None = None,
     method: MethodChoice = None,
     bounds: Any = None,
+    constraints: Any = None,
     stop: Stop | None = None,
     key: Array | None = None,
     jac: Derivative = None,
@@ -83,6 +86,7 @@ def mle(
             parameter, else a matrix in the order of `cov`, or the blocks of `jax.hessian`.
         method: "fisher-scoring", the default given `information`, or any method of `minimize`.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
+        constraints: A `Constraint` or a list of them; or SciPy's.
         stop: Tolerances and budgets, in place of the defaults.
         key: A PRNG key, for random methods.
         jac: The score: a function like `loglik`, "forward", "reverse" or "finite-difference".
@@ -107,8 +111,8 @@ def mle(
             f"{type(information).__name__}."
         )
     settings, inputs = gather(
-        x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
-        history=history, callback=callback, progress=progress, schedule=schedule,
+        x0, method=method, bounds=bounds, constraints=constraints, stop=stop, key=key,
+        has_aux=has_aux, history=history, callback=callback, progress=progress, schedule=schedule,
     )  # fmt: skip
     return staged(_mle, (loglik, args, information, jac, hess, settings), inputs)
 
@@ -123,6 +127,11 @@ def _mle(
     inputs: Inputs,
 ) -> FitResult:
     layout = Layout.of(inputs.x0, "x0")
+    if is_constrained(settings, inputs):
+        task, _ = objective_task(-1, loglik, args, jac, hess, settings, inputs)
+        x0 = layout.flatten(inputs.x0)
+        expected = information and _expected(information, args, layout, x0).supplied
+        return shared(_maximise_under_constraints)(task, expected)
     default = default_minimiser(layout.size) if information is None else "fisher-scoring"
     method = choose_method(LIKELIHOOD_MAXIMISERS, settings, inputs, layout, default)
     if information is None and "minimize" not in method.solves:
@@ -171,6 +180,21 @@ def _maximise(observed: bool, task: Task, informed: Objective) -> FitResult:
     outcome = outcome._replace(nfev=outcome.nfev + jnp.where(compared, most, jnp.int32(reserved)))
     result = objective_result(outcome, layout, -1)
     return fit_result(result, task.problem, cov, result.fun)
+
+
+def _maximise_under_constraints(task: Task, expected: Traced | None) -> FitResult:
+    problem, lagrangian = task.problem, task.formulation
+    has_errors = problem.n <= MOST_PARAMETERS and task.method.order > 0
+    cost = lagrangian.cost(problem, 2)
+    reserved = (2 * cost.evaluation + problem.n * cost.product) * has_errors
+    if task.stop.max_evals is not None:
+        task = task.replace(stop=task.stop.replace(max_evals=task.stop.max_evals - reserved))
+    outcome = implicit.solve(task)
+    outcome, cov = outcome._replace(nfev=outcome.nfev + reserved), None
+    if has_errors:
+        cov = likelihood_covariance(task, outcome, expected(outcome.point.x) if expected else None)
+    result = result_of(DESCRIBE[-1], outcome, task)
+    return fit_result(result, problem, cov, result.fun)
 
 
 def _expected(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._boundary.bounds import Bounds, flat_box, read_bounds
+from .._boundary.constraints import Read, read_constraints
 from .._boundary.layout import Layout, as_arrays
 from .._boundary.precision import refuse_lost_args
 from .._boundary.sharing import shared
@@ -47,6 +48,7 @@ class Settings(NamedTuple):
     progress: bool
     schedule: Schedule
     callback: Callback | None
+    constraints: tuple[Read, ...]
 
 
 class Inputs(NamedTuple):
@@ -71,6 +73,7 @@ def gather(
     progress: bool = False,
     schedule: Schedule = "auto",
     callback: Callable[..., Any] | None = None,
+    constraints: Any = None,
     name: str = "x0",
     convention: Convention = "pairs",
 ) -> tuple[Settings, Inputs]:
@@ -92,6 +95,7 @@ def gather(
         progress,
         schedule,
         None if callback is None else Callback(callback),
+        read_constraints(constraints),
     )
     box = read_bounds(bounds, x0, convention)
     inputs = Inputs(x0, box, stop, read_key(key), method if is_object else None)
@@ -151,6 +155,7 @@ def make_task(
     eps: float,
     check: Check | None = None,
     describe: Callable[[Outcome, Task], Result],
+    max_steps: int | None = None,
 ) -> Task:
     """`describe` makes the result that a callback is shown."""
     stop = inputs.stop or Stop()
@@ -173,12 +178,12 @@ def make_task(
         formulation,
         problem,
         method if check is None or method._halts else Watched(method),
-        in_working_types(stop, layout.dtype, method.default_max_steps(layout.size)),
+        in_working_types(stop, layout.dtype, max_steps or method.default_max_steps(layout.size)),
         settings.history,
         settings.schedule,
         settings.progress,
         check,
-        observer=settings.callback and Observer(settings.callback.function, describe),
+        observer=Observer(settings.callback.function, describe) if settings.callback else None,
     )
     x0 = control.vary(x0, control.varying_axes(task))
     return task.replace(problem=task.problem.replace(x0=x0))
@@ -186,11 +191,7 @@ def make_task(
 
 def solve_task(task: Task) -> Outcome:
     """`implicit.solve`, not traced again for a new closure of the same code."""
-    return shared(_solve)(task)
-
-
-def _solve(task: Task) -> Outcome:
-    return implicit.solve(task)
+    return shared(implicit.solve)(task)
 
 
 def _is_population(method: Method, problem: Problem) -> bool:

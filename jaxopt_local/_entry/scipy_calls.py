@@ -11,6 +11,7 @@ from .._boundary.bounds import Bounds, read_bounds
 from .._methods.derivative_free.nelder_mead import NelderMead
 from .._methods.descent.lbfgs import LBFGS
 from .._results.fit_result import FitResult
+from .constrained import is_for_constraints
 from .keywords import Call, Dialect
 from .minimisers import MINIMISERS
 from .scipy_options import LIMITS, set_limit, take_options
@@ -70,12 +71,14 @@ def _take_derivatives(call: Call, function: str = "fun") -> None:
 def _minimize(call: Call) -> Finish:
     _take_derivatives(call)
     call.pop("hessp", None)
-    if call.pop("constraints", None):
-        raise TypeError("constraints are not supported: use bounds, or add a penalty to fun.")
     tol, options = call.pop("tol", None), call.get("options")
     if tol is None and not isinstance(options, dict):
         return take_options(call, LIMITS)
-    method = MINIMISERS.choose(call.get("method") or "bfgs")
+    given = call.get("method") or "bfgs"
+    if is_for_constraints(given):
+        set_limit(call, "gtol" if getattr(given, "method", None) is None else "xtol", tol, "tol")
+        return take_options(call, LIMITS)
+    method = MINIMISERS.choose(given)
     call["options"] = options = dict(options or {})
     for name, (kind, field) in _METHOD_OPTIONS.items():
         if name in options and isinstance(method, kind):
@@ -106,7 +109,7 @@ def _curve_fit(call: Call) -> Finish:
     if call.get("nan_policy", "") is None:
         del call["nan_policy"]
     full = call.pop("full_output", False)
-    show = take_options(call, LIMITS, _FIT_OPTIONS + _MINPACK_OPTIONS) or (lambda fit: fit)
+    show: Any = take_options(call, LIMITS, _FIT_OPTIONS + _MINPACK_OPTIONS) or (lambda fit: fit)
     return (lambda fit: _in_full(show(fit))) if full else show
 
 

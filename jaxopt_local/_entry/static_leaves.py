@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._boundary.constraints import read_constraints
 from .._boundary.layout import is_number_list, is_one_array
 from .._parts.struct import PyTree
 from .._results.result import Result
@@ -64,6 +65,14 @@ def passes_static_leaves(entry: Entry) -> Entry:
         }
         if "bounds" in keywords:
             keywords["bounds"] = _stripped(keywords["bounds"], x0, statics)
+        if "constraints" in keywords:
+            keywords["constraints"] = [
+                one._replace(
+                    fun=_OnWeights(one.fun, statics),
+                    jac=_OnWeights(one.jac, statics) if callable(one.jac) else one.jac,
+                )
+                for one in read_constraints(keywords["constraints"])
+            ]
         result = entry(*given.args, **keywords)
         return result.replace(x=_rejoin(result.x, statics))
 

@@ -15,6 +15,7 @@ from .._parts import control
 from .._parts.status import HALTED
 from .._parts.struct import PyTree, Struct, static
 from .._results.result import Result
+from .constrained import is_constrained
 from .keywords import entry_point
 from .minimize import objective_result, objective_task
 from .pipeline import SHARED, gather, read_call
@@ -94,6 +95,8 @@ def stepper(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any)
 
 
 def _build(*arguments: Any) -> Stepper:
+    if is_constrained(*arguments[-2:]):
+        raise ValueError("stepper takes no method for constraints. Use jo.minimize with callback=.")
     return Stepper(objective_task(*arguments)[0])
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._boundary.bounds import Bounds, read_bounds
+from .._boundary.constraints import read_constraints
 from .._boundary.layout import as_arrays
 from .._boundary.staging import staged
 from .._entry.keywords import bounds_convention, refuse_unknown_to
@@ -97,6 +98,8 @@ def multistart(
         one = jax.tree.map(lambda stack: np.broadcast_to(0, stack.shape[1:]), starts)
         bounds = read_bounds(bounds, one, convention)
 
+    if "constraints" in options:
+        options["constraints"] = read_constraints(options["constraints"])
     traced = {name: option for name, option in options.items() if isinstance(option, Struct)}
     others = {name: option for name, option in options.items() if name not in traced}
     plan = Plan(

@@ -157,6 +157,11 @@ def _polished(search: Result, polish: Result) -> Result:
         name: control.select(defeated, getattr(search, name), getattr(polish, name))
         for name in names
     }
+    if hasattr(polish, "violation"):
+        fields["extras"] = (polish.extras or {}) | {
+            name: control.select(defeated, getattr(search, name), getattr(polish, name))
+            for name in ("violation", "multipliers", "active", "violated")
+        }
     for name in ("nit", "nfev", "njev"):
         fields[name] = getattr(search, name) + getattr(polish, name)
     return polish.replace(history=search.history, **fields)

@@ -13,7 +13,7 @@ from .protocol import Linearisation
 from .strong_zeros import SINGULAR, with_strong_zeros
 
 # A program with none of these can be differentiated in both modes.
-RESTRICTING = CALLBACKS | {"while", "custom_vjp_call", "ffi_call"}
+RESTRICTING = CALLBACKS | {"while", "custom_vjp_call", "call_hi_primitive", "ffi_call"}
 # Columns of a Jacobian that are computed at once, which bounds the memory that it takes.
 _COLUMNS_AT_ONCE = 128
 
@@ -35,8 +35,8 @@ def supported_modes(function: Callable[[Any], Any], x: Any, primitives: frozense
             program = jax.make_jaxpr(derivative)(x)
         except (ValueError, TypeError, NotImplementedError):
             return False
-        # Forward mode through a custom_vjp traces to this, and fails only when it is run.
-        return "custom_lin" not in primitive_names(program)
+        # Forward mode through a custom_vjp traces to these, and fails only when it is run.
+        return not primitive_names(program) & {"custom_lin", "call_hi_primitive_linearized"}
 
     def pull_back(x: Any) -> Any:
         value, pull = jax.vjp(function, x)

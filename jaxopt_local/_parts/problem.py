@@ -55,6 +55,10 @@ class Problem(Struct):
         """Whether each variable's own size is taken as a sign of its scale."""
         return self.n <= _FEW_VARIABLES
 
+    def _has_bad_bounds(self) -> Any:
+        """Whether any bounds are crossed or NaN."""
+        return self.box is not None and ~self.box.is_valid()
+
     def project(self, x: Array) -> Array:
         """The nearest point of the box."""
         return x if self.box is None else self.box.project(x)

@@ -167,6 +167,18 @@ class Method(Struct):
         """After a check of `at`: whether to make another attempt, its state and start."""
         return None
 
+    def _posed(self, formulation: Any, state: Any) -> Any:
+        """The function to evaluate next, for a method that changes it as it goes."""
+        return formulation
+
+    def _take_over(self, problem: Problem, opening: Any) -> Any:
+        """The first state, given the last one of a method that has run before it."""
+        return self.init(problem).state
+
+    def _answer(self, problem: Problem, state: Any, status: Array, current: Point) -> Point | None:
+        """The point to return, for a method whose best point is not the one of least `f`."""
+        return None
+
     def _linear_model(self, state: Any, at: Point) -> Any:
         """For the check of a root: the exact linearisation at the iterate, if the state has one."""
         return None

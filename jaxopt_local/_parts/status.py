@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     NO_MINIMUM = 13
     UNRESOLVED = 14
     STOPPED = 15
+    INFEASIBLE = 16
     RUNNING = -1
 
     @property
@@ -65,7 +66,7 @@ _MESSAGES = {
         "No bracket: the ends do not enclose a solution, or none was found from x0. Widen or move "
         "the bracket."
     ),
-    Status.BAD_BOUNDS: "A lower bound is above its upper bound, or a bound is NaN.",
+    Status.BAD_BOUNDS: "A lower bound or end is above its upper one, or is NaN.",
     Status.DISCONTINUITY: (
         "The function changes sign at a pole or a jump, not at a root. Move the bracket off it."
     ),
@@ -90,6 +91,10 @@ _MESSAGES = {
         "(jax_enable_x64), centre large offsets such as dates, or start nearer the answer."
     ),
     Status.STOPPED: "The callback ended the solve.",
+    Status.INFEASIBLE: (
+        "No point that meets the constraints was found, and x is the least violating one seen. "
+        "Check their ends and the bounds, or try other starts."
+    ),
     Status.RUNNING: "Still running.",
 }
 

@@ -11,6 +11,7 @@ from . import control
 
 # Up to this length a product is a multiply and a sum, which XLA fuses with its neighbours.
 _FUSED_LENGTH = 8
+_FUSED_PRODUCT = 4000
 _LONG = 4096
 _SAMPLE = 31
 
@@ -23,6 +24,13 @@ def matvec(matrix: Array, vector: Array) -> Array:
     if max(matrix.shape) <= _FUSED_LENGTH:
         return jnp.sum(matrix * vector[None, :], axis=1)
     return matmul(matrix, vector)
+
+
+def small_matmul(a: Array, b: Array) -> Array:
+    """A product of matrices that, if they are small, keeps a loop within one kernel on the CPU."""
+    if a.size * b.shape[1] <= _FUSED_PRODUCT:
+        return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    return matmul(a, b)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -20,12 +20,23 @@ def merit(runs: Any) -> Array:
     return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
+def infeasibility(runs: Any) -> Array:
+    """For each run, its largest violation; zero if it meets its constraints, or has none."""
+    flags = jax.tree.leaves(getattr(runs, "violated", None))
+    if not flags:
+        return jnp.zeros(runs.status.shape)
+    violated = jnp.concatenate([flag.reshape(*runs.status.shape, -1) for flag in flags], axis=-1)
+    return jnp.where(violated.any(axis=-1), jnp.nan_to_num(runs.violation, nan=jnp.inf), 0)
+
+
 def best_index(runs: Any) -> Array:
-    """The best successful run, or the best of all if none succeeded."""
-    eligible = runs.success | ~jnp.any(runs.success)
+    """The best successful run; if none succeeded, the best of the least violating."""
+    violation = infeasibility(runs)
+    eligible = jnp.where(jnp.any(runs.success), runs.success, violation == jnp.min(violation))
     return jnp.argmin(jnp.where(eligible, merit(runs), jnp.inf))
 
 
 def best_first(runs: Any, genuine: Array) -> Array:
     """The runs' order: successes, failures, then those that only fill a block. Ties keep theirs."""
-    return jnp.lexsort((jax.lax.stop_gradient(merit(runs)), ~runs.success, ~genuine))
+    keys = (merit(runs), infeasibility(runs), ~runs.success, ~genuine)
+    return jnp.lexsort(jax.lax.stop_gradient(keys))

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._parts.status import Status
 
+_MOST_NAMES = 8
 _AT_END = (
     "the bracket's end. The function may fall further beyond it: widen the bracket, or give x0 "
     "alone to search outwards."
@@ -40,6 +41,10 @@ def describe(result: Any) -> str:
     rows = {"message": message(result), "x": _values(result.x), "fun": _values(result.fun)}
     if result.cost is not None:
         rows["cost"] = _values(result.cost)
+    if hasattr(result, "violation"):
+        rows["violation"] = _values(result.violation)
+        for name in ("active", "violated") if status.ndim == 0 else ():
+            rows[name] = _constraints(getattr(result, name))
     for name in ("nit", "nfev", "njev"):
         rows[name] = _counts(np.asarray(getattr(result, name)))
     if result.runs is not None:
@@ -68,6 +73,18 @@ def _values(tree: Any) -> str:
         return _Verbatim(np.array2string(np.asarray(leaf), precision=7, threshold=12, edgeitems=2))
 
     return repr(jax.tree.map(show, tree))
+
+
+def _constraints(flags: list[Any]) -> str:
+    """The flagged constraints, by their place in the list and within its value."""
+    names = [
+        f"constraints{jax.tree_util.keystr(path)}{index.tolist() or ''}"
+        for path, leaf in jax.tree.leaves_with_path(flags)
+        for index in np.argwhere(leaf)[: _MOST_NAMES + 1]
+    ]
+    count = sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(flags))
+    more = f" and {count - _MOST_NAMES:,} more" if count > _MOST_NAMES else ""
+    return ", ".join(names[:_MOST_NAMES]) + more or "none"
 
 
 def _counts(counts: np.ndarray) -> str:

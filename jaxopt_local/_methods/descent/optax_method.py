@@ -64,7 +64,8 @@ class Optax(Method):
     def _update(self, problem: Problem, state: Any, parameters: PyTree, point: Point) -> Any:
         layout = problem.layout
 
-        def value_at(parameters: PyTree) -> Array:
+        # A line search insists that this takes every keyword that it has no use for itself.
+        def value_at(parameters: PyTree, obj_fn: Any = None) -> Array:
             return point.function(problem.project(layout.flatten(parameters)), differentiable=True)
 
         grad = layout.unflatten(problem.projected_gradient(point.x, point.grad))

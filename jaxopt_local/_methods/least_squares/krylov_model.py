@@ -85,7 +85,7 @@ class KrylovModel(NamedTuple):
         return jnp.where(self.proposal.full, safe_sqrt(2 * self.proposal.gain), 1)
 
     def propose(self, units: Array, radius: Array) -> Proposal:
-        step, gain, _, full, _ = self.proposal
+        step, gain, _, full = self.proposal
         share = ratio(radius, norm(step / units), 1)
         share = jnp.where(share > 0.9, 1, share)
         return self.proposal._replace(

@@ -1,0 +1,223 @@
+"""Is this point a minimum under constraints? The check is Newton's step on the KKT conditions.
+
+A point is quiet if it is feasible within rounding, and that step gains no more than the rounding
+of the Lagrangian. Two quiet points in a row end a run. If the reduced Hessian is not clearly
+positive definite there, or the run ended in any other way, the method starts again from each side
+of its best point. That exposes saddles and inflections, of f and of the violation alike.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._parts import control
+from .._parts.lagrangian import ConstrainedProblem, Scales, as_answer, excess
+from .._parts.protocol import Point
+from .._parts.status import Status, code, first_of, is_running, is_success
+from .._parts.vectors import dot, irregular, largest, matvec
+from .runaway import has_run_away
+
+# A variable that heads for zero is resolved down to this share of its scale.
+_ZERO_FLOOR = 1e-3
+# Newton's steps shrink by far more than this at a regular solution, and by 3/2 at x⁴.
+_COLLAPSE = 16
+# So many quiet steps in one direction that do not shrink are a tail, or beyond the dtype.
+_DRIFT = 8
+# One restart on each side, this share of the variables' size away.
+_RESTARTS, _DISTANCE = 2, 0.1
+# A restart that has found nothing lower in so many evaluations is given up.
+_PATIENCE = 100
+# The share of f's terms that is put down to the function's own noise, once no step can gain it.
+_EXCUSABLE = 1e-4
+
+
+class NewtonStep(NamedTuple):
+    """The solution of the quadratic model at the iterate.
+
+    Attributes:
+        move: The step.
+        multipliers: Those at its end.
+        gain: The most that it could change f; while restoring, half the squared violation.
+        whole: Whether nothing but the constraints has cut it short.
+        definite: Whether the Hessian is positive definite where the constraints leave x free.
+    """
+
+    move: Array
+    multipliers: Array
+    gain: Array
+    whole: Array
+    definite: Array
+
+
+class Record(NamedTuple):
+    """What the check remembers.
+
+    Attributes:
+        best: The least violating point, or the lowest of the feasible ones.
+        violation: Its largest violation; zero if it is feasible.
+        status: What a run that ended there found, if one has.
+        restarts: Those made since `best` was last improved.
+        age: Evaluations since the last of them.
+        quiet: Quiet points in a row.
+        move: The last step.
+        promise: The least f that a whole step has promised, if its gain was excusable.
+    """
+
+    best: Point
+    violation: Array
+    status: Array
+    restarts: Array
+    age: Array
+    quiet: Array
+    move: Array
+    promise: Array
+
+    @staticmethod
+    def blank(problem: ConstrainedProblem) -> "Record":
+        zero, never = jnp.int32(0), problem.blank.f
+        running = code(Status.RUNNING)
+        return Record(problem.blank, never, running, zero, zero, zero, 0 * problem.x0, never)
+
+
+class Decision(NamedTuple):
+    """The solve's status; and whether to start again, and from where."""
+
+    record: Record
+    status: Array
+    restarts: Array
+    start: Array
+
+
+def sizes(at: Point, scales: Scales) -> Array:
+    return jnp.abs(at.x) + _ZERO_FLOOR * scales.x
+
+
+def resolution(
+    problem: ConstrainedProblem, at: Point, scales: Scales, power: float = 0.75
+) -> Array:
+    """The change in each variable that counts as none. A large value may be an offset."""
+    size = sizes(at, scales)
+    return problem.eps**power * jnp.minimum(size, 1) + 4 * problem.eps * size
+
+
+def allowance(problem: ConstrainedProblem, at: Point, scales: Scales, power: float = 0.75) -> Array:
+    """The violation of each constraint that counts as none."""
+    moved = matvec(jnp.abs(at.aux.jacobian), resolution(problem, at, scales, power))
+    return moved + 4 * problem.eps * jnp.abs(at.aux.values)
+
+
+def terms(at: Point, multipliers: Array) -> Array:
+    """The size of the terms of the Lagrangian, which sets its rounding."""
+    x, (objective, values, jacobian, *_) = jnp.abs(at.x), at.aux
+    rows = jnp.abs(values) + matvec(jnp.abs(jacobian), x)
+    return jnp.abs(objective.f) + dot(jnp.abs(objective.grad), x) + dot(jnp.abs(multipliers), rows)
+
+
+def decide(
+    problem: ConstrainedProblem,
+    record: Record,
+    at: Point,
+    newton: NewtonStep,
+    scales: Scales,
+    *,
+    moved: Array,
+    measured: Array,
+    restoring: Array,
+    stuck: Array,
+) -> Decision:
+    """After each evaluation. The iterate may have `moved`, and its Hessian may be `measured`."""
+    eps, f, gaps = problem.eps, at.aux.objective.f, excess(at.aux.values, problem.ends)
+    multipliers = jnp.where(restoring, 0, newton.multipliers)
+    size, tiny = terms(at, multipliers), float(jnp.finfo(problem.dtype).tiny) / eps
+    feasible = jnp.all(jnp.abs(gaps) <= allowance(problem, at, scales))
+    nearly = jnp.all(jnp.abs(gaps) <= allowance(problem, at, scales, 0.55))
+
+    noise = jnp.where(restoring, eps**0.5 * jnp.sum((gaps / scales.rows) ** 2), 4 * eps * size)
+    negligible = jnp.all(jnp.abs(newton.move) <= resolution(problem, at, scales))
+    quiet = (feasible | restoring) & newton.whole & ((newton.gain <= noise + tiny) | negligible)
+    step, last = newton.move / scales.x, record.move / scales.x
+    small = jnp.all(jnp.abs(newton.move) <= resolution(problem, at, scales, 0.5))
+    drifts = ~small & (dot(step, last) > 0.9 * dot(last, last))
+    count = jnp.where(quiet, record.quiet + moved.astype(jnp.int32), 0)
+    rests = quiet & measured & (count >= 2) & (~drifts | (count >= _DRIFT))
+
+    excusable = _EXCUSABLE * jnp.minimum(size, 10 * scales.f)
+    promises = newton.whole & ~restoring & measured & (newton.gain <= excusable)
+    promise = jnp.where(promises, f - newton.gain, record.promise)
+    within_noise = nearly & (jnp.abs(f - promise) <= 2 * excusable)
+    outward = dot(step, at.x / scales.x) > 0
+    ending = first_of(
+        (has_run_away(problem, at.x, f) & nearly, Status.UNBOUNDED),
+        (~(rests | stuck), Status.RUNNING),
+        (restoring & ~nearly, Status.INFEASIBLE),
+        ((stuck | restoring) & within_noise, Status.PRECISION_LIMIT),
+        (stuck | restoring, Status.STALLED),
+        (drifts & outward, Status.NO_MINIMUM),
+        (drifts, Status.UNRESOLVED),
+        otherwise=Status.CONVERGED,
+    )
+    collapsed = small & (negligible | (_COLLAPSE * largest(step) <= largest(last)))
+    certain = is_success(ending) & newton.definite & (collapsed | stuck)
+
+    violation = jnp.where(nearly, 0, largest(gaps))
+    candidate = as_answer(at, multipliers, scales)
+    margin = jnp.where(record.status == int(Status.CONVERGED), eps**0.75 * size + tiny, excusable)
+    record = _ranked(record, candidate, violation, ending, margin)
+    record = record._replace(
+        age=record.age + 1,
+        quiet=count,
+        move=jnp.where(moved, newton.move, record.move),
+        promise=promise,
+    )
+    return _conclude(problem, record, ending, certain)
+
+
+def _ranked(record: Record, point: Point, violation: Array, ending: Array, margin: Array) -> Record:
+    """With `point` as the best if it is. To overturn the end of a run it must be clearly better."""
+    fall = record.best.aux.objective.f - point.aux.objective.f
+    concluded, both_feasible = (
+        ~is_running(record.status),
+        (violation == 0) & (record.violation == 0),
+    )
+    better = jnp.where(both_feasible, fall > 0, violation < record.violation)
+    clearly = jnp.where(both_feasible, fall > margin, violation < 0.99 * record.violation)
+    # Within the tolerance an earlier point may be lower than the solution, by being less feasible.
+    solves = is_success(ending) & (~is_success(record.status) | clearly)
+    replaces = solves | (better & ~is_success(record.status)) | (clearly & (fall > 0))
+    overturns = concluded & replaces & clearly
+    status = jnp.where(overturns, code(Status.RUNNING), record.status)
+    return record._replace(
+        best=control.select(replaces, point, record.best),
+        violation=jnp.where(replaces, violation, record.violation),
+        status=jnp.where(solves | is_running(status), ending, status),
+        restarts=jnp.where(overturns, 0, record.restarts),
+    )
+
+
+def _conclude(
+    problem: ConstrainedProblem, record: Record, ending: Array, certain: Array
+) -> Decision:
+    ended = ~is_running(ending) | ((record.age >= _PATIENCE) & is_success(record.status))
+    final = certain | (record.restarts >= _RESTARTS) | (ending == int(Status.UNBOUNDED))
+    final |= ending == int(Status.NO_MINIMUM)
+    # Once a feasible point is known, a run that cannot find one again has only lost its way.
+    lost = (record.status == int(Status.INFEASIBLE)) & (record.violation == 0)
+    status = first_of(
+        (~(ended & final), Status.RUNNING), (lost, Status.STALLED), otherwise=record.status
+    )
+
+    best, pattern = record.best, irregular(problem.x0)
+    pattern = jnp.where(record.restarts % 2 == 0, 1, -1) * (pattern + jnp.sign(pattern) / 2)
+    lengths = best.aux.scales.x
+    offset = _DISTANCE * pattern * jnp.minimum(jnp.abs(best.x) + _DISTANCE * lengths, lengths)
+    inside = problem.project(best.x + offset) == best.x + offset
+    restarts = ended & ~final
+    again = record._replace(
+        restarts=record.restarts + 1,
+        age=0 * record.age,
+        quiet=0 * record.quiet,
+        promise=problem.blank.f,
+    )
+    start = best.x + jnp.where(inside, offset, -offset)
+    return Decision(control.select(restarts, again, record), status, restarts, start)

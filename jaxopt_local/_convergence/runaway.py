@@ -1,0 +1,25 @@
+"""Has a minimisation run off to where no solution could be told from infinity?"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._parts import control
+from .._parts.problem import Problem
+from .._parts.vectors import dot, is_long, largest
+
+
+def has_run_away(problem: Problem, x: Array, f: Array) -> Array:
+    ceiling = float(jnp.finfo(problem.dtype).max)
+
+    def is_far() -> Array:
+        far = jnp.abs(x) * problem.eps**2 > jnp.maximum(largest(problem.x0), 1)
+        if problem.box is not None:
+            far &= jnp.isinf(jnp.where(x > 0, problem.box.upper, problem.box.lower))
+        return jnp.any(far)
+
+    if is_long(x):
+        # One fast pass rules it out, unless some entry is beyond 1/eps².
+        far = control.rarely(dot(x, x) >= problem.eps**-4, is_far, jnp.asarray(False))
+    else:
+        far = is_far()
+    return far | (f < -(ceiling**0.9))

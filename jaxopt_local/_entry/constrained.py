@@ -1,0 +1,221 @@
+"""Constraints, for every entry point that takes them: the method, the task and the result."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._boundary.lagrangian import Lagrangian, is_active, trace_lagrangian
+from .._boundary.layout import Layout
+from .._convergence.halting import Watched
+from .._convergence.minimum import MinimumCheck
+from .._convergence.own_search import OwnSearch, needs_restarts
+from .._convergence.quadratic_model import LARGEST_DENSE
+from .._engine.task import Outcome, Task
+from .._methods.constrained.augmented_lagrangian import AugmentedLagrangian
+from .._methods.constrained.base import Constrained
+from .._methods.constrained.interior_point import InteriorPoint
+from .._methods.constrained.sqp import SQP
+from .._methods.derivative_free.search import Search
+from .._parts.lagrangian import ConstrainedProblem, excess
+from .._parts.protocol import Method
+from .._parts.status import is_success
+from .._parts.vectors import largest
+from .._results.result import Result
+from .choosing import Catalogue
+from .minimisers import MINIMISERS, default_minimiser
+from .pipeline import Inputs, Settings, choose_method, make_task
+
+Describe = Callable[[Outcome, Task], Result]
+
+CONSTRAINED = Catalogue(
+    door=Constrained.solves[0],
+    methods={
+        "sqp": SQP,
+        "interior-point": InteriorPoint,
+        "augmented-lagrangian": AugmentedLagrangian,
+    },
+    aliases={"slsqp": "sqp", "trust-constr": "interior-point", "ipopt": "interior-point"},
+    large="augmented-lagrangian",
+)
+_WITHOUT_DERIVATIVES = ("cobyla", "cobyqa")
+
+# Up to these counts of variables and constraints together, the default is SQP, and then the
+# interior-point method. The benchmark of constrained problems by size sets them.
+_LARGEST_FOR_SQP, _LARGEST_FOR_MATRICES = 150, 2000
+_LARGEST_JACOBIAN_BYTES = 2**31
+
+
+def is_constrained(settings: Settings, inputs: Inputs) -> bool:
+    given = settings.method if inputs.method is None else inputs.method
+    return bool(settings.constraints) or is_for_constraints(given)
+
+
+def is_for_constraints(method: Any) -> bool:
+    if isinstance(method, str):
+        return CONSTRAINED.knows(method) and not MINIMISERS.knows(method)
+    return issubclass(method if isinstance(method, type) else type(method), Constrained)
+
+
+def needs_derivatives(settings: Settings, inputs: Inputs, layout: Layout) -> bool:
+    method = _given(settings, inputs)
+    return (
+        not isinstance(method, AugmentedLagrangian)
+        or _minimiser(method, settings, inputs, layout).order > 0
+    )
+
+
+def _given(settings: Settings, inputs: Inputs) -> Method | None:
+    given = settings.method if inputs.method is None else inputs.method
+    if isinstance(given, str) and given.lower() in _WITHOUT_DERIVATIVES:
+        return AugmentedLagrangian("nelder-mead")
+    if given is None or isinstance(given, Constrained):
+        return given
+    if isinstance(given, Method) or (
+        isinstance(given, str) and MINIMISERS.knows(given) and not CONSTRAINED.knows(given)
+    ):
+        name = repr(given) if isinstance(given, str) else type(given).__name__
+        raise ValueError(
+            f"method {name} cannot honour constraints. Leave method out, use 'sqp' or "
+            "'interior-point', or put a minimiser inside 'augmented-lagrangian': "
+            "method=jo.AugmentedLagrangian(minimiser)."
+        )
+    return CONSTRAINED.choose(given)
+
+
+def _minimiser(
+    outer: AugmentedLagrangian, settings: Settings, inputs: Inputs, layout: Layout
+) -> Method:
+    own = settings._replace(method=outer.method), inputs._replace(method=None)
+    return choose_method(MINIMISERS, *own, layout, default_minimiser(layout.size))
+
+
+def constrained_task(
+    objective: Any,
+    args: tuple[Any, ...],
+    settings: Settings,
+    inputs: Inputs,
+    layout: Layout,
+    describe: Describe,
+    estimated: bool = False,
+) -> Task:
+    """The task of making `objective` small under the constraints.
+
+    `describe` makes a result without them. `estimated` asks for a Hessian by differences.
+    """
+    lagrangian = trace_lagrangian(
+        objective, settings.constraints, args, layout, layout.flatten(inputs.x0),
+        order=needs_derivatives(settings, inputs, layout), estimated=estimated,
+    )  # fmt: skip
+    m = lagrangian.ends.lower.size
+    method = _given(settings, inputs) or _default(layout.size, m)
+    if isinstance(method, AugmentedLagrangian):
+        inner = _minimiser(method, settings, inputs, layout)
+        method, steps = method.replace(method=inner), 10 * inner.default_max_steps(layout.size)
+    else:
+        method = choose_method(
+            CONSTRAINED, settings, inputs._replace(method=method), layout, method
+        )
+        lagrangian, steps = lagrangian.replace(dense=True), None
+        _refuse_huge_jacobian(method, m, layout)
+    task = make_task(
+        lagrangian, method, settings, inputs, layout,
+        eps=lagrangian.eps, describe=_WithConstraints(describe), max_steps=steps,
+    )  # fmt: skip
+    problem = ConstrainedProblem(
+        **vars(task.problem),
+        ends=lax.stop_gradient(lagrangian.ends),
+        blank=lagrangian.blank(task.problem, method.order),
+        exact_hessian=lagrangian.hess.is_autodiff,
+    )
+    task = task.replace(problem=problem)
+    if isinstance(method, InteriorPoint):
+        return task.replace(method=SQP(), opening=method)
+    return _with_checked_rounds(task) if isinstance(method, AugmentedLagrangian) else task
+
+
+def _default(n: int, m: int) -> Method:
+    if n + m <= _LARGEST_FOR_SQP:
+        return SQP()
+    return (
+        InteriorPoint()
+        if (n + m) * n**2 <= _LARGEST_FOR_MATRICES**3 // 4
+        else AugmentedLagrangian()
+    )
+
+
+def _refuse_huge_jacobian(method: Method, m: int, layout: Layout) -> None:
+    if m * layout.size * layout.dtype.itemsize > _LARGEST_JACOBIAN_BYTES:
+        raise ValueError(
+            f"method {type(method).__name__} stores the constraints' Jacobian, {m:,} by "
+            f"{layout.size:,}, which would not fit in memory. Use method={CONSTRAINED.large!r}."
+        )
+
+
+def _with_checked_rounds(task: Task) -> Task:
+    """Give the minimiser inside an augmented Lagrangian the check that it would have alone."""
+    outer, problem, lagrangian = task.method, task.problem, task.formulation
+    assert isinstance(outer, AugmentedLagrangian) and isinstance(problem, ConstrainedProblem)
+    assert isinstance(lagrangian, Lagrangian)
+    inner, check = outer.method, None
+    if inner.order:
+        suspect = not all(p.jac.is_autodiff for p in (lagrangian.objective, *lagrangian.parts))
+        check = MinimumCheck(inner.safeguarded, problem.n <= LARGEST_DENSE, suspect=suspect)
+        inner = inner if inner._halts else Watched(inner)
+    elif isinstance(inner, Search):
+        # Later rounds start where variables may be zero, which says nothing of their scale.
+        inner = inner.replace(scale=inner.first_scale(lax.stop_gradient(problem)))
+    elif needs_restarts(inner, problem, problem.blank):
+        inner = OwnSearch(method=inner, blank=problem.blank)
+    return task.replace(method=outer.replace(method=inner), check=check)
+
+
+def without_constraints(outcome: Outcome, task: Task) -> tuple[Outcome, Task]:
+    """As the objective alone would have them, for what reads a result or a covariance."""
+    lagrangian, point = task.formulation, outcome.point
+    if not isinstance(lagrangian, Lagrangian):
+        return outcome, task
+    own = point.aux.objective
+    # The derivative of f comes from that of the Lagrangian, which needs no linear solve.
+    fixed = lax.stop_gradient(point.f)
+    f = jnp.where(jnp.isfinite(fixed), lax.stop_gradient(own.f) + (point.f - fixed), jnp.inf)
+    own = own._replace(x=point.x, f=f)
+    return outcome._replace(point=own), task.replace(formulation=lagrangian.objective)
+
+
+def result_of(describe: Describe, outcome: Outcome, task: Task) -> Result:
+    """What `describe` makes of the objective, with what the constraints add if there are any."""
+    result, lagrangian = describe(*without_constraints(outcome, task)), task.formulation
+    if not isinstance(lagrangian, Lagrangian):
+        return result
+
+    def by_constraint(rows: Array) -> list[Any]:
+        return [
+            part.rows.shaped(piece)
+            for part, piece in zip(lagrangian.parts, lagrangian.split(rows), strict=True)
+        ]
+
+    _, values, _, multipliers, scales = outcome.point.aux
+    gaps = jnp.abs(lax.stop_gradient(excess(values, lagrangian.ends)))
+    violated = ~(gaps <= lagrangian.eps**0.5 * lax.stop_gradient(scales.rows)) & ~is_success(
+        outcome.status
+    )
+    extras = {
+        "violation": largest(gaps),
+        "multipliers": by_constraint(multipliers if result.goal == "maximum" else 0 - multipliers),
+        "active": by_constraint(is_active(lagrangian.ends, multipliers) & ~violated),
+        "violated": by_constraint(violated),
+    }
+    # A fit's own measures of the gradient take no account of the constraints.
+    own = {k: v for k, v in (result.extras or {}).items() if k != "optimality"}
+    return result.replace(extras=own | extras)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithConstraints:
+    describe: Describe
+
+    def __call__(self, outcome: Outcome, task: Task) -> Result:
+        return result_of(self.describe, outcome, task)

@@ -1,0 +1,183 @@
+"""The method of multipliers, around any minimiser."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._convergence import rounds
+from ..._convergence.runaway import has_run_away
+from ..._parts import control
+from ..._parts.lagrangian import ConstrainedProblem, Weights, as_answer
+from ..._parts.protocol import Curvature, Point, Step
+from ..._parts.status import Status, code, first_of, is_out_of_budget, is_running, is_success
+from ..._parts.vectors import largest, ratio
+from .base import Constrained
+from .sampling import SAMPLES, Sampled, sample_points, with_samples
+
+# The first penalty makes a typical violation cost this many typical changes of f.
+_FIRST_PENALTY = 10
+# A row whose error has not fallen by this factor in a round has its penalty raised by it.
+_FACTOR = 10
+
+
+class _State(NamedTuple):
+    inner: Any
+    weights: Weights
+    origin: Array  # Where this round began; between rounds, where the last one ended.
+    verdict: Array  # The minimiser's on this round, or RUNNING.
+    fresh: Array
+    sampled: Sampled
+    record: rounds.Record
+
+
+class AugmentedLagrangian(Constrained):
+    """The augmented Lagrangian method, for general constraints.
+
+    Each round minimises f + Σ ρ/2 dist²(c + y/ρ, its ends) within the bounds, and then updates the
+    multipliers y, and the penalties ρ of rows that have not improved. It needs only what its
+    minimiser needs: no matrix with "lbfgs", and no derivative with "ras" or "cma-es".
+
+    Attributes:
+        method: Any method of `minimize`, by name or as an object. None picks as `minimize` does.
+
+    Reference: Birgin and Martínez, Practical Augmented Lagrangian Methods, chapter 4.
+    """
+
+    method: Any = None
+
+    @property
+    def order(self) -> int:  # type: ignore[override]
+        return self.method.order
+
+    @property
+    def dense(self) -> bool:  # type: ignore[override]
+        return self.method.dense
+
+    @property
+    def random(self) -> bool:  # type: ignore[override]
+        return self.method.random
+
+    @property
+    def _is_closure(self) -> bool:  # type: ignore[override]
+        return self.method._is_closure
+
+    @property
+    def _calls_for_gradients(self) -> bool:  # type: ignore[override]
+        return self.method._calls_for_gradients
+
+    def max_products(self, n: int) -> int:
+        return self.method.max_products(n)
+
+    def init(self, problem: Any) -> Step:
+        first, none = self.method.init(_for_minimiser(problem)), 0 * problem.blank.aux.multipliers
+        weights = Weights(jnp.ones((), problem.dtype), none, none)
+        state = _State(
+            first.state, weights, problem.x0, code(Status.STALLED), jnp.asarray(True),
+            Sampled.blank(problem), rounds.Record.blank(problem),
+        )  # fmt: skip
+        return Step(state, sample_points(problem, problem.x0, state.sampled, first.trial))
+
+    def step(self, problem: Any, state: _State, current: Point, point: Point) -> Step:
+        """Between rounds it samples the functions for their scales, and the minimiser idles."""
+        current = current._replace(f=jnp.where(state.fresh, jnp.inf, current.f))
+        step = self.method.step(_for_minimiser(problem), state.inner, current, point)
+        between, lowest = ~is_running(state.verdict), jnp.min(point.f)
+        accepted = ~between & (step.accepted | state.fresh)
+        x = point.x if point.x.ndim == 1 else point.x[jnp.argmin(point.f)]
+        ended = first_of(
+            (between, state.verdict),
+            (accepted & has_run_away(problem, x, lowest), Status.UNBOUNDED),
+            (jnp.any(jnp.isnan(step.trial)), Status.NON_FINITE),
+            otherwise=step.status,
+        )
+        sampled = control.select(between, with_samples(state.sampled, point), state.sampled)
+        iterate = jnp.where(accepted & jnp.isfinite(lowest), x, current.x)
+        origin = jnp.where(between | is_running(ended), state.origin, iterate)
+        after = _State(
+            step.state, state.weights, origin, ended, jnp.asarray(False), sampled, state.record
+        )
+        trial = control.rarely(
+            ~is_running(ended),
+            lambda: sample_points(problem, origin, sampled, step.trial),
+            step.trial,
+            cheap=True,
+        )
+        never = jnp.full_like(lowest, jnp.inf)
+        after, trial, status, changes = control.update_if(
+            sampled.taken >= SAMPLES,
+            lambda carry, _: self._next_round(problem, carry[0]),
+            (after, trial, code(Status.RUNNING), (never, never)),
+            (),
+        )
+        completed = step.accepted if step.completed is None else step.completed
+        return Step(
+            after,
+            trial,
+            accepted=accepted,
+            completed=(~between & completed) | (changes[0] < jnp.inf),
+            status=status,
+            x_change=changes[0],
+            f_change=changes[1],
+            products=step.products,
+            calls=step.calls,
+            halted=is_running(ended) & step.halted,
+        )
+
+    def _next_round(self, problem: ConstrainedProblem, state: _State) -> Any:
+        at, scales, old = state.sampled.centre, state.sampled.scales(problem), state.record
+        (_, multipliers, penalties), opening = state.weights, old.made == 0
+        assert penalties is not None
+        errors = ratio(jnp.abs(at.aux.multipliers - multipliers), penalties)
+        record, status, keeps = rounds.decide(
+            problem, old, at, errors, penalties, scales, state.verdict
+        )
+
+        lags = _FACTOR * errors / scales.rows > largest(old.errors / scales.rows)
+        raised = jnp.where(keeps, jnp.where(lags, _FACTOR, 1) * penalties, _FACTOR**2 * penalties)
+        first = _FIRST_PENALTY * scales.f / scales.rows / scales.rows
+        weights = state.weights._replace(
+            multipliers=jnp.where(keeps, at.aux.multipliers, multipliers),
+            penalties=jnp.where(opening, first, raised),
+        )
+        key = None if problem.key is None else jax.random.fold_in(problem.key, record.made)
+        begun = self.method.init(_for_minimiser(problem).replace(x0=record.last.x, key=key))
+        following = _State(
+            begun.state, weights, record.last.x, code(Status.RUNNING), jnp.asarray(True),
+            Sampled.blank(problem), record,
+        )  # fmt: skip
+        settled = (record.violation == 0) & is_success(state.verdict) & keeps
+        changes = largest(at.x - old.last.x), jnp.abs(at.aux.objective.f - old.last.aux.objective.f)
+        return (
+            following,
+            begun.trial,
+            status,
+            tuple(jnp.where(settled, c, jnp.inf) for c in changes),
+        )
+
+    def _resume(self, problem: Any, state: _State, curvature: Curvature | None) -> _State:
+        return state._replace(inner=self.method._resume(problem, state.inner, curvature))
+
+    def _retry(
+        self, problem: Any, state: _State, verdict: Array, at: Point, best: Point
+    ) -> tuple[Array, Any, Array]:
+        """The check's verdict is on one round, so the solve goes on."""
+        ended = ~is_running(verdict) & ~is_out_of_budget(verdict)
+        origin = jnp.where(ended, at.x, state.origin)
+        return ended, state._replace(verdict=verdict, origin=origin), at.x
+
+    def _answer(self, problem: Any, state: _State, status: Array, current: Point) -> Point:
+        record = state.record
+        now = as_answer(current, current.aux.multipliers, record.last.aux.scales)
+        best = rounds.ranked(problem, record, now).best
+        # Only a tolerance on the gradient is met within a round.
+        solution = control.select(state.fresh, record.last, now)
+        return control.select(
+            is_success(status), solution, control.select(jnp.isfinite(best.f), best, now)
+        )
+
+
+def _for_minimiser(problem: ConstrainedProblem) -> ConstrainedProblem:
+    """The user's tolerances are on the whole solve, not on its rounds."""
+    return problem.replace(default_stop=True)

@@ -1,0 +1,52 @@
+"""The Hessian of the Lagrangian: exact, or estimated from gradients."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._parts import control
+from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights
+from ..._parts.protocol import Point
+from ..._parts.vectors import dot, matvec, outer, ratio
+
+# The update is skipped where its denominator is below this share of its terms.
+_LEAST_COSINE = 1e-3
+
+
+def hessian_at(
+    problem: ConstrainedProblem,
+    old: Array,
+    weights: Weights,
+    current: Point,
+    point: Point,
+    accepted: Array,
+    measures: Array,
+) -> tuple[Array, Array]:
+    """The Hessian at the new iterate, and whether it is the true one.
+
+    Without autodiff it takes differences only if it `measures`.
+    """
+
+    def measured() -> Array:
+        matrix = point.linear.dense()
+        return jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+    if problem.exact_hessian:
+        return jnp.where(accepted, measured(), old), jnp.asarray(True)
+    return control.rarely(
+        measures, measured, jnp.where(accepted, _updated(old, weights, current, point), old)
+    ), measures
+
+
+def guessed_hessian(scales: Scales) -> Array:
+    return jnp.diag(scales.f / scales.x / scales.x)
+
+
+def _updated(hessian: Array, weights: Weights, current: Point, point: Point) -> Array:
+    """The symmetric rank-one update, which unlike BFGS can learn an indefinite matrix."""
+    multipliers, step = weights.multipliers, point.x - current.x
+    bend = matvec((point.aux.jacobian - current.aux.jacobian).T, multipliers)
+    change = point.aux.objective.grad - current.aux.objective.grad
+    miss = weights.objective * change + bend - matvec(hessian, step)
+    along = dot(miss, step)
+    usable = jnp.abs(along) > _LEAST_COSINE * dot(jnp.abs(miss), jnp.abs(step))
+    return jnp.where(usable, hessian + outer(miss, ratio(miss, along)), hessian)

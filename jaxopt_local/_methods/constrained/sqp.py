@@ -1,0 +1,260 @@
+"""Sequential quadratic programming."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._convergence import kkt
+from ..._parts import control
+from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights, as_answer, excess
+from ..._parts.protocol import Point, Step
+from ..._parts.status import Status, first_of, is_success
+from ..._parts.vectors import dot, largest, matvec, ratio, safe_sqrt
+from . import scales as scaling
+from .base import Constrained, pushed_inside
+from .curvature import guessed_hessian, hessian_at
+from .subproblem import Model, Proposal, propose
+
+_FIRST_RADIUS = 2.0
+# The shares of its promise that a step must keep to be taken, and to widen the trust region.
+_ACCEPTABLE, _GOOD = 0.01, 0.7
+# The linearised constraints count as consistent if they leave at most this share of the violation.
+_CONSISTENT = 0.25
+_SHORT_OF_BOUND = 0.9
+
+
+class _Promise(NamedTuple):
+    """What the model expects of the trial."""
+
+    decrease: Array  # Of the merit function.
+    change: Array
+    values: Array
+    length: Array
+    whole: Array
+
+
+class _State(NamedTuple):
+    weights: Weights
+    hessian: Array
+    scales: Scales
+    radius: Array
+    penalty: Array
+    restoring: Array
+    sides: Array
+    shift: Array
+    promise: _Promise
+    afresh: Array  # Whether the trial becomes the iterate whatever its merit.
+    corrected: Array  # Whether it has a second-order correction.
+    measured: Array  # Whether the Hessian is the true one at the iterate.
+    record: kkt.Record
+
+
+class SQP(Constrained):
+    """Sequential quadratic programming in a trust region, for general constraints.
+
+    Each step minimises a quadratic model of the Lagrangian subject to the linearised constraints.
+    It is judged by the merit f + ω‖violation‖, and gets a second-order correction if the
+    constraints' curvature has spoilt it. While the linearised constraints are inconsistent, it
+    takes Newton steps on the squared violation instead. The Hessian is exact where autodiff gives
+    it, and else a symmetric rank-one estimate. O((n + m) n²) a step, for m constraints.
+
+    Reference: Fletcher, Practical Methods of Optimization, sections 12.4 and 14.5.
+    """
+
+    order: ClassVar[int] = 2
+    dense: ClassVar[bool] = True
+
+    def default_max_steps(self, n: int) -> int:
+        return 3000 + 20 * n
+
+    def init(self, problem: Any) -> Step:
+        none, zero, no = (
+            0 * problem.blank.aux.multipliers,
+            jnp.zeros((), problem.dtype),
+            jnp.asarray(False),
+        )
+        state = _State(
+            weights=Weights(zero + 1, none),
+            hessian=jnp.zeros((problem.n, problem.n), problem.dtype),
+            scales=Scales(0 * problem.x0, none, zero),
+            radius=zero + _FIRST_RADIUS,
+            penalty=zero,
+            restoring=no,
+            sides=jnp.zeros(none.size + problem.n, problem.dtype),
+            shift=zero,
+            promise=_Promise(zero, zero, none, zero, no),
+            afresh=~no,
+            corrected=no,
+            measured=no,
+            record=kkt.Record.blank(problem),
+        )
+        return Step(state, problem.x0)
+
+    def step(self, problem: Any, state: _State, current: Point, point: Point) -> Step:
+        accepted, corrects, radius = _judge(problem, state, current, point)
+        at = control.select(accepted, point.bare(), current)
+        restoring = jnp.where(accepted, state.weights.objective == 0, state.restoring)
+        first = state.scales.f == 0
+        # An estimate must not have the last word: at the end the Hessian is measured.
+        measures = accepted & ((state.record.quiet > 0) | (state.afresh & state.measured))
+        hessian, measured = hessian_at(
+            problem, state.hessian, state.weights, current, point, accepted, measures
+        )
+        lengths = control.rarely(
+            first, lambda: scaling.first_lengths(problem, at, hessian), state.scales.x, cheap=True
+        )
+        scales = scaling.updated(problem, state.scales._replace(x=lengths), at, hessian)
+        scales = control.select(accepted & ~(restoring & state.restoring), scales, state.scales)
+        anew = state.afresh | (restoring != state.restoring)
+        if not problem.exact_hessian:
+            guess = jnp.where(restoring, 0, guessed_hessian(scales))
+            hessian = jnp.where(accepted & anew & ~measured, guess, hessian)
+        measured = jnp.where(accepted, measured, state.measured)
+
+        bent = point.aux.values - matvec(at.aux.jacobian, point.x - at.x)
+        values = jnp.where(corrects & jnp.isfinite(point.f), bent, at.aux.values)
+        model = Model(at, hessian, values, scales, radius, restoring, state.sides, state.shift)
+        proposal = propose(problem, model)
+        penalty, promise = _promised(problem, model, proposal, jnp.where(anew, 0, state.penalty))
+        promise = promise._replace(
+            whole=promise.whole & (promise.length < 0.9 * state.promise.length)
+        )
+        penalty, promise = control.select(
+            corrects, (state.penalty, state.promise), (penalty, promise)
+        )
+
+        left = _violation(problem, proposal.values, scales)
+        violation = _violation(problem, at.aux.values, scales)
+        rounding = _length(kkt.allowance(problem, at, scales) / scales.rows)
+        consistent = left <= _CONSISTENT * violation + rounding + problem.eps**0.5 * promise.length
+        collapsed = ~accepted & (
+            state.afresh | jnp.all(radius * scales.x <= kkt.resolution(problem, at, scales))
+        )
+        newton = proposal.newton
+        newton = newton._replace(whole=newton.whole & ~corrects & (consistent != restoring))
+        decision = kkt.decide(
+            problem, state.record, at, newton, scales,
+            moved=accepted, measured=measured, restoring=restoring, stuck=collapsed & (measured | state.afresh),
+        )  # fmt: skip
+
+        # The iterate is evaluated again if restoration begins, or to measure its Hessian.
+        falls_back = ~consistent & ~restoring & ~corrects
+        repeats = falls_back | collapsed
+        gaps = excess(at.aux.values, problem.ends) / scales.rows / scales.rows
+        seeks_feasibility = falls_back | (restoring & (~consistent | collapsed))
+        multipliers = jnp.where(restoring & ~seeks_feasibility, 0, newton.multipliers)
+        multipliers = jnp.where(falls_back, gaps, multipliers)
+        weights = Weights(jnp.where(seeks_feasibility, 0, jnp.ones_like(radius)), multipliers)
+        keeps_sides = (promise.decrease > 0) | (decision.record.quiet > 0)
+        following = _State(
+            weights=control.select(corrects, state.weights, weights),
+            hessian=hessian,
+            scales=scales,
+            radius=jnp.where(collapsed, _FIRST_RADIUS, radius),
+            penalty=penalty,
+            restoring=restoring,
+            sides=jnp.where(keeps_sides & ~falls_back, proposal.sides, 0),
+            shift=proposal.shift,
+            promise=promise,
+            afresh=repeats,
+            corrected=corrects,
+            measured=jnp.where(repeats, collapsed, measured),
+            record=decision.record,
+        )
+        restarted = self.init(problem).state._replace(scales=scales, record=decision.record)
+        settled = accepted & newton.whole & ~restoring & (violation <= problem.eps**0.5)
+        # A function is often undefined on a bound alone, as x log x is.
+        short = at.x + _SHORT_OF_BOUND * (point.x - at.x)
+        trial = jnp.where(corrects & ~jnp.isfinite(point.f), short, proposal.trial)
+        trial = jnp.where(decision.restarts, decision.start, jnp.where(repeats, at.x, trial))
+        lost, inside = ~jnp.isfinite(at.f), pushed_inside(point.x, problem.sides, problem.typical())
+        return Step(
+            control.select(lost, state, control.select(decision.restarts, restarted, following)),
+            jnp.where(lost, inside, trial),
+            accepted=accepted,
+            completed=accepted & jnp.any(point.x != current.x),
+            status=first_of(
+                (lost & jnp.all(inside == point.x), Status.NON_FINITE), (~lost, decision.status)
+            ),
+            x_change=jnp.where(settled, largest(newton.move), jnp.inf),
+            f_change=jnp.where(settled, newton.gain, jnp.inf),
+            products=jnp.where(measures, problem.n, 0),
+            confirming=is_success(decision.record.status),
+        )
+
+    def _answer(self, problem: Any, state: _State, status: Array, current: Point) -> Point:
+        by_tolerance = is_success(status) & ~is_success(state.record.status)
+        last = as_answer(current, current.aux.multipliers, state.scales)
+        unranked = state.record.violation == jnp.inf
+        return control.select(by_tolerance | unranked, last, state.record.best)
+
+    def _take_over(self, problem: Any, opening: Any) -> _State:
+        """Go on from an interior point, with its multipliers and its guess of the active rows."""
+        return self.init(problem).state._replace(weights=opening.weights, sides=opening.sides)
+
+
+def _length(vector: Array) -> Array:
+    return safe_sqrt(dot(vector, vector))
+
+
+def _violation(problem: ConstrainedProblem, values: Array, scales: Scales) -> Array:
+    return _length(excess(values, problem.ends) / scales.rows)
+
+
+def _promised(
+    problem: ConstrainedProblem, model: Model, proposal: Proposal, old: Array
+) -> tuple[Array, _Promise]:
+    """The penalty ω that makes the step one of descent for the merit, and the descent expected."""
+    at, scales, newton = model.at, model.scales, proposal.newton
+    before, after = (_violation(problem, v, scales) for v in (at.aux.values, proposal.values))
+    slope = largest(at.aux.objective.grad * scales.x)
+    needed = jnp.maximum(
+        1.5 * _length(newton.multipliers * scales.rows), jnp.where(slope > 0, slope / 10, scales.f)
+    )
+    rises = (before > 2 * after) & (before > problem.eps**0.5 * largest(newton.move / scales.x))
+    needed = jnp.maximum(needed, jnp.where(rises, ratio(2 * proposal.change, before - after), 0))
+    penalty = jnp.maximum(needed, jnp.sqrt(needed) * jnp.sqrt(old))
+    decrease = jnp.where(
+        model.restoring,
+        before - safe_sqrt(after**2 + 2 * proposal.change),
+        penalty * (before - after) - proposal.change,
+    )
+    length = largest(newton.move / scales.x)
+    promise = _Promise(decrease, proposal.change, proposal.values, length, newton.whole)
+    return jnp.where(model.restoring, 1, penalty), promise
+
+
+def _judge(
+    problem: ConstrainedProblem, state: _State, current: Point, point: Point
+) -> tuple[Array, Array, Array]:
+    """Whether to take the trial, whether to correct it, and the next radius."""
+    promise, scales, multipliers = state.promise, state.scales, state.weights.multipliers
+    before, after = (_violation(problem, p.aux.values, scales) for p in (current, point))
+    rise = jnp.where(state.restoring, 0, point.aux.objective.f - current.aux.objective.f)
+    decrease = state.penalty * (before - after) - rise
+    size = jnp.where(state.restoring, 0, kkt.terms(current, multipliers))
+    rows = _length(kkt.allowance(problem, current, scales, 1) / scales.rows)
+    noise = 4 * problem.eps * size + state.penalty * rows
+    # The Lagrangian keeps its promise even where the constraints' curvature spoils the merit.
+    miss = rise - promise.change + dot(multipliers, point.aux.values - promise.values)
+    spoilt = ~state.restoring & (miss < (1 - _GOOD) * promise.decrease)
+
+    finite = jnp.isfinite(point.f)
+    keeps = (decrease + noise >= _ACCEPTABLE * promise.decrease) & (promise.decrease > -noise)
+    # Close to a solution f may not show the gain, but then Newton's step can be trusted.
+    slight = problem.eps**0.5 * (size + state.penalty * before) + state.penalty * rows
+    trusted = promise.whole & (promise.length <= problem.eps**0.25) & (jnp.abs(decrease) <= slight)
+    accepted = finite & (state.afresh | trusted | (keeps & (after <= jnp.maximum(before, 1))))
+    bent = after > 2 * _violation(problem, promise.values, scales)
+    curable = (
+        bent & ~state.restoring & (state.penalty * before - rise > _ACCEPTABLE * promise.decrease)
+    )
+    corrects = ~accepted & ~state.corrected & ~state.afresh & (curable | ~finite)
+
+    good = spoilt | (decrease + noise >= _GOOD * promise.decrease)
+    poor = decrease + noise < promise.decrease / 4
+    radius = jnp.where(poor, jnp.minimum(state.radius, 2 * promise.length), state.radius)
+    radius = jnp.where(good, jnp.maximum(state.radius, 2 * promise.length), radius)
+    radius = jnp.where(accepted, radius, jnp.where(finite, promise.length / 2, promise.length / 4))
+    return accepted, corrects, jnp.where(state.afresh | corrects, state.radius, radius)

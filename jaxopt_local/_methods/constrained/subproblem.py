@@ -1,0 +1,143 @@
+"""The quadratic program of one step of SQP, in scaled variables and within a trust region."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._convergence.kkt import NewtonStep
+from ..._parts.box import Box
+from ..._parts.lagrangian import ConstrainedProblem, Scales, excess
+from ..._parts.linalg import quadratic_program
+from ..._parts.linalg.convexify import convexified_root
+from ..._parts.protocol import Point
+from ..._parts.vectors import dot, matvec, ratio, small_matmul
+
+# A curvature is real if it is this many times the least that is given to any variable.
+_ABOVE_FLOOR = 16
+
+
+class Model(NamedTuple):
+    """What the subproblem is made from, in the user's units.
+
+    Attributes:
+        values: The constraints at the iterate, or as a second-order correction has moved them.
+        restoring: Whether the aim is the least violation, and not the least f.
+        sides: The rows that the last step held, as `quadratic_program.Solution` has them.
+        shift: What the last step added to the scaled Hessian.
+    """
+
+    at: Point
+    hessian: Array
+    values: Array
+    scales: Scales
+    radius: Array
+    restoring: Array
+    sides: Array
+    shift: Array
+
+
+class Proposal(NamedTuple):
+    """A step, and what the model expects of it.
+
+    Attributes:
+        change: In f; while restoring, what curvature adds to half the squared violation.
+        values: The linearised constraints after it.
+    """
+
+    trial: Array
+    newton: NewtonStep
+    change: Array
+    values: Array
+    sides: Array
+    shift: Array
+
+
+def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
+    """Solve the subproblem.
+
+    Squares of the rows that held last time are added to it. They vanish if those rows hold again,
+    and make it convex wherever the Hessian is so on their null space. While restoring, the
+    squares of the violated rows are its objective, and only the others are constraints.
+    """
+    at, scales, restoring, eps = model.at, model.scales, model.restoring, problem.eps
+    m, size = len(model.values), jnp.where(restoring, 1, scales.f)
+    matrix = at.aux.jacobian * scales.x[None, :] / scales.rows[:, None]
+    gradient = jnp.where(restoring, 0, at.aux.objective.grad * scales.x / size)
+    hessian = scales.x[:, None] * model.hessian * (scales.x / size)[None, :]
+    units, here = (
+        jnp.concatenate(pair) for pair in ((scales.rows, scales.x), (model.values, at.x))
+    )
+    ends = Box(
+        *(
+            (jnp.concatenate(pair) - here) / units
+            for pair in zip(problem.ends, problem.sides, strict=True)
+        )
+    )
+
+    is_row, equality = jnp.arange(len(units)) < m, ends.lower == ends.upper
+    nearest = ends.project(jnp.zeros_like(units))
+    held = equality | (model.sides != 0)
+    aims = jnp.where(model.sides > 0, ends.upper, ends.lower)
+    aims = jnp.where((nearest != 0) | ~held, nearest, aims)
+    squared = restoring & is_row & (held | (nearest != 0))
+    squares = jnp.concatenate([jnp.sum(matrix * matrix, axis=1), jnp.ones_like(at.x)])
+    stiffened = jnp.where(held & ~squared, ratio(1, squares), 0)
+
+    def gram(weights: Array) -> tuple[Array, Array]:
+        pulls = weights * aims
+        return (
+            small_matmul(matrix.T * weights[None, :m], matrix) + jnp.diag(weights[m:]),
+            -matvec(matrix.T, pulls[:m]) - pulls[m:],
+        )
+
+    (fit, pull), (stiffness, tension) = gram(squared.astype(size.dtype)), gram(stiffened)
+    forces = jnp.abs(at.aux.multipliers) * scales.rows / size
+    terms = jnp.abs(gradient) + matvec(jnp.abs(matrix.T), forces)
+    # So little curvature moves no solution, and lets a linear program reach the trust region.
+    floor = eps**0.5 * terms / jnp.maximum(model.radius, 1) + eps**0.6 * jnp.diag(fit) + eps**1.25
+    root, rigidity, shift = convexified_root(
+        hessian + fit + jnp.diag(floor), stiffness, model.shift
+    )
+
+    reach = jnp.where(is_row, jnp.inf, model.radius)
+    region = Box(
+        jnp.where(squared, -jnp.inf, jnp.maximum(ends.lower, -reach)),
+        jnp.where(squared, jnp.inf, jnp.minimum(ends.upper, reach)),
+    )
+    found = quadratic_program.solve(
+        root, gradient + pull + rigidity * tension, matrix, region,
+        jnp.where(is_row, eps * jnp.abs(nearest), 0), held,
+    )  # fmt: skip
+
+    step = Box(region.lower[m:], region.upper[m:]).project(found.step)
+    on_end = jnp.where(found.sides > 0, ends.upper <= reach, ends.lower >= -reach)
+    sides = jnp.where(on_end, found.sides, 0)
+    bound = jnp.where(sides[m:] > 0, problem.sides.upper, problem.sides.lower)
+    trial = jnp.where(sides[m:] != 0, bound, at.x + scales.x * step)
+    values = model.values + scales.rows * matvec(matrix, step)
+
+    # A row that holds with no force may hide a saddle, so it is not stiffened.
+    pushes = jnp.abs(found.multipliers)
+    support = jnp.concatenate(
+        [jnp.min(ratio(terms[None, :], jnp.abs(matrix), jnp.inf), axis=1), terms]
+    )
+    firm_sides = jnp.where(pushes > eps**0.5 * support, sides, 0)
+    multipliers = jnp.where(
+        restoring, excess(values, problem.ends) / scales.rows, found.multipliers[:m] * size
+    )
+    linear = jnp.abs(dot(gradient + pull, step))
+    newton = NewtonStep(
+        move=scales.x * step,
+        multipliers=multipliers / scales.rows,
+        gain=size * jnp.maximum(linear, jnp.abs(dot(step, matvec(hessian, step)))),
+        whole=jnp.all(on_end | (found.sides == 0))
+        & jnp.all((firm_sides != 0) | ~held | equality | squared)
+        & ~(restoring & jnp.any(firm_sides[:m] != 0)),
+        definite=(shift == 0)
+        & jnp.all(
+            _ABOVE_FLOOR * (floor + 4 * eps * jnp.abs(jnp.diag(hessian))) * found.freedom < 1
+        ),
+    )
+    change = size * (dot(gradient, step) + dot(step, matvec(hessian, step)) / 2)
+    return Proposal(trial, newton, change, values, firm_sides, shift)

@@ -1,0 +1,61 @@
+"""Making the Hessian of a Lagrangian positive definite, with as little change as will do."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import control
+from ..vectors import is_finite, outer
+from .cholesky import by_size
+
+# The matrix has entries of at most one. A shift starts here, or at a share of the last one.
+_FIRST_SHIFT, _SHRINK, _GROW = 1e-4, 4, 8
+_STIFFER = 32
+_MOST_TRIES = 40
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Z with Z Zᵀ the inverse of `matrix`. It holds NaN unless that is positive definite."""
+    index, identity = jnp.arange(len(matrix)), jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def library() -> Array:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True).T
+
+    def eliminate(j: Any, work: Array) -> Array:
+        pivot = work[j, j]
+        column = work[:, j] * lax.rsqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+        later = jnp.where(index > j, column[: len(matrix)], 0)
+        return jnp.where(index[None, :] == j, column[:, None], work - outer(column, later))
+
+    def written_out() -> Array:
+        both = jnp.concatenate([matrix, identity])
+        return control.fori_loop(len(matrix), eliminate, both, unroll=False)[len(matrix) :]
+
+    return by_size(len(matrix), written_out, library)
+
+
+def convexified_root(
+    hessian: Array, stiffness: Array | None, last_shift: Array
+) -> tuple[Array, Array, Array]:
+    """The `inverse_root` of H + ρ·stiffness + δI, with ρ and δ.
+
+    ρ is raised first, since it leaves Newton's step as it is. δ is the correction of the inertia.
+    """
+    eps, one = float(jnp.finfo(hessian.dtype).eps), jnp.ones_like(last_shift)
+    stiffest = 1 if stiffness is None else eps ** (-1 / 3)
+    first_shift = jnp.where(last_shift > 0, jnp.maximum(last_shift / _SHRINK, eps), _FIRST_SHIFT)
+
+    def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        _, rigidity, shift, tries = carry
+        shifts = (tries > 0) & (rigidity >= stiffest)
+        shift = jnp.where(shifts, jnp.maximum(_GROW * shift, first_shift), 0)
+        rigidity = jnp.minimum(_STIFFER * rigidity, stiffest)
+        rigidity = jnp.where(tries > 0, rigidity, jnp.where(last_shift > 0, stiffest, one))
+        matrix = hessian if stiffness is None else hessian + rigidity * stiffness
+        matrix += jnp.diag(shift + 4 * eps * jnp.abs(jnp.diag(matrix)))
+        return inverse_root(matrix), rigidity, shift, tries + 1
+
+    start = (jnp.full_like(hessian, jnp.nan), one, 0 * one, jnp.int32(0))
+    return control.while_loop(lambda c: ~is_finite(c[0]) & (c[3] < _MOST_TRIES), attempt, start)[:3]

@@ -1,0 +1,119 @@
+"""Strictly convex quadratic programs, by a dual active-set method.
+
+It starts at the minimum without constraints and adds violated ones, so it needs no feasible point,
+and passes over a constraint that depends on, or contradicts, those that it holds.
+
+Reference: Goldfarb and Idnani, Mathematical Programming 27 (1983). One matrix with rank-one updates
+stands here for their triangular factors.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .. import control
+from ..box import Box
+from ..vectors import matvec, outer, ratio, small_matmul
+
+
+class Solution(NamedTuple):
+    """The minimum. Its rows are the constraints and then the bounds.
+
+    Attributes:
+        step: The point.
+        multipliers: For each row.
+        sides: 1 or −1 for a row that is held at its upper or lower end, and otherwise 0.
+        freedom: The diagonal of the inverse Hessian on the null space of those rows.
+    """
+
+    step: Array
+    multipliers: Array
+    sides: Array
+    freedom: Array
+
+
+class _State(NamedTuple):
+    # For a held row, its row of their pseudo-inverse; for another, its part outside their span.
+    tableau: Array
+    values: Array
+    multipliers: Array
+    sides: Array
+    passed: Array
+    entering: Array  # −1 when none is left.
+    pivots: Array
+
+
+def solve(
+    root: Array, gradient: Array, matrix: Array, ends: Box, slack: Array, likely: Array
+) -> Solution:
+    """Minimise gᵀd + ½dᵀBd with A d and d between their `ends`, where B⁻¹ = root rootᵀ.
+
+    A row may be violated by its `slack`. The `likely` rows are tried first.
+    """
+    m, n = matrix.shape
+    # In the variables u = root⁻¹d the problem is to find the nearest point.
+    rows = jnp.concatenate([small_matmul(matrix, root), root])
+    lengths = jnp.sqrt(jnp.sum(rows * rows, axis=1))
+    index, equality = jnp.arange(m + n, dtype=jnp.int32), ends.lower == ends.upper
+    negligible = float(jnp.finfo(root.dtype).eps) ** 0.7
+
+    def most_violated(values: Array, closed: Array) -> Array:
+        gaps = jnp.maximum(ends.lower - values, values - ends.upper)
+        distances = jnp.where(closed | ~(gaps > slack), 0, ratio(gaps, lengths))
+        urgency = distances * jnp.where(likely | equality, 1 / negligible, 1)
+        return jnp.where(jnp.max(urgency) > 0, jnp.argmax(urgency).astype(jnp.int32), -1)
+
+    def pivot(state: _State) -> _State:
+        tableau, values, multipliers, sides, passed, j, pivots = state
+        held, normal, outside = sides != 0, rows[j], tableau[j]
+        side = jnp.where(values[j] > ends.lower[j], 1, -1).astype(root.dtype)
+        end = jnp.where(side > 0, ends.upper[j], ends.lower[j])
+        # As the entering multiplier grows, held multipliers and other values fall at these rates.
+        rates = jnp.sum(tableau * jnp.where(held[:, None], normal[None, :], outside[None, :]), 1)
+        independent = rates[j] > (negligible * lengths[j]) ** 2
+        to_end = jnp.where(independent, ratio(jnp.abs(values[j] - end), rates[j]), jnp.inf)
+        shrinks = ~equality & (side * sides * rates * lengths > negligible * lengths[j])
+        to_zero = jnp.where(shrinks, jnp.abs(ratio(multipliers, rates)), jnp.inf)
+        k, length = jnp.argmin(to_zero), jnp.minimum(to_end, jnp.min(to_zero))
+        stuck = ~(length < jnp.inf)
+        adds, drops = ~stuck & (to_end <= length), ~stuck & (to_end > length)
+
+        move = jnp.where(stuck, 0, side * length)
+        added, dropped = adds & (index == j), drops & (index == k)
+        values = jnp.where(held | ~independent, values, values - move * rates)
+        multipliers += move * jnp.where(held, -rates, jnp.where(index == j, 1, 0))
+        sides = jnp.where(added, side, jnp.where(dropped, 0, sides))
+
+        axis = jnp.where(adds, outside, tableau[k])
+        shares = jnp.sum(jnp.where(held[:, None], tableau, -rows) * axis[None, :], axis=1)
+        reflected = jnp.where(stuck, 0, ratio(axis, jnp.sum(axis * axis)))
+        tableau = jnp.where(
+            (added | dropped)[:, None],
+            reflected[None, :],
+            tableau - outer(jnp.where(adds, rates, shares), reflected),
+        )
+        passed |= stuck & (index == j)
+        return _State(
+            tableau,
+            jnp.where(added, end, values),
+            jnp.where(dropped, 0, multipliers),
+            sides,
+            passed,
+            jnp.where(drops, j, most_violated(values, passed | (sides != 0))),
+            pivots + 1,
+        )
+
+    target = -matvec(root.T, gradient)
+    values, zeros = matvec(rows, target), jnp.zeros_like(lengths)
+    none = zeros != 0
+    first = _State(rows, values, zeros, zeros, none, most_violated(values, none), jnp.int32(0))
+    last = control.while_loop(lambda s: (s.entering >= 0) & (s.pivots < 5 * (m + n)), pivot, first)
+
+    # The path may come from far away, so its end is refined to meet the held rows again.
+    held, step = last.sides != 0, last.values[m:]
+    reached = jnp.concatenate([matvec(matrix, step), step])
+    misses = jnp.where(held, last.values - reached, 0)
+    step = jnp.where(held[m:], step, step + matvec(root, matvec(last.tableau.T, misses)))
+    freedom = jnp.where(held[m:], 0, jnp.sum(last.tableau[m:] ** 2, axis=1))
+    return Solution(step, jnp.where(held, last.multipliers, 0), last.sides, freedom)
