@@ -12,6 +12,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ._boundary.bounds import read_bounds
+from ._boundary.constraints import read_constraints
+from ._boundary.lagrangian import trace_constraints
+from ._boundary.layout import Layout
 from ._entry.curve_fit import call_model
 from ._entry.pipeline import read_call
 from ._parts.extras import import_extra
@@ -61,6 +64,7 @@ def paths(
     args: Any = (),
     *,
     bounds: Any = None,
+    constraints: Any = None,
     ax: Axes = None,
 ) -> Axes:
     """The iterates of each solve, over the contours of a function of two variables.
@@ -70,18 +74,16 @@ def paths(
         results: Results with a history: one, a list, or a dict by label.
         args: Further arguments of `fun`.
         bounds: The region to show. The default holds all the paths.
+        constraints: Those of the solves. Where they fail is shaded, and equalities are dashed.
         ax: The axes to draw on.
     """
     labelled, ax = _labelled(results), _axes(ax)
     trails = {name: _planar(_trace(result)[0]) for name, result in labelled.items()}
     like = next(iter(labelled.values())).x
-    _contours(
-        ax,
-        fun,
-        read_call(fun, args),
-        like,
-        _window(bounds, like, np.concatenate(list(trails.values()))),
-    )
+    args = read_call(fun, args)
+    grid = _Grid(like, _window(bounds, like, np.concatenate(list(trails.values()))))
+    _contours(ax, grid, grid.values(lambda x: fun(x, *args)))
+    _shade(ax, grid, constraints, args)
     for name, trail in trails.items():
         (line,) = ax.plot(*trail.T, marker=".", linewidth=1.2, label=name)
         ax.plot(*trail[0], "o", markerfacecolor="white", color=line.get_color())
@@ -89,7 +91,14 @@ def paths(
     return _with_legend(ax)
 
 
-def basins(result: Result, *, tol: float | None = None, ax: Axes = None) -> Axes:
+def basins(
+    result: Result,
+    *,
+    tol: float | None = None,
+    constraints: Any = None,
+    args: Any = (),
+    ax: Axes = None,
+) -> Axes:
     """Each start of a multi-start in two variables, in the colour of the solution that it reached.
 
     Stars mark the distinct solutions. The best nine have colours of their own.
@@ -97,12 +106,16 @@ def basins(result: Result, *, tol: float | None = None, ax: Axes = None) -> Axes
     Args:
         result: What `multistart` returned.
         tol: How near two solutions must be to count as one, as in `Result.minima`.
+        constraints: Those of the solves, to shade as `paths` does.
+        args: Their further arguments.
         ax: The axes to draw on.
     """
     if result.runs is None:
         raise ValueError("This picture needs the result of jo.multistart.")
     starts, found = _planar(_points(result.runs.x0)), result.minima(tol)
     ends, ax = _points(result.runs.x), _axes(ax)
+    grid = _Grid(result.x, _window(None, result.x, starts))
+    _shade(ax, grid, constraints, args if type(args) is tuple else (args,))
     dots = {"s": min(20, 2e4 / len(starts)), "linewidths": 0}
     for rank, minimum in enumerate(found):
         colour = _COLOURS[rank] if rank < len(_COLOURS) else "0.7"
@@ -221,15 +234,41 @@ def _window(bounds: Any, like: Any, points: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(given), given, window)
 
 
-def _contours(
-    ax: Axes, fun: Callable[..., Any], args: tuple[Any, ...], like: Any, window: np.ndarray
-) -> None:
-    grid = np.meshgrid(*np.linspace(window[0], window[1], _GRID).T)
-    flat, unravel = ravel_pytree(like)
-    points = jnp.asarray(np.stack(grid, axis=-1).reshape(-1, 2), flat.dtype)
-    values = np.asarray(jax.jit(jax.vmap(lambda x: fun(unravel(x), *args)))(points))
-    values = np.ma.masked_invalid(values.reshape(_GRID, _GRID))
+class _Grid:
+    """Points shaped `like` x, all over a `window`."""
+
+    def __init__(self, like: Any, window: np.ndarray) -> None:
+        self.like, self.window = like, window
+        self.axes = np.meshgrid(*np.linspace(window[0], window[1], _GRID).T)
+
+    def values(self, fun: Callable[[Any], Any]) -> np.ndarray:
+        """A plane for each entry of what `fun` returns."""
+        flat, unravel = ravel_pytree(self.like)
+        points = jnp.asarray(np.stack(self.axes, axis=-1).reshape(-1, 2), flat.dtype)
+        values = jax.jit(jax.vmap(lambda x: jnp.ravel(fun(unravel(x)))))(points)
+        return np.asarray(values).T.reshape(-1, _GRID, _GRID)
+
+
+def _contours(ax: Axes, grid: _Grid, planes: np.ndarray) -> None:
+    values = np.ma.masked_invalid(planes[0])
     # Levels at quantiles show the floor of a valley as well as its walls.
     levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 18)[1:-1] ** 2))
-    ax.contour(*grid, values, levels=levels, colors="0.7", linewidths=0.6, linestyles="solid")
-    ax.set(xlim=window[:, 0], ylim=window[:, 1], xlabel="x₁", ylabel="x₂")
+    ax.contour(*grid.axes, values, levels=levels, colors="0.7", linewidths=0.6, linestyles="solid")
+    ax.set(xlim=grid.window[:, 0], ylim=grid.window[:, 1], xlabel="x₁", ylabel="x₂")
+
+
+def _shade(ax: Axes, grid: _Grid, constraints: Any, args: tuple[Any, ...]) -> None:
+    if not (rows := read_constraints(constraints)):
+        return
+    layout = Layout.of(grid.like, "x")
+    parts, (lower, upper) = trace_constraints(rows, args, layout, layout.flatten(grid.like))
+    planes = grid.values(lambda x: jnp.hstack([p.function(layout.flatten(x))[0] for p in parts]))
+    outside = np.full((_GRID, _GRID), -np.inf)
+    for plane, low, high in zip(planes, lower.tolist(), upper.tolist(), strict=True):
+        if low == high:
+            ax.contour(*grid.axes, plane, [low], colors="0.3", linestyles="dashed")
+        else:
+            outside = np.fmax(outside, np.maximum(low - plane, plane - high))
+    if np.any(outside > 0):
+        levels = [0, np.inf]
+        ax.contourf(*grid.axes, outside, levels, colors="0.5", alpha=0.3).set_gid("infeasible")

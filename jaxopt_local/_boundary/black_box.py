@@ -1,8 +1,9 @@
 """Functions that JAX cannot trace, called from inside a compiled solve."""
 
+import collections
 import dataclasses
-import functools
 import types
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,11 @@ from jax import Array
 
 from .._parts.struct import PyTree
 from .layout import Layout, as_arrays
+
+
+# One wrapper serves a function for as long as it is held; those of a module's functions are kept.
+_alive: "weakref.WeakValueDictionary[Any, _BlackBox]" = weakref.WeakValueDictionary()
+_kept: "collections.deque[_BlackBox]" = collections.deque(maxlen=32)
 
 
 def black_box(fun: Callable[..., Any], shape: int | Sequence[int] = ()) -> Callable[..., Array]:
@@ -37,13 +43,13 @@ def black_box(fun: Callable[..., Any], shape: int | Sequence[int] = ()) -> Calla
     lengths = tuple(shape) if isinstance(shape, Sequence) else (shape,)
     if not all(isinstance(length, int | np.integer) and length >= 0 for length in lengths):
         raise ValueError(f"shape must be the shape of fun's output, such as (3,), not {shape!r}.")
-    permanent = isinstance(fun, types.FunctionType) and "<" not in fun.__qualname__
-    return (_interned if permanent else _BlackBox)(fun, tuple(map(int, lengths)))
-
-
-@functools.lru_cache(maxsize=32)
-def _interned(fun: Callable[..., Any], shape: tuple[int, ...]) -> "_BlackBox":
-    return _BlackBox(fun, shape)
+    lengths = tuple(map(int, lengths))
+    # A bound method is a new object at each use.
+    key = (id(getattr(fun, "__self__", None)), id(getattr(fun, "__func__", fun)), lengths)
+    box = _alive.get(key) or _alive.setdefault(key, _BlackBox(fun, lengths))
+    if isinstance(fun, types.FunctionType) and "<" not in fun.__qualname__ and box not in _kept:
+        _kept.append(box)
+    return box
 
 
 # Its programs are kept for as long as it lives, so they must hold its function, and not it.

@@ -204,18 +204,10 @@ def trace_lagrangian(
     estimated: bool,
 ) -> Lagrangian:
     """`estimated` says that the user has asked for a Hessian by differences."""
-    parts, boxes = [], []
-    for place, (fun, jac, own, ends) in enumerate(constraints):
-        name = f"constraints[{place}]"
-        given = args if own is None else own
-        part = VectorFunction(*trace_residuals(fun, given, layout, x0, jac=jac, name=name))
-        _refuse_unordered(part, name)
-        parts.append(part)
-        boxes.append(flat_ends(ends, part.rows, name))
-    lower, upper = (_joined([box[side].astype(x0.dtype) for box in boxes], x0) for side in (0, 1))
-    weights = Weights(jnp.ones((), x0.dtype), jnp.zeros_like(lower))
+    parts, ends = trace_constraints(constraints, args, layout, x0)
+    weights = Weights(jnp.ones((), x0.dtype), jnp.zeros_like(ends.lower))
     eps = max(part.eps for part in (objective, *parts))
-    lagrangian = Lagrangian(objective, tuple(parts), Box(lower, upper), weights, eps)
+    lagrangian = Lagrangian(objective, parts, ends, weights, eps)
     if not order:
         return lagrangian
     primitives = lagrangian.primitives()
@@ -227,6 +219,22 @@ def trace_lagrangian(
         else Source(modes=Modes(False, False))
     )
     return lagrangian.replace(hess=source, curvature=source)
+
+
+def trace_constraints(
+    constraints: tuple[Read, ...], args: tuple[Any, ...], layout: Layout, x0: Array
+) -> tuple[tuple[VectorFunction, ...], Box]:
+    """Each as a function of the flat vector, and the ends of all their rows."""
+    parts, boxes = [], []
+    for place, (fun, jac, own, ends) in enumerate(constraints):
+        name = f"constraints[{place}]"
+        given = args if own is None else own
+        part = VectorFunction(*trace_residuals(fun, given, layout, x0, jac=jac, name=name))
+        _refuse_unordered(part, name)
+        parts.append(part)
+        boxes.append(flat_ends(ends, part.rows, name))
+    lower, upper = (_joined([box[side].astype(x0.dtype) for box in boxes], x0) for side in (0, 1))
+    return tuple(parts), Box(lower, upper)
 
 
 def _refuse_unordered(part: VectorFunction, name: str) -> None:

@@ -24,8 +24,8 @@ _ZERO_FLOOR = 1e-3
 _COLLAPSE = 16
 # So many quiet steps in one direction that do not shrink are a tail, or beyond the dtype.
 _DRIFT = 8
-# One restart on each side, this share of the variables' size away.
-_RESTARTS, _DISTANCE = 2, 0.1
+# One restart on each side, this share of the variables' size away; and more if they gain.
+_RESTARTS, _DISTANCE, _MOST_RESTARTS = 2, 0.1, 10
 # A restart that has found nothing lower in so many evaluations is given up.
 _PATIENCE = 100
 # The share of f's terms that is put down to the function's own noise, once no step can gain it.
@@ -57,9 +57,12 @@ class Record(NamedTuple):
         best: The least violating point, or the lowest of the feasible ones.
         violation: Its largest violation; zero if it is feasible.
         status: What a run that ended there found, if one has.
-        restarts: Those made since `best` was last improved.
+        restarts: Those made so far.
+        due: How many are to be made in all.
         age: Evaluations since the last of them.
+        idle: Iterates in a row that have stayed in one place.
         quiet: Quiet points in a row.
+        collapsed: Whether the step has shrunk at one of them as it does at a regular solution.
         move: The last step.
         promise: The least f that a whole step has promised, if its gain was excusable.
     """
@@ -68,8 +71,11 @@ class Record(NamedTuple):
     violation: Array
     status: Array
     restarts: Array
+    due: Array
     age: Array
+    idle: Array
     quiet: Array
+    collapsed: Array
     move: Array
     promise: Array
 
@@ -77,7 +83,9 @@ class Record(NamedTuple):
     def blank(problem: ConstrainedProblem) -> "Record":
         zero, never = jnp.int32(0), problem.blank.f
         running = code(Status.RUNNING)
-        return Record(problem.blank, never, running, zero, zero, zero, 0 * problem.x0, never)
+        return Record(
+            problem.blank, never, running, zero, zero + _RESTARTS, zero, zero, zero, zero > 0, 0 * problem.x0, never
+        )
 
 
 class Decision(NamedTuple):
@@ -122,24 +130,31 @@ def decide(
     scales: Scales,
     *,
     moved: Array,
+    travelled: Array,
     measured: Array,
     restoring: Array,
     stuck: Array,
 ) -> Decision:
-    """After each evaluation. The iterate may have `moved`, and its Hessian may be `measured`."""
+    """After each evaluation. It may have `moved` the iterate, and `measured` the Hessian there."""
+    still = jnp.all(jnp.abs(travelled) <= resolution(problem, at, scales))
+    idle = jnp.where(moved, jnp.where(still, record.idle + 1, 0), record.idle)
+    stuck |= idle > _DRIFT
     eps, f, gaps = problem.eps, at.aux.objective.f, excess(at.aux.values, problem.ends)
     multipliers = jnp.where(restoring, 0, newton.multipliers)
     size, tiny = terms(at, multipliers), float(jnp.finfo(problem.dtype).tiny) / eps
     feasible = jnp.all(jnp.abs(gaps) <= allowance(problem, at, scales))
     nearly = jnp.all(jnp.abs(gaps) <= allowance(problem, at, scales, 0.55))
 
-    noise = jnp.where(restoring, eps**0.5 * jnp.sum((gaps / scales.rows) ** 2), 4 * eps * size)
+    noise = jnp.where(restoring, eps**0.5 * jnp.sum((gaps / scales.rows) ** 2), 16 * eps * size)
     negligible = jnp.all(jnp.abs(newton.move) <= resolution(problem, at, scales))
     quiet = (feasible | restoring) & newton.whole & ((newton.gain <= noise + tiny) | negligible)
     step, last = newton.move / scales.x, record.move / scales.x
     small = jnp.all(jnp.abs(newton.move) <= resolution(problem, at, scales, 0.5))
-    drifts = ~small & (dot(step, last) > 0.9 * dot(last, last))
-    count = jnp.where(quiet, record.quiet + moved.astype(jnp.int32), 0)
+    forces = jnp.stack([at.aux.objective.grad, matvec(at.aux.jacobian.T, multipliers)])
+    work = forces * newton.move[None, :]
+    sloped = jnp.abs(jnp.sum(work)) > eps**0.75 * jnp.sum(jnp.abs(work))
+    drifts = ~small & sloped & (dot(step, last) > 0.9 * dot(last, last))
+    count = jnp.where(moved, jnp.where(quiet, record.quiet + 1, 0), record.quiet)
     rests = quiet & measured & (count >= 2) & (~drifts | (count >= _DRIFT))
 
     excusable = _EXCUSABLE * jnp.minimum(size, 10 * scales.f)
@@ -157,16 +172,20 @@ def decide(
         (drifts, Status.UNRESOLVED),
         otherwise=Status.CONVERGED,
     )
-    collapsed = small & (negligible | (_COLLAPSE * largest(step) <= largest(last)))
-    certain = is_success(ending) & newton.definite & (collapsed | stuck)
+    collapses = moved & ((_COLLAPSE * largest(step) <= largest(last)) | (largest(last) == 0))
+    collapsed = (count > 0) & (record.collapsed | collapses)
+    certain = is_success(ending) & newton.definite & ((collapsed & small) | stuck)
 
     violation = jnp.where(nearly, 0, largest(gaps))
     candidate = as_answer(at, multipliers, scales)
-    margin = jnp.where(record.status == int(Status.CONVERGED), eps**0.75 * size + tiny, excusable)
+    margin = eps**0.5 * size + eps * scales.f + 2 * dot(jnp.abs(multipliers), jnp.abs(gaps))
+    margin = jnp.where(record.status == int(Status.PRECISION_LIMIT), 2 * excusable, margin)
     record = _ranked(record, candidate, violation, ending, margin)
     record = record._replace(
         age=record.age + 1,
+        idle=idle,
         quiet=count,
+        collapsed=collapsed,
         move=jnp.where(moved, newton.move, record.move),
         promise=promise,
     )
@@ -191,27 +210,46 @@ def _ranked(record: Record, point: Point, violation: Array, ending: Array, margi
         best=control.select(replaces, point, record.best),
         violation=jnp.where(replaces, violation, record.violation),
         status=jnp.where(solves | is_running(status), ending, status),
-        restarts=jnp.where(overturns, 0, record.restarts),
+        due=jnp.where(
+            overturns, jnp.minimum(record.restarts + _RESTARTS, _MOST_RESTARTS), record.due
+        ),
     )
+
+
+def is_last_try(record: Record) -> Array:
+    return (record.status == int(Status.INFEASIBLE)) & (record.restarts > record.due + _RESTARTS)
+
+
+def _start(problem: ConstrainedProblem, record: Record, infeasible: Array) -> Array:
+    """Beside the best point. The violation may have a well there, so then it is further away."""
+    x, lengths = record.best.x, record.best.aux.scales.x
+    pattern = irregular(x, record.restarts // 2)
+    pattern = jnp.where(record.restarts % 2 == 0, 1, -1) * (pattern + jnp.sign(pattern) / 2)
+    near = _DISTANCE * jnp.minimum(jnp.abs(x) + _DISTANCE * lengths, lengths)
+    offset = pattern * jnp.where(
+        infeasible, (1 + record.restarts // 2).astype(x.dtype) * lengths, near
+    )
+    ahead, behind = (problem.project(x + 2 * way) - x for way in (offset, -offset))
+    return x + jnp.where(ahead != 0, ahead, behind) / 2
 
 
 def _conclude(
     problem: ConstrainedProblem, record: Record, ending: Array, certain: Array
 ) -> Decision:
     ended = ~is_running(ending) | ((record.age >= _PATIENCE) & is_success(record.status))
-    final = certain | (record.restarts >= _RESTARTS) | (ending == int(Status.UNBOUNDED))
+    infeasible = record.status == int(Status.INFEASIBLE)
+    final = (
+        certain
+        | (record.restarts >= record.due + jnp.where(infeasible, _RESTARTS + 1, 0))
+        | (ending == int(Status.UNBOUNDED))
+    )
     final |= ending == int(Status.NO_MINIMUM)
     # Once a feasible point is known, a run that cannot find one again has only lost its way.
-    lost = (record.status == int(Status.INFEASIBLE)) & (record.violation == 0)
+    lost = infeasible & (record.violation == 0)
     status = first_of(
         (~(ended & final), Status.RUNNING), (lost, Status.STALLED), otherwise=record.status
     )
 
-    best, pattern = record.best, irregular(problem.x0)
-    pattern = jnp.where(record.restarts % 2 == 0, 1, -1) * (pattern + jnp.sign(pattern) / 2)
-    lengths = best.aux.scales.x
-    offset = _DISTANCE * pattern * jnp.minimum(jnp.abs(best.x) + _DISTANCE * lengths, lengths)
-    inside = problem.project(best.x + offset) == best.x + offset
     restarts = ended & ~final
     again = record._replace(
         restarts=record.restarts + 1,
@@ -219,5 +257,5 @@ def _conclude(
         quiet=0 * record.quiet,
         promise=problem.blank.f,
     )
-    start = best.x + jnp.where(inside, offset, -offset)
+    start = jnp.where(is_last_try(again), record.best.x, _start(problem, record, infeasible))
     return Decision(control.select(restarts, again, record), status, restarts, start)

@@ -252,13 +252,15 @@ def _after_stride(
 ) -> tuple[Array, Array]:
     """Which directions the confirming stride leaves in doubt, and whether to take a wider one.
 
-    Where the slopes hold and only the value is off, f is noisier than its terms suggest.
+    Where the slopes hold and only the value is off, f is noisier than its terms suggest. A
+    wrong derivative would look the same, so one that is suspect gets no such allowance.
     """
     response = ratio(length, halt.lines.sizes[CONFIRM]) * halt.lines.response
     holds = confirming & (jnp.abs(slopes - response) < jnp.abs(response) / 2)
     absent = ~halt.basis.is_present()
     agrees = jnp.isfinite(probe.change) & (probe.mismatch() <= jnp.abs(probe.change) / 4)
     widens = confirming & ~agrees & jnp.all(holds | absent) & (probe.mismatch() <= halt.excusable())
+    widens &= not halt.suspect
     return ~((holds & agrees) | absent), widens & (length > 0) & (_WIDER * length <= SHORT**2)
 
 

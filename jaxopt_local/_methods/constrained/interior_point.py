@@ -8,7 +8,7 @@ from jax import Array
 from ..._parts import control
 from ..._parts.box import Box
 from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights
-from ..._parts.linalg.convexify import convexified_root
+from ..._parts.linalg.convexify import convexified_root, row_sums
 from ..._parts.protocol import Point, Step
 from ..._parts.status import Status, first_of
 from ..._parts.vectors import dot, largest, matvec, norm, ratio, small_matmul
@@ -22,7 +22,8 @@ _FIRST_BARRIER, _SOLVED, _REDUCTION = 0.1, 10, 0.2
 _TO_BOUNDARY, _ARMIJO = 0.99, 1e-4
 # So many steps in a row that are this short mean that the path is blocked.
 _BLOCKED, _SHORT = 12, 1e-2
-_MOST_STEPS = 500
+# So does one μ that takes this many steps, besides one for each variable.
+_MOST_STEPS = 50
 
 
 class _Iterate(NamedTuple):
@@ -128,7 +129,7 @@ class InteriorPoint(Constrained):
         )
 
         solved = after.barrier < problem.eps**0.5
-        blocked = (after.short >= _BLOCKED) | (after.taken >= _MOST_STEPS)
+        blocked = (after.short >= _BLOCKED) | (after.taken >= _MOST_STEPS + problem.n)
         blocked |= ~(after.length > problem.eps**0.5) | ~jnp.isfinite(after.slope)
         ends = ~first & (solved | blocked)
         inside = pushed_inside(
@@ -180,7 +181,7 @@ def _share(gaps: Array, step: Array) -> Array:
 
 
 def _first_scales(problem: ConstrainedProblem, old: Scales, at: Point, hessian: Array) -> Scales:
-    lengths = scaling.first_lengths(problem, at, hessian)
+    lengths = scaling.first_lengths(problem, old.x, at, hessian)
     return scaling.updated(problem, Scales(lengths, 0 * old.rows, old.f), at, hessian)
 
 
@@ -274,7 +275,8 @@ def _with_newton_step(view: _Scaled, state: _State, at: Point) -> _State:
     base = jnp.where(view.fixed[:m], now.multipliers, push[:m])
     curved = hessian + jnp.diag(jnp.where(view.fixed[m:], 1, walls[m:] + eps**0.75))
     whole = curved + small_matmul(matrix.T * stiffness[None, :], matrix)
-    root, _, shift = convexified_root(whole, None, state.system.shift)
+    damping = row_sums(hessian) + eps * jnp.diag(whole)
+    root, _, shift = convexified_root(whole, None, damping, state.system.shift)
     system = _System(root, matrix, stiffness, shift)
     linear = _solved(view, system, gradient + push[m:] + matvec(matrix.T, base), residual)
     primal, multipliers = jnp.where(view.fixed, 0, linear), base + stiffness * linear[:m]
@@ -301,7 +303,7 @@ def _with_newton_step(view: _Scaled, state: _State, at: Point) -> _State:
         length=jnp.minimum(view.longest(now.primal, primal), furthest),
         tries=jnp.int32(0),
         short=jnp.where(state.length < _SHORT, state.short + 1, 0),
-        taken=state.taken + 1,
+        taken=jnp.where(barrier < state.barrier, 0, state.taken + 1),
     )
 
 

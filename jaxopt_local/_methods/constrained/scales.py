@@ -11,8 +11,12 @@ from ..._parts.vectors import largest, ratio, safe_sqrt
 _MOST_ENLARGEMENT = 100
 
 
-def first_lengths(problem: ConstrainedProblem, at: Point, hessian: Array) -> Array:
-    """For each variable, the least change that matters as much as all the terms of a function."""
+def first_lengths(problem: ConstrainedProblem, old: Array, at: Point, hessian: Array) -> Array:
+    """For each variable, the least change that matters as much as all the terms of a function.
+
+    An `old` length stays, unless it was a guess: the constraints' curvature shows only at the
+    second point, which has multipliers.
+    """
     x, (objective, values, jacobian, *_) = jnp.abs(at.x), at.aux
     gaps = jnp.minimum(jnp.abs(values - problem.ends.lower), jnp.abs(values - problem.ends.upper))
     curvatures = jnp.abs(jnp.diag(hessian))
@@ -35,7 +39,8 @@ def first_lengths(problem: ConstrainedProblem, at: Point, hessian: Array) -> Arr
         lengths < jnp.inf, lengths, estimate(jnp.where(lengths < jnp.inf, lengths, x))
     )
     lengths = jnp.where(x > 0, jnp.minimum(lengths, _MOST_ENLARGEMENT * x), lengths)
-    return jnp.where(lengths < jnp.inf, lengths, 1)
+    guessed = (old == 0) | ((old == 1) & (at.x == 0))
+    return jnp.where(guessed, jnp.where(lengths < jnp.inf, lengths, 1), old)
 
 
 def updated(problem: ConstrainedProblem, old: Scales, at: Point, hessian: Array) -> Scales:

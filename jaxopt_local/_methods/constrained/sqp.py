@@ -10,7 +10,7 @@ from ..._parts import control
 from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights, as_answer, excess
 from ..._parts.protocol import Point, Step
 from ..._parts.status import Status, first_of, is_success
-from ..._parts.vectors import dot, largest, matvec, ratio, safe_sqrt
+from ..._parts.vectors import dot, is_finite, largest, matvec, ratio, safe_sqrt
 from . import scales as scaling
 from .base import Constrained, pushed_inside
 from .curvature import guessed_hessian, hessian_at
@@ -21,7 +21,7 @@ _FIRST_RADIUS = 2.0
 _ACCEPTABLE, _GOOD = 0.01, 0.7
 # The linearised constraints count as consistent if they leave at most this share of the violation.
 _CONSISTENT = 0.25
-_SHORT_OF_BOUND = 0.9
+_SHORT_OF_BOUND, _LEAP = 0.9, 4
 
 
 class _Promise(NamedTuple):
@@ -95,26 +95,43 @@ class SQP(Constrained):
         accepted, corrects, radius = _judge(problem, state, current, point)
         at = control.select(accepted, point.bare(), current)
         restoring = jnp.where(accepted, state.weights.objective == 0, state.restoring)
-        first = state.scales.f == 0
         # An estimate must not have the last word: at the end the Hessian is measured.
         measures = accepted & ((state.record.quiet > 0) | (state.afresh & state.measured))
         hessian, measured = hessian_at(
             problem, state.hessian, state.weights, current, point, accepted, measures
         )
         lengths = control.rarely(
-            first, lambda: scaling.first_lengths(problem, at, hessian), state.scales.x, cheap=True
+            (state.record.age <= 1) & (state.record.restarts == 0),
+            lambda: scaling.first_lengths(problem, state.scales.x, at, hessian),
+            state.scales.x,
+            cheap=True,
         )
-        scales = scaling.updated(problem, state.scales._replace(x=lengths), at, hessian)
+        scales = scaling.updated(problem, state.scales._replace(x=lengths), at, jnp.where(measured, hessian, 0))
         scales = control.select(accepted & ~(restoring & state.restoring), scales, state.scales)
+        # The last try at an infeasible problem weighs its constraints in the user's own units.
+        even = jnp.full_like(scales.rows, largest(scales.rows))
+        scales = scales._replace(rows=jnp.where(kkt.is_last_try(state.record), even, scales.rows))
         anew = state.afresh | (restoring != state.restoring)
         if not problem.exact_hessian:
             guess = jnp.where(restoring, 0, guessed_hessian(scales))
-            hessian = jnp.where(accepted & anew & ~measured, guess, hessian)
+            # After a leap the old estimate is of a place too small to matter.
+            stale = anew | jnp.any(scales.x > _LEAP * state.scales.x)
+            hessian = jnp.where(accepted & stale & ~measured, guess, hessian)
         measured = jnp.where(accepted, measured, state.measured)
 
         bent = point.aux.values - matvec(at.aux.jacobian, point.x - at.x)
         values = jnp.where(corrects & jnp.isfinite(point.f), bent, at.aux.values)
-        model = Model(at, hessian, values, scales, radius, restoring, state.sides, state.shift)
+        model = Model(
+            at,
+            hessian,
+            values,
+            scales,
+            radius,
+            restoring,
+            state.sides,
+            state.shift,
+            state.promise.length,
+        )
         proposal = propose(problem, model)
         penalty, promise = _promised(problem, model, proposal, jnp.where(anew, 0, state.penalty))
         promise = promise._replace(
@@ -131,28 +148,30 @@ class SQP(Constrained):
         collapsed = ~accepted & (
             state.afresh | jnp.all(radius * scales.x <= kkt.resolution(problem, at, scales))
         )
+        broken = ~is_finite(proposal.trial)
         newton = proposal.newton
         newton = newton._replace(whole=newton.whole & ~corrects & (consistent != restoring))
         decision = kkt.decide(
             problem, state.record, at, newton, scales,
-            moved=accepted, measured=measured, restoring=restoring, stuck=collapsed & (measured | state.afresh),
+            moved=accepted, travelled=point.x - current.x,
+            measured=measured, restoring=restoring, stuck=broken | (collapsed & (measured | state.afresh)),
         )  # fmt: skip
 
         # The iterate is evaluated again if restoration begins, or to measure its Hessian.
-        falls_back = ~consistent & ~restoring & ~corrects
+        falls_back = ~consistent & ~restoring & ~corrects & (violation > rounding)
         repeats = falls_back | collapsed
         gaps = excess(at.aux.values, problem.ends) / scales.rows / scales.rows
         seeks_feasibility = falls_back | (restoring & (~consistent | collapsed))
         multipliers = jnp.where(restoring & ~seeks_feasibility, 0, newton.multipliers)
         multipliers = jnp.where(falls_back, gaps, multipliers)
         weights = Weights(jnp.where(seeks_feasibility, 0, jnp.ones_like(radius)), multipliers)
-        keeps_sides = (promise.decrease > 0) | (decision.record.quiet > 0)
+        keeps_sides = (promise.decrease > 0) | (promise.length <= problem.eps**0.5)
         following = _State(
             weights=control.select(corrects, state.weights, weights),
             hessian=hessian,
             scales=scales,
             radius=jnp.where(collapsed, _FIRST_RADIUS, radius),
-            penalty=penalty,
+            penalty=jnp.where(consistent | restoring, penalty, state.penalty),
             restoring=restoring,
             sides=jnp.where(keeps_sides & ~falls_back, proposal.sides, 0),
             shift=proposal.shift,
@@ -167,7 +186,9 @@ class SQP(Constrained):
         # A function is often undefined on a bound alone, as x log x is.
         short = at.x + _SHORT_OF_BOUND * (point.x - at.x)
         trial = jnp.where(corrects & ~jnp.isfinite(point.f), short, proposal.trial)
-        trial = jnp.where(decision.restarts, decision.start, jnp.where(repeats, at.x, trial))
+        trial = jnp.where(
+            decision.restarts, decision.start, jnp.where(repeats | broken, at.x, trial)
+        )
         lost, inside = ~jnp.isfinite(at.f), pushed_inside(point.x, problem.sides, problem.typical())
         return Step(
             control.select(lost, state, control.select(decision.restarts, restarted, following)),
@@ -244,7 +265,8 @@ def _judge(
     keeps = (decrease + noise >= _ACCEPTABLE * promise.decrease) & (promise.decrease > -noise)
     # Close to a solution f may not show the gain, but then Newton's step can be trusted.
     slight = problem.eps**0.5 * (size + state.penalty * before) + state.penalty * rows
-    trusted = promise.whole & (promise.length <= problem.eps**0.25) & (jnp.abs(decrease) <= slight)
+    trusted = (promise.whole & (promise.length <= problem.eps**0.25)) | (state.record.quiet > 0)
+    trusted &= jnp.abs(decrease) <= slight
     accepted = finite & (state.afresh | trusted | (keeps & (after <= jnp.maximum(before, 1))))
     bent = after > 2 * _violation(problem, promise.values, scales)
     curable = (

@@ -9,12 +9,14 @@ from ..._convergence.kkt import NewtonStep
 from ..._parts.box import Box
 from ..._parts.lagrangian import ConstrainedProblem, Scales, excess
 from ..._parts.linalg import quadratic_program
-from ..._parts.linalg.convexify import convexified_root
+from ..._parts.linalg.convexify import convexified_root, row_sums
 from ..._parts.protocol import Point
-from ..._parts.vectors import dot, matvec, ratio, small_matmul
+from ..._parts.vectors import dot, irregular, largest, matvec, normalised, ratio, small_matmul
 
 # A curvature is real if it is this many times the least that is given to any variable.
 _ABOVE_FLOOR = 16
+# The share of the last step by which one is turned aside, while the Hessian stays indefinite.
+_TILT = 0.1
 
 
 class Model(NamedTuple):
@@ -25,6 +27,7 @@ class Model(NamedTuple):
         restoring: Whether the aim is the least violation, and not the least f.
         sides: The rows that the last step held, as `quadratic_program.Solution` has them.
         shift: What the last step added to the scaled Hessian.
+        length: That step's length.
     """
 
     at: Point
@@ -35,6 +38,7 @@ class Model(NamedTuple):
     restoring: Array
     sides: Array
     shift: Array
+    length: Array
 
 
 class Proposal(NamedTuple):
@@ -95,10 +99,18 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
     forces = jnp.abs(at.aux.multipliers) * scales.rows / size
     terms = jnp.abs(gradient) + matvec(jnp.abs(matrix.T), forces)
     # So little curvature moves no solution, and lets a linear program reach the trust region.
-    floor = eps**0.5 * terms / jnp.maximum(model.radius, 1) + eps**0.6 * jnp.diag(fit) + eps**1.25
-    root, rigidity, shift = convexified_root(
-        hessian + fit + jnp.diag(floor), stiffness, model.shift
+    floor = eps**0.5 * terms / model.radius + eps**0.6 * jnp.diag(fit) + eps**1.25
+    # A variable that costs nothing to move would make all the rows that hold it look alike.
+    floor += (
+        eps**0.75 * largest(terms + jnp.abs(pull)) * jnp.max(matrix * matrix, axis=0, initial=0)
     )
+    damping = row_sums(hessian) + floor + eps * jnp.diag(stiffness)
+    root, rigidity, shift = convexified_root(
+        hessian + fit + jnp.diag(floor), stiffness, damping, model.shift
+    )
+    # Steps that keep to a plane of symmetry would never find the negative curvature across it.
+    uphill = jnp.where(restoring, normalised(at.aux.objective.grad * scales.x)[0], 0)
+    tilt = jnp.minimum(shift, model.shift) * damping * (uphill + irregular(uphill) / 4)
 
     reach = jnp.where(is_row, jnp.inf, model.radius)
     region = Box(
@@ -106,7 +118,7 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
         jnp.where(squared, jnp.inf, jnp.minimum(ends.upper, reach)),
     )
     found = quadratic_program.solve(
-        root, gradient + pull + rigidity * tension, matrix, region,
+        root, gradient + pull + rigidity * tension + _TILT * model.length * tilt, matrix, region,
         jnp.where(is_row, eps * jnp.abs(nearest), 0), held,
     )  # fmt: skip
 

@@ -9,10 +9,10 @@ from .. import control
 from ..vectors import is_finite, outer
 from .cholesky import by_size
 
-# The matrix has entries of at most one. A shift starts here, or at a share of the last one.
-_FIRST_SHIFT, _SHRINK, _GROW = 1e-4, 4, 8
+# A shift starts at this share of the `damping`, or at a fraction of the last one, and grows.
+_FIRST_SHIFT, _SHRINK, _GROW = 1e-3, 4, 3
 _STIFFER = 32
-_MOST_TRIES = 40
+_MOST_TRIES = 48
 
 
 def inverse_root(matrix: Array) -> Array:
@@ -36,16 +36,23 @@ def inverse_root(matrix: Array) -> Array:
     return by_size(len(matrix), written_out, library)
 
 
+def row_sums(hessian: Array) -> Array:
+    """A damping of which one share always makes `hessian` semidefinite, by Gershgorin's theorem."""
+    return jnp.sum(jnp.abs(hessian), axis=1)
+
+
 def convexified_root(
-    hessian: Array, stiffness: Array | None, last_shift: Array
+    hessian: Array, stiffness: Array | None, damping: Array, last_shift: Array
 ) -> tuple[Array, Array, Array]:
-    """The `inverse_root` of H + ρ·stiffness + δI, with ρ and δ.
+    """The `inverse_root` of H + ρ·stiffness + δ·diag(damping), with ρ and δ.
 
     ρ is raised first, since it leaves Newton's step as it is. δ is the correction of the inertia.
     """
     eps, one = float(jnp.finfo(hessian.dtype).eps), jnp.ones_like(last_shift)
     stiffest = 1 if stiffness is None else eps ** (-1 / 3)
-    first_shift = jnp.where(last_shift > 0, jnp.maximum(last_shift / _SHRINK, eps), _FIRST_SHIFT)
+    first_shift = jnp.where(
+        last_shift > 0, jnp.clip(last_shift / _SHRINK, eps**0.75, 1), _FIRST_SHIFT
+    )
 
     def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         _, rigidity, shift, tries = carry
@@ -54,7 +61,7 @@ def convexified_root(
         rigidity = jnp.minimum(_STIFFER * rigidity, stiffest)
         rigidity = jnp.where(tries > 0, rigidity, jnp.where(last_shift > 0, stiffest, one))
         matrix = hessian if stiffness is None else hessian + rigidity * stiffness
-        matrix += jnp.diag(shift + 4 * eps * jnp.abs(jnp.diag(matrix)))
+        matrix += jnp.diag(shift * damping + 4 * eps * jnp.abs(jnp.diag(matrix)))
         return inverse_root(matrix), rigidity, shift, tries + 1
 
     start = (jnp.full_like(hessian, jnp.nan), one, 0 * one, jnp.int32(0))

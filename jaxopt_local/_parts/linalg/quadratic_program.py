@@ -75,7 +75,7 @@ def solve(
         to_end = jnp.where(independent, ratio(jnp.abs(values[j] - end), rates[j]), jnp.inf)
         shrinks = ~equality & (side * sides * rates * lengths > negligible * lengths[j])
         to_zero = jnp.where(shrinks, jnp.abs(ratio(multipliers, rates)), jnp.inf)
-        k, length = jnp.argmin(to_zero), jnp.minimum(to_end, jnp.min(to_zero))
+        k, length = jnp.argmin(to_zero).astype(j.dtype), jnp.minimum(to_end, jnp.min(to_zero))
         stuck = ~(length < jnp.inf)
         adds, drops = ~stuck & (to_end <= length), ~stuck & (to_end > length)
 

@@ -1,0 +1,146 @@
+"""Hard problems for the constrained methods. They share one program, so each compiles once."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax import lax
+from numpy import inf
+from numpy.testing import assert_allclose
+
+import jaxopt_local as jo
+from jaxopt_local._parts.box import Box
+from jaxopt_local._parts.linalg import quadratic_program
+from jaxopt_local._parts.linalg.convexify import inverse_root
+
+S, R2 = jo.Status, 2**0.5
+EQUAL, ABOVE, BELOW = (0, 0), (0, inf), (-inf, 0)
+
+
+class Case(NamedTuple):
+    formulas: Any  # Of (a, b, c): f and up to three constraints.
+    ends: list
+    x0: list
+    expected: Any  # The least f, or a status.
+    lower: Any = -inf
+    violation: float = 0
+
+
+# fmt: off
+CASES = {
+    "vertex": Case(lambda a, b, c: (-a - 2 * b - c, a + b + c - 1, b - a), [BELOW] * 2, [3, 1, 2], -1.5, 0),
+    "degenerate vertex": Case(lambda a, b, c: (-a - b + c, a - 1, b - 1, a + b - 2), [BELOW] * 3, [0, 0, 0], -2, 0),
+    "a face of solutions": Case(lambda a, b, c: (a + b + c, a + b + c - 1), [ABOVE], [2, 3, 1], 1, 0),
+    "repeated": Case(lambda a, b, c: (a + b + c**2, *[a**2 + b**2 - 2] * 2, 6 - 3 * a**2 - 3 * b**2), [EQUAL] * 3, [1, -2, 1], -2),
+    "dependent": Case(lambda a, b, c: (a**2 + b**2 + c**2, a + b - 2, b + c - 2, a - c), [EQUAL] * 3, [5, -1, 0], 8 / 3),
+    "no gradient at the start": Case(lambda a, b, c: (a + b + c, a**2 + b**2 + c**2 - 3), [EQUAL], [0, 0, 0], -3),
+    "from the maximum": Case(lambda a, b, c: (a, a**2 + b**2 + c**2 - 1), [EQUAL], [1, 0, 0], -1),
+    "on a plane of symmetry": Case(lambda a, b, c: (a**2 - b**2 + c**2, b**2 - 4), [BELOW], [1, 0, 1], -4),
+    "an inflection": Case(lambda a, b, c: (a**3 + b**2 + c**2, a + 1, b - c), [ABOVE, EQUAL], [1, 1, 1], -1),
+    "singular": Case(lambda a, b, c: (1 + (a - 1) ** 4 + (b - c) ** 2, a + b + c - 3), [EQUAL], [3, 0, 2], 1),
+    "weakly active": Case(lambda a, b, c: (1 + a**2 + b**2 + c**2, a + b), [ABOVE], [3, 1, 2], 1),
+    "no objective": Case(lambda a, b, c: (0 * a, a * b - 2, a + b + c**2 - 4), [EQUAL] * 2, [5, 1, 1], 0),
+    "Wächter and Biegler": Case(lambda a, b, c: (a, a**2 - b - 1, a - c - 0.5), [EQUAL] * 2, [-2, 3, 1], 1, [-inf, 0, 0]),
+    "entropy": Case(lambda *x: (sum(p * jnp.log(p) for p in x) + 3 * x[0], x[0] + x[1] + x[2] - 1), [EQUAL], [0.9, 0.9, 0.1], -np.log(2 + np.exp(-3)), 0),
+    "a slab that is empty": Case(lambda a, b, c: (a**2 + b**2 + c**2, a - 2, a - 1), [ABOVE, BELOW], [0, 1, 1], S.INFEASIBLE, violation=0.5),
+    "a ball and a far plane": Case(lambda a, b, c: (c**2, a**2 + b**2 - 1, a + b - 3), [BELOW, ABOVE], [0, 1, 1], S.INFEASIBLE, violation=1.2),
+    "no real root": Case(lambda a, b, c: (b**2 + c**2, a**2 + 1), [EQUAL], [2, 1, 1], S.INFEASIBLE, violation=1),
+    "against a bound": Case(lambda a, b, c: (b + c, a + b + 1), [BELOW], [2, 1, 1], S.INFEASIBLE, 0, violation=1),
+    "unbounded": Case(lambda a, b, c: (c**2 - a - b, a - b), [EQUAL], [1, 2, 1], S.UNBOUNDED),
+    "a tail": Case(lambda a, b, c: (1 + jnp.exp(-a), b - c), [EQUAL], [0, 2, 1], S.NO_MINIMUM),
+    "NaN": Case(lambda a, b, c: (a, jnp.log(-1 - b**2)), [ABOVE], [1, 2, 1], S.NON_FINITE),
+    "crossed ends": Case(lambda a, b, c: (a, b), [(1, 0)], [1, 2, 1], S.BAD_BOUNDS),
+}
+# fmt: on
+SOLVABLE = [name for name, case in CASES.items() if not isinstance(case.expected, S)]
+
+
+def outputs(x, which, units):
+    def branch(case):
+        return lambda x: jnp.stack([*case.formulas(*x), *[0 * x[0]] * (3 - len(case.ends))])
+
+    return units[3:] * lax.switch(which, list(map(branch, CASES.values())), x / units[:3])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def program(options, x0, lower, ends, *args):
+    constraint = jo.Constraint(lambda x, *args: outputs(x, *args)[1:], ends[:, 0], ends[:, 1])
+    return jo.minimize(
+        lambda x, *args: outputs(x, *args)[0], x0, args,
+        bounds=jo.Bounds(lower), constraints=constraint, **dict(options),
+    )  # fmt: skip
+
+
+def solve(name, dtype=np.float64, units=None, **options):
+    case, units = CASES[name], np.ones(7) if units is None else units
+    ends = case.ends + [(-inf, inf)] * (3 - len(case.ends))
+    x0, lower = (dtype(np.multiply(x, units[:3])) for x in (case.x0, case.lower))
+    which = list(CASES).index(name)
+    return program(tuple(options.items()), x0, lower, dtype(ends), which, dtype(units))
+
+
+SETTINGS = {
+    "sqp": {},
+    "float32": {"dtype": np.float32},
+    "quasi-Newton": {"hess": "finite-difference"},
+    "interior-point": {"method": "interior-point"},
+    "augmented": {"method": "augmented-lagrangian"},
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_the_verdict_and_the_value(setting, name):
+    result, case = solve(name, **SETTINGS[setting]), CASES[name]
+    tolerance = {"float32": 1e-5, "augmented": 1e-7}.get(setting, 1e-10)
+    if name in SOLVABLE:
+        assert result.success, result
+        assert abs(float(result.fun) - case.expected) <= tolerance and result.violation <= tolerance
+        return
+    assert result.status == case.expected, result
+    if case.expected == S.INFEASIBLE:
+        assert (
+            result.violation <= 1.3 * case.violation
+            if setting == "augmented"
+            else result.violation <= 1.001 * case.violation
+        )
+        assert result.nfev < (2000 if setting == "augmented" else 300)
+
+
+@pytest.mark.parametrize("name", SOLVABLE)
+@pytest.mark.parametrize("setting", ["sqp", "float32", "interior-point"])
+def test_units_change_neither(setting, name):
+    for units in 10 ** np.random.default_rng(0).uniform(-5, 5, (4, 7)):
+        result = solve(name, units=units, **SETTINGS[setting])
+        f, *rows = CASES[name].formulas(*np.array(result.x, float) / units[:3])
+        assert result.success, result
+        assert abs(f - CASES[name].expected) < (1e-4 if setting == "float32" else 1e-8)
+        assert_allclose(rows, np.clip(rows, *np.transpose(CASES[name].ends)), atol=1e-4)
+
+
+def test_quadratic_programs_agree_with_scipy():
+    @jax.jit
+    def solved(hessian, gradient, matrix, lower, upper):
+        none = jnp.zeros(11)
+        return quadratic_program.solve(
+            inverse_root(hessian), gradient, matrix, Box(lower, upper), none, none > 0
+        )
+
+    for rng in map(np.random.default_rng, range(20)):
+        root, gradient, matrix = (rng.normal(size=shape) for shape in ((5, 5), 5, (6, 5)))
+        matrix[5] = matrix[0] + matrix[1]
+        rows, hessian = np.vstack([matrix, np.eye(5)]), root @ root.T + np.eye(5) / 10
+        inside = rows @ rng.normal(size=5)
+        lower, upper = inside - rng.random(11), inside + rng.random(11)
+        lower[2] = upper[2] = inside[2]
+        found = solved(hessian, gradient, matrix, lower, upper)
+        peer = scipy.optimize.minimize(
+            lambda d, h=hessian, g=gradient: g @ d + d @ h @ d / 2, np.zeros(5), tol=1e-13,
+            constraints=[scipy.optimize.LinearConstraint(*row) for row in zip(rows, lower, upper, strict=True)],
+        )  # fmt: skip
+        assert_allclose(found.step, peer.x, atol=1e-5)
+        assert_allclose(gradient + hessian @ found.step + found.multipliers @ rows, 0, atol=1e-10)
