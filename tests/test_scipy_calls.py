@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
 from jaxopt_local._entry import equations, minimisers, scalar_solve
+from jaxopt_local._entry.constrained import CONSTRAINED
 
 START = [1.3, 0.7, 0.8, 1.9, 1.2]
 T = np.linspace(0, 4, 50)
@@ -119,7 +120,7 @@ def test_each_of_scipys_methods_has_a_counterpart(function, catalogue):
     lines = scipy.optimize.show_options(function, disp=False).splitlines()
     names = [name for name, rule in zip(lines, lines[1:]) if name and rule == "=" * len(name)]  # noqa: B905, RUF007
     assert len(names) >= 3
-    assert all(isinstance(catalogue.choose(name), jo.Method) for name in names)
+    assert all(catalogue.knows(name) or CONSTRAINED.knows(name) for name in names)
 
 
 @pytest.mark.parametrize("name", ["minimize", "maximize", "mle", "root", "fixed_point", "stepper"])

@@ -15,7 +15,6 @@ from jax import Array
 from .._parts.struct import PyTree
 from .layout import Layout, as_arrays
 
-
 # One wrapper serves a function for as long as it is held; those of a module's functions are kept.
 _alive: "weakref.WeakValueDictionary[Any, _BlackBox]" = weakref.WeakValueDictionary()
 _kept: "collections.deque[_BlackBox]" = collections.deque(maxlen=32)

@@ -18,6 +18,8 @@ from .quadratic_model import loosely_held
 _PATIENCE, _MOST_EXTRA_PATIENCE = 12, 50
 # A gain of this share of f's rounding is worth no step. Slopes still guide the last few.
 _FUTILE = 1e-3
+# Newton's step to a minimum at zero misses it by about so many rounding units of its length.
+_ULPS = 4
 # The check's Newton step brings x within the tolerance from this many times as far.
 _POLISHED = 100
 # After each refusal a method that keeps to its own path is left alone for twice as long.
@@ -127,7 +129,9 @@ class Watched(Method):
                 # A true Newton step at a positive definite Hessian is a check in itself.
                 relative = is_within(lambda x: eps**0.5 * jnp.abs(x)) & (eps * gain <= floor)
                 certain = (
-                    step.exact & is_within(problem.tolerance) & (relative | (gain <= own + floor))
+                    step.exact
+                    & is_within(problem.tolerance)
+                    & (relative | (gain <= own + _ULPS**2 * floor))
                 )
                 doubted = problem.box is not None and jnp.any(loosely_held(problem, iterate()))
                 still &= ~jnp.asarray(step.exact) | (gain <= _FUTILE * floor)

@@ -84,7 +84,17 @@ class Record(NamedTuple):
         zero, never = jnp.int32(0), problem.blank.f
         running = code(Status.RUNNING)
         return Record(
-            problem.blank, never, running, zero, zero + _RESTARTS, zero, zero, zero, zero > 0, 0 * problem.x0, never
+            problem.blank,
+            never,
+            running,
+            zero,
+            zero + _RESTARTS,
+            zero,
+            zero,
+            zero,
+            zero > 0,
+            0 * problem.x0,
+            never,
         )
 
 

@@ -59,11 +59,13 @@ class ConstrainedProblem(Problem):
 
     Attributes:
         exact_hessian: Whether the Lagrangian's Hessian comes from autodiff, not from differences.
+        second_start: Where to make another run, whatever the first one finds.
     """
 
     ends: Box = dataclasses.field(kw_only=True)
     blank: Point = dataclasses.field(kw_only=True)
     exact_hessian: bool = dataclasses.field(default=True, kw_only=True)
+    second_start: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def _has_bad_bounds(self) -> Array:
         return ~(self.ends.is_valid() & self.sides.is_valid())

@@ -9,14 +9,14 @@ from jax import Array
 from ..._convergence import rounds
 from ..._convergence.runaway import has_run_away
 from ..._parts import control
-from ..._parts.lagrangian import ConstrainedProblem, Weights, as_answer
+from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights, as_answer
 from ..._parts.protocol import Curvature, Point, Step
 from ..._parts.status import Status, code, first_of, is_out_of_budget, is_running, is_success
 from ..._parts.vectors import largest, ratio
 from .base import Constrained
 from .sampling import SAMPLES, Sampled, sample_points, with_samples
 
-# The first penalty makes a typical violation cost this many typical changes of f.
+# The first penalty makes a typical violation of every row cost this many typical changes of f.
 _FIRST_PENALTY = 10
 # A row whose error has not fallen by this factor in a round has its penalty raised by it.
 _FACTOR = 10
@@ -136,7 +136,7 @@ class AugmentedLagrangian(Constrained):
 
         lags = _FACTOR * errors / scales.rows > largest(old.errors / scales.rows)
         raised = jnp.where(keeps, jnp.where(lags, _FACTOR, 1) * penalties, _FACTOR**2 * penalties)
-        first = _FIRST_PENALTY * scales.f / scales.rows / scales.rows
+        first = _first_penalties(problem, at, scales)
         weights = state.weights._replace(
             multipliers=jnp.where(keeps, at.aux.multipliers, multipliers),
             penalties=jnp.where(opening, first, raised),
@@ -176,6 +176,14 @@ class AugmentedLagrangian(Constrained):
         return control.select(
             is_success(status), solution, control.select(jnp.isfinite(best.f), best, now)
         )
+
+
+def _first_penalties(problem: ConstrainedProblem, at: Point, scales: Scales) -> Array:
+    """The rows share one price. A row that is flat at the start is measured by its slack."""
+    values = at.aux.values
+    slacks = jnp.minimum(values - problem.ends.lower, problem.ends.upper - values)
+    rows = jnp.maximum(scales.rows, jnp.where(slacks < jnp.inf, slacks, 0))
+    return _FIRST_PENALTY / max(len(rows), 1) * scales.f / rows / rows
 
 
 def _for_minimiser(problem: ConstrainedProblem) -> ConstrainedProblem:

@@ -106,7 +106,9 @@ class SQP(Constrained):
             state.scales.x,
             cheap=True,
         )
-        scales = scaling.updated(problem, state.scales._replace(x=lengths), at, jnp.where(measured, hessian, 0))
+        scales = scaling.updated(
+            problem, state.scales._replace(x=lengths), at, jnp.where(measured, hessian, 0)
+        )
         scales = control.select(accepted & ~(restoring & state.restoring), scales, state.scales)
         # The last try at an infeasible problem weighs its constraints in the user's own units.
         even = jnp.full_like(scales.rows, largest(scales.rows))
