@@ -23,9 +23,17 @@ SPEED = (
     "search_speed",
     "multistart_scale",
     "pipelines",
+    "constrained_speed",
 )
 MODELLED = ("gpu_program",)
-ACCURACY = ("everyday", "minimize_accuracy", "roots_accuracy", "fits_accuracy", "bbob")
+ACCURACY = (
+    "everyday",
+    "minimize_accuracy",
+    "roots_accuracy",
+    "fits_accuracy",
+    "bbob",
+    "constrained_accuracy",
+)
 PACKAGES = ("jax", "scipy", "optimistix", "optax", "jaxopt", "evosax", "cma")
 
 
@@ -36,12 +44,18 @@ def processor() -> str:
     return names[0] if names else platform.processor()
 
 
+def commit() -> str:
+    command = ["git", "rev-parse", "--short", "HEAD"]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip()
+
+
 def measure(name: str) -> None:
     """Run one benchmark in this process, and store its tables."""
     tables = [table._asdict() for table in importlib.import_module(f"benchmarks.{name}").tables()]
     backend = importlib.import_module("jax").default_backend()
     record = {
         "name": name,
+        "commit": commit(),
         "tables": tables,
         "versions": {"python": platform.python_version()} | {p: version(p) for p in PACKAGES},
         "hardware": f"{processor()}, {os.cpu_count()} cores, {platform.system()}, {backend}",

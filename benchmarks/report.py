@@ -37,6 +37,15 @@ def write_report(
         )
         .markdown()
         .replace("###", "##"),
+        Table(
+            "Commits",
+            "The code that each benchmark last measured.",
+            ["Benchmark", "JAX", "Commit"],
+            [
+                [f"`{r['name']}`", r["versions"]["jax"], r["commit"]]
+                for r in speed + modelled + accuracy
+            ],
+        ).markdown(),
         "## Speed\n\n![Speed-ups over the peers](images/speed.png)\n",
         *(table.markdown() for table in _merged(speed)),
         "## On a GPU, by a model\n",
@@ -68,7 +77,9 @@ def _chart(tables: list[Table]) -> Figure:
     releases = sorted({row[0] for table, _ in lines for row in table.rows})
     figure = Figure((10, 1.2 + 0.5 * len(lines)), layout="constrained")
     ax = figure.subplots()
-    for offset, release in zip(np.linspace(-0.15, 0.15, len(releases)), releases, strict=True):
+    for offset, release in zip(
+        0.3 * (np.arange(len(releases)) - (len(releases) - 1) / 2), releases, strict=True
+    ):
         dots = [
             (row[table.columns.index(column)], height + offset)
             for height, (table, column) in enumerate(lines)

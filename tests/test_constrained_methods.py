@@ -30,32 +30,80 @@ class Case(NamedTuple):
     violation: float = 0
 
 
-# fmt: off
 CASES = {
-    "vertex": Case(lambda a, b, c: (-a - 2 * b - c, a + b + c - 1, b - a), [BELOW] * 2, [3, 1, 2], -1.5, 0),
-    "degenerate vertex": Case(lambda a, b, c: (-a - b + c, a - 1, b - 1, a + b - 2), [BELOW] * 3, [0, 0, 0], -2, 0),
-    "a face of solutions": Case(lambda a, b, c: (a + b + c, a + b + c - 1), [ABOVE], [2, 3, 1], 1, 0),
-    "repeated": Case(lambda a, b, c: (a + b + c**2, *[a**2 + b**2 - 2] * 2, 6 - 3 * a**2 - 3 * b**2), [EQUAL] * 3, [1, -2, 1], -2),
-    "dependent": Case(lambda a, b, c: (a**2 + b**2 + c**2, a + b - 2, b + c - 2, a - c), [EQUAL] * 3, [5, -1, 0], 8 / 3),
-    "no gradient at the start": Case(lambda a, b, c: (a + b + c, a**2 + b**2 + c**2 - 3), [EQUAL], [0, 0, 0], -3),
+    "vertex": Case(
+        lambda a, b, c: (-a - 2 * b - c, a + b + c - 1, b - a), [BELOW] * 2, [3, 1, 2], -1.5, 0
+    ),
+    "degenerate vertex": Case(
+        lambda a, b, c: (-a - b + c, a - 1, b - 1, a + b - 2), [BELOW] * 3, [0, 0, 0], -2, 0
+    ),
+    "a face of solutions": Case(
+        lambda a, b, c: (a + b + c, a + b + c - 1), [ABOVE], [2, 3, 1], 1, 0
+    ),
+    "repeated": Case(
+        lambda a, b, c: (a + b + c**2, *[a**2 + b**2 - 2] * 2, 6 - 3 * a**2 - 3 * b**2),
+        [EQUAL] * 3,
+        [1, -2, 1],
+        -2,
+    ),
+    "dependent": Case(
+        lambda a, b, c: (a**2 + b**2 + c**2, a + b - 2, b + c - 2, a - c),
+        [EQUAL] * 3,
+        [5, -1, 0],
+        8 / 3,
+    ),
+    "no gradient at the start": Case(
+        lambda a, b, c: (a + b + c, a**2 + b**2 + c**2 - 3), [EQUAL], [0, 0, 0], -3
+    ),
     "from the maximum": Case(lambda a, b, c: (a, a**2 + b**2 + c**2 - 1), [EQUAL], [1, 0, 0], -1),
-    "on a plane of symmetry": Case(lambda a, b, c: (a**2 - b**2 + c**2, b**2 - 4), [BELOW], [1, 0, 1], -4),
-    "an inflection": Case(lambda a, b, c: (a**3 + b**2 + c**2, a + 1, b - c), [ABOVE, EQUAL], [1, 1, 1], -1),
-    "singular": Case(lambda a, b, c: (1 + (a - 1) ** 4 + (b - c) ** 2, a + b + c - 3), [EQUAL], [3, 0, 2], 1),
+    "on a plane of symmetry": Case(
+        lambda a, b, c: (a**2 - b**2 + c**2, b**2 - 4), [BELOW], [1, 0, 1], -4
+    ),
+    "an inflection": Case(
+        lambda a, b, c: (a**3 + b**2 + c**2, a + 1, b - c), [ABOVE, EQUAL], [1, 1, 1], -1
+    ),
+    "singular": Case(
+        lambda a, b, c: (1 + (a - 1) ** 4 + (b - c) ** 2, a + b + c - 3), [EQUAL], [3, 0, 2], 1
+    ),
     "weakly active": Case(lambda a, b, c: (1 + a**2 + b**2 + c**2, a + b), [ABOVE], [3, 1, 2], 1),
-    "no objective": Case(lambda a, b, c: (0 * a, a * b - 2, a + b + c**2 - 4), [EQUAL] * 2, [5, 1, 1], 0),
-    "Wächter and Biegler": Case(lambda a, b, c: (a, a**2 - b - 1, a - c - 0.5), [EQUAL] * 2, [-2, 3, 1], 1, [-inf, 0, 0]),
-    "entropy": Case(lambda *x: (sum(p * jnp.log(p) for p in x) + 3 * x[0], x[0] + x[1] + x[2] - 1), [EQUAL], [0.9, 0.9, 0.1], -np.log(2 + np.exp(-3)), 0),
-    "a slab that is empty": Case(lambda a, b, c: (a**2 + b**2 + c**2, a - 2, a - 1), [ABOVE, BELOW], [0, 1, 1], S.INFEASIBLE, violation=0.5),
-    "a ball and a far plane": Case(lambda a, b, c: (c**2, a**2 + b**2 - 1, a + b - 3), [BELOW, ABOVE], [0, 1, 1], S.INFEASIBLE, violation=1.2),
-    "no real root": Case(lambda a, b, c: (b**2 + c**2, a**2 + 1), [EQUAL], [2, 1, 1], S.INFEASIBLE, violation=1),
-    "against a bound": Case(lambda a, b, c: (b + c, a + b + 1), [BELOW], [2, 1, 1], S.INFEASIBLE, 0, violation=1),
+    "no objective": Case(
+        lambda a, b, c: (0 * a, a * b - 2, a + b + c**2 - 4), [EQUAL] * 2, [5, 1, 1], 0
+    ),
+    "Wächter and Biegler": Case(
+        lambda a, b, c: (a, a**2 - b - 1, a - c - 0.5), [EQUAL] * 2, [-2, 3, 1], 1, [-inf, 0, 0]
+    ),
+    "entropy": Case(
+        lambda *x: (sum(p * jnp.log(p) for p in x) + 3 * x[0], x[0] + x[1] + x[2] - 1),
+        [EQUAL],
+        [0.9, 0.9, 0.1],
+        -np.log(2 + np.exp(-3)),
+        0,
+    ),
+    "a slab that is empty": Case(
+        lambda a, b, c: (a**2 + b**2 + c**2, a - 2, a - 1),
+        [ABOVE, BELOW],
+        [0, 1, 1],
+        S.INFEASIBLE,
+        violation=0.5,
+    ),
+    "a ball and a far plane": Case(
+        lambda a, b, c: (c**2, a**2 + b**2 - 1, a + b - 3),
+        [BELOW, ABOVE],
+        [0, 1, 1],
+        S.INFEASIBLE,
+        violation=1.2,
+    ),
+    "no real root": Case(
+        lambda a, b, c: (b**2 + c**2, a**2 + 1), [EQUAL], [2, 1, 1], S.INFEASIBLE, violation=1
+    ),
+    "against a bound": Case(
+        lambda a, b, c: (b + c, a + b + 1), [BELOW], [2, 1, 1], S.INFEASIBLE, 0, violation=1
+    ),
     "unbounded": Case(lambda a, b, c: (c**2 - a - b, a - b), [EQUAL], [1, 2, 1], S.UNBOUNDED),
     "a tail": Case(lambda a, b, c: (1 + jnp.exp(-a), b - c), [EQUAL], [0, 2, 1], S.NO_MINIMUM),
     "NaN": Case(lambda a, b, c: (a, jnp.log(-1 - b**2)), [ABOVE], [1, 2, 1], S.NON_FINITE),
     "crossed ends": Case(lambda a, b, c: (a, b), [(1, 0)], [1, 2, 1], S.BAD_BOUNDS),
 }
-# fmt: on
 SOLVABLE = [name for name, case in CASES.items() if not isinstance(case.expected, S)]
 
 
@@ -103,11 +151,7 @@ def test_the_verdict_and_the_value(setting, name):
         return
     assert result.status == case.expected, result
     if case.expected == S.INFEASIBLE:
-        assert (
-            result.violation <= 1.3 * case.violation
-            if setting == "augmented"
-            else result.violation <= 1.001 * case.violation
-        )
+        assert result.violation <= (1.3 if setting == "augmented" else 1.001) * case.violation
         assert result.nfev < (2000 if setting == "augmented" else 300)
 
 
@@ -140,7 +184,7 @@ def test_quadratic_programs_agree_with_scipy():
         found = solved(hessian, gradient, matrix, lower, upper)
         peer = scipy.optimize.minimize(
             lambda d, h=hessian, g=gradient: g @ d + d @ h @ d / 2, np.zeros(5), tol=1e-13,
-            constraints=[scipy.optimize.LinearConstraint(*row) for row in zip(rows, lower, upper, strict=True)],
+            constraints=list(map(scipy.optimize.LinearConstraint, rows, lower, upper)),
         )  # fmt: skip
         assert_allclose(found.step, peer.x, atol=1e-5)
         assert_allclose(gradient + hessian @ found.step + found.multipliers @ rows, 0, atol=1e-10)

@@ -120,6 +120,17 @@ def test_a_fit_under_a_constraint_has_the_errors_of_the_reduced_model():
     assert_allclose(fit.stderr, np.sqrt(np.diag(cov))[[0, 0, 1]], rtol=1e-4)
 
 
+def test_a_growth_curve_is_fitted_from_ones():
+    def growth(t, height, rate, middle):
+        return height / (1 + jnp.exp(rate * (middle - t)))
+
+    t, steepness = np.linspace(0, 200, 60), jo.Constraint(lambda p: p[0] * p[1], upper=1000)
+    for truth in ([500, 0.2, 40], [500, 0.05, 120]):
+        fit = jo.curve_fit(growth, t, growth(t, *truth), X, constraints=steepness)
+        assert fit.success
+        assert_allclose(fit.x, truth, rtol=1e-6)
+
+
 def test_shares_that_sum_to_one_have_the_multinomial_covariance():
     counts = np.array([10.0, 30, 60])
     fit = jo.mle(lambda p: counts @ jnp.log(p), X, constraints=jo.Constraint(jnp.sum, 1, 1))

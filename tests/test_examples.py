@@ -8,8 +8,10 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 from examples import (
+    beam_design,
     gallery,
     implied_volatility,
+    learn_controller,
     lennard_jones,
     new_method,
     spectra,
@@ -31,6 +33,14 @@ def test_the_tuned_penalty_is_the_one_that_scipy_finds():
 
     best = scipy.optimize.minimize_scalar(validation_loss, bounds=(-8, 0)).x
     assert tune_regularisation.main() == pytest.approx(best, abs=0.02)
+
+
+def test_the_controller_learns_the_weights_of_its_teacher():
+    assert_allclose(learn_controller.main(), learn_controller.TEACHER, rtol=0.02)
+
+
+def test_the_beam_has_the_published_cost():
+    assert beam_design.main() == pytest.approx(1.724852, rel=1e-4)
 
 
 def test_lennard_jones():

@@ -82,13 +82,13 @@ class Record(NamedTuple):
     @staticmethod
     def blank(problem: ConstrainedProblem) -> "Record":
         zero, never = jnp.int32(0), problem.blank.f
-        running = code(Status.RUNNING)
+        running, due = code(Status.RUNNING), zero + _RESTARTS + int(problem.second_start is not None)
         return Record(
             problem.blank,
             never,
             running,
             zero,
-            zero + _RESTARTS,
+            due,
             zero,
             zero,
             zero,
@@ -254,6 +254,8 @@ def _conclude(
         | (ending == int(Status.UNBOUNDED))
     )
     final |= ending == int(Status.NO_MINIMUM)
+    seconds = problem.second_start is not None and record.restarts == 0
+    final &= jnp.logical_not(seconds)
     # Once a feasible point is known, a run that cannot find one again has only lost its way.
     lost = infeasible & (record.violation == 0)
     status = first_of(
@@ -268,4 +270,6 @@ def _conclude(
         promise=problem.blank.f,
     )
     start = jnp.where(is_last_try(again), record.best.x, _start(problem, record, infeasible))
+    if problem.second_start is not None:
+        start = jnp.where(seconds, problem.second_start, start)
     return Decision(control.select(restarts, again, record), status, restarts, start)

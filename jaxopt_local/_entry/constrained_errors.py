@@ -49,7 +49,7 @@ def likelihood_covariance(
 def _on_tangent_space(
     task: Task, outcome: Outcome, lengths: Array, inverse: Callable[..., covariance.Covariance]
 ) -> covariance.Covariance:
-    """`inverse` gets units, projectors along and across the active constraints, and what is free."""
+    """`inverse` gets units, projectors along and across the active rows, and what is free."""
     lagrangian, problem, point = task.formulation, lax.stop_gradient(task.problem), outcome.point
     assert isinstance(lagrangian, Lagrangian)
     rows = lagrangian.replace(dense=True).describe(problem, point.x, 1).aux.jacobian

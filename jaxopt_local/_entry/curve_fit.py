@@ -19,7 +19,6 @@ from .._boundary.residuals import SumOfSquares
 from .._boundary.sharing import shared
 from .._boundary.staging import staged
 from .._boundary.tracing import call
-from .._engine import implicit
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
 from .._parts.linalg import covariance
@@ -29,7 +28,7 @@ from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_re
 from .constrained import result_of, without_constraints
 from .constrained_errors import fit_covariance
 from .keywords import entry_point
-from .least_squares import jacobian_cutoff, read_loss, squares_result, squares_task
+from .least_squares import jacobian_cutoff, read_loss, solve_squares, squares_result, squares_task
 from .pipeline import Inputs, MethodChoice, Schedule, Settings, gather, read_call
 from .scipy_calls import CURVE_FIT, default_start
 from .static_leaves import passes_static_leaves
@@ -158,7 +157,7 @@ def _fit(
 ) -> FitResult:
     trivial_cost = observed.trivial_cost().astype(task.problem.dtype)
     task = task.replace(problem=task.problem.replace(trivial_cost=trivial_cost))
-    outcome = implicit.solve(task)
+    outcome = solve_squares(task)
     result = result_of(squares_result, outcome, task)
     cov = _unscaled_covariance(task, outcome)
     outcome, _ = without_constraints(outcome, task)

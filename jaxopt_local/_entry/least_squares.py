@@ -13,11 +13,14 @@ from .._boundary.derivatives import Derivative
 from .._boundary.layout import Layout
 from .._boundary.losses import LOSSES
 from .._boundary.residuals import SumOfSquares, trace_residuals
+from .._boundary.sharing import shared
 from .._boundary.staging import staged
 from .._convergence.minimum import MinimumCheck
 from .._convergence.quadratic_model import LARGEST_DENSE
-from .._engine.stop import Stop
+from .._engine import implicit
+from .._engine.stop import Stop, in_working_types
 from .._engine.task import Outcome, Task
+from .._methods.constrained.sqp import SQP
 from .._methods.least_squares.gauss_newton import GaussNewton
 from .._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from .._parts.linalg.qr import rank_cutoff
@@ -39,7 +42,6 @@ from .pipeline import (
     make_result,
     make_task,
     read_call,
-    solve_task,
 )
 from .scipy_calls import LEAST_SQUARES
 from .static_leaves import passes_static_leaves
@@ -133,7 +135,7 @@ def read_loss(loss: Any, f_scale: Any) -> Any:
 
 def _least_squares(*arguments: Any) -> Result:
     task = squares_task(*arguments)
-    return result_of(squares_result, solve_task(task), task)
+    return result_of(squares_result, shared(solve_squares)(task), task)
 
 
 def squares_task(
@@ -171,10 +173,7 @@ def squares_task(
         given = args if shares_args else ()
         return constrained_task(squares, given, settings, inputs, layout, squares_result)
 
-    check = None
-    if method.order:
-        dense, suspect = layout.size <= LARGEST_DENSE, not squares.jac.is_autodiff
-        check = MinimumCheck(method.safeguarded, dense, is_fit=True, suspect=suspect)
+    check = _check(squares, method, layout) if method.order else None
     task = make_task(
         squares,
         method,
@@ -186,6 +185,34 @@ def squares_task(
         describe=squares_result,
     )
     return task.replace(problem=task.problem.replace(m=squares.rows.size))
+
+
+def _check(squares: SumOfSquares, method: Method, layout: Layout) -> MinimumCheck:
+    dense, suspect = layout.size <= LARGEST_DENSE, not squares.jac.is_autodiff
+    return MinimumCheck(method.safeguarded, dense, is_fit=True, suspect=suspect)
+
+
+def solve_squares(task: Task) -> Outcome:
+    """Solve a `squares_task`. Under constraints SQP also starts from the fit without them.
+
+    Levenberg and Marquardt's method finds its way from a poor start far more often than Newton's.
+    """
+    if not isinstance(task.method, SQP) or task.stop.max_evals is not None:
+        return implicit.solve(task)
+    lagrangian: Any = task.formulation
+    squares, given, layout = lagrangian.objective, task.problem, task.problem.layout
+    method = _suited(LevenbergMarquardt(), squares, layout)
+    problem = Problem(
+        given.x0, given.box, None, squares.eps, True, layout, squares.rows.size,
+        trivial_cost=given.trivial_cost,
+    )  # fmt: skip
+    stop = in_working_types(Stop(), layout.dtype, method.default_max_steps(layout.size))
+    plain = Task(
+        squares, problem, method, stop, 0, task.schedule, check=_check(squares, method, layout)
+    )
+    free = implicit.solve(lax.stop_gradient(plain))
+    outcome = implicit.solve(task.replace(problem=given.replace(second_start=free.point.x)))
+    return outcome._replace(nfev=outcome.nfev + free.nfev, njev=outcome.njev + free.njev)
 
 
 def jacobian_cutoff(squares: SumOfSquares, n: int) -> float:

@@ -88,8 +88,8 @@ class InteriorPoint(Constrained):
         )
         nothing, none = _Iterate(both, rows, both, both), jnp.int32(0)
         state = _State(
-            Weights(zero + 1, rows), both, Scales(0 * problem.x0, rows, zero), square, nothing, nothing,
-            _System(square, problem.blank.aux.jacobian, rows, zero),
+            Weights(zero + 1, rows), both, Scales(0 * problem.x0, rows, zero), square,
+            nothing, nothing, _System(square, problem.blank.aux.jacobian, rows, zero),
             zero + _FIRST_BARRIER, zero, zero, zero, rows, none - 2, none, none,
         )  # fmt: skip
         return Step(state, problem.x0)

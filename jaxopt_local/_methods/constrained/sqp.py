@@ -92,48 +92,12 @@ class SQP(Constrained):
         return Step(state, problem.x0)
 
     def step(self, problem: Any, state: _State, current: Point, point: Point) -> Step:
-        accepted, corrects, radius = _judge(problem, state, current, point)
-        at = control.select(accepted, point.bare(), current)
-        restoring = jnp.where(accepted, state.weights.objective == 0, state.restoring)
+        accepted, corrects, radius = judgement = _judge(problem, state, current, point)
         # An estimate must not have the last word: at the end the Hessian is measured.
         measures = accepted & ((state.record.quiet > 0) | (state.afresh & state.measured))
-        hessian, measured = hessian_at(
-            problem, state.hessian, state.weights, current, point, accepted, measures
-        )
-        lengths = control.rarely(
-            (state.record.age <= 1) & (state.record.restarts == 0),
-            lambda: scaling.first_lengths(problem, state.scales.x, at, hessian),
-            state.scales.x,
-            cheap=True,
-        )
-        scales = scaling.updated(
-            problem, state.scales._replace(x=lengths), at, jnp.where(measured, hessian, 0)
-        )
-        scales = control.select(accepted & ~(restoring & state.restoring), scales, state.scales)
-        # The last try at an infeasible problem weighs its constraints in the user's own units.
-        even = jnp.full_like(scales.rows, largest(scales.rows))
-        scales = scales._replace(rows=jnp.where(kkt.is_last_try(state.record), even, scales.rows))
+        model, measured = _model(problem, state, current, point, judgement, measures)
+        at, hessian, _, scales, _, restoring, *_ = model
         anew = state.afresh | (restoring != state.restoring)
-        if not problem.exact_hessian:
-            guess = jnp.where(restoring, 0, guessed_hessian(scales))
-            # After a leap the old estimate is of a place too small to matter.
-            stale = anew | jnp.any(scales.x > _LEAP * state.scales.x)
-            hessian = jnp.where(accepted & stale & ~measured, guess, hessian)
-        measured = jnp.where(accepted, measured, state.measured)
-
-        bent = point.aux.values - matvec(at.aux.jacobian, point.x - at.x)
-        values = jnp.where(corrects & jnp.isfinite(point.f), bent, at.aux.values)
-        model = Model(
-            at,
-            hessian,
-            values,
-            scales,
-            radius,
-            restoring,
-            state.sides,
-            state.shift,
-            state.promise.length,
-        )
         proposal = propose(problem, model)
         penalty, promise = _promised(problem, model, proposal, jnp.where(anew, 0, state.penalty))
         promise = promise._replace(
@@ -156,7 +120,8 @@ class SQP(Constrained):
         decision = kkt.decide(
             problem, state.record, at, newton, scales,
             moved=accepted, travelled=point.x - current.x,
-            measured=measured, restoring=restoring, stuck=broken | (collapsed & (measured | state.afresh)),
+            measured=measured, restoring=restoring,
+            stuck=broken | (collapsed & (measured | state.afresh)),
         )  # fmt: skip
 
         # The iterate is evaluated again if restoration begins, or to measure its Hessian.
@@ -215,6 +180,51 @@ class SQP(Constrained):
     def _take_over(self, problem: Any, opening: Any) -> _State:
         """Go on from an interior point, with its multipliers and its guess of the active rows."""
         return self.init(problem).state._replace(weights=opening.weights, sides=opening.sides)
+
+
+def _model(
+    problem: ConstrainedProblem,
+    state: _State,
+    current: Point,
+    point: Point,
+    judgement: tuple[Array, Array, Array],
+    measures: Array,
+) -> tuple[Model, Array]:
+    """The model at the iterate, and whether its Hessian is the true one."""
+    accepted, corrects, radius = judgement
+    at = control.select(accepted, point.bare(), current)
+    restoring = jnp.where(accepted, state.weights.objective == 0, state.restoring)
+    hessian, measured = hessian_at(
+        problem, state.hessian, state.weights, current, point, accepted, measures
+    )
+    lengths = control.rarely(
+        (state.record.age <= 1) & (state.record.restarts == 0),
+        lambda: scaling.first_lengths(problem, state.scales.x, at, hessian),
+        state.scales.x,
+        cheap=True,
+    )
+    scales = scaling.updated(
+        problem, state.scales._replace(x=lengths), at, jnp.where(measured, hessian, 0)
+    )
+    scales = control.select(accepted & ~(restoring & state.restoring), scales, state.scales)
+    # The last try at an infeasible problem weighs its constraints in the user's own units.
+    even = jnp.full_like(scales.rows, largest(scales.rows))
+    scales = scales._replace(rows=jnp.where(kkt.is_last_try(state.record), even, scales.rows))
+    if not problem.exact_hessian:
+        guess = jnp.where(restoring, 0, guessed_hessian(scales))
+        # After a leap the old estimate is of a place too small to matter.
+        stale = (
+            state.afresh
+            | (restoring != state.restoring)
+            | jnp.any(scales.x > _LEAP * state.scales.x)
+        )
+        hessian = jnp.where(accepted & stale & ~measured, guess, hessian)
+    measured = jnp.where(accepted, measured, state.measured)
+
+    bent = point.aux.values - matvec(at.aux.jacobian, point.x - at.x)
+    values = jnp.where(corrects & jnp.isfinite(point.f), bent, at.aux.values)
+    history = (state.sides, state.shift, state.promise.length)
+    return Model(at, hessian, values, scales, radius, restoring, *history), measured
 
 
 def _length(vector: Array) -> Array:
