@@ -24,6 +24,7 @@ SPEED = (
     "multistart_scale",
     "pipelines",
     "constrained_speed",
+    "structure",
 )
 MODELLED = ("gpu_program",)
 ACCURACY = (

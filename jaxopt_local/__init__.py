@@ -1,6 +1,6 @@
 """Optimisers and equation solvers in JAX that compile, batch and differentiate."""
 
-from . import finite_difference, linalg, plot, problems
+from . import finite_difference, linalg, plot, problems, prox
 from ._boundary.black_box import black_box
 from ._boundary.bounds import Bounds
 from ._boundary.constraints import Constraint
@@ -38,6 +38,8 @@ from ._methods.newton.newton import DiscreteNewton, Newton
 from ._methods.newton.newton_cg import NewtonCG
 from ._methods.newton.psb import PSB
 from ._methods.newton.trust_exact import TrustExact
+from ._methods.proximal.fista import FISTA
+from ._methods.proximal.spectral import SpectralProximal
 from ._methods.roots.broyden import Broyden
 from ._methods.roots.dense import Dogleg, NewtonSystem
 from ._methods.roots.fixed_point import Anderson, Iteration
@@ -64,6 +66,7 @@ __all__ = [
     "BFGS",
     "CG",
     "CMAES",
+    "FISTA",
     "LBFGS",
     "PSB",
     "RAS",
@@ -120,6 +123,7 @@ __all__ = [
     "ShubertPiyavskii",
     "SilvaAlmeida",
     "SlopeBisection",
+    "SpectralProximal",
     "Status",
     "Step",
     "Stepper",
@@ -144,6 +148,7 @@ __all__ = [
     "multistart",
     "plot",
     "problems",
+    "prox",
     "root",
     "root_scalar",
     "stepper",

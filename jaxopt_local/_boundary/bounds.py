@@ -92,23 +92,42 @@ def _read_side(side: PyTree, open_end: float, x0: PyTree, name: str) -> PyTree:
         side = list(side)
     closed = jax.tree.map(
         lambda end: open_end if end is None else end,
-        _completed(side, x0),
+        completed(side, x0),
         is_leaf=lambda end: end is None,
     )
     return as_arrays(closed, name)
 
 
-def _completed(side: PyTree, x0: PyTree) -> PyTree:
+def completed(side: PyTree, x0: PyTree) -> PyTree:
     """`side` with None for each key of a dict in `x0` that it leaves out."""
     if isinstance(side, dict) and isinstance(x0, dict):
         if unknown := [key for key in side if key not in x0]:
             raise ValueError(f"bounds do not match x0, which has keys {list(x0)}, not {unknown}.")
-        completed = copy.copy(x0)
-        completed.update({key: _completed(side.get(key), part) for key, part in x0.items()})
-        return completed
+        whole = copy.copy(x0)
+        whole.update({key: completed(side.get(key), part) for key, part in x0.items()})
+        return whole
     if type(side) in (list, tuple) and type(x0) is type(side) and len(side) == len(x0):
-        return type(side)(map(_completed, side, x0))
+        return type(side)(map(completed, side, x0))
     return side
+
+
+def like_x0(given: PyTree, x0: PyTree, missing: Any, numpy: Any = np) -> list[Any]:
+    """For each leaf of `x0` an array of its shape, from a scalar or a prefix of it."""
+
+    def spread(entry: Any, part: PyTree) -> list[Any]:
+        entry, leaves = numpy.asarray(missing if entry is None else entry), jax.tree.leaves(part)
+        if (
+            isinstance(part, tuple | list)
+            and entry.shape == (len(leaves),)
+            and all(map(_is_end, part))
+        ):
+            return list(entry)
+        return [numpy.broadcast_to(entry, np.shape(leaf)) for leaf in leaves]
+
+    structure: Any
+    entries, structure = jax.tree.flatten(completed(given, x0), lambda entry: entry is None)
+    pairs = zip(entries, structure.flatten_up_to(x0), strict=True)
+    return [array for entry, part in pairs for array in spread(entry, part)]
 
 
 def _refuse_crossed(bounds: Bounds, name: str, form: str) -> None:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._parts import differences
-from .._parts.autodiff import Modes, linearise, needs_strong_zeros, supported_modes
+from .._parts.autodiff import Modes, images_of_basis, linearise, needs_strong_zeros, supported_modes
+from .._parts.linalg.pattern import Pattern
 from .._parts.problem import Problem
 from .._parts.protocol import Linearisation
 from .._parts.struct import Struct, static
@@ -27,6 +28,7 @@ class Source(Struct):
     modes: Modes = static(default=Modes())
     has_sines: bool = False
     strong_zeros: bool = False
+    pattern: Pattern | None = static(default=None)
 
     @property
     def by_differences(self) -> bool:
@@ -42,6 +44,7 @@ class Source(Struct):
 
     def calls(self, n: int) -> int:
         """The calls of the function that `linearise` makes."""
+        n = n if self.pattern is None else self.pattern.colour_count
         return 1 + 2 * n if self.by_differences else 1
 
     def linearise(
@@ -56,6 +59,14 @@ class Source(Struct):
         # A gradient's truncation error moves the minimum itself, which shows in float32.
         finer = 4 if value.ndim == 0 and problem.eps > 1e-10 else 1
         steps = increments(problem, x, problem.eps ** (1 / 3) / finer)
+        if self.pattern is not None:
+            sparse = differences.sparse_jacobian(
+                lambda x: function(x)[0], x, steps, problem.box, self.pattern
+            )
+            linear = Linearisation(
+                sparse.matvec, sparse.rmatvec, lambda: images_of_basis(sparse.matvec, x).T
+            )
+            return value, aux, linear
         matrix = differences.central_jacobian(
             lambda x: function(x)[0], x, value, steps, problem.box
         )

@@ -1,5 +1,7 @@
 """Between the user's pytree and the flat real vector that methods work on."""
 
+import dataclasses
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -67,12 +69,30 @@ def refuse_half_precision(dtype: Any, name: str) -> None:
         )
 
 
+@dataclasses.dataclass(frozen=True)
+class Picks:
+    """Which of the real numbers of a leaf are variables."""
+
+    flags: bytes = dataclasses.field(repr=False)
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        return np.flatnonzero(np.frombuffer(self.flags, bool)).astype(np.int32)
+
+
 class Layout(NamedTuple):
-    """The structure, shapes and floating dtypes of a pytree."""
+    """The structure, shapes and floating dtypes of a pytree.
+
+    Attributes:
+        picks: If some variables are fixed, for each leaf those that are not; None for all of it.
+        held: The leaves whose other entries it fills in. Without them it fills in zeros.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
+    picks: tuple[Picks | None, ...] | None = None
+    held: tuple[Any, ...] | None = None
 
     @classmethod
     def of(cls, tree: PyTree, name: str) -> "Layout":
@@ -101,8 +121,30 @@ class Layout(NamedTuple):
         return [math.prod(shape) * (1 + _is_complex(dtype)) for shape, dtype in pairs]
 
     @property
+    def free_sizes(self) -> list[int]:
+        pairs = zip(self.sizes, self._picks(), strict=True)
+        return [size if pick is None else len(pick.places) for size, pick in pairs]
+
+    @property
     def size(self) -> int:
-        return sum(self.sizes)
+        return sum(self.free_sizes)
+
+    @property
+    def whole(self) -> "Layout":
+        """With the fixed variables too."""
+        return self._replace(picks=None, held=None)
+
+    @property
+    def free_places(self) -> np.ndarray:
+        """Where the variables lie in the flat vector of the `whole`."""
+        starts = itertools.accumulate(self.sizes, initial=0)
+        triples = zip(starts, self.sizes, self._picks(), strict=False)
+        return np.concatenate(
+            [s + (np.arange(n) if p is None else p.places) for s, n, p in triples]
+        )
+
+    def _picks(self) -> tuple[Picks | None, ...]:
+        return self.picks or (None,) * len(self.shapes)
 
     @property
     def dtype(self) -> Any:
@@ -118,22 +160,25 @@ class Layout(NamedTuple):
         return [jnp.finfo(dtype).dtype for dtype in itertools.compress(self.dtypes, self.sizes)]
 
     def flatten(self, tree: PyTree) -> Array:
-        pieces = []
-        for leaf, dtype in zip(self.structure.flatten_up_to(tree), self.dtypes, strict=True):
-            entries = jnp.asarray(leaf).astype(dtype).ravel()
-            pieces += [entries.real, entries.imag] if _is_complex(dtype) else [entries]
-        return jnp.concatenate([piece.astype(self.dtype) for piece in pieces])
+        triples = zip(self.structure.flatten_up_to(tree), self.dtypes, self._picks(), strict=True)
+        pieces = [(_reals(leaf, dtype).astype(self.dtype), pick) for leaf, dtype, pick in triples]
+        return jnp.concatenate([piece if p is None else piece[p.places] for piece, p in pieces])
 
     def unflatten(self, flat: Array) -> PyTree:
         """The pytree of a flat vector. Leading axes of `flat` lead every leaf."""
-        ends = list(itertools.accumulate(self.sizes))[:-1]
+        ends = list(itertools.accumulate(self.free_sizes))[:-1]
         pieces = jnp.split(flat, ends, axis=-1) if ends else [flat]
         leaves = []
-        for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True):
+        for i, (piece, pick) in enumerate(zip(pieces, self._picks(), strict=True)):
+            dtype = self.dtypes[i]
             piece = piece.astype(jnp.finfo(dtype).dtype)
+            if pick is not None:
+                rest = _reals(self.held[i], dtype) if self.held else jnp.zeros((), piece.dtype)
+                rest = jnp.broadcast_to(rest, (*flat.shape[:-1], self.sizes[i]))
+                piece = rest.at[..., pick.places].set(piece) if piece.size else rest
             if _is_complex(dtype):
                 piece = lax.complex(*jnp.split(piece, 2, axis=-1))
-            leaves.append(piece.reshape(flat.shape[:-1] + shape))
+            leaves.append(piece.reshape(flat.shape[:-1] + self.shapes[i]))
         return self.structure.unflatten(leaves)
 
     def shaped(self, flat: Array) -> PyTree:
@@ -146,7 +191,12 @@ class Layout(NamedTuple):
         return self.flatten(jax.tree.map(jnp.conj, tree))
 
     def unflatten_gradient(self, flat: Array) -> PyTree:
-        return jax.tree.map(jnp.conj, self.unflatten(flat))
+        return jax.tree.map(jnp.conj, self._replace(held=None).unflatten(flat))
+
+
+def _reals(leaf: Any, dtype: Any) -> Array:
+    entries = jnp.asarray(leaf).astype(dtype).ravel()
+    return jnp.concatenate([entries.real, entries.imag]) if _is_complex(dtype) else entries
 
 
 def _is_complex(dtype: Any) -> bool:

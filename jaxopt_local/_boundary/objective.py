@@ -301,6 +301,9 @@ def _flat_gradient(grad: PyTree, layout: Layout) -> Array:
 
 def flat_matrix(name: str, blocks: PyTree, rows: Layout, columns: Layout) -> Array:
     """A derivative given as one matrix, or as the nested blocks that `jax.jacobian` returns."""
+    if columns.picks is not None:
+        matrix = flat_matrix(name, blocks, rows.whole, columns.whole)
+        return matrix[rows.free_places][:, columns.free_places]
     leaves = [leaf.astype(columns.dtype) for leaf in jax.tree.leaves(blocks)]
     shape = (rows.size, columns.size)
     shapes = [(m, n) for m in rows.sizes for n in columns.sizes]

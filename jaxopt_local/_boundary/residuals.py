@@ -273,6 +273,8 @@ def _require_like_x0(rows: Layout, layout: Layout) -> None:
 
 def _real_matrix(blocks: PyTree, rows: Layout, columns: Layout) -> Array:
     """A supplied Jacobian on real pairs. For complex variables it is the complex derivative."""
+    if columns.picks is not None:
+        return _real_matrix(blocks, rows, columns.whole)[:, columns.free_places]
     (plain_rows, row, row_imag), (plain_columns, column, column_imag) = map(_pairs, (rows, columns))
 
     def part(take: Callable[[Array], Array]) -> Array:

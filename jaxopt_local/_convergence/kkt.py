@@ -82,7 +82,10 @@ class Record(NamedTuple):
     @staticmethod
     def blank(problem: ConstrainedProblem) -> "Record":
         zero, never = jnp.int32(0), problem.blank.f
-        running, due = code(Status.RUNNING), zero + _RESTARTS + int(problem.second_start is not None)
+        running, due = (
+            code(Status.RUNNING),
+            zero + _RESTARTS + int(problem.second_start is not None),
+        )
         return Record(
             problem.blank,
             never,

@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from .._parts import control
 from .._parts.autodiff import images_of_basis
-from .._parts.linalg import residual_minimisers
+from .._parts.linalg import banded, residual_minimisers
 from .._parts.linalg.equilibration import root_diagonal
 from .._parts.linalg.null_space import without
+from .._parts.linalg.pattern import Band
 from .._parts.linalg.singular import UNRESOLVED, factorise
 from .._parts.linalg.square import pivoted_solve
 from .._parts.vectors import largest, matvec, norm, ratio, safe_sqrt
@@ -50,6 +51,7 @@ def solve_linear(
     diagonal: bool = False,
     matrix_free: bool = False,
     is_map: bool = False,
+    band: Band | None = None,
 ) -> Array:
     """The minimum-norm solution of `operator`(x) = `rhs`, differentiable and transposable.
 
@@ -69,6 +71,9 @@ def solve_linear(
             x = _iterative(operator, rhs, symmetric, eps, budget)
             return residual_minimisers.Solution(x, rhs, jnp.int32(0))
 
+        if band is not None:
+            found, solved = _by_band(operator, rhs, band, eps)
+            return control.rarely(~solved, lambda: by_krylov(budget).x, found)
         if not is_map:
             return by_krylov(budget).x
         return residual_minimisers.by_iteration_first(operator, rhs, eps**0.9, budget, by_krylov).x
@@ -110,6 +115,18 @@ def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
     # Elimination on the entries is cheapest, and serves while it keeps two thirds of the digits.
     careful = by_singular_values if at.operator_at is None else by_conjugate_directions
     return control.rarely(pivot <= eps ** (1 / 3), careful, columns * solution)
+
+
+def _by_band(operator: Operator, rhs: Array, band: Band, eps: float) -> tuple[Array, Array]:
+    """A direct solve, and whether refining it changes only its last digits."""
+    inverse = banded.inverse(operator, band, rhs)
+
+    def refine(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        correction = inverse(rhs - operator(carry[0]))
+        return carry[0] + correction, correction
+
+    found, last = control.fori_loop(3, refine, (0 * rhs, rhs), unroll=False)
+    return found, norm(last) <= eps**0.3 * norm(found)
 
 
 def _iterative(operator: Operator, rhs: Array, symmetric: bool, eps: float, budget: Any) -> Array:

@@ -46,7 +46,7 @@ def _verdict(task: Task, carry: Carry, budget: Array) -> Verdict:
     task, carry = lax.stop_gradient((task, carry._replace(history=None)))
     assert task.check is not None and carry.checks is not None
     problem, formulation, memory, at = task.problem, task.formulation, carry.checks, carry.current
-    order = 1 if formulation.stationary else 0
+    order = 1 if formulation.stationary or formulation.descends else 0
     oracle = Oracle(
         lambda x: formulation.evaluate(problem, x, order).bare(),
         formulation.cost(problem, order).evaluation,

@@ -165,8 +165,10 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
             guard=guard,
             symmetric=fixed.symmetric,
             diagonal=task.formulation.diagonal,
-            matrix_free=not (task.formulation.stationary or task.method.dense),
+            matrix_free=not (fixed.stationary or fixed.descends or task.method.dense),
             is_map=task.formulation.is_map,
+            band=problem.pattern
+            and (problem.pattern.normal_band if fixed.stationary else problem.pattern.band),
             eps=problem.eps,
         ).reshape(x.shape)
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._boundary.composite import Composite
 from .._boundary.lagrangian import Lagrangian, is_active, trace_lagrangian
 from .._boundary.layout import Layout
 from .._convergence.halting import Watched
@@ -122,7 +123,7 @@ def constrained_task(
         _refuse_huge_jacobian(method, m, layout)
     task = make_task(
         lagrangian, method, settings, inputs, layout,
-        eps=lagrangian.eps, describe=_WithConstraints(describe), max_steps=steps,
+        eps=lagrangian.eps, describe=Described(describe), max_steps=steps,
     )  # fmt: skip
     problem = ConstrainedProblem(
         **vars(task.problem),
@@ -175,6 +176,8 @@ def _with_checked_rounds(task: Task) -> Task:
 def without_constraints(outcome: Outcome, task: Task) -> tuple[Outcome, Task]:
     """As the objective alone would have them, for what reads a result or a covariance."""
     lagrangian, point = task.formulation, outcome.point
+    if isinstance(lagrangian, Composite):
+        return outcome, task.replace(formulation=lagrangian.objective)
     if not isinstance(lagrangian, Lagrangian):
         return outcome, task
     own = point.aux.objective
@@ -214,7 +217,9 @@ def result_of(describe: Describe, outcome: Outcome, task: Task) -> Result:
 
 
 @dataclasses.dataclass(frozen=True)
-class _WithConstraints:
+class Described:
+    """`result_of` with its first argument, in a form that compares equal."""
+
     describe: Describe
 
     def __call__(self, outcome: Outcome, task: Task) -> Result:

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._boundary.composite import Composite
 from .._boundary.derivatives import Derivative
 from .._boundary.layout import Layout
 from .._boundary.losses import curvatures
@@ -28,7 +29,14 @@ from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_re
 from .constrained import result_of, without_constraints
 from .constrained_errors import fit_covariance
 from .keywords import entry_point
-from .least_squares import jacobian_cutoff, read_loss, solve_squares, squares_result, squares_task
+from .least_squares import (
+    MOST_DENSE_ENTRIES,
+    jacobian_cutoff,
+    read_loss,
+    solve_squares,
+    squares_result,
+    squares_task,
+)
 from .pipeline import Inputs, MethodChoice, Schedule, Settings, gather, read_call
 from .scipy_calls import CURVE_FIT, default_start
 from .static_leaves import passes_static_leaves
@@ -50,6 +58,9 @@ def curve_fit(
     method: MethodChoice = None,
     bounds: Any = None,
     constraints: Any = None,
+    prox: Any = None,
+    fixed: Any = None,
+    jac_sparsity: Any = None,
     stop: Stop | None = None,
     key: Array | None = None,
     jac: Derivative = None,
@@ -83,6 +94,9 @@ def curve_fit(
         method: "lm" (the default), "gauss-newton", or a method object.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
         constraints: A `Constraint` or a list of them; or SciPy's.
+        prox: A non-smooth term or a set, from `jo.prox`, which the result includes.
+        fixed: Variables to hold at their start: names, or True and False shaped like it.
+        jac_sparsity: Where the Jacobian has entries: a sparse or Boolean matrix, or "auto".
         stop: Tolerances and budgets, in place of the defaults.
         key: A PRNG key, for random methods.
         jac: The model's Jacobian: a function called like it that returns a row for each point;
@@ -104,8 +118,9 @@ def curve_fit(
     if p0 is None:
         bounds, p0 = default_start(model, bounds)
     settings, inputs = gather(
-        p0, method=method, bounds=bounds, constraints=constraints, stop=stop, key=key,
-        has_aux=has_aux, history=history, callback=callback, progress=progress, schedule=schedule,
+        p0, method=method, bounds=bounds, constraints=constraints, prox=prox, fixed=fixed,
+        jac_sparsity=jac_sparsity, stop=stop, key=key, has_aux=has_aux, history=history,
+        callback=callback, progress=progress, schedule=schedule,
         name="p0", convention="sides",
     )  # fmt: skip
     data, scale = read_data(xdata, ydata, sigma, nan_policy), read_loss(loss, f_scale)
@@ -143,7 +158,7 @@ def _curve_fit(
     supplied = jac if callable(jac) else None
     task = squares_task(
         _residuals, (model, supplied, observed, settings.has_aux), _jacobian if supplied else jac,
-        loss, settings, scale, inputs, "p0", shares_args=False,
+        loss, settings, scale, inputs, "p0", shares_args=False, aliases=names,
     )  # fmt: skip
     return shared(_fit, names, loss, absolute_sigma)(task, observed._replace(x=None))
 
@@ -170,7 +185,7 @@ def _fit(
         spread = norm(outcome.point.value) / jnp.sqrt(jnp.maximum(dof, 1).astype(squares.dtype))
         cov = cov._replace(units=spread * cov.units, lost=cov.lost | (dof <= 0))
     loglik = None
-    if loss == "linear":
+    if loss == "linear" and not isinstance(task.formulation, Composite):
         misfit = squares if absolute_sigma else points * (1 + jnp.log(squares / points))
         log_spread = jnp.asarray(parts * observed.log_spread()).astype(squares.dtype)
         loglik = -(misfit + points * float(np.log(2 * np.pi))) / 2 - log_spread
@@ -186,6 +201,16 @@ def _unscaled_covariance(task: Task, outcome: Outcome) -> covariance.Covariance 
     assert isinstance(squares, SumOfSquares)
     residuals, jacobian = own.point.aux.residuals, own.point.aux.jacobian
     free = adjustable(problem)
+    if (
+        jacobian is None
+        and problem.pattern is not None
+        and problem.n * squares.rows.size <= MOST_DENSE_ENTRIES
+    ):
+        jacobian = (
+            squares.replace(dense=True)
+            .describe(lax.stop_gradient(problem), own.point.x, 1)
+            .aux.jacobian
+        )
     if jacobian is None or problem.n > MOST_PARAMETERS:
         return None
     if squares.scale is not None:

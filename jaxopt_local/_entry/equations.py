@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._boundary.derivatives import Derivative
-from .._boundary.layout import Layout
 from .._boundary.rectangular import RectangularEquations
 from .._boundary.residuals import Equations, trace_residuals
+from .._boundary.sharing import shared
 from .._boundary.staging import staged
 from .._convergence.root import RootCheck
 from .._engine.stop import Stop
@@ -34,15 +34,17 @@ from .pipeline import (
     Settings,
     choose_method,
     gather,
+    layout_of,
     make_result,
     make_task,
     read_call,
-    solve_task,
+    variables,
 )
 from .scipy_calls import FIXED_POINT, ROOT
+from .sparse import solve_with_pattern, with_pattern
 from .static_leaves import passes_static_leaves
 
-_LARGEST_FOR_DOGLEG = 2000
+_LARGEST_FOR_DOGLEG, _LARGEST_WITH_PATTERN = 2000, 200
 
 ROOT_FINDERS = Catalogue(
     door="root",
@@ -76,6 +78,8 @@ def root(
     *,
     method: MethodChoice = None,
     bounds: Any = None,
+    fixed: Any = None,
+    jac_sparsity: Any = None,
     stop: Stop | None = None,
     key: Array | None = None,
     jac: Derivative = None,
@@ -98,6 +102,8 @@ def root(
         method: A name or a method object. None picks "hybrid", or "newton-krylov" for a large
             square system.
         bounds: The box in which to look, in any form that `minimize` takes.
+        fixed: Variables to hold at their start: names, or True and False shaped like it.
+        jac_sparsity: Where the Jacobian has entries: a sparse or Boolean matrix, or "auto".
         stop: Tolerances and budgets. `gtol` is on the residual's largest entry, `ftol` on its norm.
         key: A PRNG key, for a random method of your own.
         jac: The Jacobian: a function like `fun`, "forward", "reverse" or "finite-difference".
@@ -116,7 +122,7 @@ def root(
     settings, inputs = gather(
         x0, method=method, bounds=bounds, stop=stop, key=key, has_aux=has_aux,
         history=history, callback=callback, progress=progress, schedule=schedule,
-        convention=None,
+        fixed=fixed, jac_sparsity=jac_sparsity, convention=None,
     )  # fmt: skip
     return staged(_solve_equations, (False, fun, args, jac, settings), inputs)
 
@@ -155,7 +161,7 @@ def _solve_equations(
     settings: Settings,
     inputs: Inputs,
 ) -> Result:
-    layout = Layout.of(inputs.x0, "x0")
+    layout = variables(settings, inputs)
     function, source, rows, eps = trace_residuals(
         fun, args, layout, layout.flatten(inputs.x0),
         jac=jac, has_aux=settings.has_aux, fixed_point=is_map,
@@ -164,9 +170,11 @@ def _solve_equations(
     if is_map:
         method = choose_method(FIXED_POINT_METHODS, settings, inputs, layout, "anderson")
     else:
-        default = "newton-krylov" if square and layout.size > _LARGEST_FOR_DOGLEG else "hybrid"
+        most = _LARGEST_FOR_DOGLEG if settings.sparsity is None else _LARGEST_WITH_PATTERN
+        default = "newton-krylov" if square and layout.size > most else "hybrid"
         method = choose_method(ROOT_FINDERS, settings, inputs, layout, default)
     equations = (Equations if square else RectangularEquations)(function, source, rows, eps, is_map)
+    equations = with_pattern(equations, settings, layout, layout.flatten(inputs.x0))
     dense = method.dense or not square or layout.size <= LARGEST_WITHOUT_KRYLOV
     check = RootCheck(method.safeguarded, dense, is_map)
     task = make_task(
@@ -176,11 +184,16 @@ def _solve_equations(
     if is_map and settings.method is inputs.method is None and layout.size > Anderson.memory:
         task = task.replace(opening=Contraction())
     problem = SystemProblem(**vars(task.problem), surplus=rows.size - layout.size)
-    return _result(solve_task(task.replace(problem=problem)), task)
+    return _result(
+        shared(solve_with_pattern)(
+            task.replace(problem=problem.replace(pattern=equations.jac.pattern))
+        ),
+        task,
+    )
 
 
 def _result(outcome: Outcome, task: Task) -> Result:
-    layout, equations = task.problem.layout, task.formulation
+    layout, equations = layout_of(task), task.formulation
     assert isinstance(equations, Equations)
     extras, jacobian = dict(outcome.extras), None
     if "jacobian_at" in extras:

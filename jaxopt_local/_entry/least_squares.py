@@ -23,6 +23,7 @@ from .._engine.task import Outcome, Task
 from .._methods.constrained.sqp import SQP
 from .._methods.least_squares.gauss_newton import GaussNewton
 from .._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
+from .._methods.least_squares.sparse import SparseLevenbergMarquardt
 from .._parts.linalg.qr import rank_cutoff
 from .._parts.problem import Problem
 from .._parts.protocol import Method, Point
@@ -39,11 +40,15 @@ from .pipeline import (
     Settings,
     choose_method,
     gather,
+    layout_of,
     make_result,
     make_task,
     read_call,
+    variables,
 )
+from .proximal import proximal_task
 from .scipy_calls import LEAST_SQUARES
+from .sparse import solve_with_pattern, with_pattern
 from .static_leaves import passes_static_leaves
 
 FITTERS = Catalogue(
@@ -55,7 +60,7 @@ FITTERS = Catalogue(
 
 # Beyond either of these, the default is not to form the Jacobian.
 _MOST_DENSE_VARIABLES = 1000
-_MOST_DENSE_ENTRIES = 2**26
+MOST_DENSE_ENTRIES = 2**26
 _LARGEST_JACOBIAN_BYTES = 2**31
 
 
@@ -71,6 +76,9 @@ def least_squares(
     method: MethodChoice = None,
     bounds: Any = None,
     constraints: Any = None,
+    prox: Any = None,
+    fixed: Any = None,
+    jac_sparsity: Any = None,
     stop: Stop | None = None,
     key: Array | None = None,
     jac: Derivative = None,
@@ -96,6 +104,9 @@ def least_squares(
         method: "lm" (the default), "gauss-newton", or a method object.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
         constraints: A `Constraint` or a list of them; or SciPy's.
+        prox: A non-smooth term or a set, from `jo.prox`, which the result includes.
+        fixed: Variables to hold at their start: names, or True and False shaped like it.
+        jac_sparsity: Where the Jacobian has entries: a sparse or Boolean matrix, or "auto".
         stop: Tolerances and budgets, in place of the defaults. Those on f are on the cost.
         key: A PRNG key, for random methods.
         jac: The Jacobian: a function like `fun` that returns a matrix or the blocks of
@@ -115,8 +126,9 @@ def least_squares(
     """
     args = read_call(fun, args)
     settings, inputs = gather(
-        x0, method=method, bounds=bounds, constraints=constraints, stop=stop, key=key,
-        has_aux=has_aux, history=history, callback=callback, progress=progress, schedule=schedule,
+        x0, method=method, bounds=bounds, constraints=constraints, prox=prox, fixed=fixed,
+        jac_sparsity=jac_sparsity, stop=stop, key=key, has_aux=has_aux, history=history,
+        callback=callback, progress=progress, schedule=schedule,
         convention="sides",
     )  # fmt: skip
     scale = read_loss(loss, f_scale)
@@ -148,28 +160,41 @@ def squares_task(
     inputs: Inputs,
     name: str = "x0",
     shares_args: bool = True,
+    aliases: tuple[str, ...] | None = None,
 ) -> Task:
     """The task of making the residuals `fun` small.
 
-    `name` is the start's, for errors. Constraints get `args` too if it `shares_args`.
+    `name` is the start's, and `aliases` name its entries. Constraints get `args` too if it
+    `shares_args`.
     """
-    layout = Layout.of(inputs.x0, name)
+    layout = variables(settings, inputs, name, aliases)
     constrained = is_constrained(settings, inputs)
-    method = (
-        LevenbergMarquardt()
-        if constrained
-        else choose_method(FITTERS, settings, inputs, layout, "lm")
-    )
+    method: Method = LevenbergMarquardt()
+    if not constrained and settings.prox is None:
+        method = choose_method(FITTERS, settings, inputs, layout, "lm")
     fields = trace_residuals(
         fun, args, layout, layout.flatten(inputs.x0), jac=jac, has_aux=settings.has_aux
     )
     scale = None if scale is None else jnp.asarray(scale).astype(layout.dtype)
     squares = SumOfSquares(*fields, loss=loss, scale=scale)
+    if settings.prox is not None:
+        return proximal_task(squares.replace(dense=False), settings, inputs, layout, squares_result)
+    squares = with_pattern(squares, settings, layout, layout.flatten(inputs.x0))
+    is_open = isinstance(method, LevenbergMarquardt) and method.matrix_free is not False
+    if (
+        squares.jac.pattern is not None
+        and is_open
+        and not constrained
+        and layout.size > LARGEST_DENSE
+    ):
+        method = SparseLevenbergMarquardt()
     method = _suited(method, squares, layout)
     squares = squares.replace(dense=not getattr(method, "matrix_free", False))
     _refuse_huge_jacobian(squares, method, layout)
 
     if constrained:
+        if settings.sparsity is not None:
+            raise ValueError("jac_sparsity does not combine with constraints. Leave it out.")
         given = args if shares_args else ()
         return constrained_task(squares, given, settings, inputs, layout, squares_result)
 
@@ -184,7 +209,9 @@ def squares_task(
         check=check,
         describe=squares_result,
     )
-    return task.replace(problem=task.problem.replace(m=squares.rows.size))
+    return task.replace(
+        problem=task.problem.replace(m=squares.rows.size, pattern=squares.jac.pattern)
+    )
 
 
 def _check(squares: SumOfSquares, method: Method, layout: Layout) -> MinimumCheck:
@@ -198,7 +225,7 @@ def solve_squares(task: Task) -> Outcome:
     Levenberg and Marquardt's method finds its way from a poor start far more often than Newton's.
     """
     if not isinstance(task.method, SQP) or task.stop.max_evals is not None:
-        return implicit.solve(task)
+        return solve_with_pattern(task)
     lagrangian: Any = task.formulation
     squares, given, layout = lagrangian.objective, task.problem, task.problem.layout
     method = _suited(LevenbergMarquardt(), squares, layout)
@@ -229,13 +256,14 @@ def _suited(method: Method, squares: SumOfSquares, layout: Layout) -> Method:
         method = method.replace(rcond=jnp.asarray(cutoff, layout.dtype))
     if isinstance(method, LevenbergMarquardt) and method.matrix_free is None:
         m, n = squares.rows.size, layout.size
-        large = min(m, n) > _MOST_DENSE_VARIABLES or m * n > _MOST_DENSE_ENTRIES
+        large = min(m, n) > _MOST_DENSE_VARIABLES or m * n > MOST_DENSE_ENTRIES
         method = method.replace(matrix_free=large and _has_products(squares))
     return method
 
 
 def _has_products(squares: SumOfSquares) -> bool:
-    return squares.jac.supplied is None and squares.jac.modes.reverse
+    source = squares.jac
+    return source.supplied is None and (source.modes.reverse or source.pattern is not None)
 
 
 def _refuse_huge_jacobian(squares: SumOfSquares, method: Method, layout: Layout) -> None:
@@ -257,7 +285,7 @@ def squares_result(outcome: Outcome, task: Task) -> Result:
     extras = outcome.extras | _first_order(task.problem, point)
     return make_result(
         outcome._replace(point=point._replace(aux=aux), extras=extras),
-        task.problem.layout,
+        layout_of(task),
         fun=squares.rows.unflatten(point.value if residuals is None else residuals),
         jac=point.aux.jacobian,
         cost=cost,

@@ -30,11 +30,14 @@ from .pipeline import (
     Settings,
     choose_method,
     gather,
+    layout_of,
     make_result,
     make_task,
     read_call,
     solve_task,
+    variables,
 )
+from .proximal import proximal_task
 from .scipy_calls import MINIMIZE
 from .static_leaves import passes_static_leaves
 
@@ -49,6 +52,8 @@ def minimize(
     method: MethodChoice = None,
     bounds: Any = None,
     constraints: Any = None,
+    prox: Any = None,
+    fixed: Any = None,
     stop: Stop | None = None,
     key: Array | None = None,
     jac: Derivative = None,
@@ -72,6 +77,8 @@ def minimize(
         method: A name or a method object. None picks BFGS, or L-BFGS for large problems.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
         constraints: A `Constraint` or a list of them; or SciPy's.
+        prox: A non-smooth term or a set, from `jo.prox`, which the result includes.
+        fixed: Variables to hold at their start: names, or True and False shaped like it.
         stop: Tolerances and budgets, in place of the defaults.
         key: A PRNG key, for random methods.
         jac: The gradient: a function like `fun`, "forward", "reverse" or "finite-difference".
@@ -89,13 +96,14 @@ def minimize(
     """
     args = read_call(fun, args)
     settings, inputs = gather(
-        x0, method=method, bounds=bounds, constraints=constraints, stop=stop, key=key,
-        has_aux=has_aux, history=history, callback=callback, progress=progress, schedule=schedule,
+        x0, method=method, bounds=bounds, constraints=constraints, prox=prox, fixed=fixed,
+        stop=stop, key=key, has_aux=has_aux, history=history,
+        callback=callback, progress=progress, schedule=schedule,
     )  # fmt: skip
     return staged(_optimise, (1, fun, args, jac, hess, settings), inputs)
 
 
-@entry_point(MINIMIZE, (*SHARED, "jac", "hess", "callback", "constraints"))
+@entry_point(MINIMIZE, (*SHARED, "jac", "hess", "callback", "constraints", "prox", "fixed"))
 @passes_static_leaves
 def maximize(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> Result:
     """Find a local maximum of `fun(x, *args)`. It takes the keywords of `minimize`.
@@ -131,7 +139,18 @@ def objective_task(
     inputs: Inputs,
 ) -> tuple[Task, Layout]:
     """The task of minimising `sign` times `fun`."""
-    layout = Layout.of(inputs.x0, "x0")
+    layout = variables(settings, inputs)
+    if settings.prox is not None:
+        objective = trace_objective(
+            fun,
+            args,
+            layout,
+            layout.flatten(inputs.x0),
+            sign=sign,
+            jac=jac,
+            has_aux=settings.has_aux,
+        )
+        return proximal_task(objective, settings, inputs, layout, DESCRIBE[sign]), layout
     if is_constrained(settings, inputs):
         objective = trace_objective(
             fun, args, layout, layout.flatten(inputs.x0),
@@ -177,7 +196,7 @@ def with_restarts(task: Task) -> Task:
 
 
 def _describe(sign: int, outcome: Outcome, task: Task) -> Result:
-    return objective_result(outcome, task.problem.layout, sign)
+    return objective_result(outcome, layout_of(task), sign)
 
 
 # By sign. Made once, so that equal tasks compare equal.

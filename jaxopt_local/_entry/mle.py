@@ -36,8 +36,11 @@ from .pipeline import (
     Settings,
     choose_method,
     gather,
+    layout_of,
     make_task,
     read_call,
+    solve_task,
+    variables,
 )
 from .scipy_calls import MLE
 from .static_leaves import passes_static_leaves
@@ -62,6 +65,8 @@ def mle(
     method: MethodChoice = None,
     bounds: Any = None,
     constraints: Any = None,
+    prox: Any = None,
+    fixed: Any = None,
     stop: Stop | None = None,
     key: Array | None = None,
     jac: Derivative = None,
@@ -87,6 +92,8 @@ def mle(
         method: "fisher-scoring", the default given `information`, or any method of `minimize`.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
         constraints: A `Constraint` or a list of them; or SciPy's.
+        prox: A non-smooth term or a set, from `jo.prox`, which the result includes.
+        fixed: Variables to hold at their start: names, or True and False shaped like it.
         stop: Tolerances and budgets, in place of the defaults.
         key: A PRNG key, for random methods.
         jac: The score: a function like `loglik`, "forward", "reverse" or "finite-difference".
@@ -111,8 +118,9 @@ def mle(
             f"{type(information).__name__}."
         )
     settings, inputs = gather(
-        x0, method=method, bounds=bounds, constraints=constraints, stop=stop, key=key,
-        has_aux=has_aux, history=history, callback=callback, progress=progress, schedule=schedule,
+        x0, method=method, bounds=bounds, constraints=constraints, prox=prox, fixed=fixed,
+        stop=stop, key=key, has_aux=has_aux, history=history,
+        callback=callback, progress=progress, schedule=schedule,
     )  # fmt: skip
     return staged(_mle, (loglik, args, information, jac, hess, settings), inputs)
 
@@ -126,7 +134,10 @@ def _mle(
     settings: Settings,
     inputs: Inputs,
 ) -> FitResult:
-    layout = Layout.of(inputs.x0, "x0")
+    layout = variables(settings, inputs)
+    if settings.prox is not None:
+        task, _ = objective_task(-1, loglik, args, jac, hess, settings, inputs)
+        return fit_result(DESCRIBE[-1](solve_task(task), task), task.problem, None, None)
     if is_constrained(settings, inputs):
         task, _ = objective_task(-1, loglik, args, jac, hess, settings, inputs)
         x0 = layout.flatten(inputs.x0)
@@ -167,7 +178,7 @@ def _mle(
 
 
 def _maximise(observed: bool, task: Task, informed: Objective) -> FitResult:
-    layout = task.problem.layout
+    layout = layout_of(task)
     # The observed information takes calls of its own, which the budget and the count include.
     cost = informed.cost(task.problem, 2)
     reserved = (cost.evaluation + layout.size * cost.product) * (layout.size <= MOST_PARAMETERS)

@@ -10,9 +10,12 @@ from jax import Array
 
 from .._boundary.bounds import Bounds, flat_box, read_bounds
 from .._boundary.constraints import Read, read_constraints
+from .._boundary.fixed import Fixed, read_fixed
 from .._boundary.layout import Layout, as_arrays
 from .._boundary.precision import refuse_lost_args
 from .._boundary.sharing import shared
+from .._boundary.sparsity import Sparsity, read_sparsity
+from .._boundary.terms import Terms, read_terms, refuse_coupled_bounds
 from .._boundary.two_by_two import Convention
 from .._convergence.check import Check
 from .._convergence.halting import Watched
@@ -49,6 +52,9 @@ class Settings(NamedTuple):
     schedule: Schedule
     callback: Callback | None
     constraints: tuple[Read, ...]
+    prox: Terms | None
+    fixed: Fixed | None
+    sparsity: Sparsity | None
 
 
 class Inputs(NamedTuple):
@@ -74,6 +80,9 @@ def gather(
     schedule: Schedule = "auto",
     callback: Callable[..., Any] | None = None,
     constraints: Any = None,
+    prox: Any = None,
+    fixed: Any = None,
+    jac_sparsity: Any = None,
     name: str = "x0",
     convention: Convention = "pairs",
 ) -> tuple[Settings, Inputs]:
@@ -96,8 +105,13 @@ def gather(
         schedule,
         None if callback is None else Callback(callback),
         read_constraints(constraints),
+        read_terms(prox),
+        read_fixed(fixed),
+        read_sparsity(jac_sparsity),
     )
     box = read_bounds(bounds, x0, convention)
+    if settings.prox is not None and box is not None:
+        refuse_coupled_bounds(settings.prox, box, x0)
     inputs = Inputs(x0, box, stop, read_key(key), method if is_object else None)
     return settings, inputs
 
@@ -123,6 +137,19 @@ def read_key(key: Any) -> Array | None:
     if dtype == np.uint32 and shape == (2,):
         return jax.random.wrap_key_data(key)
     raise TypeError(f"key must be one JAX PRNG key, such as jax.random.key(0), not {key!r}.")
+
+
+def variables(
+    settings: Settings, inputs: Inputs, name: str = "x0", aliases: tuple[str, ...] | None = None
+) -> Layout:
+    """The layout of the start without its fixed entries. `aliases` are further names for those."""
+    layout = Layout.of(inputs.x0, name)
+    return layout if settings.fixed is None else settings.fixed.applied(layout, inputs.x0, aliases)
+
+
+def layout_of(task: Task) -> Layout:
+    """The layout that gives back the user's x, fixed entries included."""
+    return task.problem.layout._replace(held=task.problem.held)
 
 
 def choose_method(
@@ -167,7 +194,9 @@ def make_task(
     x0 = layout.flatten(inputs.x0)
     x0 = x0 if box is None else box.project(x0)
     key = inputs.key if method.random else None
-    problem = Problem(x0, box, key, eps, not has_tolerances(stop), layout)
+    problem = Problem(
+        x0, box, key, eps, not has_tolerances(stop), layout._replace(held=None), held=layout.held
+    )
     if (
         check is not None
         and not (method.order or method._halts)

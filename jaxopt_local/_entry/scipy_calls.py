@@ -75,7 +75,7 @@ def _minimize(call: Call) -> Finish:
     if tol is None and not isinstance(options, dict):
         return take_options(call, LIMITS)
     given = call.get("method") or "bfgs"
-    if is_for_constraints(given):
+    if is_for_constraints(given) or call.get("prox") is not None:
         set_limit(call, "gtol" if getattr(given, "method", None) is None else "xtol", tol, "tol")
         return take_options(call, LIMITS)
     method = MINIMISERS.choose(given)

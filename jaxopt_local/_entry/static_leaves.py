@@ -63,8 +63,8 @@ def passes_static_leaves(entry: Entry) -> Entry:
             name: adapted(option, statics) if name in _FUNCTIONS and callable(option) else option
             for name, option in given.kwargs.items()
         }
-        if "bounds" in keywords:
-            keywords["bounds"] = _stripped(keywords["bounds"], x0, statics)
+        for name in keywords.keys() & {"bounds", "fixed", "prox"}:
+            keywords[name] = _stripped(keywords[name], x0, statics)
         if "constraints" in keywords:
             keywords["constraints"] = [
                 one._replace(
@@ -133,7 +133,13 @@ def _stripped(tree: PyTree, x: PyTree, statics: PyTree) -> PyTree:
     structure: Any = jax.tree.structure(x)
 
     def is_like_x(node: Any) -> bool:
-        return type(node) is type(x) and jax.tree.structure(node) == structure
+        if type(node) is not type(x):
+            return False
+        try:
+            structure.flatten_up_to(node)
+        except ValueError:
+            return False
+        return True
 
     def strip(node: Any) -> Any:
         return _weights(node, statics) if is_like_x(node) else node

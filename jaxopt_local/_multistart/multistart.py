@@ -11,8 +11,11 @@ from jax.sharding import Mesh
 
 from .._boundary.bounds import Bounds, read_bounds
 from .._boundary.constraints import read_constraints
+from .._boundary.fixed import read_fixed
 from .._boundary.layout import as_arrays
+from .._boundary.sparsity import read_sparsity
 from .._boundary.staging import staged
+from .._boundary.terms import read_terms
 from .._entry.keywords import bounds_convention, refuse_unknown_to
 from .._entry.minimize import minimize
 from .._entry.pipeline import MethodChoice, read_call, read_key
@@ -23,6 +26,13 @@ from .devices import on_mesh
 from .runs import Data, Plan, run_range, winner
 from .starts import SAMPLERS
 
+# These options must not be taken for traced arrays, or hide their functions.
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "constraints": read_constraints,
+    "prox": read_terms,
+    "fixed": read_fixed,
+    "jac_sparsity": read_sparsity,
+}
 # Indices are int32, with room for the filling of a last block.
 _MOST_STARTS = 2**30
 
@@ -98,8 +108,7 @@ def multistart(
         one = jax.tree.map(lambda stack: np.broadcast_to(0, stack.shape[1:]), starts)
         bounds = read_bounds(bounds, one, convention)
 
-    if "constraints" in options:
-        options["constraints"] = read_constraints(options["constraints"])
+    options |= {name: read(options[name]) for name, read in _READERS.items() if name in options}
     traced = {name: option for name, option in options.items() if isinstance(option, Struct)}
     others = {name: option for name, option in options.items() if name not in traced}
     plan = Plan(

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .box import Box
+from .linalg.pattern import Pattern
+from .linalg.sparse import Sparse
 from .vectors import largest, ratio
 
 Function = Callable[[Array], Array]
@@ -31,6 +33,23 @@ def forward_jacobian(
     """First-order differences in n calls; the last axis is x's."""
     offsets = increments if box is None else _towards_room(x, jnp.abs(increments), box)
     return jnp.moveaxis(_secants(function, x, value, offsets[None], box)[1][0], 0, -1)
+
+
+def sparse_jacobian(
+    function: Function, x: Array, increments: Array, box: Box | None, pattern: Pattern
+) -> Sparse:
+    """Central differences in two calls for each colour; of first order next to a bound."""
+    ends = jnp.stack([x + increments, x - increments])
+    ends = ends if box is None else box.project(ends)
+
+    def change(colour: Array) -> Array:
+        ahead, behind = lax.map(
+            lambda end: function(jnp.where(pattern.colours == colour, end, x)), ends
+        )
+        return ahead - behind
+
+    sums = lax.map(change, jnp.arange(pattern.colour_count, dtype=jnp.int32))
+    return Sparse.of(pattern, sums).scaled(ratio(1, ends[0] - ends[1]))
 
 
 def directional(

@@ -29,6 +29,8 @@ class Problem(Struct):
         layout: Has `flatten` and `unflatten`, between the flat vector and the user's pytree.
         m: The number of residuals, for least squares.
         trivial_cost: For a curve fit, the cost of the best constant.
+        held: The leaves with fixed variables, for which `layout` fills in zeros.
+        pattern: Where the Jacobian has entries, if the user has said.
     """
 
     x0: Array
@@ -39,6 +41,8 @@ class Problem(Struct):
     layout: Any = static(default=None)
     m: int | None = None
     trivial_cost: Array | None = dataclasses.field(default=None, kw_only=True)
+    held: Any = dataclasses.field(default=None, kw_only=True)
+    pattern: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     @property
     def n(self) -> int:

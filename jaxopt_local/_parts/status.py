@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     UNRESOLVED = 14
     STOPPED = 15
     INFEASIBLE = 16
+    BAD_SPARSITY = 17
     RUNNING = -1
 
     @property
@@ -52,7 +53,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Stalled at a point that could not be shown to be a solution. A kink, as of abs or max, "
-        "needs smoothing, or a proximal or derivative-free method. A plateau needs a start nearer "
+        "needs prox=, smoothing or a derivative-free method. A plateau needs a start nearer "
         "the data. Check any jac."
     ),
     Status.NON_FINITE: (
@@ -94,6 +95,10 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "No point that meets the constraints was found, and x is the least violating one seen. "
         "Check their ends and the bounds, or try other starts."
+    ),
+    Status.BAD_SPARSITY: (
+        "The Jacobian has an entry that jac_sparsity leaves out. Correct the pattern, whose rows "
+        "and columns follow the flattened residuals and x."
     ),
     Status.RUNNING: "Still running.",
 }

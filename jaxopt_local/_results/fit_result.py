@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._parts.linalg.covariance import Covariance
@@ -23,8 +24,8 @@ class FitResult(Result):
         cov: The covariance of the estimates. Rows follow `jax.tree.leaves(x)`, so a dict's keys
             are in sorted order; each leaf is ravelled, and a complex one gives its real parts and
             then its imaginary parts. The row of a parameter that the data do not determine is
-            infinite; that of one fixed by equal bounds is zero. Other bounds are not allowed for.
-            None for a matrix-free fit, or beyond 4,096 parameters.
+            infinite; that of a fixed one is zero. Other bounds are not allowed for.
+            None for a matrix-free fit or one with `prox`, or beyond 4,096 parameters.
         stderr: The standard errors, shaped like `x`.
         loglik: The log-likelihood; for `curve_fit`, that of Gaussian errors. None with a robust
             loss.
@@ -85,6 +86,13 @@ def fit_result(
     if problem.box is not None:
         x = problem.layout.flatten(result.x)
         held = jnp.sum(jnp.stack(problem.box) == x[None, :], axis=0, dtype=jnp.int32)
+    if problem.layout.picks is not None:
+        places, size = problem.layout.free_places, problem.layout.whole.size
+        held = jnp.full(size, 2, jnp.int32).at[places].set(0 if held is None else held)
+        if cov is not None and size <= MOST_PARAMETERS:
+            cov = jnp.zeros((size, size), cov.dtype).at[np.ix_(places, places)].set(cov)
+        else:
+            cov = None
     aic = None if loglik is None else 2 * (rank(problem, covariance).astype(loglik.dtype) - loglik)
     return FitResult(
         **vars(result), cov=cov, stderr=stderr, loglik=loglik, aic=aic, _held=held, **fields

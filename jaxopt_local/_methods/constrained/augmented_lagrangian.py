@@ -136,6 +136,9 @@ class AugmentedLagrangian(Constrained):
 
         lags = _FACTOR * errors / scales.rows > largest(old.errors / scales.rows)
         raised = jnp.where(keeps, jnp.where(lags, _FACTOR, 1) * penalties, _FACTOR**2 * penalties)
+        # The last rounds at an infeasible problem weigh its rows in the user's own units.
+        evens = (record.idle > 1) & (record.violation > 0)
+        raised = jnp.where(evens, _FACTOR * largest(raised), raised)
         first = _first_penalties(problem, at, scales)
         weights = state.weights._replace(
             multipliers=jnp.where(keeps, at.aux.multipliers, multipliers),

@@ -18,6 +18,7 @@ from ..._parts.equation_scales import (
     row_weights,
 )
 from ..._parts.linalg.residual_minimisers import solve_matrix_free
+from ..._parts.linalg.sparse import approximate_inverse
 from ..._parts.problem import Problem
 from ..._parts.protocol import Point
 from ..._parts.struct import require
@@ -89,7 +90,16 @@ class NewtonKrylov(LinearisedRootFinder):
         )
         units = own_units(problem, size)
 
+        inverse, spent = None, ROW_PROBES
+        if problem.pattern is not None and self.preconditioner is None:
+            inverse, products = approximate_inverse(
+                problem.pattern, lambda v: weights * point.linear.matvec(units * v), point.x
+            )
+            spent += products
+
         def step_for(v: Array) -> Array:
+            if inverse is not None:
+                return units * inverse(v)
             if self.preconditioner is None:
                 return units * v
             return problem.layout.flatten(
@@ -102,7 +112,7 @@ class NewtonKrylov(LinearisedRootFinder):
             lambda v: weights * point.linear.matvec(step_for(v)),
             -weights * value,
             rtol,
-            self.max_products(problem.n) - ROW_PROBES,
+            self.max_products(problem.n) - spent,
             restart=self.restart,
         )
         newton = step_for(solution.x)
@@ -125,7 +135,7 @@ class NewtonKrylov(LinearisedRootFinder):
             exact=jnp.asarray(True),
             memory=_Memory(remaining, jnp.where(usable, -left, value), seen),
         )
-        return model, solution.products + ROW_PROBES
+        return model, solution.products + spent
 
     def move(self, model: Model, radius: Array) -> Array:
         return jnp.minimum(ratio(radius, norm(model.units * model.newton)), 1) * model.newton

@@ -1,0 +1,153 @@
+"""Levenberg-Marquardt for a Jacobian with a known pattern."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._parts import control
+from ..._parts.linalg.sparse import Operator, Sparse, compressed
+from ..._parts.problem import Problem
+from ..._parts.protocol import Method, Point, Step
+from ..._parts.status import Status, first_of
+from ..._parts.vectors import dot, norm, ratio
+
+_FIRST_DAMPING, _ACCEPTABLE = 1e-4, 1e-4
+# Conjugate gradients stop once an iteration, times their count, adds this share to the gain, as in
+# Nash and Sofer's rule. A step on which the verdict rests must be more exact.
+_TRUNCATION, _DECISIVE = 0.03, 1e-3
+_MOST_ITERATIONS = 2000
+
+
+class _State(NamedTuple):
+    entries: list[Array]  # Of J at the iterate, with columns of length one at most.
+    lengths: Array  # The greatest that each column has had.
+    units: Array
+    damping: Array
+    growth: Array
+    gain: Array  # What the model predicts for the trial.
+    final: Array  # Whether that is within rounding.
+
+
+class SparseLevenbergMarquardt(Method):
+    """Minimise ‖r + Jp‖² + λ‖Dp‖² by preconditioned conjugate gradients. λ follows Nielsen."""
+
+    solves: ClassVar[tuple[str, ...]] = ("least_squares",)
+    safeguarded: ClassVar[bool] = True
+    matrix_free: ClassVar[bool] = True
+    _halts: ClassVar[bool] = True
+
+    def default_max_steps(self, n: int) -> int:
+        return 5000
+
+    def init(self, problem: Problem) -> Step:
+        zero, zeros = jnp.zeros((), problem.dtype), jnp.zeros_like(problem.x0)
+        entries = [
+            jnp.zeros((len(b.rows), b.columns.shape[1]), zero.dtype) for b in problem.pattern.blocks
+        ]
+        return Step(
+            _State(entries, zeros, zeros, zero + _FIRST_DAMPING, zero + 2, zero, zero > 0),
+            problem.x0,
+        )
+
+    def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
+        fresh, finite, eps = ~jnp.isfinite(current.f), jnp.isfinite(point.f), problem.eps
+        fall = dot(current.value - point.value, current.value + point.value) / 2
+        drowned = state.final & (fall >= -_rounding(problem, state, current))
+        quality = jnp.where(drowned, 1, ratio(fall, state.gain))
+        accepted = finite & (fresh | ((quality > _ACCEPTABLE) & (state.gain >= 0)))
+        factor = jnp.where(accepted, jnp.maximum(1 - (2 * quality - 1) ** 3, 0.1), state.growth)
+        # A model that is all but exact needs no damping, however ill-conditioned it is.
+        factor = jnp.where(
+            accepted, jnp.minimum(factor, jnp.maximum(10 * jnp.abs(1 - quality), 1e-3)), factor
+        )
+        state = state._replace(
+            damping=jnp.where(
+                fresh,
+                jnp.minimum(state.damping, _FIRST_DAMPING),
+                jnp.maximum(factor * state.damping, 4 * eps),
+            ),
+            growth=jnp.where(accepted, 2, 2 * state.growth),
+        )
+        state = control.rarely(accepted, lambda: _linearised(problem, state, point), state)
+        at = control.select(accepted, point.bare(), current)
+
+        matrix, noise = Sparse(problem.pattern, state.entries), _rounding(problem, state, at)
+        gradient = state.units * at.grad
+        scaled, solved = _conjugate_gradients(
+            lambda v: matrix.rmatvec(matrix.matvec(v)) + state.damping * v,
+            matrix.normal_inverse(state.damping + 4 * eps), -gradient, noise,
+        )  # fmt: skip
+        trial = problem.project(at.x + state.units * scaled)
+        taken = ratio(trial - at.x, state.units)
+        image = matrix.matvec(taken)
+        gain = -dot(gradient, taken) - dot(image, image) / 2
+
+        # Gauss and Newton's own step is a check in itself, unless damping has held it back.
+        whole = solved & (state.damping * dot(scaled, scaled) <= dot(image, image))
+        short = norm(scaled) <= eps**0.3 * norm(state.lengths * at.x)
+        final = jnp.abs(gain) <= noise
+        certain = accepted & drowned & final & whole & short & problem.default_stop
+        status = first_of((~jnp.isfinite(at.f), Status.NON_FINITE), (certain, Status.CONVERGED))
+        halted = (
+            (final & state.final & ~fresh) | jnp.all(trial == at.x) | ~(state.damping < 1 / eps)
+        )
+        return Step(
+            state._replace(gain=gain, final=final),
+            jnp.where(jnp.isfinite(trial), trial, at.x),
+            accepted,
+            status=status,
+            halted=halted,
+        )
+
+
+def _rounding(problem: Problem, state: _State, at: Point) -> Array:
+    """In the cost: its own, and that which the rounding of x leaves in the residuals."""
+    terms = problem.eps * norm(state.lengths * at.x)
+    return 4 * (problem.eps * at.f + terms * (terms + jnp.sqrt(at.f / at.value.size)))
+
+
+def _linearised(problem: Problem, state: _State, point: Point) -> _State:
+    sums = compressed(problem.pattern, point.linear.matvec, point.x)
+    matrix = Sparse.of(problem.pattern, jnp.where(jnp.isfinite(sums), sums, 0))
+    lengths = jnp.maximum(state.lengths / 2, matrix.column_lengths())
+    units = jnp.where(problem.free(point.x, point.grad), ratio(1, lengths), 0)
+    return state._replace(entries=matrix.scaled(units).entries, lengths=lengths, units=units)
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    size: Array
+    gain: Array
+    trips: Array
+    solved: Array
+
+
+def _conjugate_gradients(
+    product: Operator, precondition: Operator, rhs: Array, noise: Array
+) -> tuple[Array, Array]:
+    def iterate(at: _Iterate) -> _Iterate:
+        aim = precondition(at.residual)
+        size = dot(at.residual, aim)
+        direction = aim + ratio(size, at.size) * at.direction
+        image = product(direction)
+        length = ratio(size, dot(direction, image))
+        added, trips = length * size / 2, at.trips + 1
+        gain = at.gain + added
+        solved = ~(trips * added > jnp.where(gain > noise, _TRUNCATION, _DECISIVE) * gain)
+        return _Iterate(
+            at.x + length * direction,
+            at.residual - length * image,
+            direction,
+            size,
+            gain,
+            trips,
+            solved,
+        )
+
+    zero: Any = jnp.zeros_like(noise)
+    first = _Iterate(0 * rhs, rhs, 0 * rhs, zero, zero, zero, zero > 0)
+    last = control.while_loop(lambda at: ~at.solved & (at.trips < _MOST_ITERATIONS), iterate, first)
+    return last.x, last.solved

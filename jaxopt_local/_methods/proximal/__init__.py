@@ -1,0 +1,1 @@
+"""Methods for a smooth function with a non-smooth term."""
