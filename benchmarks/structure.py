@@ -54,29 +54,29 @@ def proximal(seed: int = 1) -> Table:
     rows = []
     for name, fun, x0, term, (operator, parameter) in composite_problems(seed):
 
-        def ours(method: str, x0: Any, fun: Any = fun, term: Any = term) -> Any:
-            return jo.minimize(fun, x0, prox=term, method=method).x
+        def ours(x0: Any, gtol: Any, fun: Any = fun, term: Any = term) -> Any:
+            return jo.minimize(fun, x0, prox=term, stop=jo.Stop(gtol=gtol)).x
 
         def theirs(x0: Any, tol: Any, fun: Any = fun, how: Any = (operator, parameter)) -> Any:
             return jaxopt.ProximalGradient(fun, how[0], tol=tol, maxiter=20_000).run(x0, how[1])[0]
 
-        entrants = {m: jitted(functools.partial(ours, m), x0) for m in ("spectral", "fista")}
-        least = fun(x := entrants["spectral"].call()) + term.value(x)
-        peer = jax.jit(theirs)
-        for tol in 10.0 ** -np.arange(3, 13):
-            if fun(x := peer(x0, tol)) + term.value(x) <= least * (1 + _GAP):
-                break
-        times = race(entrants | {"JAXopt": eager(functools.partial(peer, x0, tol))}, 0.5)
-        runs = [1e3 * timing.run for timing in times.values()]
-        rows.append([name, *runs, runs[2] / runs[0]])
+        entrants = {"default": jitted(ours, x0, None)}
+        least = fun(x := entrants["default"].call()) + term.value(x)
+        for solve in map(jax.jit, (ours, theirs)):
+            for tol in 10.0 ** -np.arange(3, 13):
+                if fun(x := solve(x0, tol)) + term.value(x) <= least * (1 + _GAP):
+                    break
+            entrants[solve.__name__] = eager(functools.partial(solve, x0, tol))
+        runs = [1e3 * timing.run for timing in race(entrants, 0.5).values()]
+        rows.append([name, *runs, runs[2] / runs[0], runs[2] / runs[1]])
     return Table(
         "Non-smooth terms",
-        "Milliseconds, warm, with 200 to 1,000 variables. Ours run to their default end. JAXopt's "
-        "accelerated `ProximalGradient` gets the loosest tolerance that brings it within "
-        f"{_GAP:g} of our value.",
-        ["Problem", "`spectral`, the default", "`fista`", "JAXopt", "Speed-up"],
+        "Milliseconds, warm, with 200 to 1,000 variables. By default ours goes on to rounding, and "
+        "checks its answer. With `gtol`, it and JAXopt's accelerated `ProximalGradient` each get "
+        f"the loosest power of ten that brings them within {_GAP:g} of that value.",
+        ["Problem", "Ours, default", "With `gtol`", "JAXopt", "Default speed-up", "Equal accuracy"],
         rows,
-        ["Speed-up"],
+        ["Equal accuracy"],
     )
 
 

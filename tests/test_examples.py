@@ -6,11 +6,13 @@ import pytest
 import scipy.optimize
 import scipy.stats
 from numpy.testing import assert_allclose
+from sklearn import linear_model
 
 from examples import (
     beam_design,
     gallery,
     implied_volatility,
+    lasso_path,
     learn_controller,
     lennard_jones,
     new_method,
@@ -41,6 +43,13 @@ def test_the_controller_learns_the_weights_of_its_teacher():
 
 def test_the_beam_has_the_published_cost():
     assert beam_design.main() == pytest.approx(1.724852, rel=1e-4)
+
+
+def test_the_tuned_lasso_is_as_good_as_the_best_on_scikit_learns_path():
+    (a, y), (b, z) = lasso_path.TRAINING, lasso_path.VALIDATION
+    fits = (linear_model.Lasso(weight).fit(a, y) for weight in np.geomspace(0.01, 1, 40))
+    best = min(np.mean((fit.predict(b) - z) ** 2) / 2 for fit in fits)
+    assert lasso_path.main() == pytest.approx(best, rel=0.01)
 
 
 def test_lennard_jones():

@@ -28,7 +28,7 @@ Product = Callable[[Array], Array]
 
 _POWER_STEPS = 4
 # Products for Newton's step: so many more after each refusal, up to a limit.
-_MORE_PRODUCTS, _MOST_PRODUCTS, _SADDLE_PRODUCTS = 50, 1000, 20
+_MORE_PRODUCTS, _MOST_PRODUCTS, _SADDLE_PRODUCTS = 50, 1000, 10
 # Newton's step is tried at so many lengths. Then comes a direction without curvature, each way.
 _LENGTHS, _SHORTER = 8, 4
 _SADDLE_DISTANCE = 0.03
@@ -93,7 +93,7 @@ class ProximalCheck(Check):
         )
         sides = jnp.stack([rhs, slope(roots * irregular(at.x)) / roots])
         solves = lax.map(
-            lambda job: conjugate_gradient(reduced, job[0], eps**0.4, job[1]), (sides, budgets)
+            lambda job: conjugate_gradient(reduced, job[0], eps**0.25, job[1]), (sides, budgets)
         )
         newton = slope(roots * solves.x[0]) - residual
         slow = slope(

@@ -209,9 +209,10 @@ def squares_task(
         check=check,
         describe=squares_result,
     )
-    return task.replace(
-        problem=task.problem.replace(m=squares.rows.size, pattern=squares.jac.pattern)
+    problem = task.problem.replace(
+        m=squares.rows.size, exact_jacobian=squares.jac.is_autodiff, pattern=squares.jac.pattern
     )
+    return task.replace(problem=problem)
 
 
 def _check(squares: SumOfSquares, method: Method, layout: Layout) -> MinimumCheck:

@@ -26,7 +26,7 @@ PROXIMAL = Catalogue(
     door=Proximal.solves[0],
     methods={"spectral": SpectralProximal, "fista": FISTA},
     aliases={"proximal-gradient": "fista", "sparsa": "spectral"},
-    large="spectral",
+    large="fista",
 )
 
 
@@ -49,13 +49,16 @@ def proximal_task(
         isinstance(given, Method) and not isinstance(given, Proximal)
     ):
         raise ValueError(f"method {given!r} cannot honour prox. Leave method out, or use 'fista'.")
-    method = choose_method(PROXIMAL, settings, inputs, layout, "spectral")
+    method = choose_method(PROXIMAL, settings, inputs, layout, "fista")
     task = make_task(
         objective, method, settings, inputs, layout,
         eps=objective.eps, check=ProximalCheck(True), describe=Described(describe),
     )  # fmt: skip
     term = trace_term(settings.prox, layout, task.problem.x0, task.problem.box)
     fixed, x0 = lax.stop_gradient((term, task.problem.x0))
+    if given is None:
+        # Spectral steps are the faster while a problem is easy, and momentum the surer after that.
+        task = task.replace(opening=SpectralProximal())
     # With no step a term leaves x alone, and a set takes it in.
     problem = ProximalProblem(**vars(task.problem), term=fixed)
     problem = problem.replace(x0=fixed.prox(x0, jnp.zeros_like(x0)))

@@ -30,6 +30,7 @@ class Problem(Struct):
         m: The number of residuals, for least squares.
         trivial_cost: For a curve fit, the cost of the best constant.
         held: The leaves with fixed variables, for which `layout` fills in zeros.
+        exact_jacobian: For a fit, whether that comes from autodiff, and so cannot be wrong.
         pattern: Where the Jacobian has entries, if the user has said.
     """
 
@@ -42,6 +43,7 @@ class Problem(Struct):
     m: int | None = None
     trivial_cost: Array | None = dataclasses.field(default=None, kw_only=True)
     held: Any = dataclasses.field(default=None, kw_only=True)
+    exact_jacobian: bool = dataclasses.field(default=False, kw_only=True)
     pattern: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
 
     @property

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._parts.problem import Problem
 from ..._parts.protocol import Point
-from ..._parts.vectors import largest
+from ..._parts.vectors import largest, norm
 from .proposal import Proposal
 from .scales import Scales
 
@@ -47,6 +47,16 @@ def is_close(problem: Problem, scales: Scales, x: Array, proposal: Proposal) -> 
     """Whether the Gauss-Newton step leaves half the digits of x alone."""
     sizes = jnp.maximum(jnp.abs(x), jnp.minimum(scales.origin, 1))
     return jnp.all(jnp.abs(proposal.newton) <= problem.eps**0.5 * sizes)
+
+
+def is_own_check(problem: Problem, x: Array, step: Array) -> Array:
+    """Whether a whole Gauss-Newton step that gains nothing, as the last did, shows a minimum.
+
+    A check from products would only find that step again. On a tail it would not be short.
+    Both vectors are in units of the Jacobian's columns.
+    """
+    short = norm(step) <= problem.eps**0.3 * norm(x)
+    return short & problem.default_stop & problem.exact_jacobian
 
 
 def is_stale(progress: Progress) -> Array:

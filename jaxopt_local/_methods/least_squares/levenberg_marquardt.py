@@ -163,7 +163,21 @@ class LevenbergMarquardt(Method):
         spent &= local.model.reducible() <= scales.noise
         halted = still | (poor & (collapsed | spent)) | halting.is_stale(local.progress)
         given_up = after.attempt.is_spent() & self._has_attempts()
-        status = first_of((~jnp.isfinite(at.f) & ~given_up, Status.NON_FINITE))
+        certain: Any = False
+        if self.matrix_free:
+            least = 2 * (problem.eps + scales.noise**2)
+            certain = (
+                accepted
+                & ~fresh
+                & proposal.full
+                & (jnp.maximum(state.gain, proposal.gain) <= least)
+            )
+            certain &= halting.is_own_check(
+                problem, scales.columns * at.x, scales.columns * proposal.step
+            )
+        status = first_of(
+            (~jnp.isfinite(at.f) & ~given_up, Status.NON_FINITE), (certain, Status.CONVERGED)
+        )
         return Step(after, trial, accepted, status=status, halted=halted | given_up)
 
     def _cutoff(self, problem: Problem) -> Any:

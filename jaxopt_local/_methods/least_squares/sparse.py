@@ -11,6 +11,7 @@ from ..._parts.problem import Problem
 from ..._parts.protocol import Method, Point, Step
 from ..._parts.status import Status, first_of
 from ..._parts.vectors import dot, norm, ratio
+from .halting import is_own_check
 
 _FIRST_DAMPING, _ACCEPTABLE = 1e-4, 1e-4
 # Conjugate gradients stop once an iteration, times their count, adds this share to the gain, as in
@@ -83,11 +84,10 @@ class SparseLevenbergMarquardt(Method):
         image = matrix.matvec(taken)
         gain = -dot(gradient, taken) - dot(image, image) / 2
 
-        # Gauss and Newton's own step is a check in itself, unless damping has held it back.
         whole = solved & (state.damping * dot(scaled, scaled) <= dot(image, image))
-        short = norm(scaled) <= eps**0.3 * norm(state.lengths * at.x)
         final = jnp.abs(gain) <= noise
-        certain = accepted & drowned & final & whole & short & problem.default_stop
+        certain = accepted & drowned & final & whole
+        certain &= is_own_check(problem, state.lengths * at.x, scaled)
         status = first_of((~jnp.isfinite(at.f), Status.NON_FINITE), (certain, Status.CONVERGED))
         halted = (
             (final & state.final & ~fresh) | jnp.all(trial == at.x) | ~(state.damping < 1 / eps)

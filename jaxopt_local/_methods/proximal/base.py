@@ -9,9 +9,9 @@ from ..._convergence.proximal import rounding
 from ..._parts.protocol import Curvature, Method, Point, Step
 from ..._parts.proximal import ProximalProblem
 from ..._parts.status import Status, first_of
-from ..._parts.vectors import dot
+from ..._parts.vectors import dot, largest, ratio
 
-# The check is first called after so many evaluations, and then after half as many again each time.
+# The check is called again after so many evaluations, and half as many more each time.
 _FIRST_INTERVAL, _LONGEST_INTERVAL = 40, 2000
 
 
@@ -37,6 +37,8 @@ class Proximal(Method):
     solves: ClassVar[tuple[str, ...]] = ("problems with prox",)
     safeguarded: ClassVar[bool] = True
     _halts: ClassVar[bool] = True
+    # The evaluations before the first check, which measures the metric.
+    _first_check: ClassVar[int] = 0
 
     def begin(self, problem: ProximalProblem) -> Any:
         raise NotImplementedError
@@ -48,13 +50,14 @@ class Proximal(Method):
         raise NotImplementedError
 
     def init(self, problem: Any) -> Step:
-        # It halts at once, so that the check measures the metric.
-        state = _State(
-            self.begin(problem), jnp.ones_like(problem.x0), jnp.int32(0), jnp.int32(_FIRST_INTERVAL)
-        )
+        countdown, interval = jnp.int32(self._first_check), jnp.int32(_FIRST_INTERVAL)
+        state = _State(self.begin(problem), jnp.zeros_like(problem.x0), countdown, interval)
         return Step(state, problem.x0)
 
     def step(self, problem: Any, state: _State, current: Point, point: Point) -> Step:
+        # Until the check has measured them, the steps move x by its likely size.
+        guess = ratio(largest(problem.typical()), largest(point.grad), 1)
+        state = state._replace(steps=jnp.where(state.steps > 0, state.steps, guess))
         move = self.move(problem, state.own, state.steps, current, point)
         lost = ~jnp.isfinite(current.f) & ~jnp.isfinite(point.f)
         share = 1 if problem.default_stop else problem.eps

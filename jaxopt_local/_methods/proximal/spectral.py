@@ -1,6 +1,6 @@
 """Proximal gradient steps of spectral length."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,6 +30,9 @@ class SpectralProximal(Proximal):
 
     Reference: Wright, Nowak and Figueiredo, IEEE Transactions on Signal Processing 57 (2009).
     """
+
+    # It adapts so fast that an easy problem is solved without a metric.
+    _first_check: ClassVar[int] = 80
 
     def begin(self, problem: ProximalProblem) -> _State:
         return _State(
