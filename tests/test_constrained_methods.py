@@ -65,6 +65,9 @@ CASES = {
     "singular": Case(
         lambda a, b, c: (1 + (a - 1) ** 4 + (b - c) ** 2, a + b + c - 3), [EQUAL], [3, 0, 2], 1
     ),
+    "singular, at zero": Case(
+        lambda a, b, c: ((a - 1) ** 6 + (b - c) ** 2, a + b * c - 2), [EQUAL], [3, 0, 2], 0
+    ),
     "weakly active": Case(lambda a, b, c: (1 + a**2 + b**2 + c**2, a + b), [ABOVE], [3, 1, 2], 1),
     "no objective": Case(
         lambda a, b, c: (0 * a, a * b - 2, a + b + c**2 - 4), [EQUAL] * 2, [5, 1, 1], 0
@@ -148,6 +151,7 @@ def test_the_verdict_and_the_value(setting, name):
     if name in SOLVABLE:
         assert result.success, result
         assert abs(float(result.fun) - case.expected) <= tolerance and result.violation <= tolerance
+        assert result.nfev < (3000 if setting == "augmented" else 400)
         return
     assert result.status == case.expected, result
     if case.expected == S.INFEASIBLE:

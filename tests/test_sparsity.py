@@ -52,7 +52,7 @@ def test_a_fit_reaches_scipys_cost(name):
 def test_without_a_pattern_a_fit_stops_once_its_cost_has():
     fun, x0, _ = sparse_problems.bundle_adjustment(100, seed=1)
     result = jo.least_squares(fun, x0, method=jo.LevenbergMarquardt(matrix_free=True), history=30)
-    settled = np.argmax(np.asarray(result.history.fun) <= result.cost * (1 + 1e-14)) + 2
+    settled = int(np.argmax(result.history.fun <= result.cost * (1 + 1e-14))) + 2
     assert result.success and result.nfev <= settled + 2
 
 

@@ -153,7 +153,9 @@ class SumOfSquares(VectorFunction):
         return self._point(problem, x, 1, dense=False).grad
 
     def check_cost(self, problem: Problem) -> Cost:
-        return Cost(0) if self.dense else self.cost(problem, 1)
+        # Central differences have no use for the value between them, unless a loss weighs it.
+        spared = self.jac.by_differences and self.scale is None
+        return Cost(0 if self.dense else self.cost(problem, 1).evaluation - spared)
 
     def products(self, problem: Problem, at: Point) -> Linearisation:
         """JᵀJ, always applied as two products, which keeps the digits that its entries lose."""

@@ -115,7 +115,7 @@ def leaves_entries_out(function: Any, source: Source, problem: Problem, x: Array
         matrix, image, floor = (
             Sparse.of(pattern, compressed(pattern, product, x)),
             product(probe),
-            0,
+            jnp.zeros((), x.dtype),
         )
     terms = matrix.mapped(jnp.abs).matvec(jnp.abs(probe))
     share = eps**0.25 if source.by_differences else eps**0.5

@@ -159,6 +159,8 @@ def decide(
     nearly = jnp.all(jnp.abs(gaps) <= allowance(problem, at, scales, 0.55))
 
     noise = jnp.where(restoring, eps**0.5 * jnp.sum((gaps / scales.rows) ** 2), 16 * eps * size)
+    # Where f tends to zero it never rounds, and a singular Hessian loses its digits long before.
+    noise += jnp.where(newton.definite | restoring, 0, eps**1.25 * scales.f)
     negligible = jnp.all(jnp.abs(newton.move) <= resolution(problem, at, scales))
     quiet = (feasible | restoring) & newton.whole & ((newton.gain <= noise + tiny) | negligible)
     step, last = newton.move / scales.x, record.move / scales.x

@@ -9,7 +9,7 @@ from ..._parts.protocol import Point
 from ..._parts.vectors import dot, matvec, outer, ratio
 
 # The update is skipped where its denominator is below this share of its terms.
-_LEAST_COSINE = 1e-3
+_LEAST_COSINE = 1e-6
 
 
 def hessian_at(

@@ -93,8 +93,11 @@ class SQP(Constrained):
 
     def step(self, problem: Any, state: _State, current: Point, point: Point) -> Step:
         accepted, corrects, radius = judgement = _judge(problem, state, current, point)
-        # An estimate must not have the last word: at the end the Hessian is measured.
-        measures = accepted & ((state.record.quiet > 0) | (state.afresh & state.measured))
+        # An estimate must not have the last word: at the end the Hessian is measured. So it is
+        # now and then while it is indefinite, since no step would go where that could be unlearnt.
+        doubted = (state.shift > 0) & ((state.record.age + 1) % (2 * problem.n + 10) == 0)
+        measures = (state.record.quiet > 0) | (state.afresh & state.measured) | doubted
+        measures &= accepted
         model, measured = _model(problem, state, current, point, judgement, measures)
         at, hessian, _, scales, _, restoring, *_ = model
         anew = state.afresh | (restoring != state.restoring)
