@@ -26,7 +26,7 @@ _COLLAPSE = 16
 _DRIFT = 8
 # One restart on each side, this share of the variables' size away; and more if they gain.
 _RESTARTS, _DISTANCE, _MOST_RESTARTS = 2, 0.1, 10
-# A restart that has found nothing lower in so many evaluations is given up.
+# A run is given up after so many evaluations, if there is a solution or another start in hand.
 _PATIENCE = 100
 # The share of f's terms that is put down to the function's own noise, once no step can gain it.
 _EXCUSABLE = 1e-4
@@ -82,23 +82,12 @@ class Record(NamedTuple):
     @staticmethod
     def blank(problem: ConstrainedProblem) -> "Record":
         zero, never = jnp.int32(0), problem.blank.f
-        running, due = (
-            code(Status.RUNNING),
-            zero + _RESTARTS + int(problem.second_start is not None),
-        )
+        due = zero + _RESTARTS + int(problem.second_start is not None)
         return Record(
-            problem.blank,
-            never,
-            running,
-            zero,
-            due,
-            zero,
-            zero,
-            zero,
-            zero > 0,
-            0 * problem.x0,
-            never,
-        )
+            best=problem.blank, violation=never, status=code(Status.RUNNING), restarts=zero,
+            due=due, age=zero, idle=zero, quiet=zero, collapsed=zero > 0,
+            move=0 * problem.x0, promise=never,
+        )  # fmt: skip
 
 
 class Decision(NamedTuple):
@@ -210,10 +199,8 @@ def decide(
 def _ranked(record: Record, point: Point, violation: Array, ending: Array, margin: Array) -> Record:
     """With `point` as the best if it is. To overturn the end of a run it must be clearly better."""
     fall = record.best.aux.objective.f - point.aux.objective.f
-    concluded, both_feasible = (
-        ~is_running(record.status),
-        (violation == 0) & (record.violation == 0),
-    )
+    concluded = ~is_running(record.status)
+    both_feasible = (violation == 0) & (record.violation == 0)
     better = jnp.where(both_feasible, fall > 0, violation < record.violation)
     clearly = jnp.where(both_feasible, fall > margin, violation < 0.99 * record.violation)
     # Within the tolerance an earlier point may be lower than the solution, by being less feasible.
@@ -251,15 +238,12 @@ def _start(problem: ConstrainedProblem, record: Record, infeasible: Array) -> Ar
 def _conclude(
     problem: ConstrainedProblem, record: Record, ending: Array, certain: Array
 ) -> Decision:
-    ended = ~is_running(ending) | ((record.age >= _PATIENCE) & is_success(record.status))
-    infeasible = record.status == int(Status.INFEASIBLE)
-    final = (
-        certain
-        | (record.restarts >= record.due + jnp.where(infeasible, _RESTARTS + 1, 0))
-        | (ending == int(Status.UNBOUNDED))
-    )
-    final |= ending == int(Status.NO_MINIMUM)
     seconds = problem.second_start is not None and record.restarts == 0
+    impatient = (record.age >= _PATIENCE) & (is_success(record.status) | seconds)
+    ended = ~is_running(ending) | impatient
+    infeasible = record.status == int(Status.INFEASIBLE)
+    final = certain | (record.restarts >= record.due + jnp.where(infeasible, _RESTARTS + 1, 0))
+    final |= (ending == int(Status.UNBOUNDED)) | (ending == int(Status.NO_MINIMUM))
     final &= jnp.logical_not(seconds)
     # Once a feasible point is known, a run that cannot find one again has only lost its way.
     lost = infeasible & (record.violation == 0)

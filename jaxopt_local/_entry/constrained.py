@@ -1,35 +1,27 @@
-"""Constraints, for every entry point that takes them: the method, the task and the result."""
+"""Constraints, for every entry point that takes them: the method and the task."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from .._boundary.composite import Composite
-from .._boundary.lagrangian import Lagrangian, is_active, trace_lagrangian
+from .._boundary.lagrangian import Lagrangian, trace_lagrangian
 from .._boundary.layout import Layout
 from .._convergence.halting import Watched
 from .._convergence.minimum import MinimumCheck
 from .._convergence.own_search import OwnSearch, needs_restarts
 from .._convergence.quadratic_model import LARGEST_DENSE
-from .._engine.task import Outcome, Task
+from .._engine.task import Task
 from .._methods.constrained.augmented_lagrangian import AugmentedLagrangian
 from .._methods.constrained.base import Constrained
 from .._methods.constrained.interior_point import InteriorPoint
 from .._methods.constrained.sqp import SQP
 from .._methods.derivative_free.search import Search
-from .._parts.lagrangian import ConstrainedProblem, excess
+from .._parts.lagrangian import ConstrainedProblem
 from .._parts.protocol import Method
-from .._parts.status import is_success
-from .._parts.vectors import largest
-from .._results.result import Result
 from .choosing import Catalogue
 from .minimisers import MINIMISERS, default_minimiser
 from .pipeline import Inputs, Settings, choose_method, make_task
-
-Describe = Callable[[Outcome, Task], Result]
+from .wrapped import Describe, Described
 
 CONSTRAINED = Catalogue(
     door=Constrained.solves[0],
@@ -43,9 +35,11 @@ CONSTRAINED = Catalogue(
 )
 _WITHOUT_DERIVATIVES = ("cobyla", "cobyqa")
 
-# Up to these counts of variables and constraints together, the default is SQP, and then the
-# interior-point method. The benchmark of constrained problems by size sets them.
-_LARGEST_FOR_SQP, _LARGEST_FOR_MATRICES = 150, 2000
+# In the benchmark by size, SQP is the fastest up to this many variables and constraints together.
+_LARGEST_FOR_SQP = 150
+# The interior-point method minds ill-conditioning less than the augmented Lagrangian does, so it
+# stays the default while a step takes no more than this work, which is a fraction of a second.
+_MOST_DENSE_WORK = 2 * 10**9
 _LARGEST_JACOBIAN_BYTES = 2**31
 
 
@@ -140,11 +134,7 @@ def constrained_task(
 def _default(n: int, m: int) -> Method:
     if n + m <= _LARGEST_FOR_SQP:
         return SQP()
-    return (
-        InteriorPoint()
-        if (n + m) * n**2 <= _LARGEST_FOR_MATRICES**3 // 4
-        else AugmentedLagrangian()
-    )
+    return InteriorPoint() if (n + m) * n**2 <= _MOST_DENSE_WORK else AugmentedLagrangian()
 
 
 def _refuse_huge_jacobian(method: Method, m: int, layout: Layout) -> None:
@@ -171,56 +161,3 @@ def _with_checked_rounds(task: Task) -> Task:
     elif needs_restarts(inner, problem, problem.blank):
         inner = OwnSearch(method=inner, blank=problem.blank)
     return task.replace(method=outer.replace(method=inner), check=check)
-
-
-def without_constraints(outcome: Outcome, task: Task) -> tuple[Outcome, Task]:
-    """As the objective alone would have them, for what reads a result or a covariance."""
-    lagrangian, point = task.formulation, outcome.point
-    if isinstance(lagrangian, Composite):
-        return outcome, task.replace(formulation=lagrangian.objective)
-    if not isinstance(lagrangian, Lagrangian):
-        return outcome, task
-    own = point.aux.objective
-    # The derivative of f comes from that of the Lagrangian, which needs no linear solve.
-    fixed = lax.stop_gradient(point.f)
-    f = jnp.where(jnp.isfinite(fixed), lax.stop_gradient(own.f) + (point.f - fixed), jnp.inf)
-    own = own._replace(x=point.x, f=f)
-    return outcome._replace(point=own), task.replace(formulation=lagrangian.objective)
-
-
-def result_of(describe: Describe, outcome: Outcome, task: Task) -> Result:
-    """What `describe` makes of the objective, with what the constraints add if there are any."""
-    result, lagrangian = describe(*without_constraints(outcome, task)), task.formulation
-    if not isinstance(lagrangian, Lagrangian):
-        return result
-
-    def by_constraint(rows: Array) -> list[Any]:
-        return [
-            part.rows.shaped(piece)
-            for part, piece in zip(lagrangian.parts, lagrangian.split(rows), strict=True)
-        ]
-
-    _, values, _, multipliers, scales = outcome.point.aux
-    gaps = jnp.abs(lax.stop_gradient(excess(values, lagrangian.ends)))
-    violated = ~(gaps <= lagrangian.eps**0.5 * lax.stop_gradient(scales.rows)) & ~is_success(
-        outcome.status
-    )
-    extras = {
-        "violation": largest(gaps),
-        "multipliers": by_constraint(multipliers if result.goal == "maximum" else 0 - multipliers),
-        "active": by_constraint(is_active(lagrangian.ends, multipliers) & ~violated),
-        "violated": by_constraint(violated),
-    }
-    # A fit's own measures of the gradient take no account of the constraints.
-    own = {k: v for k, v in (result.extras or {}).items() if k != "optimality"}
-    return result.replace(extras=own | extras)
-
-
-@dataclasses.dataclass(frozen=True)
-class Described:
-    """`result_of` with its first argument, in a form that compares equal."""
-
-    describe: Describe
-
-    def __call__(self, outcome: Outcome, task: Task) -> Result:
-        return result_of(self.describe, outcome, task)

@@ -26,7 +26,6 @@ from .._parts.linalg import covariance
 from .._parts.struct import PyTree
 from .._parts.vectors import norm
 from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result, rank
-from .constrained import result_of, without_constraints
 from .constrained_errors import fit_covariance
 from .keywords import entry_point
 from .least_squares import (
@@ -40,6 +39,7 @@ from .least_squares import (
 from .pipeline import Inputs, MethodChoice, Schedule, Settings, gather, read_call
 from .scipy_calls import CURVE_FIT, default_start
 from .static_leaves import passes_static_leaves
+from .wrapped import result_of, unwrapped
 
 
 @entry_point(CURVE_FIT)
@@ -175,7 +175,7 @@ def _fit(
     outcome = solve_squares(task)
     result = result_of(squares_result, outcome, task)
     cov = _unscaled_covariance(task, outcome)
-    outcome, _ = without_constraints(outcome, task)
+    outcome, _ = unwrapped(outcome, task)
 
     # Complex data count twice, as their residuals do.
     parts = 2 if jnp.iscomplexobj(result.fun) else 1
@@ -196,7 +196,7 @@ def _fit(
 
 
 def _unscaled_covariance(task: Task, outcome: Outcome) -> covariance.Covariance | None:
-    own, plain = without_constraints(outcome, task)
+    own, plain = unwrapped(outcome, task)
     squares, problem = plain.formulation, task.problem
     assert isinstance(squares, SumOfSquares)
     residuals, jacobian = own.point.aux.residuals, own.point.aux.jacobian

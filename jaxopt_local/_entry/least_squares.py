@@ -31,7 +31,7 @@ from .._parts.struct import PyTree
 from .._parts.vectors import largest
 from .._results.result import Result
 from .choosing import Catalogue
-from .constrained import constrained_task, is_constrained, result_of
+from .constrained import constrained_task, is_constrained
 from .keywords import entry_point
 from .pipeline import (
     Inputs,
@@ -50,6 +50,7 @@ from .proximal import proximal_task
 from .scipy_calls import LEAST_SQUARES
 from .sparse import solve_with_pattern, with_pattern
 from .static_leaves import passes_static_leaves
+from .wrapped import result_of
 
 FITTERS = Catalogue(
     door="least_squares",

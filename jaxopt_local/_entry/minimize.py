@@ -19,7 +19,7 @@ from .._engine.task import Outcome, Task
 from .._parts.protocol import Method
 from .._parts.struct import PyTree
 from .._results.result import Result
-from .constrained import constrained_task, is_constrained, result_of
+from .constrained import constrained_task, is_constrained
 from .keywords import entry_point
 from .minimisers import MINIMISERS, default_minimiser
 from .pipeline import (
@@ -40,6 +40,7 @@ from .pipeline import (
 from .proximal import proximal_task
 from .scipy_calls import MINIMIZE
 from .static_leaves import passes_static_leaves
+from .wrapped import result_of
 
 
 @entry_point(MINIMIZE)

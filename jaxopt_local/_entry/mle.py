@@ -24,7 +24,7 @@ from .._parts.problem import Problem
 from .._parts.struct import PyTree
 from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
 from .choosing import Catalogue
-from .constrained import is_constrained, result_of
+from .constrained import is_constrained
 from .constrained_errors import likelihood_covariance
 from .keywords import entry_point
 from .minimisers import MINIMISERS, default_minimiser
@@ -44,6 +44,7 @@ from .pipeline import (
 )
 from .scipy_calls import MLE
 from .static_leaves import passes_static_leaves
+from .wrapped import result_of
 
 LIKELIHOOD_MAXIMISERS = Catalogue(
     door="mle",

@@ -18,9 +18,9 @@ from .._parts.protocol import Method
 from .._parts.proximal import ProximalProblem
 from .._results.result import Result
 from .choosing import Catalogue
-from .constrained import Described
 from .minimisers import MINIMISERS
 from .pipeline import Inputs, Settings, choose_method, make_task
+from .wrapped import Described
 
 PROXIMAL = Catalogue(
     door=Proximal.solves[0],

@@ -76,6 +76,11 @@ class ConstrainedProblem(Problem):
         endless = jnp.full_like(self.x0, jnp.inf)
         return Box(-endless, endless) if self.box is None else self.box
 
+    @property
+    def all_ends(self) -> Box:
+        """Those of the constraints, and then the bounds."""
+        return Box(*map(jnp.concatenate, zip(self.ends, self.sides, strict=True)))
+
 
 def excess(values: Array, ends: Box) -> Array:
     """How far each value is above its upper end, or (negative) below its lower one."""

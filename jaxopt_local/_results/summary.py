@@ -61,7 +61,7 @@ def _of_one(
     if np.any(held == 1):
         yield "\nWith an estimate at a bound, the errors and intervals are only a rough guide."
     if fit.stderr is None:
-        yield "\nStandard errors are not computed for a matrix-free or very large fit, or with prox."
+        yield "\nStandard errors are not computed for a matrix-free, very large or penalised fit."
 
 
 def _of_batch(

@@ -152,8 +152,7 @@ class _Scaled:
     def __init__(self, problem: ConstrainedProblem, scales: Scales) -> None:
         self.problem, self.scales, self.m = problem, scales, len(scales.rows)
         units = jnp.concatenate([scales.rows, scales.x])
-        pairs = zip(problem.ends, problem.sides, strict=True)
-        self.ends = Box(*(jnp.concatenate(pair) / units for pair in pairs))
+        self.ends = Box(*(end / units for end in problem.all_ends))
         self.fixed = self.ends.lower == self.ends.upper
         self.bounded = tuple(jnp.isfinite(end) & ~self.fixed for end in self.ends)
 

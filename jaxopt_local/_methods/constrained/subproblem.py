@@ -69,15 +69,9 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
     matrix = at.aux.jacobian * scales.x[None, :] / scales.rows[:, None]
     gradient = jnp.where(restoring, 0, at.aux.objective.grad * scales.x / size)
     hessian = scales.x[:, None] * model.hessian * (scales.x / size)[None, :]
-    units, here = (
-        jnp.concatenate(pair) for pair in ((scales.rows, scales.x), (model.values, at.x))
-    )
-    ends = Box(
-        *(
-            (jnp.concatenate(pair) - here) / units
-            for pair in zip(problem.ends, problem.sides, strict=True)
-        )
-    )
+    units = jnp.concatenate([scales.rows, scales.x])
+    here = jnp.concatenate([model.values, at.x])
+    ends = Box(*((end - here) / units for end in problem.all_ends))
 
     is_row, equality = jnp.arange(len(units)) < m, ends.lower == ends.upper
     nearest = ends.project(jnp.zeros_like(units))
@@ -138,18 +132,18 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
     multipliers = jnp.where(
         restoring, excess(values, problem.ends) / scales.rows, found.multipliers[:m] * size
     )
-    linear = jnp.abs(dot(gradient + pull, step))
+    bend = dot(step, matvec(hessian, step))
+    whole = jnp.all(on_end | (found.sides == 0))
+    # A stiffened row that is let go has held the step back, and so has any row while restoring.
+    whole &= jnp.all((firm_sides != 0) | ~held | equality | squared)
+    whole &= ~(restoring & jnp.any(firm_sides[:m] != 0))
+    least = floor + 4 * eps * jnp.abs(jnp.diag(hessian))
     newton = NewtonStep(
         move=scales.x * step,
         multipliers=multipliers / scales.rows,
-        gain=size * jnp.maximum(linear, jnp.abs(dot(step, matvec(hessian, step)))),
-        whole=jnp.all(on_end | (found.sides == 0))
-        & jnp.all((firm_sides != 0) | ~held | equality | squared)
-        & ~(restoring & jnp.any(firm_sides[:m] != 0)),
-        definite=(shift == 0)
-        & jnp.all(
-            _ABOVE_FLOOR * (floor + 4 * eps * jnp.abs(jnp.diag(hessian))) * found.freedom < 1
-        ),
+        gain=size * jnp.maximum(jnp.abs(dot(gradient + pull, step)), jnp.abs(bend)),
+        whole=whole,
+        definite=(shift == 0) & jnp.all(_ABOVE_FLOOR * least * found.freedom < 1),
     )
-    change = size * (dot(gradient, step) + dot(step, matvec(hessian, step)) / 2)
+    change = size * (dot(gradient, step) + bend / 2)
     return Proposal(trial, newton, change, values, firm_sides, shift)
