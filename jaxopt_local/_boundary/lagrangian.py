@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._engine.task import Formulation
-from .._parts.autodiff import RESTRICTING, Modes, needs_strong_zeros
+from .._parts import control
+from .._parts.autodiff import RESTRICTING, Modes, images_of_basis, needs_strong_zeros
 from .._parts.box import Box
 from .._parts.lagrangian import Evaluation, Scales, Weights, excess
 from .._parts.problem import Problem
@@ -22,6 +23,9 @@ from .derivatives import Source
 from .layout import Layout
 from .objective import Smooth, has_second_derivatives
 from .residuals import VectorFunction, trace_residuals
+
+# XLA hands larger matrices to a library in any case.
+_SMALL_MATRIX = 1024
 
 
 class Lagrangian(Smooth):
@@ -59,10 +63,21 @@ class Lagrangian(Smooth):
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
         point = super().evaluate(problem, x, order)
+        if order == 2 and self._takes_columns_in_turn(x):
+            hessian = point.linear._replace(
+                dense=lambda: _symmetric(images_of_basis(hessian.matvec, x, in_turn=True))
+            )
+            point = point._replace(linear=hessian)
         finite = is_finite(point.aux.values) & jnp.isfinite(point.aux.objective.f)
         if self.dense:
             finite &= is_finite(point.aux.jacobian) & is_finite(point.aux.objective.grad)
         return point._replace(f=jnp.where(finite, point.f, jnp.inf))
+
+    def _takes_columns_in_turn(self, x: Array) -> bool:
+        """Together they would make products of matrices, which on the CPU break up one kernel."""
+        sizes = [leaf.size for leaf in jax.tree.leaves((self.objective, self.parts))]
+        small = max(x.size**2, *sizes, 0) <= _SMALL_MATRIX and not control.is_side_by_side()
+        return small and self.dense and self.hess.is_autodiff and "dot_general" in self.primitives()
 
     def value(self, problem: Problem, x: Array) -> tuple[Array, PyTree]:
         values = _joined([part.function(x)[0] for part in self.parts], x)
@@ -73,7 +88,12 @@ class Lagrangian(Smooth):
         found = [part.jac.linearise(part.function, problem, x) for part in self.parts]
         jacobian = None
         if self.dense:
-            jacobian = _joined([linear.dense() for *_, linear in found], x[None, :])
+            in_turn = self._takes_columns_in_turn(x)
+            blocks = [
+                images_of_basis(linear.matvec, x, in_turn).T if in_turn else linear.dense()
+                for *_, linear in found
+            ]
+            jacobian = _joined(blocks, x[None, :])
         value, aux = self._combined(own, _joined([values for values, *_ in found], x), jacobian)
         pairs = zip(found, self.split(aux.multipliers), strict=True)
         forces = (linear.rmatvec(multipliers) for (*_, linear), multipliers in pairs)
@@ -183,6 +203,10 @@ class _Saddle(Formulation):
 
 def is_active(ends: Box, multipliers: Array) -> Array:
     return (multipliers != 0) | (ends.lower == ends.upper)
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
 
 
 def _joined(pieces: list[Array], like: Array) -> Array:

@@ -99,14 +99,16 @@ def _images_in_a_branch(linear: Callable[[Array], Array], x: Array, value: Array
     )
 
 
-def images_of_basis(linear: Callable[[Array], Array], like: Array) -> Array:
-    """`linear` applied to each unit vector shaped `like`, stacked."""
+def images_of_basis(linear: Callable[[Array], Array], like: Array, in_turn: bool = False) -> Array:
+    """`linear` applied to each unit vector shaped `like`, stacked; together, or `in_turn`."""
     # Adding to zeros_like keeps the type that `like` has inside shard_map.
     zeros, index = jnp.zeros_like(like), jnp.arange(like.size).reshape(like.shape)
 
     def image(position: Array) -> Array:
         return linear(zeros + (index == position).astype(like.dtype))
 
+    if in_turn:
+        return lax.map(image, index.ravel())
     if like.size <= _COLUMNS_AT_ONCE:
         return jax.vmap(image)(index.ravel())
     return lax.map(image, index.ravel(), batch_size=_COLUMNS_AT_ONCE)
