@@ -57,6 +57,27 @@ CALLS = {
             valley, [2, 2], bounds=([-np.inf, 1.5], np.inf), kwargs={"steepness": 5}, x_scale="jac"
         ).x
     ),
+    "robust": lambda o: (
+        o.least_squares(
+            lambda p, t, y: decay(t, *p) - y,
+            [1, 1, 0],
+            loss="cauchy",
+            f_scale=0.1,
+            args=(T, Y),
+            ftol=1e-12,
+        ).x
+    ),
+    "brentq": lambda o: o.root_scalar(lambda x: x**3 - 1, bracket=[0, 3], method="brentq").root,
+    "krylov": lambda o: (
+        o.root(lambda u: 3 * u - jnp.roll(u, 1) - jnp.cos(u) - T, 0 * T, method="krylov").x
+    ),
+    "fixed point": lambda o: (lambda found: getattr(found, "x", found))(
+        o.fixed_point(
+            lambda x, a, b: jnp.sqrt(a / (x + b)),
+            [1.2, 1.3],
+            args=(np.array([10, 12.0]), np.array([3, 5.0])),
+        )
+    ),
     "no p0": lambda o: np.vstack([*o.curve_fit(decay, T, Y)]),
     "no p0, in a box": lambda o: next(iter(o.curve_fit(decay, T, Y, bounds=(0, [3, 1, 0.6])))),
     "optimality": lambda o: (lambda r: [r["cost"], *r.grad, *r.active_mask, r.optimality < 1e-5])(

@@ -76,6 +76,13 @@ def test_an_entry_that_vanishes_at_the_start_is_caught_at_the_end():
     assert result.status == jo.Status.BAD_SPARSITY
 
 
+def test_the_derivative_of_a_root_with_more_equations_than_variables():
+    def solve(t):
+        return jo.root(lambda x: jnp.array([1.0, 2]) * (x - t), 0.0, jac_sparsity=np.ones((2, 1))).x
+
+    assert jax.grad(solve)(3.0) == pytest.approx(1)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_colours_blocks_and_bands_give_back_the_matrix(seed):
     rng, n = np.random.default_rng(seed), 200

@@ -12,9 +12,11 @@ from .._parts.status import Status
 from .._parts.struct import PyTree
 from .._results.ranking import merit
 from .._results.result import Result
+from .constrained import CONSTRAINED
 from .keywords import refuse_unknown_to
 from .minimize import maximize, minimize
 from .pipeline import MethodChoice
+from .proximal import PROXIMAL
 
 _USUAL_METHODS = ("bfgs", "lbfgs", "cg", "newton", "trust-exact", "nelder-mead")
 
@@ -97,6 +99,10 @@ def compare(
     """
     if methods is None and solve not in (minimize, maximize):
         raise ValueError("With another solve, say which methods to compare: methods=[...].")
+    if methods is None and options.get("prox") is not None:
+        methods = PROXIMAL.methods.keys()
+    elif methods is None and options.get("constraints"):
+        methods = CONSTRAINED.methods.keys()
     refuse_unknown_to("compare", options, solve, compare)
     comparison = Comparison({}, {}, {})
     for name, method in _labelled(_USUAL_METHODS if methods is None else methods).items():

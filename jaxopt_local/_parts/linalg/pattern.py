@@ -90,6 +90,8 @@ class Pattern:
     @functools.cached_property
     def band(self) -> Band | None:
         """Of a square matrix, if it has a narrow one."""
+        if self.shape[0] != self.shape[1]:
+            return None
         return self._narrow(
             lambda places: int(np.abs(places[self.rows] - places[self.columns]).max(initial=1))
         )
