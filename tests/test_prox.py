@@ -51,6 +51,15 @@ def test_the_elastic_net_is_scikit_learns(method, dtype, ratio, positive, decade
     assert_allclose(result.fun, total, rtol=1e-5)
 
 
+@pytest.mark.parametrize(("dtype", "offset"), [(np.float32, 200), (np.float64, 1e6)])
+def test_a_column_far_from_zero(dtype, offset):
+    a = dtype(A + offset * np.eye(8)[0])
+    peer = linear_model.Lasso(0.3, tol=1e-14, max_iter=10**6).fit(np.float64(a), Y)
+    result = elastic_net(None, a, dtype(Y), 0.3, 0.0, -np.inf)
+    assert result.success
+    assert_allclose(result.x["w"], peer.coef_, rtol=1e-2 if dtype is np.float32 else 1e-5)
+
+
 def test_a_path_and_its_derivative_by_the_weight():
     def solve(weight):
         return jo.least_squares(lambda w: A @ w - Y, np.zeros(8), prox=jo.prox.L1(weight)).x

@@ -59,7 +59,7 @@ class Composite(Formulation):
     def unknowns(self, problem: Any, point: Point) -> tuple[Problem, Array, None]:
         at = lax.stop_gradient(point)
         hessian = lax.stop_gradient(self).products(problem, at).matvec
-        steps = safe_steps(problem, hessian, at)
+        steps = safe_steps(problem, hessian, at)[0]
         return problem.replace(steps=jnp.where(jnp.isfinite(steps), steps, 1)), point.x, None
 
     def expansion(self, problem: Problem, x: Array, moving: list[int]) -> Any:

@@ -101,12 +101,16 @@ def trace_term(terms: Terms, layout: Layout, x0: Array, box: Box | None) -> Term
         free, whole = np.sum(
             [(0, 0), *(next(sizes) for _ in jax.tree.leaves(part))], axis=0
         ).tolist()
-        if term is not None and not term.separable and free:
-            if free < whole:
-                raise ValueError(
-                    f"prox {type(term).__name__} ties its variables together, so fixed cannot hold "
-                    "some of them. Write the set with constraints=."
-                )
+        if term is not None and not term.separable and 0 < free < whole:
+            raise ValueError(
+                f"prox {type(term).__name__} ties its variables together, so fixed cannot hold "
+                "some of them. Write the set with constraints=."
+            )
+        # The two parts of a complex number must share a step too.
+        tied = term is not None and (
+            not term.separable or any(map(jnp.iscomplexobj, jax.tree.leaves(part)))
+        )
+        if tied and free:
             blocks.append((start, start + free))
         start += free
 

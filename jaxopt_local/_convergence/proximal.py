@@ -27,6 +27,8 @@ from .quadratic_model import underflow
 Product = Callable[[Array], Array]
 
 _POWER_STEPS = 4
+# The metric is estimated at most so often, until what is left to correct is within this factor.
+_ESTIMATES, _EVEN = 3, 2
 # Products for Newton's step: so many more after each refusal, up to a limit.
 _MORE_PRODUCTS, _MOST_PRODUCTS, _SADDLE_PRODUCTS = 50, 1000, 10
 # Newton's step is tried at so many lengths. Then comes a direction without curvature, each way.
@@ -40,12 +42,25 @@ def rounding(problem: Problem, at: Point) -> Array:
     return 4 * problem.eps * terms + underflow(problem)
 
 
-def safe_steps(problem: ProximalProblem, hessian: Product, at: Point) -> Array:
-    """A step for each variable, in inverse proportion to its curvature, with which f descends."""
-    curvatures = root_diagonal(hessian, jnp.ones(at.x.shape, bool), at.x) ** 2
+def _lengths(hessian: Product, like: Array) -> tuple[Array, Array]:
+    """Roughly √Hᵢᵢ, and how many estimates that took: one closes only part of a wide gap."""
+
+    def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        units = ratio(1, carry[0])
+        found = root_diagonal(lambda v: units * hessian(units * v), units > 0, like)
+        spread = largest(found) * largest(ratio(1, found))
+        return carry[0] * found, spread, carry[2] + 1
+
+    first = (jnp.ones_like(like), jnp.full((), jnp.inf, like.dtype), jnp.int32(0))
+    return control.while_loop(lambda c: (c[1] > _EVEN) & (c[2] < _ESTIMATES), again, first)[::2]
+
+
+def safe_steps(problem: ProximalProblem, hessian: Product, at: Point) -> tuple[Array, Array]:
+    """For each variable a step that suits its curvature; and the estimates that those took."""
+    lengths, estimates = _lengths(hessian, at.x)
     # Where f is linear, the step that moves x by its own size will do.
     linear = jnp.abs(at.grad) / jnp.maximum(jnp.abs(at.x), problem.typical())
-    curvatures = jnp.where(curvatures > 0, curvatures, linear)
+    curvatures = jnp.where(lengths > 0, lengths**2, linear)
     stiffest = jnp.where(largest(curvatures) > 0, largest(curvatures), 1)
     steps = problem.term.evened(1 / jnp.where(curvatures > 0, curvatures, stiffest))
 
@@ -53,7 +68,7 @@ def safe_steps(problem: ProximalProblem, hessian: Product, at: Point) -> Array:
         return jnp.sqrt(steps) * hessian(jnp.sqrt(steps) * ratio(vector, norm(vector)))
 
     top = norm(control.fori_loop(_POWER_STEPS, power, irregular(at.x) + 0 * at.x, unroll=False))
-    return steps / jnp.where(top > 1, top, 1)
+    return steps / jnp.where(top > 1, top, 1), estimates
 
 
 class _Probes(NamedTuple):
@@ -66,20 +81,24 @@ class ProximalCheck(Check):
     """The check of a minimum with a non-smooth term."""
 
     def least_products(self, problem: Problem) -> int:
-        return EQUILIBRATION_PRODUCTS + _POWER_STEPS + _SADDLE_PRODUCTS + 2
+        return _ESTIMATES * EQUILIBRATION_PRODUCTS + _POWER_STEPS + _SADDLE_PRODUCTS + 2
 
     def __call__(self, problem: Any, oracle: Oracle, memory: Memory, at: Point) -> Verdict:
         hessian, eps, noise = oracle.products(at).matvec, problem.eps, rounding(problem, at)
-        steps = safe_steps(problem, hessian, at)
+        steps, estimates = safe_steps(problem, hessian, at)
         ahead, slope = jax.linearize(lambda z: problem.term.prox(z, steps), at.x - steps * at.grad)
         residual, roots = at.x - ahead, jnp.sqrt(steps)
+        # That difference rounds away a slow direction's slope. Where g is smooth there is no need.
+        smooth = problem.term.separable(ahead.size) & (slope(roots) > 0)
+        slopes = at.grad + jax.grad(problem.term.value)(ahead)
+        residual = jnp.where(smooth & jnp.isfinite(slopes), steps * slopes, residual)
         small = jnp.all(jnp.abs(residual) <= problem.tolerance(at.x))
         settled = small | (dot(residual, residual / steps) <= noise)
 
         def reduced(u: Array) -> Array:
             """With D the slope of prox: the symmetric D H D + D (I − D)/t, in scaled units."""
             free = slope(roots * u)
-            image = slope(steps * hessian(free) + roots * u - free) / roots
+            image = slope(steps * hessian(free) + (roots * u - free)) / roots
             return jnp.where(jnp.isfinite(image), image, 0)
 
         rhs = slope(steps * hessian(residual) - residual) / roots
@@ -91,9 +110,10 @@ class ProximalCheck(Check):
                 jnp.where(settled, _SADDLE_PRODUCTS, 0 * spare),
             ]
         )
+        rtol = jnp.where(settled, eps**0.75, eps**0.25).astype(problem.dtype)
         sides = jnp.stack([rhs, slope(roots * irregular(at.x)) / roots])
         solves = lax.map(
-            lambda job: conjugate_gradient(reduced, job[0], eps**0.25, job[1]), (sides, budgets)
+            lambda job: conjugate_gradient(reduced, job[0], rtol, job[1]), (sides, budgets)
         )
         newton = slope(roots * solves.x[0]) - residual
         slow = slope(
@@ -103,11 +123,8 @@ class ProximalCheck(Check):
             _SADDLE_DISTANCE, largest(slow / jnp.maximum(jnp.abs(at.x), problem.typical()))
         )
         bends = hessian(newton)
-        used = (
-            self.least_products(problem)
-            - _SADDLE_PRODUCTS
-            + jnp.sum(solves.iterations, dtype=jnp.int32)
-        )
+        used = EQUILIBRATION_PRODUCTS * estimates + _POWER_STEPS + 2
+        used += jnp.sum(solves.iterations, dtype=jnp.int32)
         spent = oracle.setup + oracle.product_calls * used
         tiny = jnp.all(jnp.abs(newton) <= eps**0.3 * jnp.maximum(jnp.abs(at.x), problem.typical()))
         doubts = settled & jnp.any(solves.indefinite)

@@ -30,6 +30,13 @@ class Term(Struct):
         found = self.nearest(jnp.stack([x, steps]))
         return found if self.box is None else self.box.project(found)
 
+    def separable(self, size: int) -> np.ndarray:
+        """Which variables lie in no block."""
+        alone = np.ones(size, bool)
+        for start, stop in self.blocks:
+            alone[start:stop] = False
+        return alone
+
     def evened(self, steps: Array) -> Array:
         """The longest steps that are no longer than these, and equal within each block."""
         for start, stop in self.blocks:
