@@ -59,6 +59,23 @@ def test_a_batch_in_float32_with_a_failure_and_extreme_units(monkeypatch):
     assert not found[2].any()
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"constraints": jo.Constraint(jnp.prod, 1), "method": "interior-point"},
+        {"constraints": jo.Constraint(jnp.prod, 1), "method": "augmented-lagrangian"},
+        {"prox": jo.prox.L1(1)},
+    ],
+    ids=["interior-point and sqp", "augmented-lagrangian", "spectral and fista"],
+)
+def test_float32_beside_x64_lowers_for_accelerators(options, monkeypatch):
+    monkeypatch.setattr(side_by_side, "_STEPS_A_TRIP", 1)
+    batch = jax.jit(jax.vmap(lambda x: jo.minimize(bowl, x, **options).x))
+    exported = jax.export.export(batch, platforms=("cuda", "tpu"))(np.ones((2, 3), np.float32))
+    assert exported.out_avals[0].dtype == np.float32
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+
+
 def test_scipys_forms_give_scipys_answer_and_are_named_in_the_report():
     def fun(x, target):
         return (x[0] - target) ** 2 + (x[1] - 2.5) ** 2 + x[2] ** 2
