@@ -39,3 +39,9 @@ def jax_defaults():
     yield
     for name, value in before.items():
         jax.config.update(name, value)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def settled_heap():
+    """Earlier files leave millions of cached objects, which each search for a leak would walk."""
+    gc.freeze()
