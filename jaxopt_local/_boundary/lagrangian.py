@@ -64,8 +64,9 @@ class Lagrangian(Smooth):
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
         point = super().evaluate(problem, x, order)
         if order == 2 and self._takes_columns_in_turn(x):
+            product = point.linear.matvec
             hessian = point.linear._replace(
-                dense=lambda: _symmetric(images_of_basis(hessian.matvec, x, in_turn=True))
+                dense=lambda: _symmetric(images_of_basis(product, x, in_turn=True))
             )
             point = point._replace(linear=hessian)
         finite = is_finite(point.aux.values) & jnp.isfinite(point.aux.objective.f)
