@@ -12,6 +12,7 @@ from .._parts.problem import Problem
 from .._parts.protocol import Curvature, Method, Point, Step
 from .._parts.status import Status, code, first_of
 from .._parts.vectors import dot, everywhere, is_long, largest
+from .._parts.wrapper import Wrapper
 from .quadratic_model import loosely_held
 
 # Steps without progress before a method counts as stagnant, besides one for each variable.
@@ -49,7 +50,7 @@ class WatchedState(NamedTuple):
     watch: Watch
 
 
-class Watched(Method):
+class Watched(Wrapper):
     """Runs a method that has no test of its own, and says when it has halted.
 
     One that is not safeguarded is also shielded from points that are not finite.
@@ -58,31 +59,12 @@ class Watched(Method):
     method: Method
 
     @property
-    def order(self) -> int:  # type: ignore[override]
-        return self.method.order
-
-    @property
-    def dense(self) -> bool:  # type: ignore[override]
-        return self.method.dense
-
-    @property
     def safeguarded(self) -> bool:  # type: ignore[override]
         return self.method.safeguarded
 
     @property
     def _answers_at_rest(self) -> bool:  # type: ignore[override]
         return self.method._answers_at_rest
-
-    @property
-    def _is_closure(self) -> bool:  # type: ignore[override]
-        return self.method._is_closure
-
-    @property
-    def _calls_for_gradients(self) -> bool:  # type: ignore[override]
-        return self.method._calls_for_gradients
-
-    def max_products(self, n: int) -> int:
-        return self.method.max_products(n)
 
     def report(self, problem: Problem, state: WatchedState) -> dict[str, Array]:
         return self.method.report(problem, state.method)

@@ -13,6 +13,7 @@ from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights, as_answer
 from ..._parts.protocol import Curvature, Point, Step
 from ..._parts.status import Status, code, first_of, is_out_of_budget, is_running, is_success
 from ..._parts.vectors import largest, ratio
+from ..._parts.wrapper import Wrapper
 from .base import Constrained
 from .sampling import SAMPLES, Sampled, sample_points, with_samples
 
@@ -32,7 +33,7 @@ class _State(NamedTuple):
     record: rounds.Record
 
 
-class AugmentedLagrangian(Constrained):
+class AugmentedLagrangian(Constrained, Wrapper):
     """The augmented Lagrangian method, for general constraints.
 
     Each round minimises f + Σ ρ/2 dist²(c + y/ρ, its ends) within the bounds, and then updates the
@@ -46,29 +47,6 @@ class AugmentedLagrangian(Constrained):
     """
 
     method: Any = None
-
-    @property
-    def order(self) -> int:  # type: ignore[override]
-        return self.method.order
-
-    @property
-    def dense(self) -> bool:  # type: ignore[override]
-        return self.method.dense
-
-    @property
-    def random(self) -> bool:  # type: ignore[override]
-        return self.method.random
-
-    @property
-    def _is_closure(self) -> bool:  # type: ignore[override]
-        return self.method._is_closure
-
-    @property
-    def _calls_for_gradients(self) -> bool:  # type: ignore[override]
-        return self.method._calls_for_gradients
-
-    def max_products(self, n: int) -> int:
-        return self.method.max_products(n)
 
     def init(self, problem: Any) -> Step:
         first, none = self.method.init(_for_minimiser(problem)), 0 * problem.blank.aux.multipliers
