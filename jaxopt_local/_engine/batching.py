@@ -61,6 +61,7 @@ def _scheduled(
         )
 
     @wrapped.def_vmap
+    @control.in_present_settings
     def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[Outcome, Any]:
         task = jax.tree.unflatten(structure, leaves)
         shared = jax.tree.unflatten(structure, [not flag for flag in batched])

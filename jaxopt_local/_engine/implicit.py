@@ -27,7 +27,8 @@ def differentiable(run: Callable[..., Outcome]) -> Callable[..., Outcome]:
 
     Any further arguments steer the method, and so do not move the solution.
     """
-    solve = jax.custom_jvp(run)
+    # Jitted anew, so that the rule reuses this trace and no cache outlives the program.
+    solve = jax.custom_jvp(control.in_present_settings(jax.jit(lambda *inputs: run(*inputs))))
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Outcome, Outcome]:
         outcome = solve(*primals)
@@ -43,21 +44,18 @@ def differentiable(run: Callable[..., Outcome]) -> Callable[..., Outcome]:
         )
         return outcome, zeros._replace(point=point)
 
-    solve.defjvp(rule, symbolic_zeros=True)
+    solve.defjvp(control.in_present_settings(rule), symbolic_zeros=True)
     return solve
-
-
-_solve = differentiable(progress.run)
 
 
 def solve(task: Task) -> Outcome:
     if jax.config.jax_disable_jit and not control.is_tracing():
         return loop.run(task)  # The rules would trace it, and hide the values.
     if not task.method._is_closure:
-        return _solve(task)
+        return differentiable(progress.run)(task)
     program, shapes = jax.make_jaxpr(progress.run, return_shape=True)(task)
     if not any(isinstance(value, jax.core.Tracer) for value in program.consts):
-        return _solve(task)
+        return differentiable(progress.run)(task)
 
     def run(task: Task, closed_over: list[Any]) -> Outcome:
         outputs = jax.core.eval_jaxpr(opened(program), closed_over, *jax.tree.leaves(task))

@@ -18,7 +18,7 @@ from .task import Outcome, Task
 
 def solve(task: Task) -> Outcome:
     """An outcome with the leading axes of x. The function must have no auxiliary output."""
-    outcome = _solve(task)
+    outcome = implicit.differentiable(_run)(task)
     status, extras = outcome.extras["status"], outcome.extras["method"]
     usable = is_success(status) | is_out_of_budget(status)
     point = jax.tree.map(
@@ -53,6 +53,3 @@ def _run(task: Task) -> Outcome:
     # The implicit rule takes the array as one solve; `solve` then cuts off the failed elements.
     extras = {"status": outcome.status, "method": outcome.extras}
     return outcome._replace(status=code(Status.CONVERGED), extras=extras)
-
-
-_solve = implicit.differentiable(_run)

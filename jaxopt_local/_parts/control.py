@@ -49,6 +49,19 @@ def once(tree: T) -> T:
     return tree if is_side_by_side() else lax.optimization_barrier(tree)
 
 
+def in_present_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """For a rule that JAX calls later: it keeps the precision, and finds the traces made now."""
+    precision = jax.config.jax_default_matmul_precision
+
+    def run(*inputs: Any) -> T:
+        # JAX 0.10 tells no mesh from an empty one in its caches.
+        mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+        with jax.default_matmul_precision(precision), mesh:
+            return function(*inputs)
+
+    return run
+
+
 def is_tracing() -> bool:
     """Also true where only a function's closure is traced, which no argument would show."""
     present = get_opaque_trace_state()
