@@ -16,6 +16,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
+from jaxopt_local._engine import loop
 
 T = np.linspace(0, 4, 9)
 CENTRE = 1.0
@@ -167,3 +168,17 @@ def test_functions_and_their_data_are_released():
     for _ in range(3):
         gc.collect()
     assert [reference() for reference in references] == [None, None]
+
+
+def test_the_loop_is_traced_once_under_vmap_and_grad(monkeypatch):
+    precisions, run = [], loop.run
+
+    def counted(task):
+        precisions.append(jax.config.jax_default_matmul_precision)
+        return run(task)
+
+    monkeypatch.setattr(loop, "run", counted)
+    solve = jax.vmap(lambda c: jo.minimize(lambda x: jnp.sum(jnp.cosh(x - c)), np.zeros(7)).x)
+    program = jax.make_jaxpr(jax.grad(lambda c: jnp.sum(solve(c))))(np.ones((3, 7)))
+    assert precisions == ["highest"]
+    assert "precision=None" not in str(program)

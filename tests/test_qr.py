@@ -1,10 +1,14 @@
 """Least squares by QR, against NumPy's singular value decomposition."""
 
+import contextlib
+
 import jax
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
-from jaxopt_local._parts.linalg import qr
+from jaxopt_local._parts import control
+from jaxopt_local._parts.linalg import qr, secular
 
 
 @pytest.mark.parametrize("shape", [(9, 5), (3, 7), (40, 25), (22, 30)])
@@ -35,3 +39,23 @@ def test_rank_and_accuracy_do_not_depend_on_the_scales_of_the_columns():
     x, rank = jax.jit(qr.least_squares_solve)(matrix, matrix @ (1 / scales))
     assert rank == 7
     np.testing.assert_allclose(x * scales, 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize("schedule", [contextlib.nullcontext, control.side_by_side])
+def test_a_tiny_step_solves_the_damped_problem_of_its_length(schedule):
+    def steps(matrix, rhs, radius):
+        with schedule():
+            return secular.steps(*qr.reduce(matrix, rhs), radius, 1.001, 10)
+
+    steps = jax.jit(steps)
+    for rng in map(np.random.default_rng, range(20)):
+        matrix, rhs = rng.normal(size=(9, 4)) * 10 ** rng.uniform(-4, 0, 4), rng.normal(size=9)
+        matrix[:, 3] = matrix[:, 3] if rng.random() < 0.5 else matrix[:, 0]
+        shortest = np.linalg.lstsq(matrix, rhs, rcond=1e-12)[0]
+        radius = np.linalg.norm(shortest) * 10 ** rng.uniform(-5, -0.1)
+        newton, step = steps(matrix, rhs, radius)
+        assert np.linalg.norm(newton - shortest) < 1e-9 * np.linalg.norm(shortest)
+        assert_allclose(np.linalg.norm(step), radius, rtol=1e-3)
+        # The misfit's gradient is −λ times the step.
+        pull = matrix.T @ (rhs - matrix @ step)
+        assert_allclose(pull / np.linalg.norm(pull), step / np.linalg.norm(step), atol=1e-7)

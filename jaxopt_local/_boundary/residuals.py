@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._engine.task import Cost, Formulation
-from .._parts import differences
+from .._parts import control, differences
 from .._parts.autodiff import images_of_basis
 from .._parts.problem import Problem
 from .._parts.protocol import Linearisation, Point
@@ -185,7 +185,8 @@ class SumOfSquares(VectorFunction):
         else:
             value, aux = self.function(x)
         if linear is not None and dense:
-            jacobian = linear.dense()
+            # Or XLA would work it out again for the gradient, the best point and the iterate.
+            jacobian = control.once(linear.dense().T).T
             linear = from_matrix(jacobian)
         if self.scale is not None:
             raw, (value, slopes) = value, self._softened(value)

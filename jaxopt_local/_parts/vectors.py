@@ -29,6 +29,7 @@ def matvec(matrix: Array, vector: Array) -> Array:
 def small_matmul(a: Array, b: Array) -> Array:
     """A product of matrices that, if they are small, keeps a loop within one kernel on the CPU."""
     if a.size * b.shape[1] <= _FUSED_PRODUCT:
+        a, b = control.once((a, b))
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
     return matmul(a, b)
 
@@ -108,3 +109,12 @@ def irregular(like: Array, variant: ArrayLike = 0) -> Array:
     index = (lax.iota(jnp.int32, like.size) % 4099 + 1).astype(like.dtype)
     turns = index * (0.6180339887 + 0.4142135624 * jnp.asarray(variant, like.dtype))
     return turns - jnp.floor(turns) - 0.45  # Not `% 1`, which is a library call for each entry.
+
+
+def entry(array: Array, index: Array) -> Array:
+    """`array[index]` without the test for a negative index, which XLA repeats for each entry."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(array: Array, value: Array, index: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

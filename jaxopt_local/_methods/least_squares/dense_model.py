@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from ..._parts import control
 from ..._parts.box import Box
-from ..._parts.linalg import qr
+from ..._parts.linalg import qr, secular
 from ..._parts.problem import Problem
 from ..._parts.protocol import Point
 from ..._parts.vectors import dot, largest, matvec, norm, ratio
@@ -81,6 +81,11 @@ def _damped_step(reduced: qr.Reduced, radius: Array) -> Proposal:
     """
     r, c = reduced
     ceiling = float(jnp.finfo(r.dtype).max)
+    if r.shape[1] <= secular.LARGEST:
+        newton, step = secular.steps(r, c, radius, _SLACK, _MAX_DAMPINGS)
+        excess = jnp.fmin(norm(step) / radius, ceiling)
+        step = jnp.where(excess > _SLACK, step / excess, step)
+        return Proposal(step, jnp.zeros_like(radius), newton, norm(newton) <= _SLACK * radius)
 
     def attempt(carry: tuple[Proposal, Array, Array]) -> tuple[Proposal, Array, Array]:
         last, damping, tries = carry

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import control
-from ..vectors import largest, matmul, matvec, outer, safe_sqrt
+from ..vectors import entry, largest, matmul, matvec, outer, safe_sqrt, with_entry
 from .cholesky import WRITTEN_OUT_SIZE, by_size
 from .square import pivoted_solve
 
@@ -120,9 +120,9 @@ def _pivoted_gram_schmidt(matrix: Array, rhs: Array, cutoff: ArrayLike, lengths:
     def eliminate(j: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         columns, squares, rest, reduced = carry
         pivot, live = jnp.argmax(squares), squares > 0
-        column = _entry(columns, pivot)
+        column = entry(columns, pivot)
         products = jnp.where(live, matvec(columns, column), 0)
-        inverse = _inverse_root(_entry(products, pivot))
+        inverse = _inverse_root(entry(products, pivot))
         row, share = products * inverse, matmul(column, rest) * inverse
         columns, rest = columns - outer(row * inverse, column), rest - share * inverse * column
 
@@ -132,7 +132,7 @@ def _pivoted_gram_schmidt(matrix: Array, rhs: Array, cutoff: ArrayLike, lengths:
         squares = control.rarely(
             jnp.any(live & (squares < cancelled)), lambda: _squares(columns), squares, cheap=True
         )
-        r, c = (_with_entry(*pair, j) for pair in zip(reduced, (row, share), strict=True))
+        r, c = (with_entry(*pair, j) for pair in zip(reduced, (row, share), strict=True))
         return columns, jnp.where(live & (squares > floors), squares, 0), rest, Reduced(r, c)
 
     blank = Reduced(jnp.zeros((k, n), rhs.dtype), jnp.zeros(k, rhs.dtype))
@@ -160,9 +160,9 @@ def _orthogonalise_rows(r: Array, identity: Array, damping: Array) -> DampedInve
     weights = jnp.where(jnp.arange(n + k) < n, 1, damping)
 
     def eliminate(j: Any, work: Array) -> Array:
-        products = jnp.sum(work * (weights * _entry(work, j))[None, :], axis=1)
-        inverse = _inverse_root(_entry(products, j))
-        unit = _entry(work, j) * inverse
+        products = jnp.sum(work * (weights * entry(work, j))[None, :], axis=1)
+        inverse = _inverse_root(entry(products, j))
+        unit = entry(work, j) * inverse
         rest = work - outer(jnp.where(index > j, products * inverse, 0), unit)
         return jnp.where((index == j)[:, None], unit[None, :], rest)
 
@@ -177,12 +177,3 @@ def _squares(rows: Array) -> Array:
 def _inverse_root(square: Array) -> Array:
     usable = square > 0
     return jnp.where(usable, lax.rsqrt(jnp.where(usable, square, 1)), 0)
-
-
-def _entry(array: Array, index: Array) -> Array:
-    """`array[index]` without the test for a negative index, which XLA repeats for each entry."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _with_entry(array: Array, entry: Array, index: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, entry, index, 0, allow_negative_indices=False)
