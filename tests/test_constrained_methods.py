@@ -13,6 +13,7 @@ from numpy import inf
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
+from benchmarks import hock_schittkowski
 from jaxopt_local._parts.box import Box
 from jaxopt_local._parts.linalg import quadratic_program
 from jaxopt_local._parts.linalg.convexify import inverse_root
@@ -168,6 +169,33 @@ def test_units_change_neither(setting, name):
         assert result.success, result
         assert abs(f - CASES[name].expected) < (1e-4 if setting == "float32" else 1e-8)
         assert_allclose(rows, np.clip(rows, *np.transpose(CASES[name].ends)), atol=1e-4)
+
+
+def test_a_cusp_ends_promptly():
+    """Hock and Schittkowski's problem 13, whose solution has no multipliers."""
+    cusp = jo.Constraint(lambda x: (1 - x[0]) ** 3 - x[1], lower=0)
+    result = jo.minimize(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [-2.0, -2.0], bounds=(0, None), constraints=cusp
+    )
+    assert result.status != S.MAX_STEPS and result.nfev < 1500
+    assert_allclose(result.x, [1, 0], atol=1e-5)
+
+
+def test_a_variable_of_a_misleading_scale_holds_back_no_other():
+    """Some of these starts lead to where a variable is tiny, and the constraints divide by it."""
+    program = next(program for program in hock_schittkowski.PROGRAMS if program.name == "114")
+
+    def least(x0):
+        equal = jo.Constraint(lambda x: program.formulas(*x)[1], 0, 0)
+        above = jo.Constraint(lambda x: program.formulas(*x)[2], 0)
+        return jo.minimize(
+            lambda x: program.formulas(*x)[0], x0, bounds=box, constraints=[equal, above]
+        )
+
+    box = jo.Bounds(np.array(program.lower, float), np.array(program.upper, float))
+    results = jax.vmap(least)(program.x0 * np.random.default_rng(0).normal(1, 1, (64, 10)))
+    assert results.success.all()
+    assert_allclose(results.fun, program.best, rtol=1e-7)
 
 
 def test_quadratic_programs_agree_with_scipy():

@@ -1,10 +1,10 @@
 """Is this point a minimum under constraints? The test is Newton's step on the KKT conditions.
 
 A point is quiet if it is feasible within rounding, and that step gains no more than the rounding
-of the Lagrangian. Two quiet points in a row end a run. If the reduced Hessian is not clearly
-positive definite there, or the run ended in any other way, the method starts again from each side
-of its best point. That exposes saddles and inflections, of f and of the violation alike.
-A feasible answer then goes to `constrained_minimum`.
+of the Lagrangian. Two quiet points in a row end a run, or one that the step would not move. If the
+reduced Hessian is not clearly positive definite there, or the run ended in any other way, the
+method starts again from each side of its best point. That exposes saddles and inflections, of f and
+of the violation alike. A feasible answer then goes to `constrained_minimum`.
 """
 
 from typing import NamedTuple
@@ -68,6 +68,7 @@ class Record(NamedTuple):
         quiet: Quiet points in a row.
         collapsed: Whether the step has shrunk at one of them as it does at a regular solution.
         move: The last step.
+        sums: Of f and the violation, over the last period of `_PATIENCE` evaluations and this one.
         promise: The least f that a whole step has promised, if its gain was excusable.
         checked: Whether the check has seen the best point, or one that is no worse.
         doubted: Whether it has ever refused one.
@@ -83,6 +84,7 @@ class Record(NamedTuple):
     quiet: Array
     collapsed: Array
     move: Array
+    sums: Array
     promise: Array
     checked: Array
     doubted: Array
@@ -94,7 +96,8 @@ class Record(NamedTuple):
         return Record(
             best=problem.blank, violation=never, status=code(Status.RUNNING), restarts=zero,
             due=due, age=zero, idle=zero, quiet=zero, collapsed=zero > 0,
-            move=0 * problem.x0, promise=never, checked=zero > 0, doubted=zero > 0,
+            move=0 * problem.x0, sums=jnp.full((2, 2), never), promise=never,
+            checked=zero > 0, doubted=zero > 0,
         )  # fmt: skip
 
 
@@ -174,14 +177,19 @@ def decide(
     wanders = vain & ~newton.whole
     idle = jnp.where(still | (wanders & (largest(step) <= largest(last))), 1, 0) + record.idle
     idle = jnp.where(moved, jnp.where(still | wanders, idle, 0), record.idle)
-    stuck |= idle > _DRIFT
+    sums, cycles = _summed(record, f, largest(gaps), restoring)
+    stuck |= (idle > _DRIFT) | cycles
     small = jnp.all(jnp.abs(newton.move) <= resolution(problem, at, scales, 0.5))
     forces = jnp.stack([at.aux.objective.grad, matvec(at.aux.jacobian.T, multipliers)])
     work = forces * newton.move[None, :]
     sloped = jnp.abs(jnp.sum(work)) > eps**0.75 * jnp.sum(jnp.abs(work))
     drifts = ~small & sloped & (dot(step, last) > 0.9 * dot(last, last))
     count = jnp.where(moved, jnp.where(quiet, record.quiet + 1, 0), record.quiet)
-    rests = quiet & measured & (count >= 2) & (~drifts | (count >= _DRIFT))
+    collapses = moved & ((_COLLAPSE * largest(step) <= largest(last)) | (largest(last) == 0))
+    # The next point would be this one again, and its multipliers nearly these.
+    near = jnp.all(jnp.abs(travelled) <= resolution(problem, at, scales, 1 / 3))
+    arrived = negligible & collapses & near & (record.age > 1)
+    rests = quiet & measured & ((count >= 2) | arrived) & (~drifts | (count >= _DRIFT))
 
     excusable = _EXCUSABLE * jnp.minimum(size, 10 * scales.f)
     promises = newton.whole & ~restoring & measured & (newton.gain <= excusable)
@@ -199,7 +207,6 @@ def decide(
         otherwise=Status.CONVERGED,
     )
     ending, nearly, count = control.once((ending, nearly, count))
-    collapses = moved & ((_COLLAPSE * largest(step) <= largest(last)) | (largest(last) == 0))
     collapsed = (count > 0) & (record.collapsed | collapses)
     certain = is_success(ending) & newton.definite & ((collapsed & small) | stuck)
 
@@ -217,9 +224,24 @@ def decide(
         quiet=count,
         collapsed=collapsed,
         move=jnp.where(moved, newton.move, record.move),
+        sums=sums,
         promise=promise,
     )
     return _conclude(problem, *control.once((record, ending, certain)))
+
+
+def _summed(record: Record, f: Array, violation: Array, restoring: Array) -> tuple[Array, Array]:
+    """The new `sums`, and whether a whole period has neither lowered f nor halved the violation.
+
+    The merit cannot show a cycle, since its penalty changes with the multipliers.
+    """
+    earlier, recent = jnp.where(record.age == 0, jnp.inf, record.sums)
+    begins = record.age % _PATIENCE == 0
+    earlier = jnp.where(begins, recent, earlier)
+    recent = jnp.where(begins, 0, recent) + jnp.stack([f, violation])
+    idle = (restoring | (recent[0] >= earlier[0])) & (2 * recent[1] >= earlier[1])
+    idle &= earlier[1] < jnp.inf
+    return jnp.stack([earlier, recent]), idle & ((record.age + 1) % _PATIENCE == 0)
 
 
 def _ranked(record: Record, point: Point, violation: Array, ending: Array, margin: Array) -> Record:

@@ -11,6 +11,7 @@ from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights, as_answer,
 from ..._parts.protocol import Curvature, Point, Step
 from ..._parts.status import Status, first_of, is_success
 from ..._parts.vectors import dot, is_finite, largest, matvec, ratio, safe_sqrt
+from . import radii
 from . import scales as scaling
 from .base import Constrained, pushed_inside
 from .curvature import guessed_hessian, hessian_at
@@ -79,7 +80,7 @@ class SQP(Constrained):
             weights=Weights(zero + 1, none),
             hessian=jnp.zeros((problem.n, problem.n), problem.dtype),
             scales=Scales(0 * problem.x0, none, zero),
-            radius=zero + _FIRST_RADIUS,
+            radius=jnp.full_like(problem.x0, _FIRST_RADIUS),
             penalty=zero,
             restoring=no,
             sides=jnp.zeros(none.size + problem.n, problem.dtype),
@@ -138,7 +139,7 @@ class SQP(Constrained):
         seeks_feasibility = falls_back | (restoring & (~consistent | collapsed))
         multipliers = jnp.where(restoring & ~seeks_feasibility, 0, newton.multipliers)
         multipliers = jnp.where(falls_back, gaps, multipliers)
-        weights = Weights(jnp.where(seeks_feasibility, 0, jnp.ones_like(radius)), multipliers)
+        weights = Weights(jnp.where(seeks_feasibility, 0, jnp.ones_like(penalty)), multipliers)
         keeps_sides = (promise.decrease > 0) | (promise.length <= problem.eps**0.5)
         following = _State(
             weights=control.select(corrects, state.weights, weights),
@@ -156,7 +157,7 @@ class SQP(Constrained):
             record=decision.record,
         )
         restarted = self.init(problem).state._replace(scales=scales, record=decision.record)
-        answer = Weights(jnp.ones_like(radius), decision.record.best.aux.multipliers)
+        answer = Weights(jnp.ones_like(penalty), decision.record.best.aux.multipliers)
         following = following._replace(
             weights=control.select(decision.halts, answer, following.weights)
         )
@@ -283,7 +284,7 @@ def _promised(
 def _judge(
     problem: ConstrainedProblem, state: _State, current: Point, point: Point
 ) -> tuple[Array, Array, Array]:
-    """Whether to take the trial, whether to correct it, and the next radius."""
+    """Whether to take the trial, whether to correct it, and the next radii."""
     promise, scales, multipliers = state.promise, state.scales, state.weights.multipliers
     before, after = (_violation(problem, p.aux.values, scales) for p in (current, point))
     rise = jnp.where(state.restoring, 0, point.aux.objective.f - current.aux.objective.f)
@@ -311,6 +312,15 @@ def _judge(
     good = spoilt | (decrease + noise >= _GOOD * promise.decrease)
     poor = decrease + noise < promise.decrease / 4
     radius = jnp.where(poor, jnp.minimum(state.radius, 2 * promise.length), state.radius)
-    radius = jnp.where(good, jnp.maximum(state.radius, 2 * promise.length), radius)
-    radius = jnp.where(accepted, radius, jnp.where(finite, promise.length / 2, promise.length / 4))
+    step = jnp.abs(point.x - current.x) / scales.x
+    radius = jnp.where(good, jnp.maximum(state.radius, 2 * step), radius)
+
+    def cut() -> Array:
+        pulls = state.penalty * ratio(excess(point.aux.values, problem.ends) / scales.rows, after)
+        weights = jnp.where(state.restoring, 0, multipliers) + pulls / scales.rows
+        blame = radii.blames(current, point, state.hessian, weights, ~state.restoring)
+        blame = jnp.where(finite, blame, jnp.inf)
+        return radii.after_rejection(state.radius, step, promise.length, blame)
+
+    radius = control.rarely(~accepted, cut, radius, cheap=True)
     return accepted, corrects, jnp.where(state.afresh | corrects, state.radius, radius)

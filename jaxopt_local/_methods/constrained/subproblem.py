@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._convergence.kkt import NewtonStep
+from ..._parts import control
 from ..._parts.box import Box
 from ..._parts.lagrangian import ConstrainedProblem, Scales, excess
 from ..._parts.linalg import quadratic_program
@@ -89,7 +90,11 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
             -matvec(matrix.T, pulls[:m]) - pulls[m:],
         )
 
-    (fit, pull), (stiffness, tension) = gram(squared.astype(size.dtype)), gram(stiffened)
+    stiffness, tension = gram(stiffened)
+    nothing = jnp.zeros_like(stiffness), jnp.zeros_like(tension)
+    fit, pull = control.rarely(
+        restoring, lambda: gram(squared.astype(size.dtype)), nothing, cheap=True
+    )
     forces = jnp.abs(at.aux.multipliers) * scales.rows / size
     terms = jnp.abs(gradient) + matvec(jnp.abs(matrix.T), forces)
     # So little curvature moves no solution, and lets a linear program reach the trust region.
@@ -106,7 +111,7 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
     uphill = jnp.where(restoring, normalised(at.aux.objective.grad * scales.x)[0], 0)
     tilt = jnp.minimum(shift, model.shift) * damping * (uphill + irregular(uphill) / 4)
 
-    reach = jnp.where(is_row, jnp.inf, model.radius)
+    reach = jnp.pad(model.radius, (m, 0), constant_values=jnp.inf)
     region = Box(
         jnp.where(squared, -jnp.inf, jnp.maximum(ends.lower, -reach)),
         jnp.where(squared, jnp.inf, jnp.minimum(ends.upper, reach)),

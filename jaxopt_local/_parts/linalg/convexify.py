@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import control
-from ..vectors import is_finite, outer
+from ..vectors import entry, is_finite, outer, with_entry
 from .cholesky import by_size
 
 # A shift starts at this share of the `damping`, or at a fraction of the last one, and grows.
@@ -24,14 +24,15 @@ def inverse_root(matrix: Array) -> Array:
         return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True).T
 
     def eliminate(j: Any, work: Array) -> Array:
-        pivot = work[j, j]
-        column = work[:, j] * lax.rsqrt(jnp.where(pivot > 0, pivot, jnp.nan))
-        later = jnp.where(index > j, column[: len(matrix)], 0)
-        return jnp.where(index[None, :] == j, column[:, None], work - outer(column, later))
+        row = entry(work, j)
+        pivot = entry(row, j)
+        row = control.once(row * lax.rsqrt(jnp.where(pivot > 0, pivot, jnp.nan)))
+        later = control.once(jnp.where(index > j, row[: len(matrix)], 0))
+        return with_entry(work - outer(later, row), row, j)
 
     def written_out() -> Array:
-        both = jnp.concatenate([matrix, identity])
-        return control.fori_loop(len(matrix), eliminate, both, unroll=False)[len(matrix) :]
+        both = jnp.concatenate([matrix, identity], axis=1)
+        return control.fori_loop(len(matrix), eliminate, both, unroll=False)[:, len(matrix) :].T
 
     return by_size(len(matrix), written_out, library)
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from .. import control
 from ..box import Box
-from ..vectors import matvec, outer, ratio, small_matmul
+from ..vectors import entry, matmul, matvec, outer, ratio, small_matmul
 
 
 class Solution(NamedTuple):
@@ -66,14 +66,16 @@ def solve(
 
     def pivot(state: _State) -> _State:
         tableau, values, multipliers, sides, passed, j, pivots = state
-        held, normal, outside = sides != 0, rows[j], tableau[j]
-        side = jnp.where(values[j] > ends.lower[j], 1, -1).astype(root.dtype)
-        end = jnp.where(side > 0, ends.upper[j], ends.lower[j])
+        held = sides != 0
+        normal, outside = control.once((entry(rows, j), entry(tableau, j)))
+        value, lower, upper, span = (entry(a, j) for a in (values, *ends, lengths))
+        side = jnp.where(value > lower, 1, -1).astype(root.dtype)
+        end = jnp.where(side > 0, upper, lower)
         # As the entering multiplier grows, held multipliers and other values fall at these rates.
-        rates = jnp.sum(tableau * jnp.where(held[:, None], normal[None, :], outside[None, :]), 1)
-        independent = rates[j] > (negligible * lengths[j]) ** 2
-        to_end = jnp.where(independent, ratio(jnp.abs(values[j] - end), rates[j]), jnp.inf)
-        shrinks = ~equality & (side * sides * rates * lengths > negligible * lengths[j])
+        rates = jnp.where(held, matmul(tableau, normal), matmul(tableau, outside))
+        independent = entry(rates, j) > (negligible * span) ** 2
+        to_end = jnp.where(independent, ratio(jnp.abs(value - end), entry(rates, j)), jnp.inf)
+        shrinks = ~equality & (side * sides * rates * lengths > negligible * span)
         to_zero = jnp.where(shrinks, jnp.abs(ratio(multipliers, rates)), jnp.inf)
         k, length = jnp.argmin(to_zero).astype(j.dtype), jnp.minimum(to_end, jnp.min(to_zero))
         stuck = ~(length < jnp.inf)
@@ -85,13 +87,17 @@ def solve(
         multipliers += move * jnp.where(held, -rates, jnp.where(index == j, 1, 0))
         sides = jnp.where(added, side, jnp.where(dropped, 0, sides))
 
-        axis = jnp.where(adds, outside, tableau[k])
-        shares = jnp.sum(jnp.where(held[:, None], tableau, -rows) * axis[None, :], axis=1)
-        reflected = jnp.where(stuck, 0, ratio(axis, jnp.sum(axis * axis)))
+        axis = control.once(jnp.where(adds, outside, entry(tableau, k)))
+
+        def along_axis() -> Array:
+            return jnp.where(held, matmul(tableau, axis), -matmul(rows, axis))
+
+        shares = control.rarely(drops, along_axis, rates, cheap=True)
+        reflected = control.once(jnp.where(stuck, 0, ratio(axis, jnp.sum(axis * axis))))
         tableau = jnp.where(
             (added | dropped)[:, None],
             reflected[None, :],
-            tableau - outer(jnp.where(adds, rates, shares), reflected),
+            tableau - outer(shares, reflected),
         )
         passed |= stuck & (index == j)
         return _State(

@@ -1,0 +1,32 @@
+"""The trust region of SQP: a box with a radius for each variable, in its own scale.
+
+Scales are guesses. With one radius, a variable whose scale is far too large would hold back all.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._parts.protocol import Point
+from ..._parts.vectors import is_finite, largest, matvec, ratio
+
+# What a rejected step leaves of the radius of a variable without blame, and of the one with most.
+_SPARED, _BLAMED = 0.8, 0.25
+
+
+def blames(current: Point, point: Point, hessian: Array, weights: Array, objective: Array) -> Array:
+    """Each variable's part in the model's error, for the objective plus the weighted rows.
+
+    It is the variable's move times the change in its slope that `hessian` did not foresee.
+    """
+    move = point.x - current.x
+    turn = point.aux.objective.grad - current.aux.objective.grad - matvec(hessian, move)
+    bend = matvec((point.aux.jacobian - current.aux.jacobian).T, weights)
+    return jnp.abs(move * (jnp.where(objective, turn, 0) + bend))
+
+
+def after_rejection(radii: Array, step: Array, length: Array, blame: Array) -> Array:
+    """`step` has the magnitudes of the trial's entries, and `length` is the proposal's."""
+    within, share = jnp.minimum(radii, length), ratio(blame, largest(blame), 1)
+    taken = jnp.where(step > 0, jnp.minimum(step, within), within)
+    cut = _SPARED * within * (_BLAMED * ratio(taken, _SPARED * within)) ** share
+    return jnp.where(is_finite(blame), cut, _BLAMED * within)
