@@ -50,8 +50,8 @@ def tables() -> Iterator[Table]:
         "Constrained problems",
         "Successes at the known minimum / at another KKT point / false ones, at default settings "
         "with exact derivatives. The published problems are Hock and Schittkowski's and designs "
-        "from engineering; our constants were chosen on as many others, though problem 116 has "
-        "since led to a fix. The generated ones have 4 "
+        "from engineering; our constants were chosen on as many others, though problems 13, 100 "
+        "and 116 have since led to fixes. The generated ones have 4 "
         "to 24 variables and a KKT point by construction. In the copies of both, x, f and each "
         f"constraint are rescaled by up to 10^±{_DECADES}. The judge works in the original units: "
         "it allows 1e-6 in the constraints, 1e-5 in f, and 1e-4 in the Lagrangian's gradient, "

@@ -177,7 +177,7 @@ def test_a_cusp_ends_promptly():
     result = jo.minimize(
         lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [-2.0, -2.0], bounds=(0, None), constraints=cusp
     )
-    assert result.status != S.MAX_STEPS and result.nfev < 1500
+    assert result.success and result.nfev < 400
     assert_allclose(result.x, [1, 0], atol=1e-5)
 
 
@@ -196,6 +196,63 @@ def test_a_variable_of_a_misleading_scale_holds_back_no_other():
     results = jax.vmap(least)(program.x0 * np.random.default_rng(0).normal(1, 1, (64, 10)))
     assert results.success.all()
     assert_allclose(results.fun, program.best, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 2e-2)])
+def test_degenerate_linear_programs_have_multipliers_that_prove_them_solved(dtype, tolerance):
+    """Half of x is zero at the solution, which is more than the equalities leave room for."""
+    rng = np.random.default_rng(0)
+    a = np.maximum(rng.normal(size=(40, 14, 20)), 0) * 10 ** rng.normal(size=(40, 14, 1))
+    x = np.maximum(rng.normal(size=(40, 20)), 0) * 10 ** rng.normal(size=(40, 20))
+    c = np.einsum("kij,ki->kj", a, rng.normal(size=(40, 14))) + (x == 0) * rng.random((40, 20))
+    b = np.einsum("kij,kj->ki", a, x)
+
+    def least(a, b, c):
+        rows = jo.Constraint(lambda x: a @ x, b, b)
+        return jo.minimize(lambda x: c @ x, np.zeros(20, dtype), bounds=(0, None), constraints=rows)
+
+    results = jax.vmap(least)(dtype(a), dtype(b), dtype(c))
+    y, terms = np.array(results.multipliers[0], float), np.sum(abs(c) * x, axis=1)
+    least_value, solved = np.sum(c * x, axis=1), np.array(results.success)
+    # Rounding its data to float32 leaves such a problem with no feasible point now and then.
+    assert solved.sum() >= (40 if dtype is np.float64 else 38)
+    assert np.all(abs(np.array(results.fun, float) - least_value) <= tolerance * terms)
+    assert np.all((abs(np.sum(y * b, axis=1) - least_value) <= tolerance * terms)[solved])
+    forces = np.einsum("kij,ki->kj", a, y), np.einsum("kij,ki->kj", a, abs(y))
+    assert np.all((c - forces[0] >= -tolerance * (abs(c) + forces[1]))[solved])
+
+
+def test_an_excursion_to_huge_values_excuses_no_violation():
+    """The least of the largest of three exponentials, which a step can take to 1e100."""
+    weights = np.array([1e-3, 0.1, 1, 1])
+
+    def least(centres, x0):
+        def above(x):
+            return x[4] - jnp.exp((x[None, :4] - centres) ** 2 @ weights)
+
+        return jo.minimize(lambda x: x[4], x0, constraints=jo.Constraint(above, 0))
+
+    rng = np.random.default_rng(0)
+    results = jax.vmap(least)(rng.normal(size=(1000, 3, 4)), 3 * rng.normal(size=(1000, 5)))
+    assert results.success.mean() > 0.98
+    assert np.all((results.violation <= 1e-6 * results.fun)[results.success])
+
+
+def test_a_weakly_active_constraint_is_no_plateau():
+    """The largest hexagon of diameter one, by Graham; or a triangle that is gone round twice."""
+    i, j = np.triu_indices(6, 1)
+
+    def largest(x0):
+        def area(x):
+            return jnp.sum(x[:, 0] * jnp.roll(x[:, 1], -1) - x[:, 1] * jnp.roll(x[:, 0], -1)) / 2
+
+        near = jo.Constraint(lambda x: jnp.sum((x[i] - x[j]) ** 2, axis=1), upper=1)
+        return jo.maximize(area, x0, constraints=near)
+
+    results = jax.vmap(largest)(np.random.default_rng(0).normal(size=(60, 6, 2)))
+    twice = np.isclose(results.fun, 3**0.5 / 2)
+    assert twice.sum() > 5 and np.array(results.success)[twice].all()
+    assert np.isclose(results.fun, 0.674981, atol=1e-6).any()
 
 
 def test_quadratic_programs_agree_with_scipy():

@@ -52,6 +52,7 @@ class Scan(NamedTuple):
         fall: The deepest fall, as a negative change.
         scatter: The most by which values have contradicted the slopes.
         probes: How many were made.
+        blocked: Whether one showed no change only because it was bent.
     """
 
     length: Array
@@ -61,11 +62,12 @@ class Scan(NamedTuple):
     fall: Array
     scatter: Array
     probes: Array
+    blocked: Array
 
     @staticmethod
     def begin(length: Array) -> "Scan":
         zero = jnp.zeros_like(length)
-        return Scan(length, zero, zero + jnp.inf, zero, zero, zero, jnp.int32(0))
+        return Scan(length, zero, zero + jnp.inf, zero, zero, zero, jnp.int32(0), zero > 0)
 
 
 def has_power(measured: Array, power: int) -> Array:
@@ -122,5 +124,6 @@ def observe(
         jnp.where(falls, change, scan.fall),
         jnp.maximum(scan.scatter, scatter),
         scan.probes + 1,
+        scan.blocked | (bent & ~rises),
     )
     return after, falls, over

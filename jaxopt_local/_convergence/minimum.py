@@ -160,7 +160,7 @@ class MinimumCheck(Check):
             dot(origin.grad, move),
             jnp.where(finite, dot(point.grad, move), 0),
             jnp.maximum(halt.noise, state.findings.scatter) + _FAR_MARGIN * added,
-            self._can_bend(problem) and jnp.any(point.x != aimed),
+            self._can_bend(problem) and state.scan.blocked | jnp.any(point.x != aimed),
             _is_beside_zero(halt, state, point),
         )
 

@@ -26,7 +26,7 @@ def blames(current: Point, point: Point, hessian: Array, weights: Array, objecti
 
 def after_rejection(radii: Array, step: Array, length: Array, blame: Array) -> Array:
     """`step` has the magnitudes of the trial's entries, and `length` is the proposal's."""
-    within, share = jnp.minimum(radii, length), ratio(blame, largest(blame), 1)
+    within, share = jnp.minimum(radii, length), ratio(blame, largest(blame))
     taken = jnp.where(step > 0, jnp.minimum(step, within), within)
     cut = _SPARED * within * (_BLAMED * ratio(taken, _SPARED * within)) ** share
-    return jnp.where(is_finite(blame), cut, _BLAMED * within)
+    return jnp.where(is_finite(blame) & jnp.any(blame > 0), cut, _BLAMED * within)

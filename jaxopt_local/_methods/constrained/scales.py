@@ -44,7 +44,7 @@ def first_lengths(problem: ConstrainedProblem, old: Array, at: Point, hessian: A
 
 
 def updated(problem: ConstrainedProblem, old: Scales, at: Point, hessian: Array) -> Scales:
-    """The scales at a new iterate. Those of the variables never shrink, so zero is no trap."""
+    """The scales at a new iterate. Those of the variables do not shrink, so zero is no trap."""
     objective, values, jacobian, *_ = at.aux
     width = problem.sides.upper - problem.sides.lower
     lengths = jnp.maximum(old.x, jnp.minimum(jnp.abs(at.x), width))

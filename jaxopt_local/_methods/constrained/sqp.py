@@ -1,55 +1,27 @@
 """Sequential quadratic programming."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._convergence import kkt
+from ..._convergence import kkt, runs
 from ..._parts import control
 from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights, as_answer, excess
 from ..._parts.protocol import Curvature, Point, Step
 from ..._parts.status import Status, first_of, is_success
-from ..._parts.vectors import dot, is_finite, largest, matvec, ratio, safe_sqrt
-from . import radii
+from ..._parts.vectors import is_finite, largest, matvec
+from . import merit
 from . import scales as scaling
 from .base import Constrained, pushed_inside
 from .curvature import guessed_hessian, hessian_at
-from .subproblem import Model, Proposal, propose
+from .sqp_state import Promise, State
+from .subproblem import Model, propose
 
 _FIRST_RADIUS = 2.0
-# The shares of its promise that a step must keep to be taken, and to widen the trust region.
-_ACCEPTABLE, _GOOD = 0.01, 0.7
 # The linearised constraints count as consistent if they leave at most this share of the violation.
 _CONSISTENT = 0.25
 _SHORT_OF_BOUND, _LEAP = 0.9, 4
-
-
-class _Promise(NamedTuple):
-    """What the model expects of the trial."""
-
-    decrease: Array  # Of the merit function.
-    change: Array
-    values: Array
-    length: Array
-    whole: Array
-    definite: Array
-
-
-class _State(NamedTuple):
-    weights: Weights
-    hessian: Array
-    scales: Scales
-    radius: Array
-    penalty: Array
-    restoring: Array
-    sides: Array
-    shift: Array
-    promise: _Promise
-    afresh: Array  # Whether the trial becomes the iterate whatever its merit.
-    corrected: Array  # Whether it has a second-order correction.
-    measured: Array  # Whether the Hessian is the true one at the iterate.
-    record: kkt.Record
 
 
 class SQP(Constrained):
@@ -76,25 +48,26 @@ class SQP(Constrained):
             jnp.zeros((), problem.dtype),
             jnp.asarray(False),
         )
-        state = _State(
+        state = State(
             weights=Weights(zero + 1, none),
             hessian=jnp.zeros((problem.n, problem.n), problem.dtype),
             scales=Scales(0 * problem.x0, none, zero),
+            first_lengths=0 * problem.x0,
             radius=jnp.full_like(problem.x0, _FIRST_RADIUS),
             penalty=zero,
             restoring=no,
             sides=jnp.zeros(none.size + problem.n, problem.dtype),
             shift=zero,
-            promise=_Promise(zero, zero, none, zero, no, no),
+            promise=Promise(zero, zero, none, zero, no, no),
             afresh=~no,
             corrected=no,
             measured=no,
-            record=kkt.Record.blank(problem),
+            record=runs.Record.blank(problem),
         )
         return Step(state, problem.x0)
 
-    def step(self, problem: Any, state: _State, current: Point, point: Point) -> Step:
-        judgement = control.once(_judge(problem, state, current, point))
+    def step(self, problem: Any, state: State, current: Point, point: Point) -> Step:
+        judgement = control.once(merit.judge(problem, state, current, point))
         accepted, corrects, radius = judgement
         # An estimate must not have the last word: at the end the Hessian is measured. So it is
         # now and then unless it is definite, since no step would go where that could be unlearnt.
@@ -105,7 +78,9 @@ class SQP(Constrained):
         at, hessian, _, scales, _, restoring, *_ = model
         anew = state.afresh | (restoring != state.restoring)
         proposal = control.once(propose(problem, model))
-        penalty, promise = _promised(problem, model, proposal, jnp.where(anew, 0, state.penalty))
+        penalty, promise = merit.promised(
+            problem, model, proposal, jnp.where(anew, 0, state.penalty)
+        )
         promise = promise._replace(
             whole=promise.whole & (promise.length < 0.9 * state.promise.length)
         )
@@ -114,16 +89,17 @@ class SQP(Constrained):
         )
 
         penalty, promise = control.once((penalty, promise))
-        left = _violation(problem, proposal.values, scales)
-        violation = _violation(problem, at.aux.values, scales)
-        rounding = _length(kkt.allowance(problem, at, scales) / scales.rows)
+        left = merit.violation_of(problem, proposal.values, scales)
+        violation = merit.violation_of(problem, at.aux.values, scales)
+        rounding = merit.length_of(kkt.allowance(problem, at, scales) / scales.rows)
         consistent = left <= _CONSISTENT * violation + rounding + problem.eps**0.5 * promise.length
         collapsed = ~accepted & (
             state.afresh | jnp.all(radius * scales.x <= kkt.resolution(problem, at, scales))
         )
         broken = ~is_finite(proposal.trial)
         newton = proposal.newton
-        newton = newton._replace(whole=newton.whole & ~corrects & (consistent != restoring))
+        sound = ~corrects & (consistent != restoring)
+        newton = newton._replace(whole=newton.whole & sound, inside=newton.inside & sound)
         decision = kkt.decide(
             problem, state.record, at, newton, scales,
             moved=accepted, travelled=point.x - current.x,
@@ -141,10 +117,11 @@ class SQP(Constrained):
         multipliers = jnp.where(falls_back, gaps, multipliers)
         weights = Weights(jnp.where(seeks_feasibility, 0, jnp.ones_like(penalty)), multipliers)
         keeps_sides = (promise.decrease > 0) | (promise.length <= problem.eps**0.5)
-        following = _State(
+        following = State(
             weights=control.select(corrects, state.weights, weights),
             hessian=hessian,
             scales=scales,
+            first_lengths=jnp.where(_is_opening(state), scales.x, state.first_lengths),
             radius=jnp.where(collapsed, _FIRST_RADIUS, radius),
             penalty=jnp.where(consistent | restoring, penalty, state.penalty),
             restoring=restoring,
@@ -156,7 +133,7 @@ class SQP(Constrained):
             measured=jnp.where(repeats, collapsed, measured),
             record=decision.record,
         )
-        restarted = self.init(problem).state._replace(scales=scales, record=decision.record)
+        restarted = self._anew(problem, following, decision.record)._replace(scales=scales)
         answer = Weights(jnp.ones_like(penalty), decision.record.best.aux.multipliers)
         following = following._replace(
             weights=control.select(decision.halts, answer, following.weights)
@@ -184,28 +161,35 @@ class SQP(Constrained):
             halted=~lost & decision.halts,
         )
 
-    def _to_check(self, state: _State, current: Point) -> Point:
+    def _to_check(self, state: State, current: Point) -> Point:
         return state.record.best
 
-    def _resume(self, problem: Any, state: _State, curvature: Curvature | None) -> _State:
+    def _resume(self, problem: Any, state: State, curvature: Curvature | None) -> State:
         """The scales are found anew, since poor ones are the usual cause of a refusal."""
-        return self.init(problem).state._replace(record=kkt.refused(state.record))
+        return self._anew(problem, state, runs.refused(state.record))
 
-    def _answer(self, problem: Any, state: _State, status: Array, current: Point) -> Point:
+    def _anew(self, problem: Any, state: State, record: runs.Record) -> State:
+        return self.init(problem).state._replace(first_lengths=state.first_lengths, record=record)
+
+    def _answer(self, problem: Any, state: State, status: Array, current: Point) -> Point:
         by_tolerance = is_success(status) & ~is_success(state.record.status)
         by_tolerance &= state.record.age > 0
         last = as_answer(current, current.aux.multipliers, state.scales)
         unranked = state.record.violation == jnp.inf
         return control.select(by_tolerance | unranked, last, state.record.best)
 
-    def _take_over(self, problem: Any, opening: Any) -> _State:
+    def _take_over(self, problem: Any, opening: Any) -> State:
         """Go on from an interior point, with its multipliers and its guess of the active rows."""
         return self.init(problem).state._replace(weights=opening.weights, sides=opening.sides)
 
 
+def _is_opening(state: State) -> Array:
+    return (state.record.age <= 1) & (state.record.restarts == 0)
+
+
 def _model(
     problem: ConstrainedProblem,
-    state: _State,
+    state: State,
     current: Point,
     point: Point,
     judgement: tuple[Array, Array, Array],
@@ -219,18 +203,22 @@ def _model(
         problem, state.hessian, state.weights, current, point, accepted, measures
     )
     lengths = control.rarely(
-        (state.record.age <= 1) & ((state.record.restarts == 0) | state.record.checked),
+        _is_opening(state) | ((state.record.age <= 1) & state.record.checked),
         lambda: scaling.first_lengths(problem, state.scales.x, at, hessian),
         state.scales.x,
         cheap=True,
     )
+    # After an excursion to huge values any violation would be rounding, and at zero none would.
+    shortest = state.first_lengths * problem.eps**0.5
+    longest = jnp.maximum(jnp.abs(at.x), state.first_lengths) * problem.eps**-0.5
+    lengths = jnp.where(_is_opening(state), lengths, jnp.clip(lengths, shortest, longest))
     scales = scaling.updated(
         problem, state.scales._replace(x=lengths), at, jnp.where(measured, hessian, 0)
     )
     scales = control.select(accepted & ~(restoring & state.restoring), scales, state.scales)
     # The last try at an infeasible problem weighs its constraints in the user's own units.
     even = jnp.full_like(scales.rows, largest(scales.rows))
-    scales = scales._replace(rows=jnp.where(kkt.is_last_try(state.record), even, scales.rows))
+    scales = scales._replace(rows=jnp.where(runs.is_last_try(state.record), even, scales.rows))
     if not problem.exact_hessian:
         guess = jnp.where(restoring, 0, guessed_hessian(scales))
         # After a leap the old estimate is of a place too small to matter.
@@ -246,81 +234,3 @@ def _model(
     values = jnp.where(corrects & jnp.isfinite(point.f), bent, at.aux.values)
     history = (state.sides, state.shift, state.promise.length)
     return Model(at, hessian, values, scales, radius, restoring, *history), measured
-
-
-def _length(vector: Array) -> Array:
-    return safe_sqrt(dot(vector, vector))
-
-
-def _violation(problem: ConstrainedProblem, values: Array, scales: Scales) -> Array:
-    return _length(excess(values, problem.ends) / scales.rows)
-
-
-def _promised(
-    problem: ConstrainedProblem, model: Model, proposal: Proposal, old: Array
-) -> tuple[Array, _Promise]:
-    """The penalty ω that makes the step one of descent for the merit, and the descent expected."""
-    at, scales, newton = model.at, model.scales, proposal.newton
-    before, after = (_violation(problem, v, scales) for v in (at.aux.values, proposal.values))
-    slope = largest(at.aux.objective.grad * scales.x)
-    needed = jnp.maximum(
-        1.5 * _length(newton.multipliers * scales.rows), jnp.where(slope > 0, slope / 10, scales.f)
-    )
-    rises = (before > 2 * after) & (before > problem.eps**0.5 * largest(newton.move / scales.x))
-    needed = jnp.maximum(needed, jnp.where(rises, ratio(2 * proposal.change, before - after), 0))
-    penalty = jnp.maximum(needed, jnp.sqrt(needed) * jnp.sqrt(old))
-    decrease = jnp.where(
-        model.restoring,
-        before - safe_sqrt(after**2 + 2 * proposal.change),
-        penalty * (before - after) - proposal.change,
-    )
-    length = largest(newton.move / scales.x)
-    promise = _Promise(
-        decrease, proposal.change, proposal.values, length, newton.whole, newton.definite
-    )
-    return jnp.where(model.restoring, 1, penalty), promise
-
-
-def _judge(
-    problem: ConstrainedProblem, state: _State, current: Point, point: Point
-) -> tuple[Array, Array, Array]:
-    """Whether to take the trial, whether to correct it, and the next radii."""
-    promise, scales, multipliers = state.promise, state.scales, state.weights.multipliers
-    before, after = (_violation(problem, p.aux.values, scales) for p in (current, point))
-    rise = jnp.where(state.restoring, 0, point.aux.objective.f - current.aux.objective.f)
-    decrease = state.penalty * (before - after) - rise
-    size = jnp.where(state.restoring, 0, kkt.terms(current, multipliers))
-    rows = _length(kkt.allowance(problem, current, scales, 1) / scales.rows)
-    noise = 4 * problem.eps * size + state.penalty * rows
-    # The Lagrangian keeps its promise even where the constraints' curvature spoils the merit.
-    miss = rise - promise.change + dot(multipliers, point.aux.values - promise.values)
-    spoilt = ~state.restoring & (miss < (1 - _GOOD) * promise.decrease)
-
-    finite = jnp.isfinite(point.f)
-    keeps = (decrease + noise >= _ACCEPTABLE * promise.decrease) & (promise.decrease > -noise)
-    # Close to a solution f may not show the gain, but then Newton's step can be trusted.
-    slight = problem.eps**0.5 * (size + state.penalty * before) + state.penalty * rows
-    trusted = (promise.whole & (promise.length <= problem.eps**0.25)) | (state.record.quiet > 0)
-    trusted &= jnp.abs(decrease) <= slight
-    accepted = finite & (state.afresh | trusted | (keeps & (after <= jnp.maximum(before, 1))))
-    bent = after > 2 * _violation(problem, promise.values, scales)
-    curable = (
-        bent & ~state.restoring & (state.penalty * before - rise > _ACCEPTABLE * promise.decrease)
-    )
-    corrects = ~accepted & ~state.corrected & ~state.afresh & (curable | ~finite)
-
-    good = spoilt | (decrease + noise >= _GOOD * promise.decrease)
-    poor = decrease + noise < promise.decrease / 4
-    radius = jnp.where(poor, jnp.minimum(state.radius, 2 * promise.length), state.radius)
-    step = jnp.abs(point.x - current.x) / scales.x
-    radius = jnp.where(good, jnp.maximum(state.radius, 2 * step), radius)
-
-    def cut() -> Array:
-        pulls = state.penalty * ratio(excess(point.aux.values, problem.ends) / scales.rows, after)
-        weights = jnp.where(state.restoring, 0, multipliers) + pulls / scales.rows
-        blame = radii.blames(current, point, state.hessian, weights, ~state.restoring)
-        blame = jnp.where(finite, blame, jnp.inf)
-        return radii.after_rejection(state.radius, step, promise.length, blame)
-
-    radius = control.rarely(~accepted, cut, radius, cheap=True)
-    return accepted, corrects, jnp.where(state.afresh | corrects, state.radius, radius)

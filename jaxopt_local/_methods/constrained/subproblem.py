@@ -98,7 +98,7 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
     forces = jnp.abs(at.aux.multipliers) * scales.rows / size
     terms = jnp.abs(gradient) + matvec(jnp.abs(matrix.T), forces)
     # So little curvature moves no solution, and lets a linear program reach the trust region.
-    floor = eps**0.5 * terms / model.radius + eps**0.6 * jnp.diag(fit) + eps**1.25
+    floor = eps**0.5 * terms / largest(model.radius) + eps**0.6 * jnp.diag(fit) + eps**1.25
     # A variable that costs nothing to move would make all the rows that hold it look alike.
     floor += (
         eps**0.75 * largest(terms + jnp.abs(pull)) * jnp.max(matrix * matrix, axis=0, initial=0)
@@ -116,9 +116,10 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
         jnp.where(squared, -jnp.inf, jnp.maximum(ends.lower, -reach)),
         jnp.where(squared, jnp.inf, jnp.minimum(ends.upper, reach)),
     )
+    sizes = jnp.abs(here) + jnp.pad(matvec(jnp.abs(at.aux.jacobian), jnp.abs(at.x)), (0, len(at.x)))
     found = quadratic_program.solve(
         root, gradient + pull + rigidity * tension + _TILT * model.length * tilt, matrix, region,
-        jnp.where(is_row, eps * jnp.abs(nearest), 0), held,
+        eps * sizes / units, held,
     )  # fmt: skip
 
     step = Box(region.lower[m:], region.upper[m:]).project(found.step)
@@ -134,20 +135,24 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
         [jnp.min(ratio(terms[None, :], jnp.abs(matrix), jnp.inf), axis=1), terms]
     )
     firm_sides = jnp.where(pushes > eps**0.5 * support, sides, 0)
+    # Those of a program that could not be solved grow without limit.
     multipliers = jnp.where(
-        restoring, excess(values, problem.ends) / scales.rows, found.multipliers[:m] * size
+        found.solved, found.multipliers[:m] * size, at.aux.multipliers * scales.rows
     )
+    multipliers = jnp.where(restoring, excess(values, problem.ends) / scales.rows, multipliers)
     bend = dot(step, matvec(hessian, step))
-    whole = jnp.all(on_end | (found.sides == 0))
+    inside = jnp.all(on_end | (found.sides == 0))
     # A stiffened row that is let go has held the step back, and so has any row while restoring.
-    whole &= jnp.all((firm_sides != 0) | ~held | equality | squared)
+    whole = inside & jnp.all((firm_sides != 0) | ~held | equality | squared)
     whole &= ~(restoring & jnp.any(firm_sides[:m] != 0))
-    least = floor + 4 * eps * jnp.abs(jnp.diag(hessian))
+    least = floor + (4 * eps if problem.exact_hessian else eps**0.5) * jnp.abs(jnp.diag(hessian))
     newton = NewtonStep(
         move=scales.x * step,
         multipliers=multipliers / scales.rows,
         gain=size * jnp.maximum(jnp.abs(dot(gradient + pull, step)), jnp.abs(bend)),
         whole=whole,
+        inside=inside,
+        solved=found.solved,
         definite=(shift == 0) & jnp.all(_ABOVE_FLOOR * least * found.freedom < 1),
     )
     change = size * (dot(gradient, step) + bend / 2)

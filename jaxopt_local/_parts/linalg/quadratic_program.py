@@ -14,7 +14,7 @@ from jax import Array
 
 from .. import control
 from ..box import Box
-from ..vectors import entry, matmul, matvec, outer, ratio, small_matmul
+from ..vectors import dot, entry, matmul, matvec, outer, ratio, small_matmul
 
 
 class Solution(NamedTuple):
@@ -25,12 +25,14 @@ class Solution(NamedTuple):
         multipliers: For each row.
         sides: 1 or −1 for a row that is held at its upper or lower end, and otherwise 0.
         freedom: The diagonal of the inverse Hessian on the null space of those rows.
+        solved: Whether no row had to be given up.
     """
 
     step: Array
     multipliers: Array
     sides: Array
     freedom: Array
+    solved: Array
 
 
 class _State(NamedTuple):
@@ -39,33 +41,34 @@ class _State(NamedTuple):
     values: Array
     multipliers: Array
     sides: Array
-    passed: Array
+    slack: Array
     entering: Array  # −1 when none is left.
     pivots: Array
 
 
 def solve(
-    root: Array, gradient: Array, matrix: Array, ends: Box, slack: Array, likely: Array
+    root: Array, gradient: Array, matrix: Array, ends: Box, rounding: Array, likely: Array
 ) -> Solution:
     """Minimise gᵀd + ½dᵀBd with A d and d between their `ends`, where B⁻¹ = root rootᵀ.
 
-    A row may be violated by its `slack`. The `likely` rows are tried first.
+    The ends are uncertain by their `rounding`. The `likely` rows are tried first.
     """
     m, n = matrix.shape
     # In the variables u = root⁻¹d the problem is to find the nearest point.
     rows = jnp.concatenate([small_matmul(matrix, root), root])
     lengths = jnp.sqrt(jnp.sum(rows * rows, axis=1))
     index, equality = jnp.arange(m + n, dtype=jnp.int32), ends.lower == ends.upper
-    negligible = float(jnp.finfo(root.dtype).eps) ** 0.7
+    eps = float(jnp.finfo(root.dtype).eps)
+    negligible = eps**0.7
 
-    def most_violated(values: Array, closed: Array) -> Array:
+    def most_violated(values: Array, slack: Array, closed: Array) -> Array:
         gaps = jnp.maximum(ends.lower - values, values - ends.upper)
         distances = jnp.where(closed | ~(gaps > slack), 0, ratio(gaps, lengths))
         urgency = distances * jnp.where(likely | equality, 1 / negligible, 1)
         return jnp.where(jnp.max(urgency) > 0, jnp.argmax(urgency).astype(jnp.int32), -1)
 
     def pivot(state: _State) -> _State:
-        tableau, values, multipliers, sides, passed, j, pivots = state
+        tableau, values, multipliers, sides, slack, j, pivots = state
         held = sides != 0
         normal, outside = control.once((entry(rows, j), entry(tableau, j)))
         value, lower, upper, span = (entry(a, j) for a in (values, *ends, lengths))
@@ -73,12 +76,17 @@ def solve(
         end = jnp.where(side > 0, upper, lower)
         # As the entering multiplier grows, held multipliers and other values fall at these rates.
         rates = jnp.where(held, matmul(tableau, normal), matmul(tableau, outside))
-        independent = entry(rates, j) > (negligible * span) ** 2
+        # The held rows make up the rest of this one with these weights, which carry their errors.
+        weights = jnp.where(held, jnp.abs(rates), jnp.where(index == j, 1, 0))
+        independent = entry(rates, j) > (negligible * dot(weights, lengths)) ** 2
         to_end = jnp.where(independent, ratio(jnp.abs(value - end), entry(rates, j)), jnp.inf)
         shrinks = ~equality & (side * sides * rates * lengths > negligible * span)
         to_zero = jnp.where(shrinks, jnp.abs(ratio(multipliers, rates)), jnp.inf)
         k, length = jnp.argmin(to_zero).astype(j.dtype), jnp.minimum(to_end, jnp.min(to_zero))
-        stuck = ~(length < jnp.inf)
+        # At a degenerate vertex the held rows decide another, and meet it only to their rounding.
+        doubt = 4 * dot(weights, noise)
+        met = ~independent & (jnp.abs(value - end) <= doubt) & (entry(multipliers, j) == 0)
+        stuck = met | ~(length < jnp.inf)
         adds, drops = ~stuck & (to_end <= length), ~stuck & (to_end > length)
 
         move = jnp.where(stuck, 0, side * length)
@@ -99,21 +107,23 @@ def solve(
             reflected[None, :],
             tableau - outer(shares, reflected),
         )
-        passed |= stuck & (index == j)
+        slack = jnp.where(stuck & (index == j), jnp.where(met, doubt, jnp.inf), slack)
         return _State(
             tableau,
             jnp.where(added, end, values),
             jnp.where(dropped, 0, multipliers),
             sides,
-            passed,
-            jnp.where(drops, j, most_violated(values, passed | (sides != 0))),
+            slack,
+            jnp.where(drops, j, most_violated(values, slack, sides != 0)),
             pivots + 1,
         )
 
     target = -matvec(root.T, gradient)
     values, zeros = matvec(rows, target), jnp.zeros_like(lengths)
-    none = zeros != 0
-    first = _State(rows, values, zeros, zeros, none, most_violated(values, none), jnp.int32(0))
+    noise = rounding + eps * jnp.abs(values)
+    slack = jnp.where(index < m, eps * jnp.abs(ends.project(zeros)), 0)
+    entering = most_violated(values, slack, zeros != 0)
+    first = _State(rows, values, zeros, zeros, slack, entering, jnp.int32(0))
     last = control.while_loop(lambda s: (s.entering >= 0) & (s.pivots < 5 * (m + n)), pivot, first)
 
     # The path may come from far away, so its end is refined to meet the held rows again.
@@ -122,4 +132,5 @@ def solve(
     misses = jnp.where(held, last.values - reached, 0)
     step = jnp.where(held[m:], step, step + matvec(root, matvec(last.tableau.T, misses)))
     freedom = jnp.where(held[m:], 0, jnp.sum(last.tableau[m:] ** 2, axis=1))
-    return Solution(step, jnp.where(held, last.multipliers, 0), last.sides, freedom)
+    solved = (last.entering < 0) & jnp.all(last.slack < jnp.inf)
+    return Solution(step, jnp.where(held, last.multipliers, 0), last.sides, freedom, solved)
