@@ -22,13 +22,15 @@ from .failed_lanes import shielded
 from .task import Formulation, Outcome, Task
 
 
-def differentiable(run: Callable[..., Outcome]) -> Callable[..., Outcome]:
-    """`run`, with implicit derivatives by the function's inputs and the bounds of its task.
+def with_derivatives(run: Callable[..., Outcome], task: Task, *steering: Any) -> Outcome:
+    """`run(task, *steering)`, with implicit derivatives by the function's inputs and the bounds.
 
-    Any further arguments steer the method, and so do not move the solution.
+    The `steering` arguments guide the method, and so do not move the solution.
     """
-    # Jitted anew, so that the rule reuses this trace and no cache outlives the program.
-    solve = jax.custom_jvp(control.in_present_settings(jax.jit(lambda *inputs: run(*inputs))))
+    structure: Any = jax.tree.structure((task, *steering))
+    # Jitted, so that the rule reuses this trace; on leaves, or JAX would keep the user's objects.
+    flat = control.in_present_settings(jax.jit(lambda *leaves: run(*structure.unflatten(leaves))))
+    solve = jax.custom_jvp(lambda *inputs: flat(*jax.tree.leaves(inputs)))
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Outcome, Outcome]:
         outcome = solve(*primals)
@@ -45,23 +47,23 @@ def differentiable(run: Callable[..., Outcome]) -> Callable[..., Outcome]:
         return outcome, zeros._replace(point=point)
 
     solve.defjvp(control.in_present_settings(rule), symbolic_zeros=True)
-    return solve
+    return solve(task, *steering)
 
 
 def solve(task: Task) -> Outcome:
     if jax.config.jax_disable_jit and not control.is_tracing():
         return loop.run(task)  # The rules would trace it, and hide the values.
     if not task.method._is_closure:
-        return differentiable(progress.run)(task)
+        return with_derivatives(progress.run, task)
     program, shapes = jax.make_jaxpr(progress.run, return_shape=True)(task)
     if not any(isinstance(value, jax.core.Tracer) for value in program.consts):
-        return differentiable(progress.run)(task)
+        return with_derivatives(progress.run, task)
 
     def run(task: Task, closed_over: list[Any]) -> Outcome:
         outputs = jax.core.eval_jaxpr(opened(program), closed_over, *jax.tree.leaves(task))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    return differentiable(run)(task, list(program.consts))
+    return with_derivatives(run, task, list(program.consts))
 
 
 def _is_inexact(leaf: Array) -> bool:

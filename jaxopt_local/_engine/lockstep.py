@@ -18,7 +18,7 @@ from .task import Outcome, Task
 
 def solve(task: Task) -> Outcome:
     """An outcome with the leading axes of x. The function must have no auxiliary output."""
-    outcome = implicit.differentiable(_run)(task)
+    outcome = implicit.with_derivatives(_run, task)
     status, extras = outcome.extras["status"], outcome.extras["method"]
     usable = is_success(status) | is_out_of_budget(status)
     point = jax.tree.map(
