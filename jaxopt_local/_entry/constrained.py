@@ -36,7 +36,8 @@ CONSTRAINED = Catalogue(
 )
 _WITHOUT_DERIVATIVES = ("cobyla", "cobyqa")
 
-# In the benchmark by size, SQP is the fastest up to this many variables and constraints together.
+# SQP pivots once for each active row. Beyond this many variables and constraints together, the
+# interior-point method is nearly as fast in the benchmark, and its steps do not mind how many hold.
 _LARGEST_FOR_SQP = 150
 # The interior-point method minds ill-conditioning less than the augmented Lagrangian does, so it
 # stays the default while a step takes no more than this work, which is a fraction of a second.
