@@ -231,6 +231,20 @@ def test_a_peak_and_growth_curves_from_ones():
         assert_allclose(fit.x, [500, middle, 0.08], rtol=1e-4)
 
 
+def test_a_fit_that_runs_away_makes_another_attempt():
+    def solve(method):
+        def residuals(x):
+            return (x - 9) / (1 + (x - 5) ** 2)
+
+        return jo.least_squares(residuals, np.ones(1, np.float32), method=method)
+
+    assert solve(jo.LevenbergMarquardt(scaling="size")).status == Status.NO_MINIMUM
+    result = solve(None)
+    assert result.success
+    assert_allclose(result.x, 9, rtol=1e-6)
+    assert jo.least_squares(lambda x: 1 / x, np.ones(1, np.float32)).status == Status.NO_MINIMUM
+
+
 def test_what_float32_cannot_tell_is_no_success():
     t = np.arange(100.0)
     fit = fit_curve(3, 2**30 + 128 * t, t + np.sin(t), np.ones(3))

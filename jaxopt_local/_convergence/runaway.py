@@ -5,7 +5,13 @@ from jax import Array
 
 from .._parts import control
 from .._parts.problem import Problem
+from .._parts.status import Status
 from .._parts.vectors import dot, is_long, largest
+
+
+def runaway_status(problem: Problem) -> Status:
+    """A sum of squares has a floor, so it can only level off."""
+    return Status.UNBOUNDED if problem.m is None else Status.NO_MINIMUM
 
 
 def has_run_away(problem: Problem, x: Array, f: Array) -> Array:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._convergence.check import Memory, Oracle, Verdict
+from .._convergence.runaway import has_run_away, runaway_status
 from .._parts import control
 from .._parts.status import HALTED, Status, first_of, is_running
 from .carry import Carry, as_reported, cannot_afford, meets_gtol
@@ -43,7 +44,7 @@ def _cost(task: Task, carry: Carry) -> Cost:
 
 
 def _verdict(task: Task, carry: Carry, budget: Array) -> Verdict:
-    """The check's verdict, unless it has refused too often. No derivative passes."""
+    """The check's verdict, unless it has refused too often or x has run away."""
     task, carry = lax.stop_gradient((task, carry._replace(history=None)))
     assert task.check is not None and carry.checks is not None
     problem, formulation, memory, at = task.problem, task.formulation, carry.checks, carry.current
@@ -62,7 +63,11 @@ def _verdict(task: Task, carry: Carry, budget: Array) -> Verdict:
     if not task.check.moves:
         hopeless = (memory.refusals >= _REFUSALS_AT_REST) & (at.f == memory.f)
     stalled = is_running(verdict.status) & hopeless
-    return verdict._replace(status=first_of((stalled, Status.STALLED), otherwise=verdict.status))
+    fled = task.method._has_attempts() and has_run_away(problem, at.x, at.f)
+    status = first_of(
+        (fled, runaway_status(problem)), (stalled, Status.STALLED), otherwise=verdict.status
+    )
+    return verdict._replace(status=status)
 
 
 def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:

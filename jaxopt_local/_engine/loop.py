@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._convergence.check import Memory
-from .._convergence.runaway import has_run_away
+from .._convergence.runaway import has_run_away, runaway_status
 from .._parts import control
 from .._parts.programs import CALLBACKS
 from .._parts.protocol import Point, Step
@@ -237,8 +237,12 @@ def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Ar
     out_of_steps = stop.max_steps is not None and (
         (carry.nit >= stop.max_steps) & jnp.logical_not(step.confirming)
     )
+    # Another attempt may follow the check, and the best point may be that of an earlier one.
+    retries = task.check is not None and task.method._has_attempts()
+    leader = carry.current if retries else carry.best
+    fled = task.formulation.descends and has_run_away(problem, leader.x, leader.f)
     return first_of(
-        (task.formulation.descends and has_run_away(problem, *carry.best[:2]), Status.UNBOUNDED),
+        (fled, HALTED if retries else runaway_status(problem)),
         (met, Status.CONVERGED),
         (~is_running(verdict), verdict),
         (task.check is not None and step.halted, HALTED),

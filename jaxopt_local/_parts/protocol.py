@@ -169,6 +169,10 @@ class Method(Struct):
         """The state with which to go on after a check has refused a halt."""
         return state
 
+    def _has_attempts(self) -> bool:
+        """Whether it answers a failure, a runaway included, with another attempt from afresh."""
+        return False
+
     def _retry(
         self, problem: Problem, state: Any, verdict: Array, at: Point, best: Point
     ) -> tuple[Array, Any, Array] | None:
