@@ -20,6 +20,7 @@ class Race(NamedTuple):
     peer: str
     titles: tuple[str, ...]
     speedup: str | Callable[[Row], float]
+    tie: float = _TIE
 
     def speedups(self, tables: dict[str, Table]) -> list[float]:
         rows = [row for title in self.titles if title in tables for row in _rows(tables[title])]
@@ -41,6 +42,7 @@ RACES = [
         "Optimistix",
         ("4,096 solves on a modelled H100",),
         "Speed-up",
+        tie=1,  # A model has no noise.
     ),
     Race("10,000 small curve fits", "Optimistix", ("10,000 small curve fits",), "Speed-up"),
     Race("1,000,000 bracketed roots", "Optimistix", _ROOTS, "× Optimistix"),
@@ -88,7 +90,8 @@ def _speed(race: Race, results: Results) -> list[str]:
     (_, newest), *older = ((jax, ratios) for jax, ratios in found.items() if ratios)
     text = f"{_span(newest)} times as fast"
     text += "".join(f" (JAX {jax}: {_span(ratios)})" for jax, ratios in older)
-    margins = [(ratio > _TIE) - (ratio < 1 / _TIE) for ratios in found.values() for ratio in ratios]
+    every = [ratio for ratios in found.values() for ratio in ratios]
+    margins = [(ratio > race.tie) - (ratio < 1 / race.tie) for ratio in every]
     return [race.job, race.peer, text, _outcome(*margins)]
 
 

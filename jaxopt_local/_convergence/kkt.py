@@ -74,11 +74,15 @@ def allowance(problem: ConstrainedProblem, at: Point, scales: Scales, power: flo
     return moved + 4 * problem.eps * jnp.abs(at.aux.values)
 
 
+def row_terms(at: Point, values: Array) -> Array:
+    """The size of the terms of each constraint, which sets its rounding."""
+    return jnp.abs(values) + matvec(jnp.abs(at.aux.jacobian), jnp.abs(at.x))
+
+
 def terms(at: Point, multipliers: Array) -> Array:
-    """The size of the terms of the Lagrangian, which sets its rounding."""
-    x, (objective, values, jacobian, *_) = jnp.abs(at.x), at.aux
-    rows = jnp.abs(values) + matvec(jnp.abs(jacobian), x)
-    return jnp.abs(objective.f) + dot(jnp.abs(objective.grad), x) + dot(jnp.abs(multipliers), rows)
+    """The same for the Lagrangian."""
+    own = jnp.abs(at.aux.objective.f) + dot(jnp.abs(at.aux.objective.grad), jnp.abs(at.x))
+    return own + dot(jnp.abs(multipliers), row_terms(at, at.aux.values))
 
 
 def vanishing(problem: Problem, scales: Scales) -> Array:

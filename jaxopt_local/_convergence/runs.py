@@ -14,6 +14,7 @@ from .._parts.vectors import irregular
 # One restart on each side, this share of the variables' size away; and more if they gain.
 _RESTARTS, _DISTANCE, _MOST_RESTARTS = 2, 0.1, 10
 # A run is given up after so many evaluations, if there is a solution or another start in hand.
+# It is also the period over which a run must gain, or count as a cycle.
 _PATIENCE = 100
 
 
@@ -32,7 +33,8 @@ class Record(NamedTuple):
         collapsed: Whether the step has shrunk at one of them as it does at a regular solution.
         move: The last step.
         sums: Of f and the violation, over the last period of `_PATIENCE` evaluations and this one.
-        promise: The least f that a whole step has promised, if its gain was excusable.
+        promise: The f promised by the last step whose gain could be put down to noise, and which
+            the trust region had not cut short.
         multipliers: That step's.
         checked: Whether the check has seen the best point, or one that is no worse.
         doubted: Whether it has ever refused one.

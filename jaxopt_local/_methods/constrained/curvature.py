@@ -41,12 +41,16 @@ def guessed_hessian(scales: Scales) -> Array:
     return jnp.diag(scales.f / scales.x / scales.x)
 
 
+def missed_slope(hessian: Array, weights: Weights, current: Point, point: Point) -> Array:
+    """The change in the Lagrangian's gradient between two points that `hessian` did not foresee."""
+    change = point.aux.objective.grad - current.aux.objective.grad
+    bend = matvec((point.aux.jacobian - current.aux.jacobian).T, weights.multipliers)
+    return weights.objective * change + bend - matvec(hessian, point.x - current.x)
+
+
 def _updated(hessian: Array, weights: Weights, current: Point, point: Point) -> Array:
     """The symmetric rank-one update, which unlike BFGS can learn an indefinite matrix."""
-    multipliers, step = weights.multipliers, point.x - current.x
-    bend = matvec((point.aux.jacobian - current.aux.jacobian).T, multipliers)
-    change = point.aux.objective.grad - current.aux.objective.grad
-    miss = weights.objective * change + bend - matvec(hessian, step)
+    miss, step = missed_slope(hessian, weights, current, point), point.x - current.x
     along = dot(miss, step)
     usable = jnp.abs(along) > _LEAST_COSINE * dot(jnp.abs(miss), jnp.abs(step))
     return jnp.where(usable, hessian + outer(miss, ratio(miss, along)), hessian)

@@ -5,10 +5,11 @@ from jax import Array
 
 from ..._convergence import kkt
 from ..._parts import control
-from ..._parts.lagrangian import ConstrainedProblem, Scales, excess
+from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights, excess
 from ..._parts.protocol import Point
 from ..._parts.vectors import dot, largest, ratio, safe_sqrt
 from . import radii
+from .curvature import missed_slope
 from .sqp_state import Promise, State
 from .subproblem import Model, Proposal
 
@@ -85,11 +86,15 @@ def judge(
 
     def cut() -> Array:
         pulls = state.penalty * ratio(excess(point.aux.values, problem.ends) / scales.rows, after)
-        weights = jnp.where(state.restoring, 0, multipliers) + pulls / scales.rows
-        blame = radii.blames(current, point, state.hessian, weights, ~state.restoring)
-        blame = jnp.where(finite, blame, jnp.inf)
+        weights = Weights(
+            jnp.where(state.restoring, 0, jnp.ones_like(after)),
+            jnp.where(state.restoring, 0, multipliers) + pulls / scales.rows,
+        )
+        missed = missed_slope(jnp.where(state.restoring, 0, state.hessian), weights, current, point)
+        blame = jnp.where(finite, jnp.abs((point.x - current.x) * missed), jnp.inf)
         least = kkt.resolution(problem, current, scales) / scales.x / 2
         return jnp.maximum(radii.after_rejection(state.radius, step, promise.length, blame), least)
 
-    radius = control.rarely(~accepted, cut, radius, cheap=True)
-    return accepted, corrects, jnp.where(state.afresh | corrects, state.radius, radius)
+    stays = state.afresh | corrects
+    radius = jnp.where(stays, state.radius, radius)
+    return accepted, corrects, control.rarely(~(accepted | stays), cut, radius, cheap=True)

@@ -6,26 +6,16 @@ Scales are guesses. With one radius, a variable whose scale is far too large wou
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.protocol import Point
-from ..._parts.vectors import is_finite, largest, matvec, ratio
+from ..._parts.vectors import is_finite, largest, ratio
 
 # What a rejected step leaves of the radius of a variable without blame, and of the one with most.
 _SPARED, _BLAMED = 0.8, 0.25
 
 
-def blames(current: Point, point: Point, hessian: Array, weights: Array, objective: Array) -> Array:
-    """Each variable's part in the model's error, for the objective plus the weighted rows.
-
-    It is the variable's move times the change in its slope that `hessian` did not foresee.
-    """
-    move = point.x - current.x
-    turn = point.aux.objective.grad - current.aux.objective.grad - matvec(hessian, move)
-    bend = matvec((point.aux.jacobian - current.aux.jacobian).T, weights)
-    return jnp.abs(move * (jnp.where(objective, turn, 0) + bend))
-
-
 def after_rejection(radii: Array, step: Array, length: Array, blame: Array) -> Array:
-    """`step` has the magnitudes of the trial's entries, and `length` is the proposal's."""
+    """`step` has the magnitudes of the trial's entries, and `length` is the proposal's. `blame` is
+    each variable's part in the model's error.
+    """
     within, share = jnp.minimum(radii, length), ratio(blame, largest(blame))
     taken = jnp.where(step > 0, jnp.minimum(step, within), within)
     cut = _SPARED * within * (_BLAMED * ratio(taken, _SPARED * within)) ** share

@@ -43,6 +43,15 @@ def first_lengths(problem: ConstrainedProblem, old: Array, at: Point, hessian: A
     return jnp.where(guessed, jnp.where(lengths < jnp.inf, lengths, 1), old)
 
 
+def within_reach(problem: ConstrainedProblem, lengths: Array, first: Array, x: Array) -> Array:
+    """The `lengths`, kept within half the digits of the `first` ones, or of x.
+
+    After an excursion to huge values any violation would be rounding, and at zero none would.
+    """
+    longest = jnp.maximum(jnp.abs(x), first) * problem.eps**-0.5
+    return jnp.clip(lengths, first * problem.eps**0.5, longest)
+
+
 def updated(problem: ConstrainedProblem, old: Scales, at: Point, hessian: Array) -> Scales:
     """The scales at a new iterate. Those of the variables do not shrink, so zero is no trap."""
     objective, values, jacobian, *_ = at.aux

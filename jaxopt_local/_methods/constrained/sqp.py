@@ -208,10 +208,8 @@ def _model(
         state.scales.x,
         cheap=True,
     )
-    # After an excursion to huge values any violation would be rounding, and at zero none would.
-    shortest = state.first_lengths * problem.eps**0.5
-    longest = jnp.maximum(jnp.abs(at.x), state.first_lengths) * problem.eps**-0.5
-    lengths = jnp.where(_is_opening(state), lengths, jnp.clip(lengths, shortest, longest))
+    limited = scaling.within_reach(problem, lengths, state.first_lengths, at.x)
+    lengths = jnp.where(_is_opening(state), lengths, limited)
     scales = scaling.updated(
         problem, state.scales._replace(x=lengths), at, jnp.where(measured, hessian, 0)
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._convergence.kkt import NewtonStep
+from ..._convergence.kkt import NewtonStep, row_terms
 from ..._parts import control
 from ..._parts.box import Box
 from ..._parts.lagrangian import ConstrainedProblem, Scales, excess
@@ -116,7 +116,7 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
         jnp.where(squared, -jnp.inf, jnp.maximum(ends.lower, -reach)),
         jnp.where(squared, jnp.inf, jnp.minimum(ends.upper, reach)),
     )
-    sizes = jnp.abs(here) + jnp.pad(matvec(jnp.abs(at.aux.jacobian), jnp.abs(at.x)), (0, len(at.x)))
+    sizes = jnp.concatenate([row_terms(at, model.values), jnp.abs(at.x)])
     found = quadratic_program.solve(
         root, gradient + pull + rigidity * tension + _TILT * model.length * tilt, matrix, region,
         eps * sizes / units, held,

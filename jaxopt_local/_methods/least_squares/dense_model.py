@@ -75,15 +75,11 @@ class DenseModel(NamedTuple):
 
 
 def _damped_step(reduced: qr.Reduced, radius: Array) -> Proposal:
-    """The Gauss-Newton step, or if that is too long, the damped one that reaches the radius.
-
-    Newton's method on 1/‖p(λ)‖ rises to the right damping from zero without overshooting.
-    """
+    """The Gauss-Newton step, or if that is too long, the damped one that reaches the radius."""
     r, c = reduced
-    ceiling = float(jnp.finfo(r.dtype).max)
     if r.shape[1] <= secular.LARGEST:
         newton, step = secular.steps(r, c, radius, _SLACK, _MAX_DAMPINGS)
-        excess = jnp.fmin(norm(step) / radius, ceiling)
+        excess = secular.overshoot(norm(step), radius)
         step = jnp.where(excess > _SLACK, step / excess, step)
         return Proposal(step, jnp.zeros_like(radius), newton, norm(newton) <= _SLACK * radius)
 
@@ -99,8 +95,8 @@ def _damped_step(reduced: qr.Reduced, radius: Array) -> Proposal:
 
         def shorten() -> tuple[Array, Array]:
             rate = dot(step / length, inverse.shrinkage(c / length))
-            excess = jnp.fmin(length / radius, ceiling)
-            return step / excess, damping + (excess - 1) / jnp.fmin(rate, ceiling)
+            excess = secular.overshoot(length, radius)
+            return step / excess, damping + secular.damping_rise(excess, rate)
 
         step, damping = control.cond(fits, lambda: (step, damping), shorten)
         proposal = Proposal(step, last.gain, newton, full)

@@ -27,6 +27,19 @@ class _Search(NamedTuple):
     left: Array
 
 
+def overshoot(length: Array, radius: Array) -> Array:
+    """A step's length in radii, kept finite."""
+    return jnp.fmin(length / radius, float(jnp.finfo(length.dtype).max))
+
+
+def damping_rise(excess: Array, rate: Array) -> Array:
+    """Newton's step on 1/‖x(λ)‖, where ‖x‖ is `excess` radii and its logarithm falls at `rate`.
+
+    From zero it rises to the right damping without passing it.
+    """
+    return (excess - 1) / jnp.fmin(rate, float(jnp.finfo(rate.dtype).max))
+
+
 def steps(r: Array, c: Array, radius: Array, slack: float, tries: int) -> tuple[Array, Array]:
     """The shortest minimisers of ‖Rx − c‖² + λ‖x‖²: for λ = 0, and after Newton's steps on λ
     that end once x is within `slack` times the `radius`.
@@ -35,7 +48,6 @@ def steps(r: Array, c: Array, radius: Array, slack: float, tries: int) -> tuple[
     """
     rows, rhs = [list(row) for row in r], list(c)
     gram = [[_dot(a, b) for b in rows] for a in rows]
-    ceiling = float(jnp.finfo(r.dtype).max)
 
     def attempt(search: _Search) -> _Search:
         factors = _factorised(gram, search.damping)
@@ -43,8 +55,8 @@ def steps(r: Array, c: Array, radius: Array, slack: float, tries: int) -> tuple[
         fitted = [_dot(row, weights) for row in gram]
         square = _dot(weights, fitted)
         rate = _dot(weights, _solved(factors, [ratio(entry, square) for entry in fitted]))
-        excess = jnp.fmin(jnp.sqrt(square) / radius, ceiling)
-        rise = jnp.where(excess > slack, (excess - 1) / jnp.fmin(rate, ceiling), 0)
+        excess = overshoot(jnp.sqrt(square), radius)
+        rise = jnp.where(excess > slack, damping_rise(excess, rate), 0)
         last = jnp.stack(weights) if is_looped else weights
         first = control.select(search.left == tries, last, search.first)
         return _Search(first, last, search.damping + rise, jnp.where(rise > 0, search.left - 1, 0))
