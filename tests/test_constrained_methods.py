@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 from jax import lax
 from numpy import inf
 from numpy.testing import assert_allclose
@@ -234,8 +235,69 @@ def test_an_excursion_to_huge_values_excuses_no_violation():
 
     rng = np.random.default_rng(0)
     results = jax.vmap(least)(rng.normal(size=(1000, 3, 4)), 3 * rng.normal(size=(1000, 5)))
-    assert results.success.mean() > 0.98
+    assert results.success.mean() > 0.98 and not np.any(results.status == S.UNBOUNDED)
     assert np.all((results.violation <= 1e-6 * results.fun)[results.success])
+
+
+def test_a_bound_just_short_of_a_pole_is_no_solution():
+    """The flows of least delay through queues, where float32 has few points beside the pole."""
+    rng = np.random.default_rng(0)
+    rates = np.float32(100 * np.exp(rng.normal(size=(100, 5)) / 4))
+    shares = np.where(np.arange(100)[:, None] < 50, 0, [1, 1, 1, 0.5, 0.5])
+
+    def least(rates, x0, total):
+        box, flow = (0, rates * np.float32(1 - 1e-6)), jo.Constraint(jnp.sum, total, total)
+        return jo.minimize(lambda x: jnp.sum(x / (rates - x)), x0, bounds=box, constraints=flow)
+
+    totals = np.float32(np.sum(rates * [1, 1, 1, 0.5, 0.5], axis=1))
+    results = jax.vmap(least)(rates, np.float32(shares * rates), totals)
+    assert results.success.all()
+    spare = rates.sum(axis=1) - totals
+    assert_allclose(results.fun, np.sum(rates**0.5, axis=1) ** 2 / spare - 5, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+@pytest.mark.parametrize("utility", ["root", "entropy"])
+def test_tiny_shares_beside_a_singular_bound(utility, dtype, tolerance):
+    """Both have closed forms, with shares that span many powers of ten."""
+    logs = (2 if utility == "root" else 8) * np.random.default_rng(0).normal(size=(200, 8))
+
+    def least(logs):
+        def loss(x):
+            return -jnp.exp(logs) @ jnp.sqrt(x) if utility == "root" else x @ (jnp.log(x) - logs)
+
+        box, budget = (1e-12 if utility == "root" else 1e-30, None), jo.Constraint(jnp.sum, 1, 1)
+        return jo.minimize(loss, np.full(8, 0.1, dtype), bounds=box, constraints=budget)
+
+    results = jax.vmap(least)(dtype(logs))
+    assert results.success.all()
+    root, entropy = np.linalg.norm(np.exp(logs), axis=1), scipy.special.logsumexp(logs, axis=1)
+    expected = -root if utility == "root" else -entropy
+    assert_allclose(results.fun, expected, rtol=tolerance, atol=tolerance)
+
+
+def test_an_idle_pool_is_not_unbounded():
+    """Haverly's pooling problem. Where nothing flows, the pool's quality has no effect."""
+
+    def least(prices, x0):
+        def rows(x):
+            a, b, pool_x, pool_y, c_x, c_y, quality = x
+            made_x, made_y = pool_x + c_x, pool_y + c_y
+            return jnp.stack([
+                a + b - pool_x - pool_y, quality * (pool_x + pool_y) - 3 * a - b,
+                made_x - 100, quality * pool_x + 2 * c_x - 2.5 * made_x,
+                made_y - 200, quality * pool_y + 2 * c_y - 1.5 * made_y,
+            ])  # fmt: skip
+
+        a, b, c, x, y = prices
+        costs = jnp.stack([a, b, -x, -y, c - x, c - y, 0 * a])
+        blend = jo.Constraint(rows, np.array([0, 0, -inf, -inf, -inf, -inf]), 0)
+        return jo.minimize(lambda x: costs @ x, x0, bounds=(0, None), constraints=blend)
+
+    rng = np.random.default_rng(0)
+    prices = rng.normal(1, 0.1, (200, 5)) * [6, 16, 10, 9, 15]
+    results = jax.vmap(least)(prices, 10 * abs(rng.normal(size=(200, 7))))
+    assert results.success.all() and np.all(results.violation < 1e-8)
 
 
 def test_a_weakly_active_constraint_is_no_plateau():

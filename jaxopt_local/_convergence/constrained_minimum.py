@@ -66,12 +66,14 @@ def _augmented(problem: ConstrainedProblem, oracle: Oracle, at: Point) -> tuple[
     """
     objective, values, jacobian, multipliers, scales = at.aux
     size, active = kkt.terms(at, multipliers), is_active(problem.ends, multipliers)
+    rows = matvec(jnp.abs(jacobian), kkt.sizes(at, scales))
+    # At x = 0 all the terms vanish, but the errors of the multipliers do not.
+    size = jnp.maximum(size, dot(jnp.abs(multipliers), rows))
     size = jnp.where(size > 0, size, scales.f)
     centre = Point(at.x, size, size, objective.grad + matvec(jacobian.T, multipliers))
     plain = oracle.products(centre)
     # A penalty that is no stiffer than the Lagrangian adds little to its rounding.
     stiffness = jnp.nansum(jnp.abs(at.x * plain.matvec(irregular(at.x) * at.x)))
-    rows = matvec(jnp.abs(jacobian), kkt.sizes(at, scales))
     units = jnp.where(active, ratio(jnp.sqrt(_PENALTY * size + stiffness), rows), 0)
     slack = jnp.abs(excess(values, problem.ends)) + kkt.allowance(problem, at, scales)
 

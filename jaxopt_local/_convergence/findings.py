@@ -56,6 +56,8 @@ def weigh(
     tail = (old.rise > _LOPSIDED * rise) & (scan.power > _TAIL_POWER)
     tail |= (rise > _LOPSIDED * old.rise) & (old.power > _TAIL_POWER)
     plateau = (jnp.maximum(scan.power, old.power) > _PLATEAU_POWER) & ~jnp.isnan(rise + old.rise)
+    # If the other side is a parabola, it is a well beside a steep wall, such as a logarithm's.
+    plateau &= ~(parabola | has_power(old.power, 2))
     curved = (jnp.isfinite(rise) & ~parabola) | (jnp.isfinite(old.rise) & ~has_power(old.power, 2))
     if halt.problem.trivial_cost is None:
         curved &= halt.lines.soft[line]

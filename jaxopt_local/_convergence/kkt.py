@@ -17,7 +17,7 @@ from .._parts.lagrangian import ConstrainedProblem, Scales, as_answer, excess, f
 from .._parts.problem import Problem
 from .._parts.protocol import Point
 from .._parts.status import Status, first_of, is_success
-from .._parts.vectors import dot, largest, matvec
+from .._parts.vectors import dot, largest, matvec, ratio
 from . import runs
 from .runaway import has_run_away
 from .runs import Decision, Record
@@ -104,11 +104,15 @@ def decide(
     *,
     moved: Array,
     travelled: Array,
+    fall: Array,
     measured: Array,
     restoring: Array,
     stuck: Array,
 ) -> Decision:
-    """After each evaluation. It may have `moved` the iterate, and `measured` the Hessian there."""
+    """After each evaluation. It may have `moved` the iterate, and `measured` the Hessian there.
+
+    The trial has `travelled` from the last iterate, with this `fall` in f.
+    """
     eps, f, gaps = problem.eps, at.aux.objective.f, excess(at.aux.values, problem.ends)
     multipliers = jnp.where(restoring, 0, newton.multipliers)
     size, tiny = terms(at, multipliers), float(jnp.finfo(problem.dtype).tiny) / eps
@@ -118,11 +122,13 @@ def decide(
     noise = jnp.where(restoring, eps**0.5 * jnp.sum((gaps / scales.rows) ** 2), 16 * eps * size)
     noise += jnp.where(newton.definite | restoring, 0, vanishing(problem, scales))
     negligible = jnp.all(jnp.abs(newton.move) <= resolution(problem, at, scales))
-    vain = (feasible | restoring) & ((newton.gain <= noise + tiny) | negligible)
+    escapes = _climbs_from_zero(at.x, scales, newton.move, record.move)
+    escapes |= moved & _slides_off_pole(problem, f, newton.gain, fall)
+    vain = (feasible | restoring) & ((newton.gain <= noise + tiny) | negligible) & ~escapes
     quiet = vain & newton.whole
     step, last = newton.move / scales.x, record.move / scales.x
     # At a degenerate point the rows that hold may change for ever, so that no step is whole.
-    still = jnp.all(jnp.abs(travelled) <= resolution(problem, at, scales))
+    still = jnp.all(jnp.abs(travelled) <= resolution(problem, at, scales)) & ~escapes
     near = jnp.all(jnp.abs(travelled) <= resolution(problem, at, scales, 1 / 3))
     wanders = (vain & ~newton.whole) | (feasible & near & ~newton.solved)
     idle = jnp.where(still | (wanders & (largest(step) <= largest(last))), 1, 0) + record.idle
@@ -147,8 +153,10 @@ def decide(
     kept = jnp.where(promises, multipliers, record.multipliers)
     within_noise = nearly & (jnp.abs(f - promise) <= 2 * excusable)
     outward = dot(step, at.x / scales.x) > 0
+    # A search for a feasible point may end far away too, but not downhill.
+    fled = has_run_away(problem, at.x, f) & (dot(forces[0], at.x - problem.x0) < 0)
     ending = first_of(
-        (has_run_away(problem, at.x, f) & nearly, Status.UNBOUNDED),
+        (fled & nearly, Status.UNBOUNDED),
         (~(rests | stuck), Status.RUNNING),
         (restoring & ~nearly, Status.INFEASIBLE),
         ((stuck | restoring) & within_noise, Status.PRECISION_LIMIT),
@@ -165,8 +173,9 @@ def decide(
     # A trust region that has collapsed bears the forces that the constraints should.
     multipliers = jnp.where(ending == int(Status.PRECISION_LIMIT), kept, multipliers)
     candidate = _with_firm_multipliers(problem, as_answer(at, multipliers, scales))
-    # Without a measured Hessian the scale of f shrinks with its gradient.
-    margin = eps**0.5 * size + eps * jnp.maximum(scales.f, record.best.aux.scales.f)
+    # Without a measured Hessian the scale of f shrinks with its gradient. Beside a pole it is huge.
+    both = jnp.stack([scales.f, record.best.aux.scales.f])
+    margin = eps**0.5 * size + eps * jnp.where(measured, jnp.min(both), jnp.max(both))
     margin = jnp.where(record.status == int(Status.PRECISION_LIMIT), 2 * excusable, margin)
     margin = jnp.where(record.doubted, least_gain(problem, size), margin)
     margin += 2 * dot(jnp.abs(multipliers), jnp.abs(gaps))
@@ -182,6 +191,25 @@ def decide(
         multipliers=kept,
     )
     return runs.conclude(problem, *control.once((record, ending, certain)))
+
+
+def _climbs_from_zero(x: Array, scales: Scales, move: Array, last: Array) -> Array:
+    """Whether some tiny variable multiplies with each step, as under a logarithm or a root.
+
+    Its steps are negligible, and at first its gains are too, but they will not stay so.
+    """
+    share = ratio(move, x)
+    steady = jnp.abs(share - ratio(last, x - last)) < share / 4
+    return jnp.any(steady & (share > 1 / 4) & (jnp.abs(x) < _ZERO_FLOOR * scales.x))
+
+
+def _slides_off_pole(problem: Problem, f: Array, gain: Array, fall: Array) -> Array:
+    """Whether a step promises about what the last one gained, and that shows in f.
+
+    Beside a pole, rounding x would change f by as much. Towards a minimum, however flat, the
+    promise is under three fifths of the last gain.
+    """
+    return (gain > 0.8 * fall) & (gain < 2 * fall) & (fall > problem.eps**0.5 * jnp.abs(f))
 
 
 def _with_firm_multipliers(problem: ConstrainedProblem, best: Point) -> Point:

@@ -15,6 +15,8 @@ from .subproblem import Model, Proposal
 
 # The shares of its promise that a step must keep to be taken, and to widen the trust region.
 _ACCEPTABLE, _GOOD = 0.01, 0.7
+# The highest power of the distance that counts as a wall, and not as a pole.
+_STEEPEST = 100
 
 
 def length_of(vector: Array) -> Array:
@@ -23,6 +25,17 @@ def length_of(vector: Array) -> Array:
 
 def violation_of(problem: ConstrainedProblem, values: Array, scales: Scales) -> Array:
     return length_of(excess(values, problem.ends) / scales.rows)
+
+
+def is_beside_pole(problem: ConstrainedProblem, current: Point, point: Point) -> Array:
+    """Whether f climbs far more steeply at the trial than on the way there.
+
+    A bound is often set just short of where f is infinite. Newton's steps from it are as short as
+    that gap, which may be lost in rounding.
+    """
+    old, new, move = current.aux.objective, point.aux.objective, point.x - current.x
+    way = jnp.abs(new.f - old.f) + dot(jnp.abs(old.grad), jnp.abs(move))
+    return jnp.max(new.grad * move) > _STEEPEST * (way + problem.eps * jnp.abs(old.f))
 
 
 def promised(

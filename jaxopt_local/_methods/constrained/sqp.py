@@ -67,6 +67,8 @@ class SQP(Constrained):
         return Step(state, problem.x0)
 
     def step(self, problem: Any, state: State, current: Point, point: Point) -> Step:
+        singular = ~state.afresh & merit.is_beside_pole(problem, current, point)
+        point = point._replace(f=jnp.where(singular, jnp.inf, point.f))
         judgement = control.once(merit.judge(problem, state, current, point))
         accepted, corrects, radius = judgement
         # An estimate must not have the last word: at the end the Hessian is measured. So it is
@@ -102,7 +104,7 @@ class SQP(Constrained):
         newton = newton._replace(whole=newton.whole & sound, inside=newton.inside & sound)
         decision = kkt.decide(
             problem, state.record, at, newton, scales,
-            moved=accepted, travelled=point.x - current.x,
+            moved=accepted, travelled=point.x - current.x, fall=current.f - point.f,
             measured=measured, restoring=restoring,
             stuck=broken | (collapsed & (measured | state.afresh)),
         )  # fmt: skip

@@ -58,6 +58,18 @@ class Proposal(NamedTuple):
     shift: Array
 
 
+def _unit_of_f(problem: ConstrainedProblem, model: Model) -> Array:
+    """The scale of f, unless its rounding would outweigh all the slopes and some curvature.
+
+    That happens where one variable is extremely stiff, as x log x makes it near zero.
+    """
+    scales = model.scales
+    curvatures = jnp.abs(jnp.diag(model.hessian)) * scales.x * scales.x
+    softest = jnp.min(jnp.where(curvatures > 0, curvatures, jnp.inf))
+    slope = largest(model.at.aux.objective.grad * scales.x)
+    return jnp.minimum(scales.f, (slope + softest) * problem.eps**-0.5)
+
+
 def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
     """Solve the subproblem.
 
@@ -66,7 +78,7 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
     squares of the violated rows are its objective, and only the others are constraints.
     """
     at, scales, restoring, eps = model.at, model.scales, model.restoring, problem.eps
-    m, size = len(model.values), jnp.where(restoring, 1, scales.f)
+    m, size = len(model.values), jnp.where(restoring, 1, _unit_of_f(problem, model))
     matrix = at.aux.jacobian * scales.x[None, :] / scales.rows[:, None]
     gradient = jnp.where(restoring, 0, at.aux.objective.grad * scales.x / size)
     hessian = scales.x[:, None] * model.hessian * (scales.x / size)[None, :]
