@@ -1,11 +1,15 @@
 """Batches of small constrained problems, and the methods as problems grow."""
 
+import functools
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
+import jaxopt_local as jo
+
 from . import constrained_peers as peers
+from . import constrained_structures as structures
 from .constrained_problems import ALL_PUBLISHED, Case, Judge, Units, generated, published
 from .harness import Table, eager, jitted, race, race_to_compile, scheduled, show
 
@@ -94,9 +98,39 @@ def sizes() -> Table:
     )
 
 
+def kinds() -> Table:
+    methods, rows = ("sqp", "interior-point"), []
+    for name, make, small in (
+        ("Control of a pendulum", structures.pendulum, 20),
+        ("Linear program", structures.linear_program, 33),
+        ("Hanging chain", structures.chain, 25),
+        ("Convex regression", structures.convex_fit, 50),
+    ):
+        for arguments in map(make, (small, 5 * small)):
+            x0 = arguments.pop("x0")
+            solve = functools.partial(jo.minimize, arguments.pop("fun"), **arguments)
+            solvers = {m: jitted(functools.partial(solve, method=m), x0) for m in methods}
+            times = list(race(solvers, seconds=0.5).values())
+            least = min(float(t.output.fun) for t in times)
+            cells = [
+                1e3 * t.run if t.output.success and np.isclose(t.output.fun, least) else "failed"
+                for t in times
+            ]
+            count = sum(leaf.size for leaf in jax.tree.leaves(times[0].output.multipliers))
+            rows.append([name, x0.size, count, *cells])
+    return Table(
+        "Constrained methods by kind",
+        "Milliseconds, warm, on each side of the size at which the default changes. The time of "
+        "`sqp` grows with the number of constraints that it takes up and lets go.",
+        ["Problem", "Variables", "Constraints", *(f"`{name}`" for name in methods)],
+        rows,
+    )
+
+
 def tables() -> Iterator[Table]:
     yield batches()
     yield sizes()
+    yield kinds()
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ CONSTRAINED = Catalogue(
 _WITHOUT_DERIVATIVES = ("cobyla", "cobyqa")
 
 # SQP pivots once for each active row. Beyond this many variables and constraints together, the
-# interior-point method is nearly as fast in the benchmark, and its steps do not mind how many hold.
+# interior-point method is at worst a little slower in the benchmark, and at best many times faster.
 _LARGEST_FOR_SQP = 150
 # The interior-point method minds ill-conditioning less than the augmented Lagrangian does, so it
 # stays the default while a step takes no more than this work, which is a fraction of a second.
