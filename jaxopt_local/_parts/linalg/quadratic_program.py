@@ -60,12 +60,15 @@ def solve(
     index, equality = jnp.arange(m + n, dtype=jnp.int32), ends.lower == ends.upper
     eps = float(jnp.finfo(root.dtype).eps)
     negligible = eps**0.7
+    priorities = ratio(
+        jnp.where(likely | equality, 1 / negligible, jnp.ones_like(lengths)), lengths
+    )
 
     def most_violated(values: Array, slack: Array, closed: Array) -> Array:
         gaps = jnp.maximum(ends.lower - values, values - ends.upper)
-        distances = jnp.where(closed | ~(gaps > slack), 0, ratio(gaps, lengths))
-        urgency = distances * jnp.where(likely | equality, 1 / negligible, 1)
-        return jnp.where(jnp.max(urgency) > 0, jnp.argmax(urgency).astype(jnp.int32), -1)
+        urgency = control.once(jnp.where(closed | ~(gaps > slack), 0, gaps * priorities))
+        j = jnp.argmax(urgency).astype(jnp.int32)
+        return jnp.where(entry(urgency, j) > 0, j, -1)
 
     def pivot(state: _State) -> _State:
         tableau, values, multipliers, sides, slack, j, pivots = state
@@ -82,7 +85,9 @@ def solve(
         to_end = jnp.where(independent, ratio(jnp.abs(value - end), entry(rates, j)), jnp.inf)
         shrinks = ~equality & (side * sides * rates * lengths > negligible * span)
         to_zero = jnp.where(shrinks, jnp.abs(ratio(multipliers, rates)), jnp.inf)
-        k, length = jnp.argmin(to_zero).astype(j.dtype), jnp.minimum(to_end, jnp.min(to_zero))
+        to_zero = control.once(to_zero)
+        k = jnp.argmin(to_zero).astype(j.dtype)
+        length = jnp.minimum(to_end, entry(to_zero, k))
         # At a degenerate vertex the held rows decide another, and meet it only to their rounding.
         doubt = 4 * dot(weights, noise)
         met = ~independent & (jnp.abs(value - end) <= doubt) & (entry(multipliers, j) == 0)
