@@ -35,7 +35,7 @@ def is_beside_pole(problem: ConstrainedProblem, current: Point, point: Point) ->
     """
     old, new, move = current.aux.objective, point.aux.objective, point.x - current.x
     way = jnp.abs(new.f - old.f) + dot(jnp.abs(old.grad), jnp.abs(move))
-    return jnp.max(new.grad * move) > _STEEPEST * (way + problem.eps * jnp.abs(old.f))
+    return dot(new.grad, move) > _STEEPEST * (way + problem.eps * jnp.abs(old.f))
 
 
 def promised(
