@@ -172,6 +172,14 @@ def test_units_change_neither(setting, name):
         assert_allclose(rows, np.clip(rows, *np.transpose(CASES[name].ends)), atol=1e-4)
 
 
+@pytest.mark.parametrize("setting", ["sqp", "float32"])
+def test_a_start_at_zero_in_large_units_is_no_runaway(setting):
+    units = np.array([20, 2e4, 0.25, 4e4, 1, 1, 1])
+    result = solve("singular", units=units, **SETTINGS[setting])
+    assert result.success, result
+    assert_allclose(result.x, units[:3], rtol=0.05)
+
+
 def test_a_cusp_ends_promptly():
     """Hock and Schittkowski's problem 13, whose solution has no multipliers."""
     cusp = jo.Constraint(lambda x: (1 - x[0]) ** 3 - x[1], lower=0)

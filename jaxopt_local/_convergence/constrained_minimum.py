@@ -33,7 +33,9 @@ class ConstrainedCheck(MinimumCheck):
 
     def __call__(self, problem: Any, oracle: Oracle, memory: Memory, at: Point) -> Verdict:
         augmented, centre = _augmented(problem, oracle, at)
-        verdict = super().__call__(problem, augmented, memory, centre)
+        # A variable that began at zero has run far only if it has outgrown its scale.
+        start = jnp.where(problem.x0 == 0, jnp.maximum(at.aux.scales.x, 1), problem.x0)
+        verdict = super().__call__(problem.replace(x0=start), augmented, memory, centre)
         fall, move = centre.f - verdict.point.f, verdict.point.x - at.x
         status = first_of(
             (_vanishes(problem, at, fall, verdict.gain, move), Status.CONVERGED),
@@ -54,7 +56,7 @@ class ConstrainedCheck(MinimumCheck):
 def _vanishes(problem: Problem, at: Point, fall: Array, promised: Any, move: Array) -> Array:
     """Whether a fall is only more of the way to zero, at a minimum as flat as x⁶."""
     f, scales = jnp.abs(at.aux.objective.f), at.aux.scales
-    near = jnp.all(jnp.abs(move) <= problem.eps ** (1 / 6) * scales.x)
+    near = jnp.all(jnp.abs(move) <= problem.eps ** (1 / 6) * jnp.maximum(jnp.abs(at.x), scales.x))
     # At x⁴, or anything flatter, Newton's step gains at least a fifth more than it promises.
     flat = (4 * fall > f) & (fall > 1.15 * promised)
     return near & flat & (jnp.maximum(f, fall) <= kkt.vanishing(problem, scales))

@@ -164,7 +164,10 @@ class SQP(Constrained):
         )
 
     def _to_check(self, state: State, current: Point) -> Point:
-        return state.record.best
+        """With the scales as they were before x grew."""
+        best = state.record.best
+        scales = best.aux.scales._replace(x=jnp.minimum(best.aux.scales.x, state.first_lengths))
+        return as_answer(best, best.aux.multipliers, scales)
 
     def _resume(self, problem: Any, state: State, curvature: Curvature | None) -> State:
         """The scales are found anew, since poor ones are the usual cause of a refusal."""
