@@ -1,10 +1,11 @@
 """Is this point a minimum under constraints? The test is Newton's step on the KKT conditions.
 
 A point is quiet if it is feasible within rounding, and that step gains no more than the rounding
-of the Lagrangian. Two quiet points in a row end a run, or one that the step would not move. If the
-reduced Hessian is not clearly positive definite there, or the run ended in any other way, the
-method starts again from each side of its best point. That exposes saddles and inflections, of f and
-of the violation alike. A feasible answer then goes to `constrained_minimum`.
+of the Lagrangian and leads away from no singularity of f. Two quiet points in a row end a run, or
+one that the step would not move. If the reduced Hessian is not clearly positive definite there, or
+the run ended in any other way, the method starts again from each side of its best point. That
+exposes saddles and inflections, of f and of the violation alike. A feasible answer then goes to
+`constrained_minimum`.
 """
 
 from typing import NamedTuple

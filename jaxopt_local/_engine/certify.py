@@ -44,7 +44,10 @@ def _cost(task: Task, carry: Carry) -> Cost:
 
 
 def _verdict(task: Task, carry: Carry, budget: Array) -> Verdict:
-    """The check's verdict, unless it has refused too often or x has run away."""
+    """The check's verdict, unless it has refused too often or x has run away.
+
+    No derivative passes.
+    """
     task, carry = lax.stop_gradient((task, carry._replace(history=None)))
     assert task.check is not None and carry.checks is not None
     problem, formulation, memory, at = task.problem, task.formulation, carry.checks, carry.current
