@@ -247,6 +247,22 @@ def test_many_active_bounds_cost_no_more_than_in_scipy(method):
     assert int(result.nfev) <= 1.3 * peer.nfev
 
 
+def test_a_start_is_a_unit_only_where_the_slopes_agree():
+    def calls(x0, units):
+        def wells(x):
+            z = x / units
+            return jnp.sum(z**4 - 16 * z**2 + 5 * z) + (z[0] - z[1]) ** 2
+
+        result = jo.minimize(wells, x0 * units)
+        return jnp.where(result.success, result.nfev, 10**6)
+
+    starts = np.random.default_rng(1).uniform(0.5, 2, (50, 4))
+    calls, ones = jax.jit(jax.vmap(calls, (0, None))), np.ones(4)
+    usual = np.mean(calls(starts, ones))
+    assert np.mean(calls(starts * np.array([1, 1, 1, 1e-4]), ones)) < 1.3 * usual
+    assert np.mean(calls(starts, np.array([1, 1e3, 1e-3, 1e-6]))) < 1.3 * usual
+
+
 @pytest.mark.parametrize("method", [None, "cg", "one-step-secant", "newton-cg"])
 def test_a_million_variables_in_linear_memory(method):
     n = 1_000_000

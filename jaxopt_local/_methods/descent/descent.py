@@ -13,8 +13,7 @@ from ..._parts.step_rules.rule import Line, Sample, StepRule
 from ..._parts.step_rules.wolfe import Wolfe
 from ..._parts.vectors import dot, everywhere, largest, normalised, ratio
 
-# Variables whose sizes differ by more than this, times their number, are measured in their own
-# units. Random starts do so about once in a hundred times.
+# Variables whose sizes differ by more than this, times their number, may need their own units.
 _WIDE_SPAN = 100
 # Such units are taken afresh when a variable has outgrown its own by this factor.
 _DRIFT = 8
@@ -181,7 +180,7 @@ class Descent(Method):
                 )
             kept, wide = control.cond(
                 fresh & ~state.measured,
-                lambda: _units(problem, point.x),
+                lambda: _units(problem, point),
                 lambda: (last, state.wide),
             )
         # Constant ones, so that the products with them compile away where nothing is rescaled.
@@ -236,10 +235,18 @@ class Descent(Method):
         return state, exact, jnp.asarray(direction.products, jnp.int32)
 
 
-def _units(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """Units for the variables near `x`, and whether they are other than ones."""
-    sizes = jnp.maximum(problem.metric(x), problem.typical())
-    wide = jnp.max(sizes) > _WIDE_SPAN * problem.n * jnp.min(sizes)
+def _units(problem: Problem, at: Point) -> tuple[Array, Array]:
+    """Units for the variables near a point, and whether they are other than ones.
+
+    One random start in a hundred has an entry that is small by chance, and would crawl in a unit
+    of that size. A variable that is small by nature has a steep slope to match: its effect is
+    nearer to the others' in its own unit than in theirs.
+    """
+    sizes, slopes = jnp.maximum(problem.metric(at.x), problem.typical()), jnp.abs(at.grad)
+    greatest = jnp.max(sizes)
+    small = _WIDE_SPAN * problem.n * sizes < greatest
+    effects = jnp.where(slopes > 0, slopes * jnp.sqrt(sizes * greatest), jnp.inf)
+    wide = jnp.max(jnp.where(small, effects, 0)) > jnp.max(slopes * sizes)
     return jnp.where(wide, sizes, 1), wide
 
 
