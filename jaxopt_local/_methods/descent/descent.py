@@ -212,9 +212,11 @@ class Descent(Method):
             p = p * ratio(1, unit, 1)
             return p, Line(dot(g, p), unit, guess, jnp.asarray(False))
 
-        p, one = feasible(direction.p), jnp.ones((), problem.dtype)
-        as_given = p, Line(dot(p, g), one, one, jnp.asarray(True))
-        p, line = control.cond(jnp.asarray(direction.natural), lambda: as_given, unnatural)
+        def natural() -> tuple[Array, Line]:
+            p, one = feasible(direction.p), jnp.ones((), problem.dtype)
+            return p, Line(dot(p, g), one, one, jnp.asarray(True))
+
+        p, line = control.cond(jnp.asarray(direction.natural), natural, unnatural)
         search = control.select(fresh, self.line_search.init(problem), state.search)
         choice = self.line_search.begin(problem, search, line)
         f_start = jnp.where(fresh, jnp.maximum(jnp.abs(point.f), state.f_start), state.f_start)
