@@ -11,6 +11,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
+from benchmarks.gpu_cost import relabelled
+from jaxopt_local._convergence import minimum
 from jaxopt_local._engine import side_by_side
 from jaxopt_local._parts import control
 
@@ -185,6 +187,31 @@ def test_an_accelerator_drops_finished_lanes_and_caps_their_memory(cap, monkeypa
     results = lowered.compile()(t)
     assert results.success.all()
     assert_allclose(results.x, np.log(t), atol=1e-7)
+
+
+def test_lanes_on_an_accelerator_scan_together_and_end_as_they_would_alone(monkeypatch):
+    monkeypatch.setattr(side_by_side, "_STEPS_A_TRIP", 1)
+    starts = np.random.default_rng(0).uniform(-2, 2, (32, 3))
+
+    def run(awaited):
+        monkeypatch.setattr(minimum, "_AWAITED", awaited)
+        trips = []
+
+        def ring(x):
+            # The constant makes each a program of its own.
+            return (x[:2] @ x[:2] - 1) ** 2 + (x[2] - x[0]) ** 2 + jnp.zeros(awaited).sum()
+
+        batch = jax.vmap(lambda x0: jo.minimize(ring, x0))
+        counted = relabelled(batch, (starts,), lambda _: jax.debug.callback(trips.append, 0))
+        leaves = jax.block_until_ready(counted(starts))
+        jax.effects_barrier()
+        return jax.tree.structure(jax.eval_shape(batch, starts)).unflatten(leaves), len(trips)
+
+    (together, few), (apart, many) = run(minimum._AWAITED), run(0)
+    assert together.success.all() and few < many
+    assert_allclose(np.linalg.norm(together.x[:, :2], axis=1), 1)
+    np.testing.assert_array_equal(together.nfev, apart.nfev)
+    assert_allclose(together.x, apart.x, rtol=1e-12)
 
 
 def test_a_batch_of_one_is_a_single_solve():

@@ -180,6 +180,19 @@ def test_a_function_of_the_direction_of_x_alone(dtype):
     assert_allclose(results.fun, np.linalg.eigvalsh(matrix)[0], rtol=1e-5)
 
 
+def test_a_ring_of_phases_some_of_which_are_free():
+    """A spin between two opposite ones has no effect, however far it turns."""
+
+    def energy(angles):
+        return jnp.sum(jnp.sin(angles) * jnp.sin(jnp.roll(angles, 1)))
+
+    starts = np.random.default_rng(0).uniform(-2, 2, (100, 6))
+    results = jax.jit(jax.vmap(lambda x0: jo.minimize(energy, x0)))(starts)
+    frustrated = np.isclose(results.fun, -2)
+    assert frustrated.sum() > 20 and np.isclose(results.fun[~frustrated], -6).all()
+    assert results.success.sum() >= 98
+
+
 def test_many_variables_with_a_date_among_them():
     rng = np.random.default_rng(0)
     design = np.c_[np.ones(400), 1.7e9 + 3e7 * rng.random(400), rng.normal(size=(400, 218))]

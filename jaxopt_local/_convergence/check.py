@@ -70,7 +70,8 @@ class Verdict(NamedTuple):
     """A check's answer.
 
     Attributes:
-        status: `RUNNING` is a refusal: the method goes on from `point`.
+        status: `RUNNING` is a refusal: the method goes on from `point`. `HALTED` puts the check off
+            to the next round, and voids the rest.
         point: The point checked, or a better one.
         calls: The calls of the function that the check made.
         derivatives: The gradients or Jacobians among them.

@@ -14,7 +14,7 @@ from .._parts import control
 from .._parts.lagrangian import ConstrainedProblem, excess, is_active
 from .._parts.problem import Problem
 from .._parts.protocol import Point
-from .._parts.status import Status, first_of, is_success
+from .._parts.status import HALTED, Status, first_of, is_success
 from .._parts.vectors import dot, irregular, matvec, ratio
 from . import kkt
 from .check import Memory, Oracle, Verdict
@@ -38,6 +38,7 @@ class ConstrainedCheck(MinimumCheck):
         verdict = super().__call__(problem.replace(x0=start), augmented, memory, centre)
         fall, move = centre.f - verdict.point.f, verdict.point.x - at.x
         status = first_of(
+            (verdict.status == HALTED, HALTED),
             (_vanishes(problem, at, fall, verdict.gain, move), Status.CONVERGED),
             # The check's Newton step knows nothing of feasibility, so the method goes on from it.
             (is_success(verdict.status) & (fall > 0), Status.RUNNING),

@@ -27,6 +27,7 @@ class Probe(NamedTuple):
         noise: The change that means nothing.
         bent: Whether a bound has moved the point off the ray.
         singular: Whether it lies beside a zero of x, where the shape of f says nothing of a tail.
+        regained: The change that Newton's step from it, in the firm directions, would take back.
     """
 
     change: Array
@@ -35,6 +36,7 @@ class Probe(NamedTuple):
     noise: Array
     bent: Any
     singular: Array
+    regained: Array
 
     def mismatch(self) -> Array:
         return jnp.abs(self.change - (self.here + self.there) / 2)
@@ -82,7 +84,7 @@ def observe(
     The derivatives foretell a change at the `expected` length. A fall counts if it is
     `worthwhile`. A contradiction of them up to `excusable` may be the function's own noise.
     """
-    (change, here, there, noise, bent, singular), length = probe, scan.length
+    (change, here, there, noise, bent, singular, regained), length = probe, scan.length
     finite = jnp.isfinite(change)
     # Without a hill between them, the change lies between what the two slopes predict.
     beyond = jnp.maximum(change - jnp.maximum(here, there), jnp.minimum(here, there) - change)
@@ -105,9 +107,11 @@ def observe(
     enclosed = jnp.isfinite(rise)
     growth = jnp.where(length < SHORT / 16, 16 * length, 4 * length)
     growth = jnp.where(length < _FAR, growth, _FAR * length)
-    # From a steep rise, back to where a quartic would show the rise aimed for.
-    shrink = (jnp.maximum(AIMED_RISE * noise, -here) / jnp.abs(change)) ** 0.25
-    shrink = jnp.fmax(jnp.fmin(shrink, 0.25), 1 / _FAR)
+    # From a steep rise, back to where it would be the one aimed for: at once if f is a parabola or
+    # a quartic, else as if it were the latter, but not too far.
+    shrink = jnp.sqrt(jnp.maximum(AIMED_RISE * noise, -here) / jnp.abs(change))
+    shrink = jnp.fmin(jnp.where(parabola, shrink, jnp.sqrt(shrink)), 0.25)
+    shrink = jnp.fmax(shrink, jnp.where(parabola | has_power(power, 4), eps, 1 / _FAR))
     between = jnp.where(level > 0, rise * jnp.sqrt(level / rise), length * shrink)
 
     # After a fall it goes on while the slope holds, which it does not on a parabola.
@@ -115,6 +119,8 @@ def observe(
     endless = ~enclosed & (length >= jnp.maximum(expected, _FAR))
     over = jnp.where(falls, spent, (scan.fall < 0) | gentle | endless)
     over |= (rise <= level * (1 + eps ** (1 / 3))) | (scan.probes >= _MOST_PROBES)
+    # Where the ray has only drifted up the side of a level valley, a steep slope shows no cliff.
+    power = jnp.where(regained > change / 8, jnp.minimum(jnp.abs(power), 4), power)
     power = jnp.where(finite, jnp.where(gentle & ~(singular | bent), jnp.abs(power), 0), -1)
     after = Scan(
         jnp.where(enclosed, between, growth),

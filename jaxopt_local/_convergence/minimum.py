@@ -11,7 +11,7 @@
 A fall in f that leaves more to gain is a refusal: the method goes on from the lower point.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +21,7 @@ from .._parts.equation_scales import magnitudes
 from .._parts.packed_loop import packed_while_loop
 from .._parts.problem import Problem
 from .._parts.protocol import Point
-from .._parts.status import Status, first_of, is_running
+from .._parts.status import HALTED, Status, first_of, is_running
 from .._parts.vectors import dot, matmul, matvec, ratio
 from . import line_scan, quadratic_model
 from .check import Check, Memory, Oracle, Verdict
@@ -37,6 +37,8 @@ _COLLAPSE = 16
 _FAR_MARGIN = 8
 # A stride that f's noise has drowned is widened by this much at a time.
 _WIDER = 16
+# Lanes side by side wait through this many of another's refusals. A flat minimum takes a few.
+_AWAITED = 4
 
 
 class _State(NamedTuple):
@@ -49,6 +51,7 @@ class _State(NamedTuple):
     polished: Array
     probes: Array
     refused: Array
+    by_model: Array  # Whether that was before any direction was scanned.
     over: Array
     detour: Array  # A point to try before the scans go on, ...
     detours: Array  # ... if any.
@@ -81,8 +84,16 @@ class MinimumCheck(Check):
         )  # fmt: skip
         spent = oracle.setup + oracle.product_calls * used
 
+        def waits(state: _State) -> Any:
+            """In a batch the scans cost as much for one lane as for all, so all scan together."""
+            if not control.is_side_by_side():
+                return False
+            again = control.in_any_lane(state.by_model & (memory.refusals < _AWAITED))
+            return again & (state.line > CONFIRM) & ~_is_over(state)
+
         def goes_on(state: _State) -> Array:
-            return ~_is_over(state) & (spent + (state.probes + 1) * oracle.calls <= oracle.budget)
+            affordable = spent + (state.probes + 1) * oracle.calls <= oracle.budget
+            return ~(_is_over(state) | waits(state)) & affordable
 
         def probe(state: _State) -> _State:
             aimed = _trial(halt, state)
@@ -91,6 +102,7 @@ class MinimumCheck(Check):
         last = packed_while_loop(goes_on, probe, self._begin(halt, memory), problem.dtype)
         failed = failure(halt, last.findings, last.best.f)
         status = first_of(
+            (waits(last), HALTED),
             (~_is_over(last), Status.MAX_EVALS),
             (last.refused, Status.RUNNING),
             (~is_running(failed), failed),
@@ -144,6 +156,7 @@ class MinimumCheck(Check):
             polished=no,
             probes=jnp.int32(0),
             refused=no,
+            by_model=no,
             over=certain,
             detour=halt.at.x,
             detours=no,
@@ -155,6 +168,9 @@ class MinimumCheck(Check):
         finite, move = jnp.isfinite(point.f), point.x - origin.x
         terms = squared_terms(problem, halt.basis, point.x)
         added = jnp.maximum(rounding(problem, terms, origin.f) - halt.noise, 0)
+        trying, confirming = (line == NEWTON) & (state.scan.probes == 0), line == CONFIRM
+        slopes = matvec(halt.basis.rows, point.grad - jnp.where(confirming, origin.grad, 0))
+        corrections = jnp.where(lines.response != 0, slopes / halt.basis.curvatures, 0)
         probe = Probe(
             point.f - origin.f,
             dot(origin.grad, move),
@@ -162,11 +178,10 @@ class MinimumCheck(Check):
             jnp.maximum(halt.noise, state.findings.scatter) + _FAR_MARGIN * added,
             self._can_bend(problem) and state.scan.blocked | jnp.any(point.x != aimed),
             _is_beside_zero(halt, state, point),
+            dot(corrections, slopes) / 2,
         )
 
         # The probe may be Newton's step, or the confirming stride, ...
-        trying, confirming = (line == NEWTON) & (state.scan.probes == 0), line == CONFIRM
-        slopes = matvec(halt.basis.rows, point.grad - jnp.where(confirming, origin.grad, 0))
         collapses, suffices = self._after_newton_step(halt, point, probe, slopes, terms)
         polished = trying & collapses & self.moves
         doubtful, widens = _after_stride(halt, state.scan.length, probe, slopes, confirming)
@@ -219,8 +234,9 @@ class MinimumCheck(Check):
             state.polished | polished,
             state.probes + 1,
             refused,
+            refused & (state.line <= CONFIRM),
             refused | (scanned & (wrong | walled)) | (line == len(index)),
-            *_detour(halt, state, point, probe, slopes, refused | falls),
+            *_detour(halt, state, point, probe, corrections, refused | falls),
         )
         lower = probe.change < -probe.noise
         returned = state._replace(
@@ -276,21 +292,19 @@ def _trial(halt: Halt, state: _State) -> Array:
 
 
 def _detour(
-    halt: Halt, state: _State, point: Point, probe: Probe, slopes: Array, needless: Array
+    halt: Halt, state: _State, point: Point, probe: Probe, corrections: Array, needless: Array
 ) -> tuple[Array, Array]:
     """Newton's step from a probe along the firm directions, and whether to try it.
 
     A saddle such as that of two equal terms of a mixture may fall only along a curve. A straight
     probe then rises, but by less than this step would take back.
     """
-    basis = halt.basis
-    firm = halt.lines.response != 0
-    lengths = jnp.where(firm, slopes / basis.curvatures, 0)
-    net = probe.change - dot(lengths, slopes) / 2
+    net = probe.change - probe.regained
     promising = net < -jnp.maximum(2 * probe.noise, probe.change / 8)
     promising &= probe.change >= -probe.noise
     promising &= (halt.lines.soft | is_mixture(halt.lines))[state.line] & (state.scan.fall == 0)
-    return point.x - matmul(lengths, basis.rows), promising & ~needless & (state.scan.length <= 1)
+    promising &= ~needless & (state.scan.length <= 1)
+    return point.x - matmul(corrections, halt.basis.rows), promising
 
 
 def _is_beside_zero(halt: Halt, state: _State, point: Point) -> Array:

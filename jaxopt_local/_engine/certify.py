@@ -27,14 +27,22 @@ def certify(task: Task, carry: Carry) -> Carry:
     due = halted & (
         budget >= cost.evaluation + cost.product * task.check.least_products(task.problem)
     )
-    unchecked = carry._replace(status=first_of((halted, Status.MAX_EVALS), otherwise=carry.status))
+    unchecked = carry._replace(
+        status=first_of((halted & ~due, Status.MAX_EVALS), otherwise=carry.status)
+    )
     # A lane that is not due gets no budget, so that it cannot hold up the others.
     budget = jnp.where(due, budget, 0)
     carry = carry._replace(current=task.method._to_check(carry.state, carry.current))
+    if control.is_side_by_side():
+        verdict = _verdict(task, carry, budget)
+        due &= verdict.status != HALTED
+        return control.select(due, _after(task, carry, verdict), unchecked)
+
+    def checked() -> Carry:
+        return _after(task, carry, _verdict(task, carry, budget))
+
     # Not a `cond`, which under `vmap` would copy the function's data for each lane.
-    return control.rarely(
-        due, lambda: _after(task, carry, _verdict(task, carry, budget)), unchecked, cheap=True
-    )
+    return control.rarely(due, checked, unchecked)
 
 
 def _cost(task: Task, carry: Carry) -> Cost:
@@ -66,7 +74,9 @@ def _verdict(task: Task, carry: Carry, budget: Array) -> Verdict:
     if not task.check.moves:
         hopeless = (memory.refusals >= _REFUSALS_AT_REST) & (at.f == memory.f)
     stalled = is_running(verdict.status) & hopeless
-    fled = task.method._has_attempts() and has_run_away(problem, at.x, at.f)
+    fled = task.method._has_attempts() and (
+        has_run_away(problem, at.x, at.f) & (verdict.status != HALTED)
+    )
     status = first_of(
         (fled, runaway_status(problem)), (stalled, Status.STALLED), otherwise=verdict.status
     )
