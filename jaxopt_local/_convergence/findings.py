@@ -25,12 +25,13 @@ class Findings(NamedTuple):
     singular: Array  # Whether along some line f was no parabola, ...
     curved: Array  # ... and yet rose.
     rise: Array  # How far along the last scan f rose, or NaN if that met a bound, ...
-    power: Array  # ... and with what exponent.
+    power: Array  # ... with what exponent, ...
+    drifted: Array  # ... and whether only up the side of a valley.
 
     @staticmethod
     def blank(zero: Array) -> "Findings":
         no = jnp.asarray(False)
-        return Findings(code(Status.RUNNING), zero, no, no, zero, zero)
+        return Findings(code(Status.RUNNING), zero, no, no, zero, zero, no)
 
 
 def weigh(
@@ -56,6 +57,8 @@ def weigh(
     tail = (old.rise > _LOPSIDED * rise) & (scan.power > _TAIL_POWER)
     tail |= (rise > _LOPSIDED * old.rise) & (old.power > _TAIL_POWER)
     plateau = (jnp.maximum(scan.power, old.power) > _PLATEAU_POWER) & ~jnp.isnan(rise + old.rise)
+    # A ray that has only drifted from a level valley may meet any slope, as where f is periodic.
+    plateau &= ~(scan.drifted & old.drifted)
     # If the other side is a parabola, it is a well beside a steep wall, such as a logarithm's.
     plateau &= ~(parabola | has_power(old.power, 2))
     curved = (jnp.isfinite(rise) & ~parabola) | (jnp.isfinite(old.rise) & ~has_power(old.power, 2))
@@ -80,6 +83,7 @@ def weigh(
         old.curved | (both_sides & curved),
         rise,
         scan.power,
+        scan.drifted,
     )
     return new, noisy, wrong
 

@@ -51,6 +51,7 @@ class Scan(NamedTuple):
         rise: The shortest that showed a rise, or infinity.
         power: The exponent with which f rises there; zero at a jump or a bound, and negative at a
             wall of NaN or infinity.
+        drifted: Whether that rise is far off, and only up the side of a valley that it has left.
         fall: The deepest fall, as a negative change.
         scatter: The most by which values have contradicted the slopes.
         probes: How many were made.
@@ -61,6 +62,7 @@ class Scan(NamedTuple):
     level: Array
     rise: Array
     power: Array
+    drifted: Array
     fall: Array
     scatter: Array
     probes: Array
@@ -68,8 +70,8 @@ class Scan(NamedTuple):
 
     @staticmethod
     def begin(length: Array) -> "Scan":
-        zero = jnp.zeros_like(length)
-        return Scan(length, zero, zero + jnp.inf, zero, zero, zero, jnp.int32(0), zero > 0)
+        zero, no = jnp.zeros_like(length), jnp.zeros_like(length, bool)
+        return Scan(length, zero, zero + jnp.inf, zero, no, zero, zero, jnp.int32(0), no)
 
 
 def has_power(measured: Array, power: int) -> Array:
@@ -119,14 +121,14 @@ def observe(
     endless = ~enclosed & (length >= jnp.maximum(expected, _FAR))
     over = jnp.where(falls, spent, (scan.fall < 0) | gentle | endless)
     over |= (rise <= level * (1 + eps ** (1 / 3))) | (scan.probes >= _MOST_PROBES)
-    # Where the ray has only drifted up the side of a level valley, a steep slope shows no cliff.
-    power = jnp.where(regained > change / 8, jnp.minimum(jnp.abs(power), 4), power)
     power = jnp.where(finite, jnp.where(gentle & ~(singular | bent), jnp.abs(power), 0), -1)
+    drifted = (length > 1) & (change > VISIBLE * noise) & (regained > change / 8)
     after = Scan(
         jnp.where(enclosed, between, growth),
         level,
         rise,
         jnp.where(rises, power, scan.power),
+        jnp.where(rises, drifted, scan.drifted),
         jnp.where(falls, change, scan.fall),
         jnp.maximum(scan.scatter, scatter),
         scan.probes + 1,
