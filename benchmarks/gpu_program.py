@@ -31,11 +31,17 @@ def decay(t: Array, height: Array, rate: Array, floor: Array) -> Array:
     return height * jnp.exp(-rate * t) + floor
 
 
+def rank_one(x: Array) -> Array:
+    """Its minima form a curve, since either factor may take the scale."""
+    return jnp.sum((jnp.outer(x[:3], x[3:]) - np.array([[2, 1, 0], [1, 3, 1], [1, 1, 1]])) ** 2)
+
+
 OBJECTIVES = [
     ("Rosenbrock", jo.problems.rosenbrock, 2),
     ("Rosenbrock", jo.problems.rosenbrock, 10),
     ("Quartic wells", wells, 8),
     ("Singular minima", singular_wells, 6),
+    ("A curve of minima", rank_one, 6),
 ]
 
 
