@@ -244,7 +244,8 @@ def _units(problem: Problem, at: Point) -> tuple[Array, Array]:
     of that size. A variable that is small by nature has a steep slope to match: its effect is
     nearer to the others' in its own unit than in theirs.
     """
-    sizes, slopes = jnp.maximum(problem.metric(at.x), problem.typical()), jnp.abs(at.grad)
+    sizes = jnp.maximum(problem.metric(at.x), problem.typical())
+    slopes = jnp.abs(problem.projected_gradient(at.x, at.grad))
     greatest = jnp.max(sizes)
     small = _WIDE_SPAN * problem.n * sizes < greatest
     effects = jnp.where(slopes > 0, slopes * jnp.sqrt(sizes * greatest), jnp.inf)
