@@ -214,6 +214,24 @@ def test_lanes_on_an_accelerator_scan_together_and_end_as_they_would_alone(monke
     assert_allclose(together.x, apart.x, rtol=1e-12)
 
 
+def test_batches_that_drop_their_lanes_do_not_wait_for_each_other(monkeypatch):
+    """One batch is done but for a lane that is refused, while all of the other have to scan."""
+    monkeypatch.setattr(control, "by_platform", lambda cpu, accelerator: accelerator())
+    monkeypatch.setattr(side_by_side, "_STEPS_A_TRIP", 1)
+    monkeypatch.setattr(side_by_side, "MANY_LANES", 9)
+
+    def solve(x0, flat):
+        def wells(x):
+            return jnp.sum(flat * (x - 1) ** 4 + (1 - flat) * (x - 1) ** 2)
+
+        return jo.minimize(wells, x0)
+
+    starts = np.stack([np.zeros((9, 2)), np.ones((9, 2))])
+    results = jax.jit(jax.vmap(jax.vmap(solve)))(starts, np.stack([np.eye(9)[0], np.ones(9)]))
+    assert results.success.all()
+    assert_allclose(results.x, 1, atol=1e-6)
+
+
 def test_a_batch_of_one_is_a_single_solve():
     assert set(shapes_of("exponential", jax.vmap(solve), T[:1])) == {"2"}
 

@@ -85,7 +85,10 @@ def _repeat(
     few = size // _STRAGGLERS if may_drop and size >= MANY_LANES else 0
 
     def goes_on(carry: Carry) -> Array:
-        return jnp.count_nonzero(is_due(carry)) > few if few else jnp.any(is_due(carry))
+        if not few:
+            return jnp.any(is_due(carry))
+        # Under another `vmap` no batch may pause, since lanes of the others may wait for its own.
+        return control.in_any_lane(jnp.count_nonzero(is_due(carry)) > few)
 
     carry = control.while_loop(goes_on, functools.partial(update, own), carry)
     if not few:
