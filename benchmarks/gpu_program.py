@@ -84,8 +84,9 @@ def against_optimistix() -> Table:
         "A model, not a measurement. XLA's GPU compiler builds the program, and a run on the CPU "
         "counts the trips of its loops. A launch is taken as 2.5 µs, a wait for the host as 10 µs "
         f"and memory as 2.5 TB/s. Optimistix has tolerances of {PEER_TOLERANCE:g}; at the singular "
-        "minima and on the curve some of its lanes run to its cap of 2,000 steps. The quartic "
-        "wells and the singular minima have led to changes in our methods.",
+        "minima most of its lanes run to its cap of 2,000 steps, and on the curve its slowest "
+        "takes over 1,500, against a median of 39. The quartic wells and the singular minima "
+        "have led to changes in our methods.",
         ["Job", "Launches", "Waits", "GB moved", "Modelled ms", "Optimistix's", "Speed-up"],
         rows,
     )
