@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxopt_local as jo
 from benchmarks.gpu_cost import relabelled
 from jaxopt_local._convergence import minimum
-from jaxopt_local._engine import side_by_side
+from jaxopt_local._engine import deferred, side_by_side
 from jaxopt_local._parts import control
 
 T = np.arange(1.0, 11)
@@ -189,7 +189,25 @@ def test_an_accelerator_drops_finished_lanes_and_caps_their_memory(cap, monkeypa
     assert_allclose(results.x, np.log(t), atol=1e-7)
 
 
+@pytest.mark.parametrize("shape", [(5, 2), (3, 5, 2)], ids=["flat", "nested"])
+def test_the_program_for_accelerators_is_traced_only_when_one_is_wanted(shape, monkeypatch):
+    monkeypatch.setattr(deferred, "has_accelerator", lambda: False)
+    traces, run = [], side_by_side.run
+    monkeypatch.setattr(side_by_side, "run", lambda *given: traces.append(1) or run(*given))
+
+    def solve(x0):
+        return jo.minimize(lambda x: jnp.sum(jnp.cosh(x - len(shape)) ** len(shape)), x0).x
+
+    batch = jax.jit(jax.vmap(solve if len(shape) == 2 else jax.vmap(solve)))
+    assert_allclose(batch(np.zeros(shape)), len(shape), atol=1e-7)
+    assert not traces
+    exported = jax.export.export(batch, platforms=("cpu", "cuda"))(np.zeros(shape))
+    assert traces
+    assert_allclose(exported.call(np.zeros(shape)), len(shape), atol=1e-7)
+
+
 def test_lanes_on_an_accelerator_scan_together_and_end_as_they_would_alone(monkeypatch):
+    monkeypatch.setattr(deferred, "has_accelerator", lambda: True)
     monkeypatch.setattr(side_by_side, "_STEPS_A_TRIP", 1)
     starts = np.random.default_rng(0).uniform(-2, 2, (32, 3))
 

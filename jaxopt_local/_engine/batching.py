@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 
 from .._parts import control
-from . import loop, one_kernel, side_by_side, sprint
+from . import deferred, loop, one_kernel, side_by_side, sprint
 from .task import Outcome, Task
 
 SCHEDULES = ("auto", "lockstep", "sequential")
@@ -72,23 +72,28 @@ def _scheduled(
         in_turn = task.calls_host() or size <= 1 or (width == 1 and task.schedule != "auto")
         sprints = single and width == 1 and sprint.applies(task, size)
 
+        def lanes_of(leaves: Any) -> tuple[_Solve, Any, list[Any]]:
+            task_of, own = by_lane(lambda *leaves: structure.unflatten(leaves), batched, leaves)
+            return by_lane(solve, batched, leaves)[0], task_of, own
+
+        def on_cpu(*leaves: Any) -> Outcome:
+            solve_lane, task_of, own = lanes_of(leaves)
+            if sprints:
+                return sprint.run(task_of, solve_lane, own, small)
+            return in_blocks(solve_lane, own, width)
+
+        def on_accelerator(*leaves: Any) -> Outcome:
+            solve_lane, task_of, own = lanes_of(leaves)
+            task = structure.unflatten(leaves)  # The rule's own would leak its tracers.
+            if not single:
+                return in_blocks(solve_lane, own, size if task.schedule == "auto" else width)
+            return _side_by_side(task, task_of, own, width)
+
         @jax.jit
         def solve_batch(*leaves: Any) -> Outcome:
-            solve_lane, own = by_lane(solve, batched, leaves)
-            task_of, _ = by_lane(lambda *leaves: structure.unflatten(leaves), batched, leaves)
-
-            def on_cpu() -> Outcome:
-                if sprints:
-                    return sprint.run(task_of, solve_lane, own, small)
-                return in_blocks(solve_lane, own, width)
-
-            def on_accelerator() -> Outcome:
-                task = structure.unflatten(leaves)  # The rule's own would leak its tracers.
-                if not single:
-                    return in_blocks(solve_lane, own, size if task.schedule == "auto" else width)
-                return _side_by_side(task, task_of, own, width)
-
-            return on_cpu() if in_turn else control.by_platform(on_cpu, on_accelerator)
+            if in_turn:
+                return on_cpu(*leaves)
+            return deferred.by_platform(on_cpu, on_accelerator, *leaves)
 
         still_small = small and width == 1 and not sprints and not _is_sharded(leaves)
         solve_all = _scheduled(solve_batch, structure, lanes * max(width, 1), still_small)

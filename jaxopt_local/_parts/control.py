@@ -51,12 +51,12 @@ def once(tree: T) -> T:
 
 def in_present_settings(function: Callable[..., T]) -> Callable[..., T]:
     """For a rule that JAX calls later: it keeps the precision, and finds the traces made now."""
-    precision = jax.config.jax_default_matmul_precision
+    precision, x64 = jax.config.jax_default_matmul_precision, jax.config.jax_enable_x64
 
     def run(*inputs: Any) -> T:
         # JAX 0.10 tells no mesh from an empty one in its caches.
         mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
-        with jax.default_matmul_precision(precision), mesh:
+        with jax.default_matmul_precision(precision), jax.enable_x64(x64), mesh:
             return function(*inputs)
 
     return run
