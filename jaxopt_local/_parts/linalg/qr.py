@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import control
-from ..vectors import entry, largest, matmul, matvec, outer, safe_sqrt, with_entry
+from ..vectors import entry, largest, matvec, outer, safe_sqrt, with_entry
 from .cholesky import WRITTEN_OUT_SIZE, by_size
 from .square import pivoted_solve
 
@@ -118,25 +118,25 @@ def _pivoted_gram_schmidt(matrix: Array, rhs: Array, cutoff: ArrayLike, lengths:
     floors, cancelled = (cutoff * lengths) ** 2, jnp.finfo(rhs.dtype).eps ** 0.5 * lengths**2
 
     def eliminate(j: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        columns, squares, rest, reduced = carry
+        columns, squares, factor = carry
         pivot, live = jnp.argmax(squares), squares > 0
-        column = entry(columns, pivot)
-        products = jnp.where(live, matvec(columns, column), 0)
+        # Read from a copy, the pivot does not keep the columns from changing in place.
+        column = control.once(entry(columns, pivot))
+        products = jnp.where(jnp.append(live, True), matvec(columns, column), 0)
         inverse = _inverse_root(entry(products, pivot))
-        row, share = products * inverse, matmul(column, rest) * inverse
-        columns, rest = columns - outer(row * inverse, column), rest - share * inverse * column
+        row = products * inverse
+        columns -= outer(row * inverse, column)
 
         live &= jnp.arange(n) != pivot
-        squares = squares - row**2
+        squares = squares - row[:n] ** 2
         # Subtraction keeps the lengths up to date for nothing, until it has cancelled.
-        squares = control.rarely(
-            jnp.any(live & (squares < cancelled)), lambda: _squares(columns), squares, cheap=True
-        )
-        r, c = (with_entry(*pair, j) for pair in zip(reduced, (row, share), strict=True))
-        return columns, jnp.where(live & (squares > floors), squares, 0), rest, Reduced(r, c)
+        stale = jnp.any(live & (squares < cancelled))
+        squares = control.rarely(stale, lambda: _squares(columns[:n]), squares, cheap=True)
+        return columns, jnp.where(live & (squares > floors), squares, 0), with_entry(factor, row, j)
 
-    blank = Reduced(jnp.zeros((k, n), rhs.dtype), jnp.zeros(k, rhs.dtype))
-    return control.fori_loop(k, eliminate, (matrix.T, lengths**2, rhs, blank), unroll=False)[3]
+    start = jnp.concatenate([matrix.T, rhs[None, :]]), lengths**2, jnp.zeros((k, n + 1), rhs.dtype)
+    factor = control.fori_loop(k, eliminate, start, unroll=False)[2]
+    return Reduced(factor[:, :n], factor[:, n])
 
 
 def _householder(matrix: Array, rhs: Array, cutoff: ArrayLike, lengths: Array) -> Reduced:
