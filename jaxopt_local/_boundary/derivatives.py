@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._parts import differences
+from .._parts import autodiff, differences
 from .._parts.autodiff import Modes, images_of_basis, linearise, needs_strong_zeros, supported_modes
 from .._parts.linalg.pattern import Pattern
 from .._parts.problem import Problem
@@ -46,6 +46,14 @@ class Source(Struct):
         """The calls of the function that `linearise` makes."""
         n = n if self.pattern is None else self.pattern.colour_count
         return 1 + 2 * n if self.by_differences else 1
+
+    def jacobian(self, function: WithAux, problem: Problem, x: Array) -> tuple[Array, Any, Array]:
+        """The function's value and auxiliary output at `x`, and its Jacobian as an array."""
+        plain = self.modes == Modes(forward=True, reverse=False) and not self.strong_zeros
+        if self.is_autodiff and plain and x.size <= autodiff.COLUMNS_AT_ONCE:
+            return autodiff.in_one_pass(function, x)
+        value, aux, linear = self.linearise(function, problem, x)
+        return value, aux, linear.dense()
 
     def linearise(
         self, function: WithAux, problem: Problem, x: Array

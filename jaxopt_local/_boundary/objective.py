@@ -148,8 +148,8 @@ class Objective(Expandable, Smooth):
             value, pull, aux = jax.vjp(self.function, x, has_aux=True)
             pull = with_strong_zeros(pull) if self.jac.strong_zeros else pull
             return pull(jnp.ones_like(value))[0], (value, aux)
-        value, aux, linear = self.jac.linearise(self.function, problem, x)
-        return linear.dense(), (value, aux)
+        value, aux, grad = self.jac.jacobian(self.function, problem, x)
+        return grad, (value, aux)
 
     def differentiable_value(self, problem: Problem, x: Array) -> Array:
         if self.jac.is_autodiff and self.jac.modes.reverse:

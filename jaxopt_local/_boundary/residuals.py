@@ -180,14 +180,15 @@ class SumOfSquares(VectorFunction):
 
     def _point(self, problem: Problem, x: Array, order: int, dense: bool) -> Point:
         linear = grad = jacobian = raw = None
-        if order:
+        if order and dense:
+            value, aux, jacobian = self.jac.jacobian(self.function, problem, x)
+            # Or XLA would work it out again for the gradient, the best point and the iterate.
+            jacobian = control.once(jacobian.T).T
+            linear = from_matrix(jacobian)
+        elif order:
             value, aux, linear = self.jac.linearise(self.function, problem, x)
         else:
             value, aux = self.function(x)
-        if linear is not None and dense:
-            # Or XLA would work it out again for the gradient, the best point and the iterate.
-            jacobian = control.once(linear.dense().T).T
-            linear = from_matrix(jacobian)
         if self.scale is not None:
             raw, (value, slopes) = value, self._softened(value)
             linear = linear and _weighted(linear, slopes)

@@ -15,7 +15,7 @@ from .strong_zeros import SINGULAR, with_strong_zeros
 # A program with none of these can be differentiated in both modes.
 RESTRICTING = CALLBACKS | {"while", "custom_vjp_call", "call_hi_primitive", "ffi_call"}
 # Columns of a Jacobian that are computed at once, which bounds the memory that it takes.
-_COLUMNS_AT_ONCE = 128
+COLUMNS_AT_ONCE = 128
 
 
 class Modes(NamedTuple):
@@ -87,6 +87,22 @@ def linearise(
     return value, aux, Linearisation(matvec, rmatvec, dense)
 
 
+def in_one_pass(
+    function: Callable[[Array], tuple[Array, Any]], x: Array
+) -> tuple[Array, Any, Array]:
+    """The value, the auxiliary output and the Jacobian by forward mode.
+
+    `linearise` would run and compile a loop in the function twice: alone, and with the tangents.
+    """
+
+    def push(tangent: Array) -> tuple[Array, Array, Any]:
+        return jax.jvp(function, (x,), (jnp.zeros_like(x) + tangent,), has_aux=True)
+
+    basis = jnp.eye(x.size, dtype=x.dtype).reshape(x.size, *x.shape)
+    value, columns, aux = jax.vmap(push, out_axes=(None, 0, None))(basis)
+    return value, aux, jnp.moveaxis(columns, 0, -1).reshape(*value.shape, *x.shape)
+
+
 def _images_in_a_branch(linear: Callable[[Array], Array], x: Array, value: Array) -> Array:
     """`images_of_basis`, in a branch that is always taken for a valid `x`.
 
@@ -109,9 +125,9 @@ def images_of_basis(linear: Callable[[Array], Array], like: Array, in_turn: bool
 
     if in_turn:
         return lax.map(image, index.ravel())
-    if like.size <= _COLUMNS_AT_ONCE:
+    if like.size <= COLUMNS_AT_ONCE:
         return jax.vmap(image)(index.ravel())
-    return lax.map(image, index.ravel(), batch_size=_COLUMNS_AT_ONCE)
+    return lax.map(image, index.ravel(), batch_size=COLUMNS_AT_ONCE)
 
 
 def push_forward(
