@@ -179,7 +179,7 @@ class Observations(NamedTuple):
 
     def trivial_cost(self) -> Array:
         """Half the weighted sum of squares that the best constant leaves."""
-        ones, y = self.whitened(jnp.stack([jnp.ones_like(self.y).ravel(), self.y.ravel()], 1)).T
+        ones, y = (self.whitened(v.reshape(-1, 1)) for v in (jnp.ones_like(self.y), self.y))
         level = jnp.sum(ones * y) / jnp.sum(ones * ones)
         return jnp.sum(jnp.abs(y - level * ones) ** 2) / 2
 

@@ -161,7 +161,7 @@ class SumOfSquares(VectorFunction):
         """JᵀJ, always applied as two products, which keeps the digits that its entries lose."""
         if self.dense:
             # A variable on a bound may have an infinite column.
-            linear = from_matrix(jnp.where(jnp.isfinite(at.aux.jacobian), at.aux.jacobian, 0))
+            linear = from_matrix(jnp.where(jnp.isfinite(at.aux.columns), at.aux.columns, 0).T)
             if self.scale is not None:
                 linear = _weighted(linear, self._softened(at.aux.residuals)[1])
         else:

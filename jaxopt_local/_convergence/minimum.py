@@ -225,7 +225,7 @@ class MinimumCheck(Check):
         short = jnp.where(line == len(index) - 1, SHORT / 2, jnp.full_like(length, 0.6 * SHORT))
         length = jnp.where(confirms | ((length > 0) & (length < short)), length, short)
         after = _State(
-            control.select(polished | (falls & (state.line != CONFIRM)), point, state.best),
+            state.best,
             line,
             jnp.where(scanned, ~(leaves | noisy), state.backwards),
             control.select(confirms | confirming | scanned, Scan.begin(length), scan),
@@ -240,13 +240,14 @@ class MinimumCheck(Check):
         )
         lower = probe.change < -probe.noise
         returned = state._replace(
-            best=control.select(lower, point, state.best),
             probes=after.probes,
             refused=lower,
             over=state.over | lower,
             detours=jnp.asarray(False),
         )
-        return control.select(state.detours, returned, after)
+        improves = jnp.where(state.detours, lower, polished | (falls & (state.line != CONFIRM)))
+        best = control.replaced_if(improves, point, state.best)
+        return control.select(state.detours, returned, after)._replace(best=best)
 
     def _after_newton_step(
         self, halt: Halt, point: Point, probe: Probe, slopes: Array, terms: Array

@@ -124,7 +124,7 @@ def _moved(task: Task, carry: Carry, verdict: Verdict) -> Carry:
         history = amend(history, carry.nit - 1, ends, current, grad_norm, nfev)
     return carry._replace(
         current=current,
-        best=control.select(current.f < carry.best.f, current, carry.best),
+        best=control.replaced_if(current.f < carry.best.f, current, carry.best),
         trial=current.x if verdict.trial is None else task.problem.project(verdict.trial),
         history=history,
     )

@@ -157,8 +157,8 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
     after = carry._replace(
         state=step.state,
         trial=task.problem.project(jnp.where(jnp.isnan(step.trial), carry.trial, step.trial)),
-        current=control.select(accepted, leader, carry.current),
-        best=control.select(first | (leader.f < carry.best.f), leader, carry.best),
+        current=control.replaced_if(accepted, leader, carry.current),
+        best=control.replaced_if(first | (leader.f < carry.best.f), leader, carry.best),
         f0=jnp.where(first, point.f[0] if population else point.f, carry.f0),
         nit=carry.nit + completed.astype(jnp.int32),
         nfev=carry.nfev + trials * cost.evaluation + cost.product * step.products + calls,

@@ -64,7 +64,7 @@ def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
 
 @jax.custom_jvp
 def _product(a: Array, b: Array) -> Array:
-    return jnp.where((a == 0) | (b == 0), 0, a * b)
+    return jnp.where(b == 0, 0, a) * jnp.where(a == 0, 0, b)
 
 
 @jax.custom_jvp
