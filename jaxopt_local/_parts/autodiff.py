@@ -1,14 +1,16 @@
 """Derivatives of functions that may support only one mode of autodiff, or neither."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from . import control
-from .programs import CALLBACKS, primitive_names
+from .programs import CALLBACKS, equations, primitive_names
 from .protocol import Linearisation
 from .strong_zeros import SINGULAR, with_strong_zeros
 
@@ -16,6 +18,8 @@ from .strong_zeros import SINGULAR, with_strong_zeros
 RESTRICTING = CALLBACKS | {"while", "custom_vjp_call", "call_hi_primitive", "ffi_call"}
 # Columns of a Jacobian that are computed at once, which bounds the memory that it takes.
 COLUMNS_AT_ONCE = 128
+# The operations in a derivative that is copied for each column, which bounds the time to compile.
+_SHORT_FORMULA = 64
 
 
 class Modes(NamedTuple):
@@ -78,9 +82,9 @@ def linearise(
 
     def dense() -> Array:
         if modes.forward and (x.size <= value.size or not modes.reverse):
-            columns = (
-                _images_in_a_branch(matvec, x, value) if has_sines else images_of_basis(matvec, x)
-            )
+            is_short = strong_zeros and _is_short_formula(push, x, value)
+            images = partial(_images_of_constants if is_short else images_of_basis, matvec, x)
+            columns = _in_a_branch(images, x, value) if has_sines else images()
             return jnp.moveaxis(columns, 0, -1).reshape(*value.shape, *x.shape)
         return images_of_basis(rmatvec, value).reshape(*value.shape, *x.shape)
 
@@ -103,16 +107,29 @@ def in_one_pass(
     return value, aux, jnp.moveaxis(columns, 0, -1).reshape(*value.shape, *x.shape)
 
 
-def _images_in_a_branch(linear: Callable[[Array], Array], x: Array, value: Array) -> Array:
-    """`images_of_basis`, in a branch that is always taken for a valid `x`.
+def _is_short_formula(linear: Callable[[Array], Array], x: Array, value: Array) -> bool:
+    """Whether a copy for each column is cheap to compile, and loses no product of matrices."""
+    if control.is_side_by_side() or not x.size <= control.TINY < value.size:
+        return False
+    steps = list(equations(jax.make_jaxpr(linear)(x)))
+    sizes = [atom.aval.size for step in steps for atom in step.invars]
+    return len(steps) <= _SHORT_FORMULA and max(sizes, default=0) <= value.size
+
+
+def _images_of_constants(linear: Callable[[Array], Array], like: Array) -> Array:
+    """`images_of_basis`. With strong zeros, XLA drops the terms that a column does not have."""
+    axes, basis = control.varying_axes(like), np.eye(like.size, dtype=like.dtype)
+    return jnp.stack([linear(control.vary(jnp.asarray(unit), axes)) for unit in basis])
+
+
+def _in_a_branch(images: Callable[[], Array], x: Array, value: Array) -> Array:
+    """`images()`, in a branch that is always taken for a valid `x`.
 
     XLA takes sines for cheap and would work them out again for each column, but it fuses nothing
     into a branch. JAX 0.10 drops an `optimization_barrier` too early to serve.
     """
     unknown = jnp.full((x.size, *value.shape), jnp.nan, value.dtype)
-    return control.rarely(
-        ~jnp.isnan(x.ravel()[0]), lambda: images_of_basis(linear, x), unknown, cheap=True
-    )
+    return control.rarely(~jnp.isnan(x.ravel()[0]), images, unknown, cheap=True)
 
 
 def images_of_basis(linear: Callable[[Array], Array], like: Array, in_turn: bool = False) -> Array:

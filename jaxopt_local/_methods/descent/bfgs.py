@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._parts import control
 from ..._parts.problem import Problem
 from ..._parts.protocol import Curvature
 from ..._parts.vectors import dot, matvec, outer, ratio
@@ -67,7 +68,7 @@ class BFGS(Descent):
         # A fresh start that is informed has the inverse that a check has measured.
         usable |= turn.fresh & informed
 
-        half = rho * ((1 + factor * stretch) / 2 * s - factor * image)
+        half = control.once(rho * ((1 + factor * stretch) / 2 * s - factor * image))
         old = jnp.where(informed, memory.inverse, jnp.eye(problem.n, dtype=problem.dtype))
         inverse = factor * old + (outer(half, s) + outer(s, half))
         p = jnp.where(usable, -(factor * along + dot(s, g) * half + dot(half, g) * s), -g)
