@@ -14,7 +14,7 @@ from .._parts.autodiff import images_of_basis
 from .._parts.problem import Problem
 from .._parts.protocol import Linearisation, Point
 from .._parts.struct import PyTree, static
-from .._parts.vectors import dot, is_finite, largest, matvec, norm
+from .._parts.vectors import dot, is_finite, largest, matmul, matvec, norm
 from .derivatives import Derivative, Source, choose_source, from_matrix, increments
 from .expansion import Expandable
 from .layout import Layout, as_arrays
@@ -161,7 +161,7 @@ class SumOfSquares(VectorFunction):
         """JᵀJ, always applied as two products, which keeps the digits that its entries lose."""
         if self.dense:
             # A variable on a bound may have an infinite column.
-            linear = from_matrix(jnp.where(jnp.isfinite(at.aux.columns), at.aux.columns, 0).T)
+            linear = _from_columns(jnp.where(jnp.isfinite(at.aux.columns), at.aux.columns, 0))
             if self.scale is not None:
                 linear = _weighted(linear, self._softened(at.aux.residuals)[1])
         else:
@@ -196,6 +196,13 @@ class SumOfSquares(VectorFunction):
             grad = linear.rmatvec(value)
         reported = Reported(aux, raw, None if jacobian is None else jacobian.T)
         return Point(x, dot(value, value) / 2, value, grad, reported, linear)
+
+
+def _from_columns(columns: Array) -> Linearisation:
+    """`from_matrix` of the transpose, which XLA would form for a loop of products."""
+    return from_matrix(columns.T)._replace(
+        matvec=lambda v: matmul(v, columns), rmatvec=lambda w: matvec(columns, w)
+    )
 
 
 def _weighted(linear: Linearisation, weights: Array) -> Linearisation:
