@@ -22,7 +22,7 @@ from .._parts.packed_loop import packed_while_loop
 from .._parts.problem import Problem
 from .._parts.protocol import Point
 from .._parts.status import HALTED, Status, first_of, is_running
-from .._parts.vectors import dot, matmul, matvec, ratio
+from .._parts.vectors import dot, matmul, matvec, ratio, replaced_if
 from . import line_scan, quadratic_model
 from .check import Check, Memory, Oracle, Verdict
 from .findings import Findings, failure, weigh
@@ -246,7 +246,7 @@ class MinimumCheck(Check):
             detours=jnp.asarray(False),
         )
         improves = jnp.where(state.detours, lower, polished | (falls & (state.line != CONFIRM)))
-        best = control.replaced_if(improves, point, state.best)
+        best = replaced_if(improves, point, state.best)
         return control.select(state.detours, returned, after)._replace(best=best)
 
     def _after_newton_step(

@@ -8,6 +8,7 @@ from .._convergence.check import Memory, Oracle, Verdict
 from .._convergence.runaway import has_run_away, runaway_status
 from .._parts import control
 from .._parts.status import HALTED, Status, first_of, is_running
+from .._parts.vectors import replaced_if
 from .carry import Carry, as_reported, cannot_afford, meets_gtol
 from .history import amend
 from .task import Cost, Task
@@ -124,7 +125,7 @@ def _moved(task: Task, carry: Carry, verdict: Verdict) -> Carry:
         history = amend(history, carry.nit - 1, ends, current, grad_norm, nfev)
     return carry._replace(
         current=current,
-        best=control.replaced_if(current.f < carry.best.f, current, carry.best),
+        best=replaced_if(current.f < carry.best.f, current, carry.best),
         trial=current.x if verdict.trial is None else task.problem.project(verdict.trial),
         history=history,
     )

@@ -13,7 +13,7 @@ from .._parts import control
 from .._parts.programs import CALLBACKS
 from .._parts.protocol import Point, Step
 from .._parts.status import HALTED, Status, code, first_of, is_running, is_success
-from .._parts.vectors import has_nan, largest, norm
+from .._parts.vectors import has_nan, largest, norm, replaced_if
 from .carry import Carry, as_reported, cannot_afford, is_population, meets_gtol, trial_count
 from .certify import certify
 from .history import blank_history, record
@@ -157,8 +157,8 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
     after = carry._replace(
         state=step.state,
         trial=task.problem.project(jnp.where(jnp.isnan(step.trial), carry.trial, step.trial)),
-        current=control.replaced_if(accepted, leader, carry.current),
-        best=control.replaced_if(first | (leader.f < carry.best.f), leader, carry.best),
+        current=replaced_if(accepted, leader, carry.current),
+        best=replaced_if(first | (leader.f < carry.best.f), leader, carry.best),
         f0=jnp.where(first, point.f[0] if population else point.f, carry.f0),
         nit=carry.nit + completed.astype(jnp.int32),
         nfev=carry.nfev + trials * cost.evaluation + cost.product * step.products + calls,

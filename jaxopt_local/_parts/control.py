@@ -137,12 +137,6 @@ def rarely(condition: Any, repair: Callable[[], T], usual: T, *, cheap: bool = F
     return lax.cond(in_any_lane(condition), *_agreeing([repaired, lambda: usual], condition))
 
 
-def replaced_if(condition: Any, new: T, old: T) -> T:
-    """`select` by a branch: on the CPU XLA copies an array faster than it chooses its entries."""
-    # Without the barrier XLA would turn the branch back into a choice.
-    return rarely(condition, lambda: once(new), old, cheap=True)
-
-
 def update_if(condition: Any, update: Callable[[T, Any], T], state: T, inputs: Any) -> T:
     """`update(state, inputs)` where `condition` holds, else `state`. No derivative passes.
 

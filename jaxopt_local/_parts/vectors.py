@@ -1,6 +1,7 @@
 """Small vector operations that are safe at zero and across the floating range."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import control
+
+T = TypeVar("T")
 
 # Up to this length a product is a multiply and a sum, which XLA fuses with its neighbours.
 _FUSED_LENGTH = 8
@@ -69,6 +72,15 @@ def everywhere(test: Callable[[], Array]) -> Array:
         return jnp.all(entries)
     sample = jnp.all(entries.ravel()[:: entries.size // _SAMPLE])
     return control.rarely(sample, lambda: jnp.all(test()), sample)
+
+
+def replaced_if(condition: Array, new: T, old: T) -> T:
+    """`control.select` of two pytrees. XLA copies a short vector faster than it selects one."""
+    leaves = jax.tree.leaves(old)
+    if any(map(is_long, leaves)) or all(leaf.size <= 1 for leaf in leaves):
+        return control.select(condition, new, old)
+    # Without the barrier XLA would turn the branch back into a selection.
+    return control.rarely(condition, lambda: control.once(new), old, cheap=True)
 
 
 def has_nan(vector: Array) -> Array:
