@@ -68,9 +68,9 @@ def test_small_solves_run_one_at_a_time_and_shared_data_in_lock_step():
 @pytest.mark.parametrize(
     ("solver", "function", "most"),
     [
-        (jo.minimize, lambda x: fun(x, 2), 275),
-        (jo.least_squares, lambda x: x[0] * jnp.exp(-x[1] * T) + x[2] - 1 / T, 340),
-        (jo.root, lambda x: x**3 + jnp.roll(x, 1) - 3, 250),
+        (jo.minimize, lambda x: fun(x, 2), 250),
+        (jo.least_squares, lambda x: x[0] * jnp.exp(-x[1] * T) + x[2] - 1 / T, 300),
+        (jo.root, lambda x: x**3 + jnp.roll(x, 1) - 3, 235),
     ],
     ids=["minimize", "least_squares", "root"],
 )
