@@ -43,6 +43,21 @@ def test_a_sharded_batch_stays_sharded(kind):
     assert x.sharding.is_equivalent_to(lanes, 1)
 
 
+@pytest.mark.parametrize(
+    "solver",
+    [
+        lambda t: jo.least_squares(lambda x: jnp.exp(x) - t, jnp.zeros(2)).x[0],
+        lambda t: jo.fixed_point(lambda x: x - jnp.exp(x) / t + 1, jnp.zeros(2)).x[0],
+        lambda t: jo.root_scalar(lambda x: jnp.exp(x) - t, bracket=(-9.0, 9.0)).x,
+    ],
+    ids=["least_squares", "fixed_point", "root_scalar"],
+)
+def test_a_closure_over_an_explicit_mesh_that_is_not_set(solver):
+    mesh = jax.make_mesh((2,), ("lanes",), (AxisType.Explicit,))
+    t = jax.device_put(T, NamedSharding(mesh, PartitionSpec("lanes")))
+    assert_allclose(jax.jit(jax.vmap(solver))(t), np.log(T), atol=1e-8)
+
+
 def test_an_empty_batch():
     assert jax.eval_shape(jax.vmap(solve), np.zeros(0)).x.shape == (0, 2)
 

@@ -55,11 +55,22 @@ def in_present_settings(function: Callable[..., T]) -> Callable[..., T]:
 
     def run(*inputs: Any) -> T:
         # JAX 0.10 tells no mesh from an empty one in its caches.
-        mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+        mesh = jax.sharding.use_abstract_mesh(_mesh_for(inputs))
         with jax.default_matmul_precision(precision), jax.enable_x64(x64), mesh:
             return function(*inputs)
 
     return run
+
+
+def _mesh_for(tree: PyTree) -> Any:
+    """The mesh that is set, or else an explicit one that the type of some leaf names.
+
+    Constants would have none, and JAX refuses to mix or batch them with arrays that have one.
+    """
+    present = jax.sharding.get_abstract_mesh()
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
+    return next((mesh for mesh in meshes if present.empty and mesh.explicit_axes), present)
 
 
 def is_tracing() -> bool:
