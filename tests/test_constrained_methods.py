@@ -161,6 +161,12 @@ def test_the_verdict_and_the_value(setting, name):
         assert result.nfev < (2000 if setting == "augmented" else 300)
 
 
+def test_an_estimated_hessian_ends_at_a_flat_zero_however_it_rounds():
+    for units in 1 + 1e-9 * np.random.default_rng(0).normal(size=(12, 7)):
+        result = solve("singular, at zero", units=units, **SETTINGS["quasi-Newton"])
+        assert result.success and result.fun < 1e-20, result
+
+
 @pytest.mark.parametrize("name", SOLVABLE)
 @pytest.mark.parametrize("setting", ["sqp", "float32", "interior-point"])
 def test_units_change_neither(setting, name):

@@ -124,7 +124,9 @@ def decide(
     noise += jnp.where(newton.definite | restoring, 0, vanishing(problem, scales))
     negligible = jnp.all(jnp.abs(newton.move) <= resolution(problem, at, scales))
     escapes = _climbs_from_zero(at.x, scales, newton.move, record.move)
-    escapes |= moved & _slides_off_pole(problem, f, newton.gain, fall)
+    # A restart that is on its way back to a known solution may crawl, but is beside no pole.
+    returning = is_success(record.status) & (f >= record.best.aux.objective.f - noise)
+    escapes |= moved & ~returning & _slides_off_pole(problem, f, newton.gain, fall)
     vain = (feasible | restoring) & ((newton.gain <= noise + tiny) | negligible) & ~escapes
     quiet = vain & newton.whole
     step, last = newton.move / scales.x, record.move / scales.x

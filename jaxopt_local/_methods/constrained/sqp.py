@@ -71,11 +71,7 @@ class SQP(Constrained):
         point = point._replace(f=jnp.where(singular, jnp.inf, point.f))
         judgement = control.once(merit.judge(problem, state, current, point))
         accepted, corrects, radius = judgement
-        # An estimate must not have the last word: at the end the Hessian is measured. So it is
-        # now and then unless it is definite, since no step would go where that could be unlearnt.
-        doubted = ~state.promise.definite & ((state.record.age + 1) % (2 * problem.n + 10) == 0)
-        measures = (state.record.quiet > 0) | (state.afresh & state.measured) | doubted
-        measures &= accepted
+        measures = accepted & _is_due_to_measure(problem, state, point)
         model, measured = control.once(_model(problem, state, current, point, judgement, measures))
         at, hessian, _, scales, _, restoring, *_ = model
         anew = state.afresh | (restoring != state.restoring)
@@ -190,6 +186,22 @@ class SQP(Constrained):
 
 def _is_opening(state: State) -> Array:
     return (state.record.age <= 1) & (state.record.restarts == 0)
+
+
+def _is_due_to_measure(problem: ConstrainedProblem, state: State, point: Point) -> Array:
+    """An estimate of the Hessian must not have the last word: at the end it is measured.
+
+    So it is now and then unless it is definite, since no step would go where that could be
+    unlearnt; and once the gains vanish beside it, which only a measured one can confirm.
+    """
+    doubted = (state.record.age + 1) % (2 * problem.n + 10) == 0
+    if not problem.exact_hessian:
+        scales = scaling.updated(problem, state.scales, point, state.hessian)
+        gaps = jnp.abs(excess(point.aux.values, problem.ends))
+        feasible = jnp.all(gaps <= kkt.allowance(problem, point, scales))
+        doubted |= feasible & (state.promise.decrease <= kkt.vanishing(problem, scales))
+    ending = (state.record.quiet > 0) | (state.afresh & state.measured)
+    return ending | (doubted & ~state.promise.definite)
 
 
 def _model(
