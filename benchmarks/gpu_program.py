@@ -11,7 +11,7 @@ import optimistix as optx
 from jax import Array
 
 import jaxopt_local as jo
-from jaxopt_local._engine import side_by_side
+from jaxopt_local._engine.vmap import side_by_side
 
 from . import peers
 from .batch_speed import singular_wells, wells

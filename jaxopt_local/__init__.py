@@ -1,13 +1,8 @@
 """Optimisers and equation solvers in JAX that compile, batch and differentiate."""
 
 from . import finite_difference, linalg, plot, problems, prox
-from ._boundary.black_box import black_box
-from ._boundary.bounds import Bounds
-from ._boundary.constraints import Constraint
 from ._engine.history import History
 from ._engine.stop import Stop
-from ._entry import stored as _stored
-from ._entry.ask_tell import AskTell, ask_tell
 from ._entry.compare import Comparison, compare
 from ._entry.curve_fit import curve_fit
 from ._entry.diagnosis import Classification, classify, convergence_order
@@ -15,8 +10,14 @@ from ._entry.equations import fixed_point, root
 from ._entry.least_squares import least_squares
 from ._entry.minimize import maximize, minimize
 from ._entry.mle import mle
+from ._entry.multistart.multistart import multistart
 from ._entry.scalar import minimize_scalar, root_scalar
-from ._entry.stepper import Stepper, StepperState, stepper
+from ._entry.stepping import stored as _stored
+from ._entry.stepping.ask_tell import AskTell, ask_tell
+from ._entry.stepping.stepper import Stepper, StepperState, stepper
+from ._inputs.black_box import black_box
+from ._inputs.bounds import Bounds
+from ._inputs.constraints import Constraint
 from ._methods.constrained.augmented_lagrangian import AugmentedLagrangian
 from ._methods.constrained.interior_point import InteriorPoint
 from ._methods.constrained.sqp import SQP
@@ -50,12 +51,11 @@ from ._methods.scalar.parabolas import Brent, QuadraticFit
 from ._methods.scalar.sections import Dyadic, Fibonacci, Golden
 from ._methods.scalar.shubert import ShubertPiyavskii
 from ._methods.scalar.slopes import NewtonMinimum, SecantMinimum, SlopeBisection
-from ._multistart.multistart import multistart
-from ._parts.problem import Problem
-from ._parts.protocol import Method, Point, Step
-from ._parts.status import Status
-from ._parts.step_rules.simple import AdaptiveStep, Backtracking, FixedStep
-from ._parts.step_rules.wolfe import Wolfe
+from ._methods.step_rules.simple import AdaptiveStep, Backtracking, FixedStep
+from ._methods.step_rules.wolfe import Wolfe
+from ._protocol.method import Method, Point, Step
+from ._protocol.problem import Problem
+from ._protocol.status import Status
 from ._results.fit_result import FitResult
 from ._results.minima import Minimum
 from ._results.result import Result

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from . import plot, problems
-from ._boundary.bounds import Bounds
 from ._entry.compare import Comparison, compare
-from ._entry.minimisers import MINIMISERS
-from ._multistart.multistart import multistart
-from ._parts.extras import import_extra
+from ._entry.multistart.multistart import multistart
+from ._extras import import_extra
+from ._inputs.bounds import Bounds
+from ._tasks.minimisers import MINIMISERS
 
 _PLOTTED_STEPS = 200
 

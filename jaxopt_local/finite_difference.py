@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._boundary.layout import Layout
-from ._entry.pipeline import read_call
-from ._parts.differences import central_jacobian, forward_jacobian
+from ._derivatives.differences import central_jacobian, forward_jacobian
+from ._inputs.layout import Layout
+from ._tasks.pipeline import read_call
 
 __all__ = ["gradient", "hessian", "jacobian"]
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._boundary.layout import Layout
-from ._parts.linalg import cholesky as _cholesky
-from ._parts.linalg import krylov as _krylov
-from ._parts.linalg import ldl as _ldl
-from ._parts.linalg import shifted as _shifted
-from ._parts.linalg import trust_region as _trust_region
-from ._parts.linalg.krylov import CGResult
-from ._parts.vectors import matvec, ratio
+from ._inputs.layout import Layout
+from ._linalg.dense import cholesky as _cholesky
+from ._linalg.dense import ldl as _ldl
+from ._linalg.dense import shifted as _shifted
+from ._linalg.dense import trust_region as _trust_region
+from ._linalg.iterative import krylov as _krylov
+from ._linalg.iterative.krylov import CGResult
+from ._linalg.vectors import matvec, ratio
 
 __all__ = [
     "CGResult", "cholesky", "cholesky_solve", "condition_number", "conjugate_gradient", "ldl",

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ._boundary.bounds import read_bounds
-from ._boundary.constraints import read_constraints
-from ._boundary.lagrangian import trace_constraints
-from ._boundary.layout import Layout
 from ._entry.curve_fit import call_model
-from ._entry.pipeline import read_call
-from ._parts.extras import import_extra
+from ._extras import import_extra
+from ._formulations.lagrangian import trace_constraints
+from ._inputs.bounds import read_bounds
+from ._inputs.constraints import read_constraints
+from ._inputs.layout import Layout
 from ._results.fit_result import FitResult
 from ._results.minima import Minimum
 from ._results.result import Result
 from ._results.summary import interval_width
+from ._tasks.pipeline import read_call
 
 __all__ = ["basins", "convergence", "fit", "paths"]
 

@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._boundary.bounds import Bounds
-from ._parts.vectors import safe_sqrt
+from ._inputs.bounds import Bounds
+from ._linalg.vectors import safe_sqrt
 
 __all__ = [
     "ALL", "Landscape", "ackley", "beale", "booth", "branin", "goldstein_price", "griewank",

@@ -14,12 +14,12 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._boundary.bounds import like_x0
-from ._boundary.layout import as_arrays
-from ._boundary.terms import Prox
-from ._parts.linalg.shrinkage import shrink_singular_values
-from ._parts.struct import PyTree, require
-from ._parts.vectors import ratio, safe_sqrt
+from ._inputs.bounds import like_x0
+from ._inputs.layout import as_arrays
+from ._inputs.terms import Prox
+from ._jax.struct import PyTree, require
+from ._linalg.dense.shrinkage import shrink_singular_values
+from ._linalg.vectors import ratio, safe_sqrt
 
 __all__ = [
     "L1",

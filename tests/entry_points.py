@@ -10,9 +10,9 @@ import numpy as np
 import jaxopt_local as jo
 from jaxopt_local._entry.equations import FIXED_POINT_METHODS, ROOT_FINDERS
 from jaxopt_local._entry.least_squares import FITTERS
-from jaxopt_local._entry.minimisers import MINIMISERS
 from jaxopt_local._entry.mle import LIKELIHOOD_MAXIMISERS
-from jaxopt_local._entry.scalar_solve import SCALAR_MINIMISERS, SCALAR_ROOT_FINDERS
+from jaxopt_local._tasks.minimisers import MINIMISERS
+from jaxopt_local._tasks.scalar_solve import SCALAR_MINIMISERS, SCALAR_ROOT_FINDERS
 
 LOWER, UPPER = -1.0, 2.0
 

@@ -7,7 +7,10 @@ from pathlib import Path
 import jaxopt_local
 
 PACKAGE = Path(jaxopt_local.__file__).parent
-LAYERS = "_parts _convergence _methods _engine _boundary _results _entry _multistart".split()  # noqa: SIM905
+LAYERS = (
+    "_extras", "_jax", "_linalg", "_protocol", "_derivatives", "_convergence", "_methods",
+    "_engine", "_staging", "_inputs", "_formulations", "_results", "_tasks", "_entry",
+)  # fmt: skip
 
 
 def imports():

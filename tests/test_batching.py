@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import jaxopt_local as jo
 from benchmarks.gpu_cost import relabelled
 from jaxopt_local._convergence import minimum
-from jaxopt_local._engine import deferred, side_by_side
-from jaxopt_local._parts import control
+from jaxopt_local._engine.vmap import deferred, side_by_side
+from jaxopt_local._jax import control
 
 T = np.arange(1.0, 11)
 

@@ -14,8 +14,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
-from jaxopt_local._boundary.bounds import flat_box, read_bounds
-from jaxopt_local._boundary.layout import Layout, as_arrays
+from jaxopt_local._inputs.bounds import flat_box, read_bounds
+from jaxopt_local._inputs.layout import Layout, as_arrays
 
 INF = np.inf
 

@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
 from benchmarks import hock_schittkowski
-from jaxopt_local._parts.box import Box
-from jaxopt_local._parts.linalg import quadratic_program
-from jaxopt_local._parts.linalg.convexify import inverse_root
+from jaxopt_local._linalg.dense.convexify import inverse_root
+from jaxopt_local._methods.constrained import quadratic_program
+from jaxopt_local._protocol.box import Box
 
 S, R2 = jo.Status, 2**0.5
 EQUAL, ABOVE, BELOW = (0, 0), (0, inf), (-inf, 0)

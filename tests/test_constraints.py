@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
 from benchmarks import constrained_problems, everyday_fits
-from jaxopt_local._engine import side_by_side
-from jaxopt_local._parts import control
+from jaxopt_local._engine.vmap import side_by_side
+from jaxopt_local._jax import control
 
 KEY, X = jax.random.key(0), np.ones(3)
 

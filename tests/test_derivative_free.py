@@ -12,11 +12,11 @@ import scipy.optimize
 import scipy.stats
 
 import jaxopt_local as jo
-from jaxopt_local._entry.minimisers import MINIMISERS
 from jaxopt_local._methods.derivative_free import gaussian
+from jaxopt_local._methods.derivative_free.draws import Draws
 from jaxopt_local._methods.derivative_free.fold import Fold
-from jaxopt_local._parts.box import Box
-from jaxopt_local._parts.draws import Draws
+from jaxopt_local._protocol.box import Box
+from jaxopt_local._tasks.minimisers import MINIMISERS
 
 METHODS = {name: build for name, build in MINIMISERS.methods.items() if not build().order}
 

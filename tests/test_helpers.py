@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
-from jaxopt_local._parts.linalg.square import pivoted_solve
+from jaxopt_local._linalg.dense.square import pivoted_solve
 
 
 def symmetric(eigenvalues):

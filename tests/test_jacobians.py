@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
-from jaxopt_local._parts.programs import equations
+from jaxopt_local._jax.programs import equations
 
 
 def operations(function, name, *args):

@@ -11,8 +11,8 @@ from jax.extend.core import jaxprs_in_params
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
-from jaxopt_local._parts import control
-from jaxopt_local._parts.programs import opened
+from jaxopt_local._jax import control
+from jaxopt_local._jax.programs import opened
 
 T = np.linspace(0.5, 2, 4)
 

@@ -11,7 +11,7 @@ import scipy.optimize
 from jax import lax
 
 import jaxopt_local as jo
-from jaxopt_local._boundary.losses import LOSSES, curvatures, softened
+from jaxopt_local._formulations.losses import LOSSES, curvatures, softened
 
 ROWS = 10
 MATRIX_FREE = jo.LevenbergMarquardt(matrix_free=True)

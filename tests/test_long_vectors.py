@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
-from jaxopt_local._parts import vectors
+from jaxopt_local._linalg import vectors
 
 N = 5000
 # An entry that no sample of the vector holds.

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
-from jaxopt_local._engine import side_by_side
-from jaxopt_local._parts import control
+from jaxopt_local._engine.vmap import side_by_side
+from jaxopt_local._jax import control
 
 from .entry_points import ENTRIES, LOWER, UPPER, flat
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxopt_local as jo
-from jaxopt_local._entry.minimisers import MINIMISERS
+from jaxopt_local._tasks.minimisers import MINIMISERS
 
 SMOOTH = [name for name, build in MINIMISERS.methods.items() if build().order]
 SLOW = {"gradient-descent", "silva-almeida", "coordinate"}

@@ -12,7 +12,7 @@ import scipy.optimize
 import scipy.stats
 
 import jaxopt_local as jo
-from jaxopt_local._multistart import cores
+from jaxopt_local._entry.multistart import cores
 
 KEY = jax.random.key(0)
 HIMMELBLAU_MINIMA = [(3, 2), (-2.805118, 3.131313), (-3.779310, -3.283186), (3.584428, -1.848127)]

@@ -14,10 +14,10 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxopt_local as jo
-from jaxopt_local._boundary.bounds import flat_ends, read_bounds
-from jaxopt_local._boundary.constraints import read_constraints
-from jaxopt_local._boundary.layout import Layout
-from jaxopt_local._boundary.sparsity import read_sparsity
+from jaxopt_local._inputs.bounds import flat_ends, read_bounds
+from jaxopt_local._inputs.constraints import read_constraints
+from jaxopt_local._inputs.layout import Layout
+from jaxopt_local._inputs.sparsity import read_sparsity
 
 seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 seeds = st.integers(0, 2**32 - 1)

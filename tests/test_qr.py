@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxopt_local._parts import control
-from jaxopt_local._parts.linalg import qr, secular
+from jaxopt_local._jax import control
+from jaxopt_local._linalg.dense import qr, secular
 
 
 @pytest.mark.parametrize("shape", [(9, 5), (3, 7), (40, 25), (22, 30)])

@@ -7,8 +7,8 @@ import pytest
 
 import jaxopt_local as jo
 from jaxopt_local import Status
-from jaxopt_local._parts.linalg.residual_minimisers import solve_matrix_free
-from jaxopt_local._parts.programs import equations
+from jaxopt_local._jax.programs import equations
+from jaxopt_local._linalg.iterative.residual_minimisers import solve_matrix_free
 
 from .test_root_scalar import switched
 

@@ -10,8 +10,9 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
-from jaxopt_local._entry import equations, minimisers, scalar_solve
-from jaxopt_local._entry.constrained import CONSTRAINED
+from jaxopt_local._entry import equations
+from jaxopt_local._tasks import minimisers, scalar_solve
+from jaxopt_local._tasks.constrained import CONSTRAINED
 
 START = [1.3, 0.7, 0.8, 1.9, 1.2]
 T = np.linspace(0, 4, 50)

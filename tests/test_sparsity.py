@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
 from benchmarks import sparse_problems
-from jaxopt_local._parts.linalg import banded
-from jaxopt_local._parts.linalg.pattern import Pattern
-from jaxopt_local._parts.linalg.sparse import Sparse, compressed
+from jaxopt_local._linalg.sparse import banded
+from jaxopt_local._linalg.sparse.pattern import Pattern
+from jaxopt_local._linalg.sparse.sparse import Sparse, compressed
 
 
 def test_bratus_problem_and_its_derivative():

@@ -1,5 +1,6 @@
 """What a release pickled still opens, whole, and a paused solve goes on."""
 
+import functools
 import pickle
 from pathlib import Path
 
@@ -15,11 +16,17 @@ import jaxopt_local as jo
 from .stored import write
 
 
-def load(name):
-    return pickle.loads((Path(write.__file__).parent / "version-1" / f"{name}.pickle").read_bytes())
+def stored(version, name):
+    file = Path(write.__file__).parent / f"version-{version}" / f"{name}.pickle"
+    return pickle.loads(file.read_bytes())
 
 
-def test_results():
+@pytest.fixture(params=[1, 2], ids="version-{}".format)
+def load(request):
+    return functools.partial(stored, request.param)
+
+
+def test_results(load):
     result, several = load("result"), load("multistart")
     assert isinstance(result, jo.Result) and "Success" in repr(result)
     assert_allclose(result.x["x"], [1, 2], atol=1e-7)
@@ -28,7 +35,7 @@ def test_results():
     assert several.runs.success.all()
 
 
-def test_a_fit():
+def test_a_fit(load):
     fit = load("fit")
     p, cov = scipy.optimize.curve_fit(
         lambda t, a, k: a * np.exp(-k * t), write.TIMES, write.COUNTS, [1, 1]
@@ -38,19 +45,42 @@ def test_a_fit():
 
 
 @pytest.mark.parametrize("method", write.SEARCHES)
-def test_a_search_goes_on_as_if_it_had_never_paused(method):
+def test_a_search_goes_on_as_if_it_had_never_paused(load, method):
     paused, fresh = load(f"search-{method}"), write.search(method)
     assert isinstance(paused, jo.AskTell)
     assert_allclose(write.told(paused, 20).ask(), write.told(fresh, 25).ask(), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", [*write.STEPPERS, *write.RULES])
-def test_a_paused_solve_goes_on_from_its_iterate(name):
-    solver, state = write.stepper(name), load(f"paused-{name}")
+def test_a_search_keeps_its_budget():
+    search = write.told(stored(2, "search-stopped"), 5)
+    assert search.result().status == jo.Status.MAX_EVALS and search.result().nfev == 9
+
+
+def test_results_with_more_attributes():
+    constrained, root, fit = (stored(2, name) for name in ("constrained", "root", "likelihood"))
+    assert_allclose([constrained.x, root.x, fit.x], [[0, 1], [1, 2], [0, 2]], atol=1e-7)
+    assert_allclose(np.abs(constrained.multipliers), np.sinh(1), rtol=1e-6)
+    assert_allclose(root.jac, np.eye(2), atol=1e-7)
+    assert_allclose(fit.stderr, [0, 1], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "versions"),
+    [(name, (1, 2)) for name in (*write.STEPPERS, *write.RULES)]
+    + [pytest.param(name, (2,), marks=pytest.mark.thorough) for name in write.OPTIONS],
+)
+def test_a_paused_solve_goes_on_from_its_iterate(name, versions):
+    solver = write.stepper(name)
+    for version in versions:
+        assert_goes_on(solver, stored(version, f"paused-{name}"), climbs=name == "optax")
+
+
+def assert_goes_on(solver, state, climbs):
     chex.assert_trees_all_equal_structs(state, solver.init())
     before = state.fun
     assert before == pytest.approx(float(write.bowl(state.x))) and not state.done
-    assert solver.step(state).fun <= before * (1 + 1e-14)  # It was rounded by another JAX.
+    # It was rounded by another JAX.
+    assert climbs or solver.step(state).fun <= before * (1 + 1e-14)
     while not state.done:
         state = solver.step(state)
     result = solver.result(state)
@@ -58,7 +88,7 @@ def test_a_paused_solve_goes_on_from_its_iterate(name):
     assert_allclose(result.x, [1, 2], atol=1e-6)
 
 
-def test_a_solve_that_has_not_begun_or_has_ended():
+def test_a_solve_that_has_not_begun_or_has_ended(load):
     solver, unstarted, finished = write.stepper("bfgs"), load("unstarted"), load("finished")
     assert_allclose(
         solver.step(solver.step(unstarted)).x, solver.step(solver.step(solver.init())).x

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._parts.problem import Problem
-from .._parts.protocol import Curvature, Linearisation, Point
-from .._parts.struct import Struct
+from .._jax.struct import Struct
+from .._protocol.method import Curvature, Linearisation, Point
+from .._protocol.problem import Problem
 from .linear_model import LinearModel
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._parts.status import Status, code, first_of, is_running
+from .._protocol.status import Status, code, first_of, is_running
 from .line_scan import VISIBLE, Probe, Scan, has_power
 from .lines import NEWTON
 from .quadratic_model import squared_terms

@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._parts.equation_scales import (
+from .._linalg.dense.qr import shortest_solution
+from .._linalg.iterative.residual_minimisers import Solution, by_iteration_first, gmres
+from .._linalg.vectors import is_finite, is_long, matvec, norm, ratio
+from .._protocol.equation_scales import (
     KRYLOV_SPREAD,
     ROW_PROBES,
     Responses,
@@ -17,11 +20,8 @@ from .._parts.equation_scales import (
     responses,
     row_weights,
 )
-from .._parts.linalg.qr import shortest_solution
-from .._parts.linalg.residual_minimisers import Solution, by_iteration_first, gmres
-from .._parts.problem import Problem
-from .._parts.protocol import Point
-from .._parts.vectors import is_finite, is_long, matvec, norm, ratio
+from .._protocol.method import Point
+from .._protocol.problem import Problem
 
 # Newton's step is wanted for its size, so a few digits of it are enough.
 _RTOL, _MOST_PRODUCTS = 1e-2, 2000

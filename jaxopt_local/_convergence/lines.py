@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._parts.equation_scales import magnitudes
-from .._parts.linalg.conjugate import Basis
-from .._parts.problem import Problem
-from .._parts.protocol import Point
-from .._parts.vectors import matmul, ratio
+from .._linalg.dense.conjugate import Basis
+from .._linalg.vectors import matmul, ratio
+from .._protocol.equation_scales import magnitudes
+from .._protocol.method import Point
+from .._protocol.problem import Problem
 from .line_scan import AIMED_RISE
 from .quadratic_model import Newton, slope_rounding
 

@@ -16,13 +16,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._parts import control
-from .._parts.equation_scales import magnitudes
-from .._parts.packed_loop import packed_while_loop
-from .._parts.problem import Problem
-from .._parts.protocol import Point
-from .._parts.status import HALTED, Status, first_of, is_running
-from .._parts.vectors import dot, matmul, matvec, ratio, replaced_if
+from .._jax import control
+from .._jax.packed_loop import packed_while_loop
+from .._linalg.vectors import dot, matmul, matvec, ratio, replaced_if
+from .._protocol.equation_scales import magnitudes
+from .._protocol.method import Point
+from .._protocol.problem import Problem
+from .._protocol.status import HALTED, Status, first_of, is_running
 from . import line_scan, quadratic_model
 from .check import Check, Memory, Oracle, Verdict
 from .findings import Findings, failure, weigh

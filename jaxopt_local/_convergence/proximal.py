@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._parts import control
-from .._parts.linalg.equilibration import EQUILIBRATION_PRODUCTS, root_diagonal
-from .._parts.linalg.krylov import conjugate_gradient
-from .._parts.problem import Problem
-from .._parts.protocol import Curvature, Point
-from .._parts.proximal import ProximalProblem
-from .._parts.status import Status, first_of
-from .._parts.vectors import dot, irregular, is_finite, largest, norm, ratio
+from .._jax import control
+from .._linalg.iterative.equilibration import EQUILIBRATION_PRODUCTS, root_diagonal
+from .._linalg.iterative.krylov import conjugate_gradient
+from .._linalg.vectors import dot, irregular, is_finite, largest, norm, ratio
+from .._protocol.method import Curvature, Point
+from .._protocol.problem import Problem
+from .._protocol.proximal import ProximalProblem
+from .._protocol.status import Status, first_of
 from .check import Check, Memory, Oracle, Verdict
 from .quadratic_model import underflow
 

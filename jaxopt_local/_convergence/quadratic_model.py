@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._parts import control
-from .._parts.equation_scales import magnitudes
-from .._parts.linalg.conjugate import Basis, Product, conjugate_basis
-from .._parts.linalg.equilibration import EQUILIBRATION_PRODUCTS, root_diagonal
-from .._parts.linalg.krylov import conjugate_gradient
-from .._parts.problem import Problem
-from .._parts.protocol import Curvature, Point
-from .._parts.vectors import dot, irregular, matmul, matvec, ratio
+from .._jax import control
+from .._linalg.dense.conjugate import Basis, Product, conjugate_basis
+from .._linalg.iterative.equilibration import EQUILIBRATION_PRODUCTS, root_diagonal
+from .._linalg.iterative.krylov import conjugate_gradient
+from .._linalg.vectors import dot, irregular, matmul, matvec, ratio
+from .._protocol.equation_scales import magnitudes
+from .._protocol.method import Curvature, Point
+from .._protocol.problem import Problem
 
 # Up to this size every direction is measured, in O(n³) work. It is also where BFGS gives way.
 LARGEST_DENSE = 200

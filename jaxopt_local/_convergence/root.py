@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._parts import control
-from .._parts.equation_scales import magnitudes
-from .._parts.packed_loop import packed_while_loop
-from .._parts.problem import Problem
-from .._parts.protocol import Point
-from .._parts.status import Status, first_of
-from .._parts.vectors import dot, irregular, largest, ratio
+from .._jax import control
+from .._jax.packed_loop import packed_while_loop
+from .._linalg.vectors import dot, irregular, largest, ratio
+from .._protocol.equation_scales import magnitudes
+from .._protocol.method import Point
+from .._protocol.problem import Problem
+from .._protocol.status import Status, first_of
 from . import linear_model
 from .check import Check, Memory, Oracle, Verdict
 from .linear_model import LinearModel

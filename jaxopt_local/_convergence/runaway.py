@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._parts import control
-from .._parts.problem import Problem
-from .._parts.status import Status
-from .._parts.vectors import dot, is_long, largest
+from .._jax import control
+from .._linalg.vectors import dot, is_long, largest
+from .._protocol.problem import Problem
+from .._protocol.status import Status
 
 
 def runaway_status(problem: Problem) -> Status:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._parts.equation_scales import magnitudes
-from .._parts.linalg.conjugate import Basis
-from .._parts.problem import Problem
-from .._parts.protocol import Point
-from .._parts.vectors import dot
+from .._linalg.dense.conjugate import Basis
+from .._linalg.vectors import dot
+from .._protocol.equation_scales import magnitudes
+from .._protocol.method import Point
+from .._protocol.problem import Problem
 from . import quadratic_model
 from .lines import Lines, lay_out
 from .quadratic_model import Newton, rounding, squared_terms

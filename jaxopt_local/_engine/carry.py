@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._convergence.check import Memory
-from .._parts.protocol import Point
-from .._parts.status import Status, first_of, is_success
+from .._protocol.method import Point
+from .._protocol.status import Status, first_of, is_success
 from .history import History
 from .task import Task
 

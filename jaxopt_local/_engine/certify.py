@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from .._convergence.check import Memory, Oracle, Verdict
 from .._convergence.runaway import has_run_away, runaway_status
-from .._parts import control
-from .._parts.status import HALTED, Status, first_of, is_running
-from .._parts.vectors import replaced_if
+from .._jax import control
+from .._linalg.vectors import replaced_if
+from .._protocol.status import HALTED, Status, first_of, is_running
 from .carry import Carry, as_reported, cannot_afford, meets_gtol
 from .history import amend
 from .task import Cost, Task

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._parts.protocol import Point
-from .._parts.struct import PyTree, Struct
+from .._jax.struct import PyTree, Struct
+from .._protocol.method import Point
 
 
 class History(Struct):

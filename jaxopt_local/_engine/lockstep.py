@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._parts import control
-from .._parts.status import Status, code, is_out_of_budget, is_success
-from . import implicit, loop
+from .._jax import control
+from .._protocol.status import Status, code, is_out_of_budget, is_success
+from . import loop
+from .jvp import implicit
 from .task import Outcome, Task
 
 

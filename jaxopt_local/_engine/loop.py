@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from .._convergence.check import Memory
 from .._convergence.runaway import has_run_away, runaway_status
-from .._parts import control
-from .._parts.programs import CALLBACKS
-from .._parts.protocol import Point, Step
-from .._parts.status import HALTED, Status, code, first_of, is_running, is_success
-from .._parts.vectors import has_nan, largest, norm, replaced_if
+from .._jax import control
+from .._jax.programs import CALLBACKS
+from .._linalg.vectors import has_nan, largest, norm, replaced_if
+from .._protocol.method import Point, Step
+from .._protocol.status import HALTED, Status, code, first_of, is_running, is_success
 from .carry import Carry, as_reported, cannot_afford, is_population, meets_gtol, trial_count
 from .certify import certify
 from .history import blank_history, record

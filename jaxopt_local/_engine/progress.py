@@ -6,9 +6,10 @@ from typing import Any
 import jax
 from jax.custom_batching import custom_vmap
 
-from .._parts.extras import import_extra
-from . import batching, loop
+from .._extras import import_extra
+from . import loop
 from .task import Outcome, Task
+from .vmap import batching
 
 _UPDATES_PER_BATCH = 50
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._parts.struct import Struct, require
+from .._jax.struct import Struct, require
 
 _STEP_TOLERANCES = ("xtol", "xrtol", "ftol", "frtol")
 _TOLERANCES = ("gtol", *_STEP_TOLERANCES)

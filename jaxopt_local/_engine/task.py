@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._convergence.check import Check
-from .._parts.problem import Problem
-from .._parts.programs import CALLBACKS
-from .._parts.protocol import Linearisation, Method, Point
-from .._parts.struct import Struct, static
-from .._parts.vectors import everywhere, largest
+from .._jax.programs import CALLBACKS
+from .._jax.struct import Struct, static
+from .._linalg.vectors import everywhere, largest
+from .._protocol.method import Linearisation, Method, Point
+from .._protocol.problem import Problem
 from .history import History
 from .observer import Observer
 from .stop import Stop

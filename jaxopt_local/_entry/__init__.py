@@ -1,1 +1,1 @@
-"""The public functions: check the input, choose the method, run the engine."""
+"""The public functions."""

@@ -8,15 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._parts.status import Status
-from .._parts.struct import PyTree
+from .._jax.struct import PyTree
+from .._protocol.status import Status
 from .._results.ranking import merit
 from .._results.result import Result
-from .constrained import CONSTRAINED
+from .._tasks.constrained import CONSTRAINED
+from .._tasks.pipeline import MethodChoice
+from .._tasks.proximal import PROXIMAL
 from .keywords import refuse_unknown_to
 from .minimize import maximize, minimize
-from .pipeline import MethodChoice
-from .proximal import PROXIMAL
 
 _USUAL_METHODS = ("bfgs", "lbfgs", "cg", "newton", "trust-exact", "nelder-mead")
 

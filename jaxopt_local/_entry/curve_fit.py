@@ -10,23 +10,33 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._boundary.composite import Composite
-from .._boundary.derivatives import Derivative
-from .._boundary.layout import Layout
-from .._boundary.losses import curvatures
-from .._boundary.objective import split_aux
-from .._boundary.observations import Data, Observations, prepare, read_data
-from .._boundary.residuals import SumOfSquares
-from .._boundary.sharing import shared
-from .._boundary.staging import staged
-from .._boundary.tracing import call
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
-from .._parts.linalg import covariance
-from .._parts.struct import PyTree
-from .._parts.vectors import norm
+from .._formulations.composite import Composite
+from .._formulations.losses import curvatures
+from .._formulations.objective import split_aux
+from .._formulations.residuals import SumOfSquares
+from .._inputs.derivatives import Derivative
+from .._inputs.layout import Layout
+from .._inputs.observations import Data, Observations, prepare, read_data
+from .._jax.struct import PyTree
+from .._linalg.dense import covariance
+from .._linalg.vectors import norm
 from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result, rank
-from .constrained_errors import fit_covariance
+from .._staging.sharing import shared
+from .._staging.staging import staged
+from .._staging.tracing import call
+from .._tasks.constrained_errors import fit_covariance
+from .._tasks.pipeline import (
+    Inputs,
+    MethodChoice,
+    Schedule,
+    Settings,
+    gather,
+    read_call,
+    shared_keywords,
+)
+from .._tasks.wrapped import result_of, unwrapped
 from .keywords import entry_point
 from .least_squares import (
     MOST_DENSE_ENTRIES,
@@ -36,10 +46,8 @@ from .least_squares import (
     squares_result,
     squares_task,
 )
-from .pipeline import Inputs, MethodChoice, Schedule, Settings, gather, read_call, shared_keywords
-from .scipy_calls import CURVE_FIT, default_start
+from .scipy.calls import CURVE_FIT, default_start
 from .static_leaves import passes_static_leaves
-from .wrapped import result_of, unwrapped
 
 
 @entry_point(CURVE_FIT)

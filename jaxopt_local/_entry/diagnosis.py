@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._boundary.layout import Layout, as_arrays
-from .._boundary.objective import trace_objective
-from .._boundary.staging import staged
-from .._parts.problem import Problem
-from .._parts.struct import PyTree
+from .._formulations.objective import trace_objective
+from .._inputs.layout import Layout, as_arrays
+from .._jax.struct import PyTree
+from .._protocol.problem import Problem
 from .._results.result import Result
-from .pipeline import read_call
+from .._staging.staging import staged
+from .._tasks.pipeline import read_call
 
 
 class Classification(NamedTuple):

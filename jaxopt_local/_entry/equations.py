@@ -6,27 +6,26 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._boundary.derivatives import Derivative
-from .._boundary.rectangular import RectangularEquations
-from .._boundary.residuals import Equations, trace_residuals
-from .._boundary.sharing import shared
-from .._boundary.staging import staged
 from .._convergence.root import RootCheck
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
+from .._formulations.rectangular import RectangularEquations
+from .._formulations.residuals import Equations, trace_residuals
+from .._inputs.derivatives import Derivative
+from .._jax.struct import PyTree
+from .._linalg.iterative.residual_minimisers import LARGEST_WITHOUT_KRYLOV
 from .._methods.roots.broyden import Broyden
 from .._methods.roots.contraction import Contraction
 from .._methods.roots.dense import Dogleg, NewtonSystem
 from .._methods.roots.fixed_point import Anderson, Iteration
 from .._methods.roots.linearised import SystemProblem
 from .._methods.roots.newton_krylov import NewtonKrylov
-from .._parts.linalg.residual_minimisers import LARGEST_WITHOUT_KRYLOV
-from .._parts.status import is_success
-from .._parts.struct import PyTree
+from .._protocol.status import is_success
 from .._results.result import Result
-from .choosing import Catalogue
-from .keywords import entry_point
-from .pipeline import (
+from .._staging.sharing import shared
+from .._staging.staging import staged
+from .._tasks.choosing import Catalogue
+from .._tasks.pipeline import (
     SHARED,
     Inputs,
     MethodChoice,
@@ -42,8 +41,9 @@ from .pipeline import (
     shared_keywords,
     variables,
 )
-from .scipy_calls import FIXED_POINT, ROOT
-from .sparse import solve_with_pattern, with_pattern
+from .._tasks.sparse import solve_with_pattern, with_pattern
+from .keywords import entry_point
+from .scipy.calls import FIXED_POINT, ROOT
 from .static_leaves import passes_static_leaves
 
 _LARGEST_FOR_DOGLEG, _LARGEST_WITH_PATTERN = 2000, 200

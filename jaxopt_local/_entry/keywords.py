@@ -6,8 +6,8 @@ import inspect
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
 
-from .._boundary.frames import with_plain_columns
-from .._boundary.two_by_two import Convention
+from .._inputs.frames import with_plain_columns
+from .._inputs.two_by_two import Convention
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 Call = dict[str, Any]

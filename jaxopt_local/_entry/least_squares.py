@@ -9,32 +9,31 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._boundary.derivatives import Derivative
-from .._boundary.layout import Layout
-from .._boundary.losses import LOSSES
-from .._boundary.residuals import SumOfSquares, trace_residuals
-from .._boundary.sharing import shared
-from .._boundary.staging import staged
 from .._convergence.quadratic_model import LARGEST_DENSE
-from .._engine import implicit
+from .._engine.jvp import implicit
 from .._engine.stop import Stop, in_working_types
 from .._engine.task import Outcome, Task
+from .._formulations.losses import LOSSES
+from .._formulations.residuals import SumOfSquares, trace_residuals
+from .._inputs.derivatives import Derivative
+from .._inputs.layout import Layout
+from .._jax.memory import is_too_large
+from .._jax.struct import PyTree
+from .._linalg.dense.qr import rank_cutoff
+from .._linalg.vectors import largest
 from .._methods.constrained.sqp import SQP
 from .._methods.least_squares.gauss_newton import GaussNewton
 from .._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from .._methods.least_squares.sparse import SparseLevenbergMarquardt
-from .._parts.linalg.qr import rank_cutoff
-from .._parts.memory import is_too_large
-from .._parts.problem import Problem
-from .._parts.protocol import Method, Point
-from .._parts.struct import PyTree
-from .._parts.vectors import largest
+from .._protocol.method import Method, Point
+from .._protocol.problem import Problem
 from .._results.result import Result
-from .choosing import Catalogue
-from .constrained import constrained_task, is_constrained
-from .keywords import entry_point
-from .minimisers import minimum_check
-from .pipeline import (
+from .._staging.sharing import shared
+from .._staging.staging import staged
+from .._tasks.choosing import Catalogue
+from .._tasks.constrained import constrained_task, is_constrained
+from .._tasks.minimisers import minimum_check
+from .._tasks.pipeline import (
     Inputs,
     MethodChoice,
     Schedule,
@@ -48,11 +47,12 @@ from .pipeline import (
     shared_keywords,
     variables,
 )
-from .proximal import proximal_task
-from .scipy_calls import LEAST_SQUARES
-from .sparse import solve_with_pattern, with_pattern
+from .._tasks.proximal import proximal_task
+from .._tasks.sparse import solve_with_pattern, with_pattern
+from .._tasks.wrapped import result_of
+from .keywords import entry_point
+from .scipy.calls import LEAST_SQUARES
 from .static_leaves import passes_static_leaves
-from .wrapped import result_of
 
 FITTERS = Catalogue(
     entry="least_squares",

@@ -7,19 +7,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._boundary.derivatives import Derivative
-from .._boundary.layout import Layout
-from .._boundary.objective import trace_objective
-from .._boundary.staging import staged
-from .._convergence.own_search import OwnSearch, needs_restarts
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
-from .._parts.struct import PyTree
+from .._formulations.objective import trace_objective
+from .._inputs.derivatives import Derivative
+from .._inputs.layout import Layout
+from .._jax.struct import PyTree
+from .._methods.derivative_free.own_search import OwnSearch, needs_restarts
 from .._results.result import Result
-from .constrained import constrained_task, is_constrained
-from .keywords import entry_point
-from .minimisers import MINIMISERS, default_minimiser, minimum_check
-from .pipeline import (
+from .._staging.staging import staged
+from .._tasks.constrained import constrained_task, is_constrained
+from .._tasks.minimisers import MINIMISERS, default_minimiser, minimum_check
+from .._tasks.pipeline import (
     SHARED,
     Inputs,
     MethodChoice,
@@ -35,10 +34,11 @@ from .pipeline import (
     solve_task,
     variables,
 )
-from .proximal import proximal_task
-from .scipy_calls import MINIMIZE
+from .._tasks.proximal import proximal_task
+from .._tasks.wrapped import result_of
+from .keywords import entry_point
+from .scipy.calls import MINIMIZE
 from .static_leaves import passes_static_leaves
-from .wrapped import result_of
 
 
 @entry_point(MINIMIZE)

@@ -7,29 +7,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._boundary.derivatives import Derivative, Source
-from .._boundary.layout import Layout
-from .._boundary.objective import Objective, flat_matrix, trace_objective
-from .._boundary.sharing import shared
-from .._boundary.staging import staged
-from .._boundary.tracing import Traced, call, trace
 from .._convergence.quadratic_model import LARGEST_DENSE
-from .._engine import implicit
+from .._engine.jvp import implicit
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
+from .._formulations.objective import Objective, flat_matrix, trace_objective
+from .._inputs.derivatives import Derivative, Source
+from .._inputs.layout import Layout
+from .._jax.struct import PyTree
+from .._linalg.dense import covariance
+from .._linalg.dense.singular import NEIGHBOURS, factorise
 from .._methods.least_squares.fisher_scoring import FisherScoring
-from .._parts.linalg import covariance
-from .._parts.linalg.singular import NEIGHBOURS, factorise
-from .._parts.problem import Problem
-from .._parts.struct import PyTree
+from .._protocol.problem import Problem
 from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
-from .choosing import Catalogue
-from .constrained import is_constrained
-from .constrained_errors import likelihood_covariance
-from .keywords import entry_point
-from .minimisers import MINIMISERS, default_minimiser, minimum_check
-from .minimize import DESCRIBE, objective_result, objective_task
-from .pipeline import (
+from .._staging.sharing import shared
+from .._staging.staging import staged
+from .._staging.tracing import Traced, call, trace
+from .._tasks.choosing import Catalogue
+from .._tasks.constrained import is_constrained
+from .._tasks.constrained_errors import likelihood_covariance
+from .._tasks.minimisers import MINIMISERS, default_minimiser, minimum_check
+from .._tasks.pipeline import (
     Inputs,
     MethodChoice,
     Schedule,
@@ -43,9 +41,11 @@ from .pipeline import (
     solve_task,
     variables,
 )
-from .scipy_calls import MLE
+from .._tasks.wrapped import result_of
+from .keywords import entry_point
+from .minimize import DESCRIBE, objective_result, objective_task
+from .scipy.calls import MLE
 from .static_leaves import passes_static_leaves
-from .wrapped import result_of
 
 LIKELIHOOD_MAXIMISERS = Catalogue(
     entry="mle",

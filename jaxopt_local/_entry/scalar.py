@@ -5,15 +5,15 @@ from typing import Any
 
 from jax import Array
 
-from .._boundary.derivatives import Derivative
-from .._boundary.staging import staged
 from .._engine.stop import Stop
+from .._inputs.derivatives import Derivative
+from .._inputs.scalar_points import read_points
 from .._results.result import Result
+from .._staging.staging import staged
+from .._tasks.pipeline import SHARED, MethodChoice, Schedule, gather, read_call
+from .._tasks.scalar_solve import solve_scalar
 from .keywords import entry_point
-from .pipeline import SHARED, MethodChoice, Schedule, gather, read_call
-from .scalar_points import read_points
-from .scalar_solve import solve_scalar
-from .scipy_calls import MINIMIZE_SCALAR, ROOT_SCALAR
+from .scipy.calls import MINIMIZE_SCALAR, ROOT_SCALAR
 
 
 @entry_point(ROOT_SCALAR)

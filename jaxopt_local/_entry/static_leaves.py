@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._boundary.constraints import read_constraints
-from .._boundary.layout import is_number_list, is_one_array
-from .._parts.struct import PyTree
+from .._inputs.constraints import read_constraints
+from .._inputs.layout import is_number_list, is_one_array
+from .._jax.struct import PyTree
 from .._results.result import Result
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])

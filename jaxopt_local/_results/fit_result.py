@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._parts.linalg.covariance import Covariance
-from .._parts.problem import Problem
-from .._parts.struct import PyTree, static
+from .._jax.struct import PyTree, static
+from .._linalg.dense.covariance import Covariance
+from .._protocol.problem import Problem
 from .result import Result
 from .summary import summarise
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._parts.struct import PyTree
+from .._jax.struct import PyTree
 from .ranking import merit
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._parts.status import Status
+from .._protocol.status import Status
 
 _MOST_NAMES = 8
 _AT_END = (

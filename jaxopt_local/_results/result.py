@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from .._engine.history import History
-from .._parts.struct import PyTree, Struct, static
+from .._jax.struct import PyTree, Struct, static
 from . import report
 from .minima import Minimum, distinct_solutions
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._parts.struct import PyTree
+from .._jax.struct import PyTree
 
 _MOST_ROWS = 200
 

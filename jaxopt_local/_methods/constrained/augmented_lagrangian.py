@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._convergence import rounds
 from ..._convergence.runaway import has_run_away
-from ..._parts import control
-from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights, as_answer
-from ..._parts.protocol import Curvature, Point, Step
-from ..._parts.status import Status, code, first_of, is_out_of_budget, is_running, is_success
-from ..._parts.vectors import largest, ratio
-from ..._parts.wrapper import Wrapper
+from ..._jax import control
+from ..._linalg.vectors import largest, ratio
+from ..._protocol.lagrangian import ConstrainedProblem, Scales, Weights, as_answer
+from ..._protocol.method import Curvature, Point, Step
+from ..._protocol.status import Status, code, first_of, is_out_of_budget, is_running, is_success
+from ..._protocol.wrapper import Wrapper
 from .base import Constrained
 from .sampling import SAMPLES, Sampled, sample_points, with_samples
+from .verdict import rounds
 
 # The first penalty makes a typical violation of every row cost this many typical changes of f.
 _FIRST_PENALTY = 10

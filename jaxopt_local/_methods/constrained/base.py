@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.box import Box
-from ..._parts.protocol import Method
+from ..._protocol.box import Box
+from ..._protocol.method import Method
 
 # Wächter and Biegler's share of a length, or of the box, by which a start is moved off a bound.
 _PUSH = 1e-2

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights
-from ..._parts.protocol import Point
-from ..._parts.vectors import dot, matvec, outer, ratio
+from ..._jax import control
+from ..._linalg.vectors import dot, matvec, outer, ratio
+from ..._protocol.lagrangian import ConstrainedProblem, Scales, Weights
+from ..._protocol.method import Point
 
 # The update is skipped where its denominator is below this share of its terms.
 _LEAST_COSINE = 1e-6

@@ -5,13 +5,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.box import Box
-from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights
-from ..._parts.linalg.convexify import convexified_root, row_sums
-from ..._parts.protocol import Point, Step
-from ..._parts.status import Status, first_of
-from ..._parts.vectors import dot, largest, matvec, norm, ratio, small_matmul
+from ..._jax import control
+from ..._linalg.dense.convexify import convexified_root, row_sums
+from ..._linalg.vectors import dot, largest, matvec, norm, ratio, small_matmul
+from ..._protocol.box import Box
+from ..._protocol.lagrangian import ConstrainedProblem, Scales, Weights
+from ..._protocol.method import Point, Step
+from ..._protocol.status import Status, first_of
 from . import scales as scaling
 from .base import Constrained, pushed_inside
 from .curvature import guessed_hessian, hessian_at

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._convergence import kkt
-from ..._parts import control
-from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights, excess
-from ..._parts.protocol import Point
-from ..._parts.vectors import dot, largest, ratio, safe_sqrt
+from ..._jax import control
+from ..._linalg.vectors import dot, largest, ratio, safe_sqrt
+from ..._protocol.lagrangian import ConstrainedProblem, Scales, Weights, excess
+from ..._protocol.method import Point
 from . import radii
 from .curvature import missed_slope
 from .sqp_state import Promise, State
 from .subproblem import Model, Proposal
+from .verdict import kkt
 
 # The shares of its promise that a step must keep to be taken, and to widen the trust region.
 _ACCEPTABLE, _GOOD = 0.01, 0.7

@@ -6,7 +6,7 @@ Scales are guesses. With one radius, a variable whose scale is far too large wou
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.vectors import is_finite, largest, ratio
+from ..._linalg.vectors import is_finite, largest, ratio
 
 # What a rejected step leaves of the radius of a variable without blame, and of the one with most.
 _SPARED, _BLAMED = 0.8, 0.25

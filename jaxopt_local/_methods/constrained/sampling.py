@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.lagrangian import ConstrainedProblem, Scales, excess
-from ..._parts.protocol import Point
+from ..._jax import control
+from ..._protocol.lagrangian import ConstrainedProblem, Scales, excess
+from ..._protocol.method import Point
 
 # The centre and four moves, each this share of the variables' size.
 SAMPLES, _SHARE = 5, 0.05

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.lagrangian import ConstrainedProblem, Scales, excess
-from ..._parts.protocol import Point
-from ..._parts.vectors import largest, ratio, safe_sqrt
+from ..._linalg.vectors import largest, ratio, safe_sqrt
+from ..._protocol.lagrangian import ConstrainedProblem, Scales, excess
+from ..._protocol.method import Point
 
 # A start far below its estimated scale is more likely right than a derivative that nearly vanishes.
 _MOST_ENLARGEMENT = 100

@@ -5,18 +5,18 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..._convergence import kkt, runs
-from ..._parts import control
-from ..._parts.lagrangian import ConstrainedProblem, Scales, Weights, as_answer, excess
-from ..._parts.protocol import Curvature, Point, Step
-from ..._parts.status import Status, first_of, is_success
-from ..._parts.vectors import is_finite, largest, matvec
+from ..._jax import control
+from ..._linalg.vectors import is_finite, largest, matvec
+from ..._protocol.lagrangian import ConstrainedProblem, Scales, Weights, as_answer, excess
+from ..._protocol.method import Curvature, Point, Step
+from ..._protocol.status import Status, first_of, is_success
 from . import merit
 from . import scales as scaling
 from .base import Constrained, pushed_inside
 from .curvature import guessed_hessian, hessian_at
 from .sqp_state import Promise, State
 from .subproblem import Model, propose
+from .verdict import kkt, runs
 
 _FIRST_RADIUS = 2.0
 # The linearised constraints count as consistent if they leave at most this share of the violation.

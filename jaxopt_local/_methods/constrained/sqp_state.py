@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ..._convergence import runs
-from ..._parts.lagrangian import Scales, Weights
+from ..._protocol.lagrangian import Scales, Weights
+from .verdict import runs
 
 
 class Promise(NamedTuple):

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._convergence.kkt import NewtonStep, row_terms
-from ..._parts import control
-from ..._parts.box import Box
-from ..._parts.lagrangian import ConstrainedProblem, Scales, excess
-from ..._parts.linalg import quadratic_program
-from ..._parts.linalg.convexify import convexified_root, row_sums
-from ..._parts.protocol import Point
-from ..._parts.vectors import dot, irregular, largest, matvec, normalised, ratio, small_matmul
+from ..._jax import control
+from ..._linalg.dense.convexify import convexified_root, row_sums
+from ..._linalg.vectors import dot, irregular, largest, matvec, normalised, ratio, small_matmul
+from ..._protocol.box import Box
+from ..._protocol.lagrangian import ConstrainedProblem, Scales, excess
+from ..._protocol.method import Point
+from . import quadratic_program
+from .verdict.kkt import NewtonStep, row_terms
 
 # A curvature is real if it is this many times the least that is given to any variable.
 _ABOVE_FLOOR = 16

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._convergence.restarts import Move
-from ..._parts.draws import Draws
-from ..._parts.struct import require
-from ..._parts.vectors import dot, matvec, outer, ratio, safe_sqrt
+from ..._jax.struct import require
+from ..._linalg.vectors import dot, matvec, outer, ratio, safe_sqrt
 from . import gaussian
+from .draws import Draws
+from .restarts import Move
 from .search import Search
 
 

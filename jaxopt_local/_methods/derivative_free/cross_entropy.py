@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._convergence.restarts import Move
-from ..._parts.draws import Draws
-from ..._parts.struct import require, static
-from ..._parts.vectors import matvec, outer, ratio, safe_sqrt
+from ..._jax.struct import require, static
+from ..._linalg.vectors import matvec, outer, ratio, safe_sqrt
 from . import gaussian
+from .draws import Draws
+from .restarts import Move
 from .search import Search
 
 _LARGEST_FULL = 50

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.box import Box
-from ..._parts.vectors import safe_sqrt
+from ..._linalg.vectors import safe_sqrt
+from ..._protocol.box import Box
 
 
 class Fold(NamedTuple):

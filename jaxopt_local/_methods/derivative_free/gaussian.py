@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._parts.draws import Draws
-from ..._parts.linalg.cholesky import cholesky, triangular_solve
-from ..._parts.vectors import matmul
+from ..._linalg.dense.cholesky import cholesky, triangular_solve
+from ..._linalg.vectors import matmul
+from .draws import Draws
 
 # Up to these sizes plain array operations beat a library call, and fuse with their neighbours.
 _COUNTED_RANKS = 128

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._convergence.restarts import Move
-from ..._parts import control
-from ..._parts.draws import Draws
-from ..._parts.struct import require
+from ..._jax import control
+from ..._jax.struct import require
+from .draws import Draws
+from .restarts import Move
 from .search import Search
 
 _DEPTH_CHANGE = 1.1

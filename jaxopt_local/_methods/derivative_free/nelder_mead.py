@@ -5,11 +5,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._convergence.agreement import COARSE
-from ..._convergence.restarts import Move
-from ..._parts.draws import Draws
-from ..._parts.problem import Problem
-from ..._parts.status import first_of
+from ..._protocol.problem import Problem
+from ..._protocol.status import first_of
+from .agreement import COARSE
+from .draws import Draws
+from .restarts import Move
 from .search import Search
 
 # What the pending trial is. `_VERTEX` values each vertex of a new or shrunken simplex in turn.

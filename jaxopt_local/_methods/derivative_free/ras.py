@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._convergence.restarts import Move
-from ..._parts import control
-from ..._parts.draws import Draws
-from ..._parts.struct import require
-from ..._parts.vectors import dot, matvec, normalised, outer, ratio
+from ..._jax import control
+from ..._jax.struct import require
+from ..._linalg.vectors import dot, matvec, normalised, outer, ratio
+from .draws import Draws
+from .restarts import Move
 from .search import Search
 
 

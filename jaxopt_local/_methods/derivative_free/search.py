@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._convergence.restarts import Move, Restarted
-from ..._parts.draws import Draws
-from ..._parts.problem import Problem
-from ..._parts.protocol import Point
-from ..._parts.struct import require
+from ..._jax.struct import require
+from ..._protocol.method import Point
+from ..._protocol.problem import Problem
+from .draws import Draws
 from .fold import Fold
+from .restarts import Move, Restarted
 
 
 class Search(Restarted):

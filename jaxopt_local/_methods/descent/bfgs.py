@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.problem import Problem
-from ..._parts.protocol import Curvature
-from ..._parts.vectors import dot, matvec, outer, ratio
+from ..._jax import control
+from ..._linalg.vectors import dot, matvec, outer, ratio
+from ..._protocol.method import Curvature
+from ..._protocol.problem import Problem
 from .descent import Descent, Direction, Turn
 
 

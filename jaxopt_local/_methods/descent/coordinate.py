@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._parts import control
-from ..._parts.problem import Problem
-from ..._parts.protocol import Method, Point, Step
-from ..._parts.rounding import change_in_f
-from ..._parts.struct import require
-from ..._parts.vectors import ratio
+from ..._convergence.rounding import change_in_f
+from ..._jax import control
+from ..._jax.struct import require
+from ..._linalg.vectors import ratio
+from ..._protocol.method import Method, Point, Step
+from ..._protocol.problem import Problem
 from ..scalar import embedded
 from ..scalar.catalogue import local_minimiser
 

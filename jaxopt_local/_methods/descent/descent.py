@@ -5,13 +5,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.problem import Problem
-from ..._parts.protocol import Curvature, Method, Point, Step
-from ..._parts.rounding import change_in_f
-from ..._parts.step_rules.rule import Line, Sample, StepRule
-from ..._parts.step_rules.wolfe import Wolfe
-from ..._parts.vectors import dot, everywhere, largest, normalised, ratio
+from ..._convergence.rounding import change_in_f
+from ..._jax import control
+from ..._linalg.vectors import dot, everywhere, largest, normalised, ratio
+from ..._protocol.method import Curvature, Method, Point, Step
+from ..._protocol.problem import Problem
+from ..step_rules.rule import Line, Sample, StepRule
+from ..step_rules.wolfe import Wolfe
 
 # Variables whose sizes differ by more than this, times their number, may need their own units.
 _WIDE_SPAN = 100

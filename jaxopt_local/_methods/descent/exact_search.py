@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._parts.problem import Problem
-from ..._parts.step_rules.rule import Choice, Line, Sample, StepRule
-from ..._parts.struct import require
+from ..._jax.struct import require
+from ..._protocol.problem import Problem
 from ..scalar import embedded
 from ..scalar.catalogue import local_minimiser
 from ..scalar.problem import ScalarProblem
+from ..step_rules.rule import Choice, Line, Sample, StepRule
 
 
 class _State(NamedTuple):

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.problem import Problem
-from ..._parts.step_rules.rule import StepRule
-from ..._parts.step_rules.simple import Backtracking
-from ..._parts.step_rules.wolfe import Wolfe
-from ..._parts.struct import require
-from ..._parts.vectors import dot, largest, normalised, ratio
+from ..._jax.struct import require
+from ..._linalg.vectors import dot, largest, normalised, ratio
+from ..._protocol.problem import Problem
+from ..step_rules.rule import StepRule
+from ..step_rules.simple import Backtracking
+from ..step_rules.wolfe import Wolfe
 from .descent import Descent, Direction, Turn
 
 _BETAS = ("polak-ribiere", "fletcher-reeves")

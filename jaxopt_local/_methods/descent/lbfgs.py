@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._parts.linalg.square import pivoted_solve
-from ..._parts.problem import Problem
-from ..._parts.struct import require
-from ..._parts.vectors import dot, matmul, matvec, outer, ratio, safe_sqrt
+from ..._jax.struct import require
+from ..._linalg.dense.square import pivoted_solve
+from ..._linalg.vectors import dot, matmul, matvec, outer, ratio, safe_sqrt
+from ..._protocol.problem import Problem
 from .descent import Descent, Direction, Turn
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ..._parts.problem import Problem
-from ..._parts.protocol import Method, Point, Step
-from ..._parts.struct import PyTree, static
+from ..._jax.struct import PyTree, static
+from ..._protocol.method import Method, Point, Step
+from ..._protocol.problem import Problem
 
 
 class Optax(Method):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.problem import Problem
-from ..._parts.protocol import Point
-from ..._parts.status import Status, is_running, is_success
-from ..._parts.vectors import largest, ratio
+from ..._linalg.vectors import largest, ratio
+from ..._protocol.method import Point
+from ..._protocol.problem import Problem
+from ..._protocol.status import Status, is_running, is_success
 from .scales import Scales
 
 # By sizes; by columns; by sizes from an enlarged start; by sizes from the best point.

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._parts import control
-from ..._parts.box import Box
-from ..._parts.linalg import qr, secular
-from ..._parts.problem import Problem
-from ..._parts.protocol import Point
-from ..._parts.vectors import dot, largest, matvec, norm, ratio
+from ..._jax import control
+from ..._linalg.dense import qr, secular
+from ..._linalg.vectors import dot, largest, matvec, norm, ratio
+from ..._protocol.box import Box
+from ..._protocol.method import Point
+from ..._protocol.problem import Problem
 from .proposal import Proposal, no_proposal, scaled_room, unscaled, within_box
 from .scales import Scales, row_lengths
 

@@ -2,11 +2,11 @@
 
 from typing import Any, ClassVar
 
-from ..._parts.problem import Problem
-from ..._parts.step_rules.rule import StepRule
-from ..._parts.step_rules.simple import Backtracking
+from ..._protocol.problem import Problem
 from ..descent.descent import Descent, Direction, Turn
 from ..newton.shifted_step import shifted_direction
+from ..step_rules.rule import StepRule
+from ..step_rules.simple import Backtracking
 
 
 class FisherScoring(Descent):

@@ -4,13 +4,13 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from ..._parts.linalg.qr import least_squares_solve, rank_cutoff
-from ..._parts.problem import Problem
-from ..._parts.step_rules.rule import StepRule
-from ..._parts.step_rules.simple import Backtracking
-from ..._parts.struct import require
-from ..._parts.vectors import ratio
+from ..._jax.struct import require
+from ..._linalg.dense.qr import least_squares_solve, rank_cutoff
+from ..._linalg.vectors import ratio
+from ..._protocol.problem import Problem
 from ..descent.descent import Descent, Direction, Turn
+from ..step_rules.rule import StepRule
+from ..step_rules.simple import Backtracking
 
 
 class GaussNewton(Descent):

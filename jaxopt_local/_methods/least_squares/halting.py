@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.problem import Problem
-from ..._parts.protocol import Point
-from ..._parts.vectors import largest, norm
+from ..._linalg.vectors import largest, norm
+from ..._protocol.method import Point
+from ..._protocol.problem import Problem
 from .proposal import Proposal
 from .scales import Scales
 

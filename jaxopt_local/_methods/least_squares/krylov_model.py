@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._parts import control
-from ..._parts.box import Box
-from ..._parts.linalg.equilibration import without_scatter
-from ..._parts.problem import Problem
-from ..._parts.protocol import Linearisation, Point
-from ..._parts.vectors import dot, irregular, norm, ratio, safe_sqrt
+from ..._jax import control
+from ..._linalg.iterative.equilibration import without_scatter
+from ..._linalg.vectors import dot, irregular, norm, ratio, safe_sqrt
+from ..._protocol.box import Box
+from ..._protocol.method import Linearisation, Point
+from ..._protocol.problem import Problem
 from .proposal import Proposal, no_proposal, scaled_room, unscaled, within_box
 from .scales import Scales, row_lengths
 

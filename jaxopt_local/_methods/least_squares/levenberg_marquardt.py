@@ -5,14 +5,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._parts import control
-from ..._parts.box import Box
-from ..._parts.linalg.qr import rank_cutoff
-from ..._parts.problem import Problem
-from ..._parts.protocol import Method, Point, Step
-from ..._parts.status import Status, first_of
-from ..._parts.struct import require
-from ..._parts.vectors import ratio
+from ..._jax import control
+from ..._jax.struct import require
+from ..._linalg.dense.qr import rank_cutoff
+from ..._linalg.vectors import ratio
+from ..._protocol.box import Box
+from ..._protocol.method import Method, Point, Step
+from ..._protocol.problem import Problem
+from ..._protocol.status import Status, first_of
 from . import halting
 from .attempts import Attempt
 from .dense_model import DenseModel

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.box import Box
-from ..._parts.vectors import ratio
+from ..._jax import control
+from ..._linalg.vectors import ratio
+from ..._protocol.box import Box
 
 _PASSES = 8
 

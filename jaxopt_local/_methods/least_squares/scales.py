@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.problem import Problem
-from ..._parts.protocol import Point
-from ..._parts.vectors import dot, matvec, norm, ratio
+from ..._jax import control
+from ..._linalg.vectors import dot, matvec, norm, ratio
+from ..._protocol.method import Point
+from ..._protocol.problem import Problem
 
 # A start this close to zero is more likely rounding than a statement of scale.
 _AS_GOOD_AS_ZERO = 1e-12

@@ -5,12 +5,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.linalg.sparse import Operator, Sparse, compressed
-from ..._parts.problem import Problem
-from ..._parts.protocol import Method, Point, Step
-from ..._parts.status import Status, first_of
-from ..._parts.vectors import dot, norm, ratio
+from ..._jax import control
+from ..._linalg.sparse.sparse import Operator, Sparse, compressed
+from ..._linalg.vectors import dot, norm, ratio
+from ..._protocol.method import Method, Point, Step
+from ..._protocol.problem import Problem
+from ..._protocol.status import Status, first_of
 from .halting import is_own_check
 
 _FIRST_DAMPING, _ACCEPTABLE = 1e-4, 1e-4

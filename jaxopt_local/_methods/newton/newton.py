@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from ..._parts.linalg.square import pivoted_solve
-from ..._parts.problem import Problem
-from ..._parts.struct import require
+from ..._jax.struct import require
+from ..._linalg.dense.square import pivoted_solve
+from ..._protocol.problem import Problem
 from ..descent.descent import Descent, Direction, Turn
 from .shifted_step import restricted, shifted_direction
 

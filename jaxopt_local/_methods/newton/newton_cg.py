@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._parts.linalg.krylov import conjugate_gradient
-from ..._parts.problem import Problem
-from ..._parts.struct import require
-from ..._parts.vectors import dot, largest, normalised, ratio, safe_sqrt
+from ..._jax.struct import require
+from ..._linalg.iterative.krylov import conjugate_gradient
+from ..._linalg.vectors import dot, largest, normalised, ratio, safe_sqrt
+from ..._protocol.problem import Problem
 from ..descent.descent import Descent, Direction, Turn
 
 

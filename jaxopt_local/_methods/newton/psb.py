@@ -5,8 +5,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.problem import Problem
-from ..._parts.vectors import dot, largest, matvec, outer, ratio
+from ..._linalg.vectors import dot, largest, matvec, outer, ratio
+from ..._protocol.problem import Problem
 from ..descent.descent import Descent, Direction, Turn
 from .shifted_step import shifted_direction
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.linalg.cholesky import cholesky_solve
-from ..._parts.linalg.shifted import shifted_cholesky, softest_direction
-from ..._parts.problem import Problem
-from ..._parts.vectors import dot, largest, matvec, outer, ratio, safe_sqrt
+from ..._jax import control
+from ..._linalg.dense.cholesky import cholesky_solve
+from ..._linalg.dense.shifted import shifted_cholesky, softest_direction
+from ..._linalg.vectors import dot, largest, matvec, outer, ratio, safe_sqrt
+from ..._protocol.problem import Problem
 from ..descent.descent import Direction, Turn
 
 

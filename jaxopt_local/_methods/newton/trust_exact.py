@@ -5,13 +5,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.linalg.trust_region import trust_region_step
-from ..._parts.problem import Problem
-from ..._parts.protocol import Method, Point, Step
-from ..._parts.rounding import change_in_f
-from ..._parts.struct import require
-from ..._parts.vectors import dot, matvec, norm, outer, ratio
+from ..._convergence.rounding import change_in_f
+from ..._jax import control
+from ..._jax.struct import require
+from ..._linalg.dense.trust_region import trust_region_step
+from ..._linalg.vectors import dot, matvec, norm, outer, ratio
+from ..._protocol.method import Method, Point, Step
+from ..._protocol.problem import Problem
 from .shifted_step import balancing_units, restricted
 
 

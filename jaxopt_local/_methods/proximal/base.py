@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._convergence.proximal import rounding
-from ..._parts.protocol import Curvature, Method, Point, Step
-from ..._parts.proximal import ProximalProblem
-from ..._parts.status import Status, first_of
-from ..._parts.vectors import dot, largest, ratio
+from ..._linalg.vectors import dot, largest, ratio
+from ..._protocol.method import Curvature, Method, Point, Step
+from ..._protocol.proximal import ProximalProblem
+from ..._protocol.status import Status, first_of
 
 # The check is called again after so many evaluations, and half as many more each time.
 _FIRST_INTERVAL, _LONGEST_INTERVAL = 40, 2000

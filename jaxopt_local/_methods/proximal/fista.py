@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._convergence.proximal import rounding
-from ..._parts import control
-from ..._parts.protocol import Point
-from ..._parts.proximal import ProximalProblem
-from ..._parts.vectors import dot
+from ..._jax import control
+from ..._linalg.vectors import dot
+from ..._protocol.method import Point
+from ..._protocol.proximal import ProximalProblem
 from .base import Move, Proximal, squared_length
 
 # After each step the next may be a little longer, so that one hard place does not slow all.

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._convergence.proximal import rounding
-from ..._parts import control
-from ..._parts.protocol import Point, Step
-from ..._parts.proximal import ProximalProblem
-from ..._parts.vectors import dot, norm, ratio
+from ..._jax import control
+from ..._linalg.vectors import dot, norm, ratio
+from ..._protocol.method import Point, Step
+from ..._protocol.proximal import ProximalProblem
 from .base import Move, Proximal, squared_length
 
 # A step must descend from the highest of so many values, by this share of its promise.

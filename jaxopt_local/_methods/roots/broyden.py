@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._parts import control
-from ..._parts.linalg.qr import rank_cutoff
-from ..._parts.problem import Problem
-from ..._parts.protocol import Point
-from ..._parts.vectors import dot, matvec, norm, outer, ratio
+from ..._jax import control
+from ..._linalg.dense.qr import rank_cutoff
+from ..._linalg.vectors import dot, matvec, norm, outer, ratio
+from ..._protocol.method import Point
+from ..._protocol.problem import Problem
 from .dense import DenseRootFinder, Memory, balanced, scaled_model, with_steps
 from .linearised import Model
 

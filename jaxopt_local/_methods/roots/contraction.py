@@ -8,10 +8,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.problem import Problem
-from ..._parts.protocol import Method, Point, Step
-from ..._parts.status import Status, first_of
-from ..._parts.vectors import dot, largest
+from ..._linalg.vectors import dot, largest
+from ..._protocol.method import Method, Point, Step
+from ..._protocol.problem import Problem
+from ..._protocol.status import Status, first_of
 
 # It goes on while it is on course to reach rounding in this many steps, but for a slow first one.
 _STEPS, _GRACE = 48, 2

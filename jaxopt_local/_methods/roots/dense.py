@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._convergence.linear_model import LinearModel
-from ..._parts.equation_scales import held_columns, magnitudes, row_weights
-from ..._parts.linalg.qr import shortest_solution
-from ..._parts.problem import Problem
-from ..._parts.protocol import Point
-from ..._parts.vectors import dot, is_finite, matvec, norm, ratio, safe_sqrt
+from ..._linalg.dense.qr import shortest_solution
+from ..._linalg.vectors import dot, is_finite, matvec, norm, ratio, safe_sqrt
+from ..._protocol.equation_scales import held_columns, magnitudes, row_weights
+from ..._protocol.method import Point
+from ..._protocol.problem import Problem
 from .linearised import LinearisedRootFinder, Model
 
 # A line search that has cut Newton's step to this share has met a nearly singular Jacobian.

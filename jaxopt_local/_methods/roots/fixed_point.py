@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._parts.control import select
-from ..._parts.equation_scales import magnitudes, own_units
-from ..._parts.linalg.qr import least_squares_solve
-from ..._parts.problem import Problem
-from ..._parts.protocol import Curvature, Method, Point, Step
-from ..._parts.status import Status, first_of
-from ..._parts.struct import require
-from ..._parts.vectors import dot, largest, matmul, norm, ratio
+from ..._jax.control import select
+from ..._jax.struct import require
+from ..._linalg.dense.qr import least_squares_solve
+from ..._linalg.vectors import dot, largest, matmul, norm, ratio
+from ..._protocol.equation_scales import magnitudes, own_units
+from ..._protocol.method import Curvature, Method, Point, Step
+from ..._protocol.problem import Problem
+from ..._protocol.status import Status, first_of
 
 # Steps without a new least residual before one near rounding, or one in the noise, is the end.
 _BRIEF_WAIT = 8

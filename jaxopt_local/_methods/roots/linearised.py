@@ -5,12 +5,12 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts import control
-from ..._parts.equation_scales import magnitudes, shortened
-from ..._parts.problem import Problem
-from ..._parts.protocol import Method, Point, Step
-from ..._parts.status import Status, first_of
-from ..._parts.vectors import largest, norm, ratio
+from ..._jax import control
+from ..._linalg.vectors import largest, norm, ratio
+from ..._protocol.equation_scales import magnitudes, shortened
+from ..._protocol.method import Method, Point, Step
+from ..._protocol.problem import Problem
+from ..._protocol.status import Status, first_of
 
 _SUFFICIENT = 1e-4
 # This many shortened steps in a row, each gaining next to nothing, mark a minimum of the norm.

@@ -8,7 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._convergence.linear_model import LinearModel
-from ..._parts.equation_scales import (
+from ..._jax.struct import require
+from ..._linalg.iterative.residual_minimisers import solve_matrix_free
+from ..._linalg.sparse.sparse import approximate_inverse
+from ..._linalg.vectors import norm, ratio
+from ..._protocol.equation_scales import (
     KRYLOV_SPREAD,
     ROW_PROBES,
     Responses,
@@ -17,12 +21,8 @@ from ..._parts.equation_scales import (
     responses,
     row_weights,
 )
-from ..._parts.linalg.residual_minimisers import solve_matrix_free
-from ..._parts.linalg.sparse import approximate_inverse
-from ..._parts.problem import Problem
-from ..._parts.protocol import Point
-from ..._parts.struct import require
-from ..._parts.vectors import norm, ratio
+from ..._protocol.method import Point
+from ..._protocol.problem import Problem
 from .linearised import LinearisedRootFinder, Model
 
 

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.control import select
-from ..._parts.protocol import Point, Step
-from ..._parts.status import Status, first_of, is_running, is_success
-from ..._parts.vectors import ratio
+from ..._jax.control import select
+from ..._linalg.vectors import ratio
+from ..._protocol.method import Point, Step
+from ..._protocol.status import Status, first_of, is_running, is_success
 from . import expansion
 from .enclosure import (
     Enclosure,

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.box import Box
-from ..._parts.control import select
-from ..._parts.problem import Problem
-from ..._parts.protocol import Point
-from ..._parts.status import is_running
-from ..._parts.vectors import ratio
+from ..._jax.control import select
+from ..._linalg.vectors import ratio
+from ..._protocol.box import Box
+from ..._protocol.method import Point
+from ..._protocol.problem import Problem
+from ..._protocol.status import is_running
 from .problem import ScalarMethod, ScalarProblem
 
 _MAX_EVALUATIONS = 200

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._parts.control import select
-from ..._parts.status import Status, first_of
+from ..._jax.control import select
+from ..._protocol.status import Status, first_of
 from .problem import ScalarProblem, scattered
 
 # Each new point that leaves |f| where it was, or raises it, is a sign of a jump or a pole.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.control import select
-from ..._parts.vectors import ratio
+from ..._jax.control import select
+from ..._linalg.vectors import ratio
 from .enclosure import End
 from .problem import ScalarProblem, towards
 

@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.control import select
-from ..._parts.protocol import Point, Step
-from ..._parts.status import Status, first_of
-from ..._parts.vectors import ratio, safe_sqrt
+from ..._jax.control import select
+from ..._linalg.vectors import ratio, safe_sqrt
+from ..._protocol.method import Point, Step
+from ..._protocol.status import Status, first_of
 from .enclosure import End
 from .problem import ScalarMethod, ScalarProblem, scattered, towards
 

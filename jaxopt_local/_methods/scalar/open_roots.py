@@ -5,12 +5,12 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._convergence.scalar_root import has_underflowed, is_kink
-from ..._parts.control import select
-from ..._parts.equation_scales import shortened
-from ..._parts.protocol import Point, Step
-from ..._parts.status import Status, first_of
-from ..._parts.vectors import ratio
+from ..._jax.control import select
+from ..._linalg.vectors import ratio
+from ..._protocol.equation_scales import shortened
+from ..._protocol.method import Point, Step
+from ..._protocol.status import Status, first_of
+from .false_roots import has_underflowed, is_kink
 from .problem import ScalarMethod, ScalarProblem
 
 _SUFFICIENT = 1e-4

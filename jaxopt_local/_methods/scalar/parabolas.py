@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.control import select
+from ..._jax.control import select
 from .enclosure import End
 from .interval import GOLDEN, IntervalMinimiser, Move, Sight, vertex
 from .problem import ScalarProblem

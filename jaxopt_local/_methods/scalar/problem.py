@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.problem import Problem
-from ..._parts.protocol import Method
+from ..._protocol.method import Method
+from ..._protocol.problem import Problem
 
 _FIRST_STRIDE = 0.1
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._parts.status import Status, first_of
-from ..._parts.struct import require
+from ..._jax.struct import require
+from ..._protocol.status import Status, first_of
 from .interval import GOLDEN, IntervalMinimiser, Move, Sight
 from .problem import ScalarProblem
 

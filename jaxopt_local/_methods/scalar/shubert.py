@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._parts.control import cond, select
-from ..._parts.protocol import Point, Step
-from ..._parts.status import Status, first_of, is_success
-from ..._parts.struct import require
+from ..._jax.control import cond, select
+from ..._jax.struct import require
+from ..._protocol.method import Point, Step
+from ..._protocol.status import Status, first_of, is_success
 from .enclosure import End
 from .parabolas import Brent
 from .problem import ScalarMethod, ScalarProblem

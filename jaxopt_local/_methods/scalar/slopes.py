@@ -5,9 +5,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._parts.protocol import Point, Step
-from ..._parts.status import Status, first_of
-from ..._parts.vectors import ratio
+from ..._linalg.vectors import ratio
+from ..._protocol.method import Point, Step
+from ..._protocol.status import Status, first_of
 from .interval import Interval, IntervalMinimiser, Move, Sight, side_step
 from .problem import ScalarProblem
 

@@ -1,1 +1,0 @@
-"""The boundary: pytrees, dtypes, closures and derivatives of the user's function."""

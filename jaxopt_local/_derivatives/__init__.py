@@ -1,0 +1,1 @@
+"""Derivatives of a function of a flat vector, by autodiff or by differences."""

@@ -1,0 +1,208 @@
+"""The derivative of a solve, from the optimality condition at the point that it returns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from ..._derivatives.autodiff import linearise, needs_strong_zeros, push_forward, supported_modes
+from ..._derivatives.strong_zeros import with_strong_zeros
+from ..._jax import control
+from ..._jax.programs import opened
+from ..._protocol.box import Box
+from ..._protocol.method import Linearisation, Point
+from ..._protocol.problem import Problem
+from ..._protocol.status import is_out_of_budget, is_success
+from .. import loop, progress
+from ..task import Formulation, Outcome, Task
+from .adjoint import Solution, solve_linear
+from .failed_lanes import shielded
+
+
+def with_derivatives(run: Callable[..., Outcome], task: Task, *steering: Any) -> Outcome:
+    """`run(task, *steering)`, with implicit derivatives by the function's inputs and the bounds.
+
+    The `steering` arguments guide the method, and so do not move the solution.
+    """
+    structure: Any = jax.tree.structure((task, *steering))
+    # Jitted, so that the rule reuses this trace; on leaves, or JAX would keep the user's objects.
+    flat = control.in_present_settings(jax.jit(lambda *leaves: run(*structure.unflatten(leaves))))
+    solve = jax.custom_jvp(lambda *inputs: flat(*jax.tree.leaves(inputs)))
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Outcome, Outcome]:
+        outcome = solve(*primals)
+        zeros = jax.tree.map(lambda leaf: zero_from_primal(leaf, symbolic_zeros=True), outcome)
+        moving = jax.tree.leaves((tangents[0].formulation, tangents[0].problem.box))
+        if all(isinstance(leaf, SymbolicZero) for leaf in moving):
+            return outcome, zeros
+        changes = iter(_point_tangents(primals[0], tangents[0], outcome))
+        point = jax.tree.map(
+            lambda leaf, zero: next(changes) if _is_inexact(leaf) else zero,
+            outcome.point,
+            zeros.point,
+        )
+        return outcome, zeros._replace(point=point)
+
+    solve.defjvp(control.in_present_settings(rule), symbolic_zeros=True)
+    return solve(task, *steering)
+
+
+def solve(task: Task) -> Outcome:
+    if jax.config.jax_disable_jit and not control.is_tracing():
+        return loop.run(task)  # The rules would trace it, and hide the values.
+    if not task.method._is_closure:
+        return with_derivatives(progress.run, task)
+    program, shapes = jax.make_jaxpr(progress.run, return_shape=True)(task)
+    if not any(isinstance(value, jax.core.Tracer) for value in program.consts):
+        return with_derivatives(progress.run, task)
+
+    def run(task: Task, closed_over: list[Any]) -> Outcome:
+        outputs = jax.core.eval_jaxpr(opened(program), closed_over, *jax.tree.leaves(task))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return with_derivatives(run, task, list(program.consts))
+
+
+def _is_inexact(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
+    """The tangents of the floating leaves of the outcome's point."""
+    usable = is_success(outcome.status) | is_out_of_budget(outcome.status)
+    problem, order = lax.stop_gradient(task.problem), task.method.order
+    problem, x, balance = task.formulation.unknowns(problem, outcome.point)
+    primitives = task.formulation.primitives()
+
+    # Derivatives are cut off on the way in as well as on the way out, which covers both modes and
+    # the next order.
+    def masked(change: Array) -> Array:
+        return jnp.where(usable, change, 0)
+
+    def can_be_cut(leaf: Array) -> bool:
+        # Inside shard_map, a replicated value that the function closes over must stay replicated.
+        return control.varying_axes(usable) <= control.varying_axes(leaf)
+
+    structure: Any
+    leaves, structure = jax.tree.flatten(task.formulation)
+    changes = structure.flatten_up_to(tangent.formulation)
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    for i, leaf in enumerate(leaves):
+        if can_be_cut(leaf):
+            leaves[i], passes = shielded(usable, leaf)
+            changes[i] = jnp.where(passes, changes[i], 0) if i in moving else changes[i]
+    inputs, input_changes = ([entries[i] for i in moving] for entries in (leaves, changes))
+    x = shielded(usable, x)[0]
+    expanded = structure.unflatten(leaves).expansion(problem, x, moving)
+    if expanded is not None:
+        primitives = frozenset()
+
+    def formulation(inputs: list[Array]) -> Formulation:
+        given = dict(zip(moving, inputs, strict=True))
+        whole = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return (whole if expanded is None else expanded(whole)).optimality()
+
+    def along(function: Callable[[Formulation, Array], Any], x_change: Array | None) -> Any:
+        def joint(both: tuple[list[Array], Array | None]) -> Any:
+            return function(formulation(both[0]), x if both[1] is None else both[1])
+
+        primal = (inputs, None if x_change is None else x)
+        return push_forward(joint, primal, (input_changes, x_change), primitives)
+
+    def condition(formulation: Formulation, x: Array) -> Array:
+        return formulation.condition(problem, x)
+
+    def at_x(x: Array) -> Array:
+        return condition(formulation(inputs), x)
+
+    modes = supported_modes(at_x, x, primitives)
+    if not any(modes):
+        along(condition, x)  # Raises the error that names the cure.
+    residual, _, jacobian = linearise(lambda x: (at_x(x), None), x, modes)
+    residual = lax.stop_gradient(residual)
+    free, held_change = jnp.ones(x.shape, bool), None
+    if problem.box is not None and task.formulation.stationary:
+        free, held_change = _follow_bounds(problem, order, tangent.problem.box, x, residual)
+        held_change = None if held_change is None else masked(held_change)
+    free &= usable
+
+    def restricted(jacobian: Linearisation) -> Callable[[Array], Array]:
+        if modes.forward and not modes.reverse:
+            matrix = jacobian.dense().reshape(x.size, x.size)
+            jacobian = jacobian._replace(matvec=lambda v: (matrix @ v.ravel()).reshape(v.shape))
+
+        def operator(v: Array) -> Array:
+            v = v.reshape(x.shape)
+            return jnp.where(free, jacobian.matvec(jnp.where(free, v, 0)), v).ravel()
+
+        return operator
+
+    guard = with_strong_zeros if needs_strong_zeros(primitives) else lambda operator: operator
+    fixed = lax.stop_gradient(formulation(inputs))
+
+    def operator_at(y: Array) -> Callable[[Array], Array]:
+        y = problem.project(y.reshape(x.shape))
+        return guard(restricted(linearise(lambda y: (condition(fixed, y), None), y, modes)[2]))
+
+    place, f = lax.stop_gradient((x, outcome.point.f))
+    solution = Solution(
+        place.ravel(),
+        f,
+        jnp.where(free, residual, 0).ravel(),
+        jnp.where(free, problem.size(place), 0).ravel(),
+        operator_at if fixed.symmetric and fixed.definite else None,
+        balance,
+    )
+    x_change = jnp.zeros_like(x) if held_change is None else held_change
+    if moving or held_change is not None:
+        x_change += solve_linear(
+            restricted(jacobian),
+            jnp.where(free, -along(condition, held_change), 0).ravel(),
+            solution,
+            guard=guard,
+            symmetric=fixed.symmetric,
+            diagonal=task.formulation.diagonal,
+            matrix_free=not (fixed.stationary or fixed.descends or task.method.dense),
+            is_map=task.formulation.is_map,
+            band=problem.pattern
+            and (problem.pattern.normal_band if fixed.stationary else problem.pattern.band),
+            eps=problem.eps,
+        ).reshape(x.shape)
+
+    def described(formulation: Formulation, x: Array) -> list[Array]:
+        point = formulation.describe(problem, x, order)
+        return [leaf for leaf in jax.tree.leaves(point) if _is_inexact(leaf)]
+
+    point_changes = along(described, x_change)
+    if task.formulation.stationary:
+        # At a stationary point f feels no move of the free variables, so it needs no solve.
+        point_changes[Point._fields.index("f")] = along(
+            lambda formulation, x: formulation.envelope(problem, x), held_change
+        )
+    axes = control.varying_axes(outcome)
+    return [control.vary(masked(change), axes) for change in point_changes]
+
+
+def _follow_bounds(
+    problem: Problem, order: int, changes: Box | None, x: Array, grad: Array
+) -> tuple[Array, Array | None]:
+    """Which variables are free, and how the others move with their bounds."""
+    assert problem.box is not None
+    lower, upper = problem.box
+    # A method without gradients ends near a bound that holds, not always on it.
+    margin = 0 if order else 4 * problem.eps**0.5 * problem.size(x)
+    on_lower = (x <= lower + margin) & ((grad > 0) | ((lower == upper) & ~(grad < 0)))
+    on_upper = (x >= upper - margin) & (grad < 0)
+    moves = [
+        jnp.where(
+            held,
+            change if change.shape == x.shape else jnp.pad(change, (0, x.size - change.size)),
+            0,
+        )
+        for held, change in zip((on_lower, on_upper), changes or (), strict=False)
+        if not isinstance(change, SymbolicZero)
+    ]
+    return ~(on_lower | on_upper), sum(moves[1:], moves[0]) if moves else None

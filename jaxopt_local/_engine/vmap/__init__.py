@@ -1,0 +1,1 @@
+"""How a solve runs in a batch."""

@@ -1,0 +1,195 @@
+"""The batching rule: how a solve runs under `jax.vmap`.
+
+In lock step every lane waits for the slowest and the state falls out of cache, so on the CPU
+the lanes are usually better run one at a time, or in blocks.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.sharding import NamedSharding, PartitionSpec
+
+from ..._jax import control
+from .. import loop
+from ..task import Outcome, Task
+from . import deferred, one_kernel, side_by_side, sprint
+
+SCHEDULES = ("auto", "lockstep", "sequential")
+
+# Shared data of this many entries make each evaluation a matrix product worth batching.
+_SHARED_DATA_SIZE = 4096
+# Such a product is at full speed with this many lanes; more would only take memory.
+_SHARED_DATA_LANES = 256
+
+_Solve = Callable[..., Outcome]
+
+
+def run(task: Task) -> Outcome:
+    """Solve one task, in a way that picks its own schedule if it is batched."""
+    leaves, structure = jax.tree.flatten(task)
+
+    @jax.jit
+    def solve(*leaves: Any) -> Outcome:
+        return loop.run(jax.tree.unflatten(structure, leaves))
+
+    # The rule below would not see the traced values that a method closes over, as optax.sgd(rate)
+    # does under vmap, and checkify cannot look into it. Such solves get JAX's own lock step.
+    if "check" in task.formulation.primitives() or any(
+        isinstance(value, jax.core.Tracer) for value in jax.make_jaxpr(solve)(*leaves).consts
+    ):
+        return solve(*leaves)
+    small = not _is_sharded(leaves) and one_kernel.wants_mark(solve, *leaves)
+    return _scheduled(solve, structure, lanes=1, small=small, single=True)(*leaves)
+
+
+def _scheduled(
+    solve: _Solve, structure: Any, lanes: int, small: bool, single: bool = False
+) -> _Solve:
+    """`solve` with a batching rule. It runs a `single` task, or `lanes` of a batch at a time."""
+
+    @custom_vmap
+    def wrapped(*leaves: Any) -> Outcome:
+        if not small:
+            return solve(*leaves)
+        return control.by_platform(
+            lambda: one_kernel.marked(lambda: solve(*leaves)), lambda: solve(*leaves)
+        )
+
+    @wrapped.def_vmap
+    @control.in_present_settings
+    def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[Outcome, Any]:
+        task = jax.tree.unflatten(structure, leaves)
+        shared = jax.tree.unflatten(structure, [not flag for flag in batched])
+        if jax.export.is_symbolic_dim(size):
+            outcome = _of_any_size(*by_lane(solve, batched, leaves), task.calls_host())
+            return outcome, jax.tree.map(lambda _: True, outcome)
+        width = min(size, max(_width(task, shared, size * lanes) // lanes, 1))
+        in_turn = task.calls_host() or size <= 1 or (width == 1 and task.schedule != "auto")
+        sprints = single and width == 1 and sprint.applies(task, size)
+
+        def lanes_of(leaves: Any) -> tuple[_Solve, Any, list[Any]]:
+            task_of, own = by_lane(lambda *leaves: structure.unflatten(leaves), batched, leaves)
+            return by_lane(solve, batched, leaves)[0], task_of, own
+
+        def on_cpu(*leaves: Any) -> Outcome:
+            solve_lane, task_of, own = lanes_of(leaves)
+            if sprints:
+                return sprint.run(task_of, solve_lane, own, small)
+            return in_blocks(solve_lane, own, width)
+
+        def on_accelerator(*leaves: Any) -> Outcome:
+            solve_lane, task_of, own = lanes_of(leaves)
+            task = structure.unflatten(leaves)  # The rule's own would leak its tracers.
+            if not single:
+                return in_blocks(solve_lane, own, size if task.schedule == "auto" else width)
+            return _side_by_side(task, task_of, own, width)
+
+        @jax.jit
+        def solve_batch(*leaves: Any) -> Outcome:
+            if in_turn:
+                return on_cpu(*leaves)
+            return deferred.by_platform(on_cpu, on_accelerator, *leaves)
+
+        still_small = small and width == 1 and not sprints and not _is_sharded(leaves)
+        solve_all = _scheduled(solve_batch, structure, lanes * max(width, 1), still_small)
+        outcome = _gathered(solve_all, batched, leaves)
+        return outcome, jax.tree.map(lambda _: True, outcome)
+
+    return wrapped
+
+
+def _of_any_size(solve_lane: _Solve, own: list[Any], in_turn: bool) -> Outcome:
+    """A batch whose size is not known until an exported program is run."""
+    if in_turn:
+        return lax.map(solve_lane, own)
+    return control.by_platform(lambda: lax.map(solve_lane, own), lambda: jax.vmap(solve_lane)(own))
+
+
+def _side_by_side(task: Task, task_of: Any, own: list[Any], width: int) -> Outcome:
+    whole = _is_sharded(task)
+    if task.schedule == "auto" and not whole:
+        width = min(len(own[0]), side_by_side.most_lanes(task_of, own))
+    return _by_blocks(lambda own: side_by_side.run(task, task_of, own, not whole), own, width)
+
+
+def _width(task: Task, shared: Task, lanes: int) -> int:
+    """How many of `lanes` to run side by side on the CPU."""
+    if isinstance(task.schedule, int):
+        return task.schedule
+    if task.schedule != "auto":
+        return lanes if task.schedule == "lockstep" else 1
+    primitives = task.formulation.primitives()
+    if task.calls_host():
+        return 1
+    if _is_sharded(task):
+        return lanes
+    data = zip(jax.tree.leaves(task.formulation), jax.tree.leaves(shared.formulation), strict=True)
+    large = any(is_shared and leaf.size >= _SHARED_DATA_SIZE for leaf, is_shared in data)
+    return _SHARED_DATA_LANES if large and "dot_general" in primitives else 1
+
+
+def _is_sharded(tree: Any) -> bool:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return any(math.prod(mesh.shape[axis] for axis in mesh.auto_axes) > 1 for mesh in meshes)
+
+
+def by_lane(solve: _Solve, batched: list[bool], leaves: Any) -> tuple[_Solve, list[Any]]:
+    """`solve` as a function of one lane's own leaves, and those leaves for all lanes."""
+
+    def solve_lane(own: list[Any]) -> Outcome:
+        supply = iter(own)
+        pairs = zip(leaves, batched, strict=True)
+        return solve(*(next(supply) if flag else leaf for leaf, flag in pairs))
+
+    return solve_lane, list(itertools.compress(leaves, batched))
+
+
+def in_blocks(
+    solve_lane: _Solve, own: list[Any], width: int, report: Callable[[Any], None] | None = None
+) -> Outcome:
+    """Solve at most `width` lanes at a time. `report` is told how many are done."""
+    if report is None and width == 1:
+        return lax.map(solve_lane, own)
+    return _by_blocks(jax.vmap(solve_lane), own, width, report)
+
+
+def _by_blocks(
+    solve: _Solve, own: list[Any], width: int, report: Callable[[Any], None] | None = None
+) -> Outcome:
+    size = len(own[0])
+    if report is None and width == size:
+        return solve(own)
+
+    def solve_block(index: Any) -> Outcome:
+        outcome = solve([leaf[index] for leaf in own])
+        if report is not None:
+            report(lax.optimization_barrier((index[-1] + 1, outcome.status))[0])
+        return outcome
+
+    # The last block is filled with repeats, since a shorter one would be compiled separately.
+    blocks = -(-size // width)
+    width = -(-size // blocks)
+    index = jnp.minimum(jnp.arange(blocks * width), size - 1).reshape(blocks, width)
+    solved = lax.map(solve_block, index)
+    return jax.tree.map(lambda leaf: leaf.reshape(blocks * width, *leaf.shape[2:])[:size], solved)
+
+
+def _gathered(solve: _Solve, batched: list[bool], leaves: Any) -> Outcome:
+    """JAX cannot batch the loop along an axis of an explicit mesh, so such lanes are gathered."""
+    shardings = [jax.typeof(leaf).sharding for leaf in itertools.compress(leaves, batched)]
+    split = next((sharding for sharding in shardings if sharding.spec[0] is not None), None)
+    if split is None:
+        return solve(*leaves)
+
+    def along_lanes(leaf: Any, axis: Any) -> Any:
+        return jax.sharding.reshard(leaf, NamedSharding(split.mesh, PartitionSpec(axis)))
+
+    pairs = zip(leaves, batched, strict=True)
+    outcome = solve(*(along_lanes(leaf, None) if flag else leaf for leaf, flag in pairs))
+    return jax.tree.map(lambda leaf: along_lanes(leaf, split.spec[0]), outcome)

@@ -1,0 +1,168 @@
+"""The runs of a multi-start: any range of them, in bounded memory, and the best of them."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from ..._inputs.bounds import Bounds
+from ..._jax import control
+from ..._jax.memory import byte_count
+from ..._jax.struct import PyTree
+from ..._protocol.status import Status
+from ..._results.ranking import best_first, best_index
+from ..._results.result import Result
+from .starts import draw_start
+
+_BLOCK_SIZE, _BLOCK_BYTES = 16_384, 2**28
+# What shapes the search, and so is not handed to the polish.
+_SEARCH_OPTIONS = ("method", "stop", "history")
+
+
+class Plan(NamedTuple):
+    """The arguments of `multistart` that may shape the compiled program."""
+
+    solve: Callable[..., Result]
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    options: dict[str, Any]
+    sampler: str
+    polish: Any
+    n_starts: int
+    block_size: int | None
+    keep: int | None
+
+
+class Data(NamedTuple):
+    """The arguments of `multistart` that are always traced."""
+
+    starts: PyTree  # None if they are drawn.
+    bounds: Bounds | None
+    key: Array | None
+    options: dict[str, Any]
+
+
+class Batch(NamedTuple):
+    """Stacked runs. Those that are not `genuine` only fill a block, and come last."""
+
+    runs: Result
+    genuine: Array
+
+
+def run_one(plan: Plan, data: Data, index: Array) -> Result:
+    """One run. Its start and its key depend on the key and on `index` alone."""
+    options = plan.options | data.options
+    if data.bounds is not None:
+        options["bounds"] = data.bounds
+    if data.key is not None:
+        starts_key, runs_key = jax.random.split(data.key)
+        options["key"] = jax.random.fold_in(runs_key, index)
+    if data.starts is None:
+        assert data.bounds is not None
+        x0 = draw_start(starts_key, index, plan.n_starts, data.bounds, plan.sampler)
+    else:
+        x0 = jax.tree.map(lambda stack: replicated(stack)[index], data.starts)
+    run = _solve_from(plan, x0, options)
+    if plan.polish is not False:
+        options = {name: value for name, value in options.items() if name not in _SEARCH_OPTIONS}
+        options["method"] = None if plan.polish is True else plan.polish
+        run = _polished(run, _solve_from(plan, lax.stop_gradient(run.x), options))
+    return run.replace(extras=(run.extras or {}) | {"x0": x0})
+
+
+def run_range(plan: Plan, data: Data, first: Array, length: int) -> Batch:
+    """The runs from `first` on, a block at a time; with `keep`, only the best of them."""
+    blocks = -(-length // (plan.block_size or _default_block_size(plan, data)))
+    width = -(-length // blocks)
+
+    @jax.jit
+    def run_block(offset: Array) -> Batch:
+        place = offset + jnp.arange(width, dtype=jnp.int32)
+        index = jnp.minimum(first + place, plan.n_starts - 1)
+        runs = jax.vmap(lambda index: run_one(plan, data, index))(index)
+        return Batch(runs, (place < length) & (first + place < plan.n_starts))
+
+    offsets = width * jnp.arange(blocks, dtype=jnp.int32)
+    if blocks == 1:
+        return _kept([run_block(offsets[0])], plan.keep)
+    if plan.keep is None:
+        stacked = lax.map(run_block, offsets)
+        return jax.tree.map(lambda a: a.reshape(blocks * width, *a.shape[2:])[:length], stacked)
+
+    program, shapes = jax.make_jaxpr(run_block, return_shape=True)(offsets[0])
+    kept = min(plan.keep, length)
+    blanks = [
+        control.vary(jnp.zeros((kept, *leaf.shape[1:]), leaf.dtype), control.axes_of(leaf))
+        for leaf in program.out_avals
+    ]
+    axes = control.varying_axes(blanks)
+    none = jax.tree.unflatten(jax.tree.structure(shapes), [control.vary(a, axes) for a in blanks])
+    return lax.scan(lambda best, at: (_kept([best, run_block(at)], kept), None), none, offsets)[0]
+
+
+def _default_block_size(plan: Plan, data: Data) -> int:
+    """A result may be large: that of BFGS holds an n by n matrix."""
+    run = jax.eval_shape(lambda index: run_one(plan, data, index), jnp.int32(0))
+    size = byte_count(run)
+    return min(max(_BLOCK_BYTES // size, 1), _BLOCK_SIZE)
+
+
+def winner(batches: Sequence[Batch], n_starts: int, keep: int | None) -> Result:
+    """The best run of consecutive ranges, with the others in `.runs`."""
+    runs = jax.tree.map(lambda field: field[:n_starts], _kept(batches, keep).runs)
+    best = best_index(runs)
+    return jax.tree.map(lambda field: field[best], runs).replace(runs=runs)
+
+
+def replicated(leaf: Any) -> Any:
+    """`leaf`, whole on every device if its type says that it is sharded."""
+    if not isinstance(leaf, jax.Array) or not any(jax.typeof(leaf).sharding.spec):
+        return leaf
+    return jax.sharding.reshard(
+        leaf, NamedSharding(jax.typeof(leaf).sharding.mesh, PartitionSpec())
+    )
+
+
+def _kept(batches: Sequence[Batch], keep: int | None) -> Batch:
+    joined = jax.tree.map(lambda *fields: jnp.concatenate(fields), *batches)
+    if keep is None:
+        return joined
+    order = best_first(*joined)[:keep]
+    return jax.tree.map(lambda field: field[order], joined)
+
+
+def _solve_from(plan: Plan, x0: PyTree, options: dict[str, Any]) -> Result:
+    """Call the entry point with the start where its signature has it."""
+    parameters = inspect.signature(plan.solve).parameters
+    names = list(parameters)
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        # These two also serve to draw the starts, so `solve` need not take them.
+        unwanted = {"key", "bounds"} - set(names)
+        options = {name: value for name, value in options.items() if name not in unwanted}
+    if "p0" in names:
+        return plan.solve(plan.fun, *plan.args, p0=x0, **options)
+    if names[1:2] == ["args"]:
+        return plan.solve(plan.fun, plan.args, x0=x0, **options)
+    return plan.solve(plan.fun, x0, plan.args, **options)
+
+
+def _polished(search: Result, polish: Result) -> Result:
+    """The polished run, with the work of both. A solution at a kink defeats the polish alone."""
+    defeated = search.success & ~polish.success & (polish.status != int(Status.UNBOUNDED))
+    names = ("x", "fun", "aux", "cost", "success", "status")
+    fields = {
+        name: control.select(defeated, getattr(search, name), getattr(polish, name))
+        for name in names
+    }
+    if hasattr(polish, "violation"):
+        fields["extras"] = (polish.extras or {}) | {
+            name: control.select(defeated, getattr(search, name), getattr(polish, name))
+            for name in ("violation", "multipliers", "active", "violated")
+        }
+    for name in ("nit", "nfev", "njev"):
+        fields[name] = getattr(search, name) + getattr(polish, name)
+    return polish.replace(history=search.history, **fields)

@@ -1,0 +1,75 @@
+"""Drawing starts in a box."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._inputs.bounds import Bounds, flat_box
+from ..._inputs.layout import Layout
+from ..._jax import control
+from ..._jax.struct import PyTree
+from ..._methods.derivative_free.draws import mix
+
+SAMPLERS = ("uniform", "latin-hypercube")
+
+_SHUFFLE_ROUNDS = 32
+
+
+def template(bounds: Bounds) -> PyTree:
+    """A point with the structure, shapes and dtypes that the bounds imply."""
+    shallow, deep = bounds.lower, bounds.upper
+    if jax.tree_util.all_leaves([deep]) or len(jax.tree.leaves(shallow)) > len(
+        jax.tree.leaves(deep)
+    ):
+        shallow, deep = deep, shallow
+
+    def widen(end: Any, part: PyTree) -> PyTree:
+        def point(other: Any) -> Array:
+            firm = max(end, other, key=lambda side: _firmness(jax.typeof(side)))
+            return jnp.broadcast_to(firm, jnp.broadcast_shapes(jnp.shape(end), jnp.shape(other)))
+
+        return jax.tree.map(point, part)
+
+    try:
+        return jax.tree.map(widen, shallow, deep)
+    except ValueError as error:
+        raise ValueError("bounds: lower and upper have different structures or shapes.") from error
+
+
+def _firmness(aval: Any) -> tuple[bool, int]:
+    return bool(jnp.issubdtype(aval.dtype, jnp.inexact)) and not aval.weak_type, aval.dtype.itemsize
+
+
+def draw_start(key: Array, index: Array, count: int, bounds: Bounds, sampler: str) -> PyTree:
+    """Start number `index` of `count`. It is computed alone, so starts need never be stored."""
+    like = template(bounds)
+    layout = Layout.of(like, "bounds")
+    box = flat_box(bounds, layout, like)
+    assert box is not None
+    jitter_key, strata_key = jax.random.split(key)
+    shares = jax.random.uniform(jax.random.fold_in(jitter_key, index), (layout.size,), layout.dtype)
+    if sampler == "latin-hypercube":
+        strata = _shuffled(strata_key, index, count, layout.size)
+        shares = (strata.astype(layout.dtype) + shares) / count
+    lower, upper = jax.lax.stop_gradient(box)
+    return layout.unflatten(lower * (1 - shares) + upper * shares)
+
+
+def _shuffled(key: Array, index: Array, count: int, n: int) -> Array:
+    """Where each of n random permutations of range(count) sends `index`.
+
+    This is the swap-or-not shuffle: each round pairs the places off at random, and a coin that
+    both members of a pair see says whether they swap.
+    """
+    pivot_key, salt_key = jax.random.split(key)
+    pivots = jax.random.randint(pivot_key, (_SHUFFLE_ROUNDS, n), 0, count, jnp.int32)
+    salts = jax.random.bits(salt_key, (_SHUFFLE_ROUNDS, n), jnp.uint32)
+
+    def swap_or_not(turn: Array, place: Array) -> Array:
+        partner = (pivots[turn] - place) % count
+        coin = mix(jnp.maximum(place, partner).astype(jnp.uint32) ^ salts[turn]) >> 31
+        return jnp.where(coin == 1, partner, place)
+
+    return control.fori_loop(_SHUFFLE_ROUNDS, swap_or_not, jnp.full(n, index, jnp.int32))

@@ -1,0 +1,1 @@
+"""Solves that the user advances by hand, and may store."""

@@ -1,0 +1,121 @@
+"""Running a minimiser one evaluation at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._engine import loop
+from ..._engine.certify import certify
+from ..._engine.task import Task
+from ..._jax import control
+from ..._jax.struct import PyTree, Struct, static
+from ..._protocol.status import HALTED
+from ..._results.result import Result
+from ..._staging.staging import staged
+from ..._tasks.constrained import is_constrained
+from ..._tasks.pipeline import SHARED, gather, read_call
+from ..keywords import entry_point
+from ..minimize import objective_result, objective_task
+from .stored import migrated
+
+
+class StepperState(Struct):
+    """A solve in progress: a pytree, so it can be the carry of `lax.scan`."""
+
+    _carry: loop.Carry
+    _layout: Any = static()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, _carry=migrated(fields["_carry"]))
+
+    @property
+    def x(self) -> PyTree:
+        """The current iterate."""
+        return self._layout.unflatten(self._carry.current.x)
+
+    @property
+    def fun(self) -> Array:
+        """The value there; +inf before the first evaluation."""
+        return self._carry.current.f
+
+    @property
+    def nit(self) -> Array:
+        """The steps completed."""
+        return self._carry.nit
+
+    @property
+    def done(self) -> Array:
+        """Whether the solve has ended."""
+        return ~loop.is_unfinished(self._carry)
+
+
+class Stepper(Struct):
+    """A minimisation that you advance yourself. Build one with `stepper`."""
+
+    _task: Task
+
+    def init(self) -> StepperState:
+        """The state before the first evaluation."""
+        return _init(self._task)
+
+    def step(self, state: StepperState) -> StepperState:
+        """Evaluate the function once (or one population), and let the method respond.
+
+        The iterate moves only if the method accepts the point. The step in which it halts also
+        runs the check, with the calls that this takes. A finished state stays as it is.
+        """
+        return _step(self._task, state)
+
+    def result(self, state: StepperState) -> Result:
+        """The result so far; its status is `RUNNING` until the solve has ended."""
+        return _result(self._task, state)
+
+
+@entry_point(passes_on=(*SHARED, "jac", "hess"))
+def stepper(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> Stepper:
+    """Set up `minimize(fun, x0, args, **options)` to be advanced by hand or inside `lax.scan`.
+
+    Derivatives then pass through the iterations, so they also reach `x0` and a method's options.
+
+    Example:
+        >>> solver = jo.stepper(lambda x: jnp.sum((x - 3) ** 2), [0.0, 1.0], method="newton")
+        >>> state = solver.init()
+        >>> while not state.done:
+        ...     state = solver.step(state)
+        >>> print(jnp.allclose(state.x, 3, atol=1e-3), state.nit)
+        True 1
+    """
+    args = read_call(fun, args)
+    jac, hess = options.pop("jac", None), options.pop("hess", None)
+    settings, inputs = gather(x0, **options)
+    return staged(_build, (1, fun, args, jac, hess, settings), inputs)
+
+
+def _build(*arguments: Any) -> Stepper:
+    if is_constrained(*arguments[-2:]):
+        raise ValueError("stepper takes no method for constraints. Use jo.minimize with callback=.")
+    return Stepper(objective_task(*arguments))
+
+
+@jax.jit
+def _init(task: Task) -> StepperState:
+    # Strong dtypes, so that the second step does not compile again.
+    carry = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), loop.start(task))
+    return StepperState(carry, task.problem.layout)
+
+
+@jax.jit
+def _step(task: Task, state: StepperState) -> StepperState:
+    carry = state._carry
+    carry = control.cond(state.done, lambda: carry, lambda: loop.advance(task, carry))
+    if task.check is not None:
+        carry = control.rarely(carry.status == HALTED, lambda: certify(task, carry), carry)
+    return state.replace(_carry=carry)
+
+
+@jax.jit
+def _result(task: Task, state: StepperState) -> Result:
+    return objective_result(loop.finish(task, state._carry), task.problem.layout, 1)

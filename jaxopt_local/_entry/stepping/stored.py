@@ -1,0 +1,93 @@
+"""Opening what earlier releases pickled."""
+
+import sys
+import types
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..._convergence.check import Memory
+from ..._engine.loop import Carry
+from ..._jax.control import select
+from ..._methods.descent.descent import _State as DescentState
+from ..._methods.halting import Watch, WatchedState
+
+
+class _Retired(tuple[Any, ...]):
+    """The fields of a state whose class is gone."""
+
+    def __new__(cls, *fields: Any) -> "_Retired":
+        return super().__new__(cls, fields)
+
+
+_HERE, _SEARCH = "_entry.stepping.stored", "_methods.derivative_free"
+# Pickles name modules and classes. Each old module, with its new one and its renamed classes.
+_MOVED: dict[str, tuple[str, dict[str, str]]] = {
+    # Version 1.
+    **{f"_doors.{name}": (f"_results.{name}", {}) for name in ("result", "fit_result", "minima")},
+    **{f"_doors.{name}": (f"_entry.{name}", {}) for name in ("compare", "diagnosis")},
+    "_engine.audit": (_HERE, {"Audit": "_Retired"}),
+    "_engine.supervised": (_HERE, dict.fromkeys(("_State", "_Watch", "_Inquiry"), "_Retired")),
+    f"{_SEARCH}.verdict": (f"{_SEARCH}.agreement", {"Leg": "Run"}),
+    f"{_SEARCH}.legs": (f"{_SEARCH}.restarts", {"_Books": "_Monitor"}),
+    f"{_SEARCH}.judged": (f"{_SEARCH}.own_search", {"Judged": "OwnSearch"}),
+    # Version 2, and what both had.
+    "_convergence.halting": ("_methods.halting", {}),
+    "_parts.protocol": ("_protocol.method", {}),
+    **{
+        f"{old}.{name}": (f"{new}.{name}", {})
+        for old, new, names in (
+            ("_doors", "_entry.stepping", ("ask_tell", "stepper")),
+            ("_entry", "_entry.stepping", ("ask_tell", "stepper")),
+            ("_boundary", "_inputs", ("layout", "bounds", "constraints")),
+            ("_convergence", _SEARCH, ("agreement", "restarts", "own_search")),
+            ("_parts", _SEARCH, ("draws",)),
+            ("_parts", "_protocol", ("box", "problem", "status")),
+            ("_parts.step_rules", "_methods.step_rules", ("rule", "simple", "wolfe")),
+        )
+        for name in names
+    },
+}
+
+
+def register_moved_modules(package: str) -> None:
+    """Make the old names importable."""
+
+    def finder(target: str, renamed: dict[str, str]) -> Callable[[str], Any]:
+        def find(name: str) -> Any:
+            if name.startswith("__"):
+                raise AttributeError(name)
+            return getattr(import_module(f"{package}.{target}"), renamed.get(name, name))
+
+        return find
+
+    for old, (new, renamed) in _MOVED.items():
+        module = types.ModuleType(f"{package}.{old}")
+        vars(module)["__getattr__"] = finder(new, renamed)
+        sys.modules[module.__name__] = module
+
+
+def migrated(carry: Carry) -> Carry:
+    """A paused solve in today's form. One of version 1 goes on from its iterate, if it can restart.
+
+    A method that cannot keeps its state, and its next trial.
+    """
+    if carry.history is not None and carry.history.nfev is None:
+        uncounted = jnp.zeros(carry.history.fun.shape, jnp.int32)
+        carry = carry._replace(history=carry.history.replace(nfev=uncounted))
+    if not isinstance(carry.state, _Retired):
+        return carry
+    own, _, (*_, phase, _, _, postponed) = carry.state
+    restarts = jnp.full(carry.nit.shape, postponed is None)
+    if postponed is None:
+        trial = carry.current.x
+    else:
+        # Phase 1 was that of the old check, whose probes put the method's trial aside.
+        trial = select((phase == 1)[..., None], postponed, carry.trial)
+    if isinstance(own, DescentState):
+        own = own._replace(measured=carry.nfev > 0)
+    checks = Memory.blank(carry.current.x)._replace(restart=restarts)
+    watch = Watch.blank(carry.current.f)
+    return carry._replace(state=WatchedState(own, watch), trial=trial, checks=checks)

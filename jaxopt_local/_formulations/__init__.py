@@ -1,0 +1,1 @@
+"""The user's function in its role, with its derivatives."""

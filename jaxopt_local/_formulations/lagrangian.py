@@ -1,0 +1,256 @@
+"""An objective with constraints, as its Lagrangian."""
+
+import dataclasses
+import itertools
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._derivatives.autodiff import RESTRICTING, Modes, images_of_basis, needs_strong_zeros
+from .._engine.task import Formulation
+from .._inputs.bounds import flat_ends
+from .._inputs.constraints import Read
+from .._inputs.derivatives import Source
+from .._inputs.layout import Layout
+from .._jax import control
+from .._jax.struct import PyTree, static
+from .._linalg.vectors import dot, is_finite, largest, ratio
+from .._protocol.box import Box
+from .._protocol.lagrangian import Evaluation, Scales, Weights, excess, from_held_end, is_active
+from .._protocol.method import Point
+from .._protocol.problem import Problem
+from .objective import Smooth, has_second_derivatives
+from .residuals import VectorFunction, trace_residuals
+
+# XLA hands larger matrices to a library in any case.
+_SMALL_MATRIX = 1024
+
+
+class Lagrangian(Smooth):
+    """f + yᵀc, or its augmented form, for the `weights` that the method has set.
+
+    `Point.f` is the objective itself unless there are penalties; `Point.aux` is an `Evaluation`.
+    """
+
+    objective: Any  # An `Objective` or a `SumOfSquares`.
+    parts: tuple[VectorFunction, ...]
+    ends: Box
+    weights: Weights
+    eps: float = static()
+    dense: bool = False  # Whether the constraints' Jacobian is formed at each point.
+
+    @property
+    def descends(self) -> bool:
+        return False
+
+    @property
+    def by_differences(self) -> bool:
+        return any(part.jac.by_differences for part in (self.objective, *self.parts))
+
+    def primitives(self) -> frozenset[str]:
+        return self.objective.primitives().union(*(part.primitives() for part in self.parts))
+
+    def gradient_calls(self, problem: Problem) -> int:
+        return self.objective.cost(problem, 1).evaluation
+
+    def blank(self, problem: Problem, order: int) -> Point:
+        own, none = self.objective.blank(problem, min(order, 1)), jnp.zeros_like(self.ends.lower)
+        jacobian = jnp.zeros((none.size, problem.n), none.dtype) if self.dense else None
+        aux = Evaluation(own, none + jnp.inf, jacobian, none, _no_scales(problem.x0, none))
+        return Point(problem.x0, own.f, own.f, own.grad, aux)
+
+    def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
+        point = super().evaluate(problem, x, order)
+        if order == 2 and self._takes_columns_in_turn(x):
+            product = point.linear.matvec
+            hessian = point.linear._replace(
+                dense=lambda: _symmetric(images_of_basis(product, x, in_turn=True))
+            )
+            point = point._replace(linear=hessian)
+        finite = is_finite(point.aux.values) & jnp.isfinite(point.aux.objective.f)
+        if self.dense:
+            finite &= is_finite(point.aux.jacobian) & is_finite(point.aux.objective.grad)
+        return point._replace(f=jnp.where(finite, point.f, jnp.inf))
+
+    def _takes_columns_in_turn(self, x: Array) -> bool:
+        """Together they would make products of matrices, which on the CPU break up one kernel."""
+        sizes = [leaf.size for leaf in jax.tree.leaves((self.objective, self.parts))]
+        small = max(x.size**2, *sizes, 0) <= _SMALL_MATRIX and not control.is_side_by_side()
+        return small and self.dense and self.hess.is_autodiff and "dot_general" in self.primitives()
+
+    def value(self, problem: Problem, x: Array) -> tuple[Array, PyTree]:
+        values = _joined([part.function(x)[0] for part in self.parts], x)
+        return self._combined(self.objective.describe(problem, x, 0), values, None)
+
+    def gradient(self, problem: Problem, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
+        own = self.objective.describe(problem, x, 1)
+        found = [part.jac.linearise(part.function, problem, x) for part in self.parts]
+        jacobian = None
+        if self.dense:
+            in_turn = self._takes_columns_in_turn(x)
+            blocks = [
+                images_of_basis(linear.matvec, x, in_turn).T if in_turn else linear.dense()
+                for *_, linear in found
+            ]
+            jacobian = _joined(blocks, x[None, :])
+        value, aux = self._combined(own, _joined([values for values, *_ in found], x), jacobian)
+        pairs = zip(found, self.split(aux.multipliers), strict=True)
+        forces = (linear.rmatvec(multipliers) for (*_, linear), multipliers in pairs)
+        return sum(forces, self.weights.objective * own.grad), (value, aux)
+
+    def _combined(self, own: Point, values: Array, jacobian: Array | None) -> tuple[Array, Any]:
+        value, (_, multipliers, penalties) = own.f, self.weights
+        if penalties is not None:
+            # Written about the ends, since y²/ρ would round away the changes of f.
+            shifted = values + ratio(multipliers, penalties)
+            holds = (excess(shifted, self.ends) != 0) | (self.ends.lower == self.ends.upper)
+            gaps = jnp.where(
+                holds, values - self.ends.project(shifted), -ratio(multipliers, penalties)
+            )
+            value += dot(gaps, multipliers + penalties * gaps / 2)
+            multipliers = jnp.where(holds, multipliers + penalties * gaps, 0)
+        return value, Evaluation(own, values, jacobian, multipliers, _no_scales(own.x, values))
+
+    def split(self, rows: Array) -> list[Array]:
+        """An entry for each row, as a flat vector for each constraint."""
+        stops = list(itertools.accumulate(part.rows.size for part in self.parts))
+        return [rows[start:stop] for start, stop in zip([0, *stops], stops, strict=False)]
+
+    def gradient_norm(self, problem: Problem, point: Point) -> Array:
+        """The largest error in any of the KKT conditions."""
+        values = point.aux.values
+        errors = jnp.concatenate(
+            [excess(values, self.ends), from_held_end(values, self.ends, point.aux.multipliers)]
+        )
+        return jnp.maximum(super().gradient_norm(problem, point), largest(errors))
+
+    def meets_gtol(self, problem: Problem, point: Point, gtol: Any) -> Array:
+        return (self.gradient_norm(problem, point) <= gtol) & (self.weights.objective > 0)
+
+    def unknowns(self, problem: Problem, point: Point) -> tuple[Problem, Array, Array | None]:
+        """x and the multipliers, with those of inactive rows held at zero by bounds."""
+        multipliers, scales = point.aux.multipliers, lax.stop_gradient(point.aux.scales)
+        free = jnp.where(
+            is_active(lax.stop_gradient(self.ends), multipliers), jnp.inf, 0 * scales.rows
+        )
+        lower, upper = problem.sides  # type: ignore[attr-defined]
+        box = Box(jnp.concatenate([lower, -free]), jnp.concatenate([upper, free]))
+        start = jnp.concatenate([problem.x0, ratio(scales.f, scales.rows)])
+        widened = _Widened(start, box, None, problem.eps, inner=problem)
+        root = jnp.sqrt(scales.f)
+        balance = jnp.concatenate([ratio(scales.x, root), ratio(root, scales.rows)])
+        return widened, jnp.concatenate([point.x, multipliers]), balance
+
+    def optimality(self) -> Formulation:
+        return _Saddle(self)
+
+    def expansion(self, problem: Any, x: Array, moving: list[int]) -> Any:
+        x, changes = x[: problem.inner.n], []
+        first = len(jax.tree.leaves((self.hess, self.curvature)))
+        for part in (self.objective, *self.parts):
+            own = [i - first for i in moving if i >= first]
+            changes.append(part.expansion(problem.inner, x, own))
+            first += len(jax.tree.leaves(part))
+        if not any(changes):
+            return None
+
+        def replaced(whole: Lagrangian) -> Lagrangian:
+            pairs = zip(changes, (whole.objective, *whole.parts), strict=True)
+            objective, *parts = (change(part) if change else part for change, part in pairs)
+            return whole.replace(objective=objective, parts=tuple(parts))
+
+        return replaced
+
+
+class _Widened(Problem):
+    """A problem in x and the multipliers, around the `inner` one in x."""
+
+    inner: Problem = dataclasses.field(kw_only=True)
+
+
+class _Saddle(Formulation):
+    """The KKT conditions on the active rows, as the gradient of the Lagrangian by x and y."""
+
+    lagrangian: Lagrangian
+
+    definite: ClassVar[bool] = False
+
+    def _at(self, problem: Any, unknowns: Array, order: int) -> tuple[Point, Array]:
+        x, multipliers = jnp.split(unknowns, [problem.inner.n])
+        posed = self.lagrangian.replace(weights=Weights(jnp.ones((), x.dtype), multipliers))
+        point = posed.describe(problem.inner, x, order)
+        return point, from_held_end(point.aux.values, posed.ends, multipliers)
+
+    def condition(self, problem: Problem, x: Array) -> Array:
+        point, gaps = self._at(problem, x, 1)
+        return jnp.concatenate([point.grad, gaps])
+
+    def describe(self, problem: Problem, x: Array, order: int) -> Point:
+        return self._at(problem, x, order)[0]
+
+    def envelope(self, problem: Problem, x: Array) -> Array:
+        point, gaps = self._at(problem, x, 0)
+        return point.f + dot(point.aux.multipliers, gaps)
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def _joined(pieces: list[Array], like: Array) -> Array:
+    return jnp.concatenate([like[:0], *pieces])
+
+
+def _no_scales(x: Array, rows: Array) -> Scales:
+    return Scales(jnp.zeros_like(x), jnp.zeros_like(rows), jnp.zeros((), x.dtype))
+
+
+def trace_lagrangian(
+    objective: Any,
+    constraints: tuple[Read, ...],
+    args: tuple[Any, ...],
+    layout: Layout,
+    x0: Array,
+    *,
+    order: int,
+    estimated: bool,
+) -> Lagrangian:
+    """`estimated` says that the user has asked for a Hessian by differences."""
+    parts, ends = trace_constraints(constraints, args, layout, x0)
+    weights = Weights(jnp.ones((), x0.dtype), jnp.zeros_like(ends.lower))
+    eps = max(part.eps for part in (objective, *parts))
+    lagrangian = Lagrangian(objective, parts, ends, weights, eps)
+    if not order:
+        return lagrangian
+    primitives = lagrangian.primitives()
+    exact = not (estimated or lagrangian.by_differences or primitives & RESTRICTING)
+    exact = exact and has_second_derivatives(lagrangian, Problem(x0, None, None, eps))
+    source = (
+        Source(strong_zeros=needs_strong_zeros(primitives))
+        if exact
+        else Source(modes=Modes(False, False))
+    )
+    return lagrangian.replace(hess=source, curvature=source)
+
+
+def trace_constraints(
+    constraints: tuple[Read, ...], args: tuple[Any, ...], layout: Layout, x0: Array
+) -> tuple[tuple[VectorFunction, ...], Box]:
+    """Each as a function of the flat vector, and the ends of all their rows."""
+    parts, boxes = [], []
+    for place, (fun, jac, own, ends) in enumerate(constraints):
+        name = f"constraints[{place}]"
+        given = args if own is None else own
+        part = VectorFunction(*trace_residuals(fun, given, layout, x0, jac=jac, name=name))
+        _refuse_unordered(part, name)
+        parts.append(part)
+        boxes.append(flat_ends(ends, part.rows, name))
+    lower, upper = (_joined([box[side].astype(x0.dtype) for box in boxes], x0) for side in (0, 1))
+    return tuple(parts), Box(lower, upper)
+
+
+def _refuse_unordered(part: VectorFunction, name: str) -> None:
+    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in part.rows.dtypes):
+        raise TypeError(f"{name} must return real numbers. Take jnp.abs, or .real and .imag.")

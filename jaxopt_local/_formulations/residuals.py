@@ -1,0 +1,314 @@
+"""A vector-valued function, as residuals to make small or as equations to solve."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._derivatives import differences
+from .._derivatives.autodiff import images_of_basis
+from .._engine.task import Cost, Formulation
+from .._inputs.derivatives import Derivative, Source, choose_source, from_matrix, increments
+from .._inputs.layout import Layout, as_arrays
+from .._jax import control
+from .._jax.struct import PyTree, static
+from .._linalg.vectors import dot, is_finite, largest, matmul, matvec, norm
+from .._protocol.method import Linearisation, Point
+from .._protocol.problem import Problem
+from .._staging.tracing import Traced, call, trace
+from .expansion import Expandable
+from .losses import softened
+from .objective import flat_matrix, screened, split_aux
+
+
+class VectorFunction(Expandable, Formulation):
+    """A map from the flat vector to flat residuals, with its Jacobian."""
+
+    function: Traced  # Returns the residuals and the auxiliary output.
+    jac: Source
+    rows: Layout = static()  # Of the residuals as the user returns them.
+    eps: float = static()
+
+    def primitives(self) -> frozenset[str]:
+        return self.function.primitives | self.jac.primitives
+
+
+class Equations(VectorFunction):
+    """Residuals to bring to zero. `Point.f` is their norm, and `Point.grad` is None.
+
+    Finite differences are taken only when `Point.linear` is used, and are counted through
+    `Step.products`: one for `matvec`, n for each `dense` or `rmatvec`.
+    """
+
+    of_map: bool = False
+
+    stationary: ClassVar[bool] = False
+
+    @property
+    def is_map(self) -> bool:
+        return self.of_map
+
+    def cost(self, problem: Problem, order: int) -> Cost:
+        if order and self.jac.by_differences:
+            return Cost(1, 1 if problem.box is None else 2)
+        return Cost()
+
+    def blank(self, problem: Problem, order: int) -> Point:
+        value, aux = self.function.zeros()
+        return Point(problem.x0, jnp.asarray(jnp.inf, value.dtype), value + jnp.nan, None, aux)
+
+    def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
+        linear: Linearisation | None
+        if order and not self.jac.by_differences:
+            value, aux, linear = self.jac.linearise(self.function, problem, x)
+        else:
+            value, aux = self.function(x)
+            linear = self._differenced(problem, x, value) if order else None
+        size = norm(value)
+        finite = is_finite(value) & jnp.isfinite(size)
+        return Point(x, jnp.where(finite, size, jnp.inf), value, None, aux, linear)
+
+    def describe(self, problem: Problem, x: Array, order: int) -> Point:
+        value, aux = self.function(x)
+        # The norm has a kink at the root, and stays zero as the root moves.
+        return Point(x, norm(lax.stop_gradient(value)), value, None, aux)
+
+    def condition(self, problem: Problem, x: Array) -> Array:
+        return self.function(x)[0]
+
+    def check_cost(self, problem: Problem) -> Cost:
+        cost = self.cost(problem, 1)
+        return Cost(0, cost.product) if cost.product else cost
+
+    def products(self, problem: Problem, at: Point) -> Linearisation:
+        if self.jac.by_differences:
+            return self._differenced(problem, at.x, at.value)
+        return self.jac.linearise(self.function, problem, at.x)[2]
+
+    def gradient_norm(self, problem: Problem, point: Point) -> Array:
+        return largest(point.value)
+
+    def _differenced(self, problem: Problem, x: Array, value: Array) -> Linearisation:
+        steps = increments(problem, x, problem.eps**0.5)
+
+        def residuals(x: Array) -> Array:
+            return self.condition(problem, x)
+
+        def dense() -> Array:
+            if problem.box is None:
+                return differences.forward_jacobian(residuals, x, value, steps, None)
+            return differences.central_jacobian(residuals, x, value, steps, problem.box)
+
+        return Linearisation(
+            lambda v: differences.directional(residuals, x, value, v, steps, problem.box),
+            lambda w: matvec(dense().T, w),
+            dense,
+        )
+
+
+class Reported(NamedTuple):
+    """The `Point.aux` of `SumOfSquares`: what a result shows, kept to save evaluating again."""
+
+    aux: PyTree
+    residuals: Array | None  # Before a robust loss; None if there is none.
+    columns: Array | None  # Jᵀ, as autodiff lays it out. Before the loss; None if matrix-free.
+
+    @property
+    def jacobian(self) -> Array | None:
+        return None if self.columns is None else self.columns.T
+
+
+class SumOfSquares(VectorFunction):
+    """Residuals to make small. `Point.f` is half the sum of the squares of `Point.value`.
+
+    A robust loss is folded into `Point.value` and `Point.linear`, so methods need not know of it.
+    """
+
+    loss: str = static(default="linear")
+    scale: Array | None = None
+    dense: bool = True  # Whether the Jacobian is formed at each point.
+
+    def cost(self, problem: Problem, order: int) -> Cost:
+        return Cost(self.jac.calls(problem.n) if order else 1)
+
+    def blank(self, problem: Problem, order: int) -> Point:
+        value, aux = self.function.zeros()
+        value += jnp.nan
+        columns = jnp.full((problem.n, value.size), jnp.nan, value.dtype)
+        reported = Reported(
+            aux, None if self.scale is None else value, columns if order and self.dense else None
+        )
+        grad = jnp.zeros_like(problem.x0) if order else None
+        return Point(problem.x0, jnp.asarray(jnp.inf, value.dtype), value, grad, reported)
+
+    def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
+        return screened(problem, self._point(problem, x, order, self.dense))
+
+    def describe(self, problem: Problem, x: Array, order: int) -> Point:
+        return self._point(problem, x, order, self.dense)._replace(linear=None)
+
+    def condition(self, problem: Problem, x: Array) -> Array:
+        return self._point(problem, x, 1, dense=False).grad
+
+    def check_cost(self, problem: Problem) -> Cost:
+        # Central differences have no use for the value between them, unless a loss weighs it.
+        spared = self.jac.by_differences and self.scale is None
+        return Cost(0 if self.dense else self.cost(problem, 1).evaluation - spared)
+
+    def products(self, problem: Problem, at: Point) -> Linearisation:
+        """JᵀJ, always applied as two products, which keeps the digits that its entries lose."""
+        if self.dense:
+            # A variable on a bound may have an infinite column.
+            linear = _from_columns(jnp.where(jnp.isfinite(at.aux.columns), at.aux.columns, 0))
+            if self.scale is not None:
+                linear = _weighted(linear, self._softened(at.aux.residuals)[1])
+        else:
+            linear = self._point(problem, at.x, 1, dense=False).linear
+
+        def product(v: Array) -> Array:
+            return linear.rmatvec(linear.matvec(v))
+
+        return Linearisation(product, product, lambda: images_of_basis(product, at.x))
+
+    def _softened(self, raw: Array) -> tuple[Array, Array]:
+        """The residuals under the robust loss, and their slopes."""
+        scale = self.scale
+        assert scale is not None
+        return jax.jvp(lambda r: softened(self.loss, r, scale), (raw,), (jnp.ones_like(raw),))
+
+    def _point(self, problem: Problem, x: Array, order: int, dense: bool) -> Point:
+        linear = grad = jacobian = raw = None
+        if order and dense:
+            value, aux, jacobian = self.jac.jacobian(self.function, problem, x)
+            # Or XLA would work it out again for the gradient, the best point and the iterate.
+            jacobian = control.once(jacobian.T).T
+            linear = from_matrix(jacobian)
+        elif order:
+            value, aux, linear = self.jac.linearise(self.function, problem, x)
+        else:
+            value, aux = self.function(x)
+        if self.scale is not None:
+            raw, (value, slopes) = value, self._softened(value)
+            linear = linear and _weighted(linear, slopes)
+        if linear is not None:
+            grad = linear.rmatvec(value)
+        reported = Reported(aux, raw, None if jacobian is None else jacobian.T)
+        return Point(x, dot(value, value) / 2, value, grad, reported, linear)
+
+
+def _from_columns(columns: Array) -> Linearisation:
+    """`from_matrix` of the transpose, which XLA would form for a loop of products."""
+    return from_matrix(columns.T)._replace(
+        matvec=lambda v: matmul(v, columns), rmatvec=lambda w: matvec(columns, w)
+    )
+
+
+def _weighted(linear: Linearisation, weights: Array) -> Linearisation:
+    return Linearisation(
+        lambda v: weights * linear.matvec(v),
+        lambda w: linear.rmatvec(weights * w),
+        lambda: weights[:, None] * linear.dense(),
+    )
+
+
+def trace_residuals(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    layout: Layout,
+    x0: Array,
+    *,
+    jac: Derivative = None,
+    has_aux: bool = False,
+    fixed_point: bool = False,
+    name: str = "fun",
+) -> tuple[Traced, Source, Layout, float]:
+    """The fields of a `VectorFunction`, as in `Equations(*trace_residuals(...))`.
+
+    The residuals are `fun(x, *args)`, less x for a `fixed_point`; `jac` is that of `fun` itself.
+    """
+    seen: list[Layout] = []
+
+    def flat_fun(x: Array) -> tuple[Array, PyTree]:
+        value, aux = split_aux(call(name, fun, layout.unflatten(x), args), has_aux)
+        _refuse_truth_values(value, name)
+        if not (fixed_point and jax.tree.structure(value) == layout.structure):
+            value = _stacked(value, list | tuple if fixed_point else list)
+        rows = Layout.of(value, f"The value of {name}")
+        if fixed_point:
+            _require_like_x0(rows, layout)
+            rows = rows._replace(picks=layout.picks)
+        seen.append(rows)
+        flat = rows.flatten(value).astype(layout.dtype)
+        return (flat - x if fixed_point else flat), aux
+
+    function = trace(flat_fun, x0)
+    rows = seen[-1]
+
+    def trace_jac(jac: Callable[..., Any]) -> Traced:
+        def flat_jac(x: Array) -> Array:
+            matrix = _real_matrix(call("jac", jac, layout.unflatten(x), args), rows, layout)
+            return matrix - jnp.eye(x.size, dtype=x.dtype) if fixed_point else matrix
+
+        return trace(flat_jac, x0)
+
+    source = choose_source("jac", jac, lambda x: function(x)[0], x0, function.primitives, trace_jac)
+    return function, source, rows, max(layout.eps, rows.eps)
+
+
+def _refuse_truth_values(value: PyTree, name: str) -> None:
+    if name != "fun" and any(leaf.dtype == bool for leaf in jax.tree.leaves(value)):
+        raise TypeError(
+            f"{name} returns True or False, which has no slope to follow. For g(x) <= b write "
+            "jo.Constraint(g, upper=b)."
+        )
+
+
+def _stacked(value: PyTree, kinds: Any) -> PyTree:
+    """A list of scalars as one array, as SciPy would read it."""
+    value = as_arrays(value, "The value of fun")
+    if isinstance(value, kinds) and value and all(getattr(v, "shape", 0) == () for v in value):
+        layout = Layout.of(value, "The value of fun")
+        dtype = np.result_type(*layout.dtypes)
+        return jnp.stack([jnp.asarray(entry).astype(dtype) for entry in value])
+    return value
+
+
+def _require_like_x0(rows: Layout, layout: Layout) -> None:
+    if (rows.structure, rows.shapes, rows.sizes) != (layout.structure, layout.shapes, layout.sizes):
+        raise ValueError(
+            "For a fixed point, fun must return a value shaped like x0, and complex only where x0 "
+            f"is. It returns {rows.structure.unflatten(rows.shapes)}, but x0 is "
+            f"{layout.structure.unflatten(layout.shapes)}."
+        )
+
+
+def _real_matrix(blocks: PyTree, rows: Layout, columns: Layout) -> Array:
+    """A supplied Jacobian on real pairs. For complex variables it is the complex derivative."""
+    if rows.picks is not None:
+        return _real_matrix(blocks, rows.whole, columns)[rows.free_places]
+    if columns.picks is not None:
+        return _real_matrix(blocks, rows, columns.whole)[:, columns.free_places]
+    (plain_rows, row, row_imag), (plain_columns, column, column_imag) = map(_pairs, (rows, columns))
+
+    def part(take: Callable[[Array], Array]) -> Array:
+        return flat_matrix("jac", jax.tree.map(take, blocks), plain_rows, plain_columns)
+
+    if not (row_imag.any() or column_imag.any()):
+        return part(jnp.real)
+    real, imag = (part(take)[row][:, column] for take in (jnp.real, jnp.imag))
+    turn = row_imag[:, None].astype(int) - column_imag[None, :]
+    return jnp.where(turn == 0, real, jnp.where(turn > 0, imag, -imag))
+
+
+def _pairs(layout: Layout) -> tuple[Layout, np.ndarray, np.ndarray]:
+    """The layout made real; for each flat entry, its place there and whether it is imaginary."""
+    plain = layout._replace(dtypes=tuple(jnp.finfo(dtype).dtype for dtype in layout.dtypes))
+    places, imaginary, start = [], [], 0
+    for count, size in zip(plain.sizes, layout.sizes, strict=True):
+        places.append(start + np.arange(size) % max(count, 1))
+        imaginary.append(np.arange(size) >= count)
+        start += count
+    return plain, np.concatenate(places), np.concatenate(imaginary)

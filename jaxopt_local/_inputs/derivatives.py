@@ -1,0 +1,126 @@
+"""The `jac` and `hess` arguments: where a function's derivatives come from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._derivatives import autodiff, differences
+from .._derivatives.autodiff import (
+    Modes,
+    images_of_basis,
+    linearise,
+    needs_strong_zeros,
+    supported_modes,
+)
+from .._jax.struct import Struct, static
+from .._linalg.sparse.pattern import Pattern
+from .._linalg.vectors import matvec
+from .._protocol.method import Linearisation
+from .._protocol.problem import Problem
+from .._staging.tracing import Traced
+
+Derivative = Callable[..., Any] | str | None
+WithAux = Callable[[Array], tuple[Array, Any]]
+
+_DIFFERENCES = ("finite-difference", "2-point", "3-point")
+
+
+class Source(Struct):
+    """How to differentiate one function: by the user's own, by autodiff, or by differences."""
+
+    supplied: Traced | None = None
+    modes: Modes = static(default=Modes())
+    has_sines: bool = False
+    strong_zeros: bool = False
+    pattern: Pattern | None = static(default=None)
+
+    @property
+    def by_differences(self) -> bool:
+        return self.supplied is None and not any(self.modes)
+
+    @property
+    def is_autodiff(self) -> bool:
+        return self.supplied is None and any(self.modes)
+
+    @property
+    def primitives(self) -> frozenset[str]:
+        return frozenset() if self.supplied is None else self.supplied.primitives
+
+    def calls(self, n: int) -> int:
+        """The calls of the function that `linearise` makes."""
+        n = n if self.pattern is None else self.pattern.colour_count
+        return 1 + 2 * n if self.by_differences else 1
+
+    def jacobian(self, function: WithAux, problem: Problem, x: Array) -> tuple[Array, Any, Array]:
+        """The function's value and auxiliary output at `x`, and its Jacobian as an array."""
+        plain = self.modes == Modes(forward=True, reverse=False) and not self.strong_zeros
+        if self.is_autodiff and plain and x.size <= autodiff.COLUMNS_AT_ONCE:
+            return autodiff.in_one_pass(function, x)
+        value, aux, linear = self.linearise(function, problem, x)
+        return value, aux, linear.dense()
+
+    def linearise(
+        self, function: WithAux, problem: Problem, x: Array
+    ) -> tuple[Array, Any, Linearisation]:
+        """The function's value and auxiliary output at `x`, and its Jacobian."""
+        if self.is_autodiff:
+            return linearise(function, x, self.modes, self.has_sines, self.strong_zeros)
+        value, aux = function(x)
+        if self.supplied is not None:
+            return value, aux, from_matrix(self.supplied(x))
+        # A gradient's truncation error moves the minimum itself, which shows in float32.
+        finer = 4 if value.ndim == 0 and problem.eps > 1e-10 else 1
+        steps = increments(problem, x, problem.eps ** (1 / 3) / finer)
+        if self.pattern is not None:
+            sparse = differences.sparse_jacobian(
+                lambda x: function(x)[0], x, steps, problem.box, self.pattern
+            )
+            linear = Linearisation(
+                sparse.matvec, sparse.rmatvec, lambda: images_of_basis(sparse.matvec, x).T
+            )
+            return value, aux, linear
+        matrix = differences.central_jacobian(
+            lambda x: function(x)[0], x, value, steps, problem.box
+        )
+        return value, aux, from_matrix(matrix)
+
+
+def from_matrix(matrix: Array) -> Linearisation:
+    return Linearisation(lambda v: matvec(matrix, v), lambda w: matvec(matrix.T, w), lambda: matrix)
+
+
+def increments(problem: Problem, x: Array, relative: float) -> Array:
+    """Steps for finite differences, in proportion to each variable's size."""
+    return relative * jnp.maximum(jnp.abs(x), problem.typical())
+
+
+def choose_source(
+    name: str,
+    given: Derivative,
+    function: Callable[[Array], Array],
+    x: Array,
+    primitives: frozenset[str],
+    trace_supplied: Callable[[Callable[..., Any]], Traced],
+) -> Source:
+    """Interpret the argument `name`, which says how to differentiate `function`."""
+    if callable(given):
+        return Source(supplied=trace_supplied(given))
+    if given in _DIFFERENCES:
+        return Source(modes=Modes(False, False))
+    if given not in (None, "forward", "reverse"):
+        raise ValueError(
+            f"{name} must be a function, 'forward', 'reverse' or 'finite-difference', not "
+            f"{given!r}. Leave it out for automatic differentiation."
+        )
+    modes = supported_modes(function, x, primitives)
+    source = Source(None, modes, bool(primitives & {"sin", "cos"}), needs_strong_zeros(primitives))
+    if given is None:
+        return source
+    if not getattr(modes, given):
+        raise ValueError(
+            f"{name}={given!r}, but the function cannot be differentiated in {given} mode. Leave "
+            f"{name} out, and a mode that works is chosen."
+        )
+    return source.replace(modes=Modes(forward=given == "forward", reverse=given == "reverse"))

@@ -1,0 +1,121 @@
+"""`jac_sparsity=` as users write it, and the test that it leaves nothing out."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._derivatives import differences
+from .._extras import import_extra
+from .._jax.memory import is_too_large
+from .._linalg.sparse.pattern import Pattern
+from .._linalg.sparse.sparse import Sparse, compressed
+from .._linalg.vectors import irregular
+from .._protocol.problem import Problem
+from .derivatives import Source, increments
+from .layout import Layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Sparsity:
+    """Rows and columns in a form that can key a compiled program. With none it is "auto"."""
+
+    indices: bytes | None = dataclasses.field(default=None, repr=False)
+    shape: tuple[int, ...] | None = None
+
+    def pattern(
+        self, function: Callable[[Array], Array], x0: Array, m: int, layout: Layout
+    ) -> Pattern:
+        if self.indices is None:
+            found = import_extra("asdex", 'jac_sparsity="auto"').jacobian_sparsity(
+                function, np.ones(x0.shape, x0.dtype)
+            )
+            pattern = Pattern(np.asarray(found.rows), np.asarray(found.cols), (m, x0.size))
+        else:
+            pattern = _pattern(self, m, layout._replace(held=None))
+        if is_too_large(pattern.colour_count, m, x0.dtype):
+            raise ValueError(
+                f"jac_sparsity has rows so full that the Jacobian takes {pattern.colour_count:,} "
+                "products, which would not fit in memory. Leave it out."
+            )
+        return pattern
+
+
+@functools.lru_cache(maxsize=4)
+def _pattern(given: Sparsity, m: int, layout: Layout) -> Pattern:
+    assert given.indices is not None
+    (rows, columns), shape = (
+        np.frombuffer(given.indices, np.int32).reshape(2, -1),
+        (m, layout.whole.size),
+    )
+    inside = np.all((rows >= 0) & (rows < m) & (columns >= 0) & (columns < shape[1]))
+    if given.shape not in (None, shape) or not inside:
+        found = given.shape or f"entries up to {int(rows.max()), int(columns.max())}"
+        raise ValueError(
+            f"jac_sparsity must have shape {shape}, a row for each residual and a column for each "
+            f"variable, not {found}."
+        )
+    places = np.full(shape[1], -1)
+    places[layout.free_places] = np.arange(layout.size)
+    kept = places[columns] >= 0
+    return Pattern(rows[kept], places[columns[kept]], (m, layout.size))
+
+
+def read_sparsity(given: Any) -> Sparsity | None:
+    if given is None or isinstance(given, Sparsity):
+        return given
+    if isinstance(given, str) and given == "auto":
+        return Sparsity()
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+        raise TypeError(
+            "jac_sparsity shapes the compiled program, so it cannot be traced. Build it with NumPy "
+            "or SciPy, and close over it."
+        )
+    shape = getattr(given, "shape", None)
+    if hasattr(given, "tocoo"):
+        entries = given.tocoo()
+        indices = np.stack([entries.row, entries.col])
+    elif hasattr(given, "nse"):
+        stored = np.asarray(given.indices)
+        indices = stored[np.all(stored < shape, axis=1)].T  # Padding lies outside the matrix.
+    elif isinstance(given, tuple) and len(given) == 2 and np.shape(given[0]) == np.shape(given[1]):
+        indices = np.array(given).reshape(2, -1)
+    elif np.ndim(given) == 2:
+        indices, shape = np.array(np.nonzero(np.asarray(given))), np.shape(given)
+    else:
+        indices = np.zeros(0)
+    if indices.dtype.kind not in "iu" or len(indices) != 2:
+        raise TypeError(
+            "jac_sparsity must be a SciPy sparse matrix, a BCOO, a Boolean matrix, integer arrays "
+            f"(rows, columns) or 'auto', not {given!r}."
+        )
+    return Sparsity(indices.astype(np.int32).tobytes(), shape and tuple(map(int, shape)))
+
+
+def leaves_entries_out(function: Any, source: Source, problem: Problem, x: Array) -> Array:
+    """Whether a product with the Jacobian at x differs from that with its pattern's entries."""
+    pattern, eps = problem.pattern, problem.eps
+    steps = increments(problem, x, eps ** (1 / 3))
+    probe = steps * (1 + irregular(x))
+    if source.by_differences:
+        matrix = differences.sparse_jacobian(
+            lambda x: function(x)[0], x, steps, problem.box, pattern
+        )
+        ends = problem.project(jnp.stack([x + probe, x - probe]))
+        ahead, behind = lax.map(lambda x: function(x)[0], ends)
+        probe, image, floor = ends[0] - ends[1], ahead - behind, 64 * eps * jnp.abs(ahead)
+    else:
+        product = source.linearise(function, problem, x)[2].matvec
+        matrix, image, floor = (
+            Sparse.of(pattern, compressed(pattern, product, x)),
+            product(probe),
+            jnp.zeros((), x.dtype),
+        )
+    terms = matrix.mapped(jnp.abs).matvec(jnp.abs(probe))
+    share = eps**0.25 if source.by_differences else eps**0.5
+    return jnp.any(jnp.abs(image - matrix.matvec(probe)) > share * terms + floor)

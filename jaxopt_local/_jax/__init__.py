@@ -1,0 +1,1 @@
+"""Helpers for JAX: control flow, pytrees and traced programs."""

@@ -1,0 +1,41 @@
+"""Scales for the variables of a matrix that is known only by its products."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._jax import control
+from ..vectors import ratio
+
+_SWEEPS, _SAMPLES = 3, 4
+# Estimated lengths within this factor of the typical one differ by chance, not by scale.
+_SAMPLING_ERROR = 4
+
+EQUILIBRATION_PRODUCTS = _SWEEPS * _SAMPLES
+
+
+def root_diagonal(product: Callable[[Array], Array], free: Array, like: Array) -> Array:
+    """Roughly √Hᵢᵢ of a symmetric H: the inverse of units in which its rows have one length."""
+
+    def sample(count: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        units, sums = carry
+        key = jax.random.fold_in(jax.random.key(0), count)
+        image = units * product(units * jax.random.rademacher(key, like.shape, like.dtype))
+        sums += jnp.where(jnp.isfinite(image), jnp.abs(image), 0) / _SAMPLES
+        swept = count % _SAMPLES == _SAMPLES - 1
+        return jnp.where(swept, ratio(units, jnp.sqrt(sums)), units), jnp.where(swept, 0, sums)
+
+    zeros = jnp.zeros_like(like)
+    start = (jnp.where(free, 1, zeros), zeros)
+    return without_scatter(ratio(1, control.fori_loop(EQUILIBRATION_PRODUCTS, sample, start)[0]))
+
+
+def without_scatter(lengths: Array) -> Array:
+    """Estimated lengths less their sampling error, which would slow conjugate gradients."""
+    seen = lengths > 0
+    logarithms = jnp.log(jnp.where(seen, lengths, 1))
+    typical = jnp.exp(ratio(jnp.sum(logarithms), jnp.sum(seen, dtype=lengths.dtype)))
+    return jnp.clip(typical, lengths / _SAMPLING_ERROR, lengths * _SAMPLING_ERROR)

@@ -1,0 +1,141 @@
+"""Strictly convex quadratic programs, by a dual active-set method.
+
+It starts at the minimum without constraints and adds violated ones, so it needs no feasible point,
+and passes over a constraint that depends on, or contradicts, those that it holds.
+
+Reference: Goldfarb and Idnani, Mathematical Programming 27 (1983). One matrix with rank-one updates
+stands here for their triangular factors.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._jax import control
+from ..._linalg.vectors import dot, entry, matmul, matvec, outer, ratio, small_matmul
+from ..._protocol.box import Box
+
+
+class Solution(NamedTuple):
+    """The minimum. Its rows are the constraints and then the bounds.
+
+    Attributes:
+        step: The point.
+        multipliers: For each row.
+        sides: 1 or −1 for a row that is held at its upper or lower end, and otherwise 0.
+        freedom: The diagonal of the inverse Hessian on the null space of those rows.
+        solved: Whether no row had to be given up.
+    """
+
+    step: Array
+    multipliers: Array
+    sides: Array
+    freedom: Array
+    solved: Array
+
+
+class _State(NamedTuple):
+    # For a held row, its row of their pseudo-inverse; for another, its part outside their span.
+    tableau: Array
+    values: Array
+    multipliers: Array
+    sides: Array
+    slack: Array
+    entering: Array  # −1 when none is left.
+    pivots: Array
+
+
+def solve(
+    root: Array, gradient: Array, matrix: Array, ends: Box, rounding: Array, likely: Array
+) -> Solution:
+    """Minimise gᵀd + ½dᵀBd with A d and d between their `ends`, where B⁻¹ = root rootᵀ.
+
+    The ends are uncertain by their `rounding`. The `likely` rows are tried first.
+    """
+    m, n = matrix.shape
+    # In the variables u = root⁻¹d the problem is to find the nearest point.
+    rows = jnp.concatenate([small_matmul(matrix, root), root])
+    lengths = jnp.sqrt(jnp.sum(rows * rows, axis=1))
+    index, equality = jnp.arange(m + n, dtype=jnp.int32), ends.lower == ends.upper
+    eps = float(jnp.finfo(root.dtype).eps)
+    negligible = eps**0.7
+    priorities = ratio(
+        jnp.where(likely | equality, 1 / negligible, jnp.ones_like(lengths)), lengths
+    )
+
+    def most_violated(values: Array, slack: Array, closed: Array) -> Array:
+        gaps = jnp.maximum(ends.lower - values, values - ends.upper)
+        urgency = control.once(jnp.where(closed | ~(gaps > slack), 0, gaps * priorities))
+        j = jnp.argmax(urgency).astype(jnp.int32)
+        return jnp.where(entry(urgency, j) > 0, j, -1)
+
+    def pivot(state: _State) -> _State:
+        tableau, values, multipliers, sides, slack, j, pivots = state
+        held = sides != 0
+        normal, outside = control.once((entry(rows, j), entry(tableau, j)))
+        value, lower, upper, span = (entry(a, j) for a in (values, *ends, lengths))
+        side = jnp.where(value > lower, 1, -1).astype(root.dtype)
+        end = jnp.where(side > 0, upper, lower)
+        # As the entering multiplier grows, held multipliers and other values fall at these rates.
+        rates = jnp.where(held, matmul(tableau, normal), matmul(tableau, outside))
+        # The held rows make up the rest of this one with these weights, which carry their errors.
+        weights = jnp.where(held, jnp.abs(rates), jnp.where(index == j, 1, 0))
+        independent = entry(rates, j) > (negligible * dot(weights, lengths)) ** 2
+        to_end = jnp.where(independent, ratio(jnp.abs(value - end), entry(rates, j)), jnp.inf)
+        shrinks = ~equality & (side * sides * rates * lengths > negligible * span)
+        to_zero = jnp.where(shrinks, jnp.abs(ratio(multipliers, rates)), jnp.inf)
+        to_zero = control.once(to_zero)
+        k = jnp.argmin(to_zero).astype(j.dtype)
+        length = jnp.minimum(to_end, entry(to_zero, k))
+        # At a degenerate vertex the held rows decide another, and meet it only to their rounding.
+        doubt = 4 * dot(weights, noise)
+        met = ~independent & (jnp.abs(value - end) <= doubt) & (entry(multipliers, j) == 0)
+        stuck = met | ~(length < jnp.inf)
+        adds, drops = ~stuck & (to_end <= length), ~stuck & (to_end > length)
+
+        move = jnp.where(stuck, 0, side * length)
+        added, dropped = adds & (index == j), drops & (index == k)
+        values = jnp.where(held | ~independent, values, values - move * rates)
+        multipliers += move * jnp.where(held, -rates, jnp.where(index == j, 1, 0))
+        sides = jnp.where(added, side, jnp.where(dropped, 0, sides))
+
+        axis = control.once(jnp.where(adds, outside, entry(tableau, k)))
+
+        def along_axis() -> Array:
+            return jnp.where(held, matmul(tableau, axis), -matmul(rows, axis))
+
+        shares = control.rarely(drops, along_axis, rates, cheap=True)
+        reflected = control.once(jnp.where(stuck, 0, ratio(axis, jnp.sum(axis * axis))))
+        tableau = jnp.where(
+            (added | dropped)[:, None],
+            reflected[None, :],
+            tableau - outer(shares, reflected),
+        )
+        slack = jnp.where(stuck & (index == j), jnp.where(met, doubt, jnp.inf), slack)
+        return _State(
+            tableau,
+            jnp.where(added, end, values),
+            jnp.where(dropped, 0, multipliers),
+            sides,
+            slack,
+            jnp.where(drops, j, most_violated(values, slack, sides != 0)),
+            pivots + 1,
+        )
+
+    target = -matvec(root.T, gradient)
+    values, zeros = matvec(rows, target), jnp.zeros_like(lengths)
+    noise = rounding + eps * jnp.abs(values)
+    slack = jnp.where(index < m, eps * jnp.abs(ends.project(zeros)), 0)
+    entering = most_violated(values, slack, zeros != 0)
+    first = _State(rows, values, zeros, zeros, slack, entering, jnp.int32(0))
+    last = control.while_loop(lambda s: (s.entering >= 0) & (s.pivots < 5 * (m + n)), pivot, first)
+
+    # The path may come from far away, so its end is refined to meet the held rows again.
+    held, step = last.sides != 0, last.values[m:]
+    reached = jnp.concatenate([matvec(matrix, step), step])
+    misses = jnp.where(held, last.values - reached, 0)
+    step = jnp.where(held[m:], step, step + matvec(root, matvec(last.tableau.T, misses)))
+    freedom = jnp.where(held[m:], 0, jnp.sum(last.tableau[m:] ** 2, axis=1))
+    solved = (last.entering < 0) & jnp.all(last.slack < jnp.inf)
+    return Solution(step, jnp.where(held, last.multipliers, 0), last.sides, freedom, solved)

@@ -1,0 +1,1 @@
+"""When a method for constraints has found a solution, and when it starts again."""

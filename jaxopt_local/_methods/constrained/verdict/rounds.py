@@ -1,0 +1,95 @@
+"""The verdict on the rounds of an augmented Lagrangian method.
+
+Each round ends with the minimiser's own check. At a minimum of the augmented Lagrangian the
+gradient of the Lagrangian vanishes for the new multipliers, so what is left of the KKT conditions
+is that they have stopped changing: that is feasibility and complementarity in one.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...._jax import control
+from ...._linalg.vectors import dot, largest
+from ...._protocol.lagrangian import ConstrainedProblem, Scales, as_answer, excess
+from ...._protocol.method import Point
+from ...._protocol.status import Status, first_of, is_success
+
+# So many rounds in a row without a gain in feasibility end the solve.
+_PATIENCE, _MOST_ROUNDS = 3, 60
+# The penalty has made f irrelevant once it is this many typical changes of f.
+_DOMINANT = 1e4
+
+
+class Record(NamedTuple):
+    """What the rounds so far have reached.
+
+    Attributes:
+        last: The end of the last round that was kept.
+        errors: How far each row was there from feasibility and complementarity.
+        best: The least violating end, or the lowest of the feasible ones.
+        violation: Its largest violation; zero if it is feasible.
+        idle: Rounds in a row that have not lowered the error.
+    """
+
+    last: Point
+    errors: Array
+    best: Point
+    violation: Array
+    idle: Array
+    made: Array
+
+    @staticmethod
+    def blank(problem: ConstrainedProblem) -> "Record":
+        blank, zero = problem.blank, jnp.int32(0)
+        return Record(blank, blank.aux.multipliers + jnp.inf, blank, blank.f, zero, zero)
+
+
+def _within(problem: ConstrainedProblem, errors: Array, at: Point, share: Array | float) -> Array:
+    return jnp.all(errors <= share * at.aux.scales.rows + 4 * problem.eps * jnp.abs(at.aux.values))
+
+
+def ranked(problem: ConstrainedProblem, record: Record, point: Point) -> Record:
+    gaps = jnp.abs(excess(point.aux.values, problem.ends))
+    violation = jnp.where(_within(problem, gaps, point, problem.eps**0.5), 0, largest(gaps))
+    lower = (violation == record.violation) & (point.aux.objective.f < record.best.aux.objective.f)
+    better = jnp.isfinite(point.f) & ((violation < record.violation) | lower)
+    return control.select(better, record._replace(best=point, violation=violation), record)
+
+
+def decide(
+    problem: ConstrainedProblem,
+    record: Record,
+    at: Point,
+    errors: Array,
+    penalties: Array,
+    scales: Scales,
+    verdict: Array,
+) -> tuple[Record, Array, Array]:
+    """After a round: the record, the solve's status, and whether to go on from its end."""
+    eps, opening = problem.eps, record.made == 0
+    at, gaps = as_answer(at, at.aux.multipliers, scales), excess(at.aux.values, problem.ends)
+    errors = jnp.where(opening, jnp.inf, errors)
+    error, before = largest(errors / scales.rows), largest(record.errors / scales.rows)
+    # Values alone place a minimum less well, and a large variable may be mostly an offset.
+    tight = eps ** (0.55 if at.grad is None else 0.7) / jnp.maximum(largest(scales.x), 1)
+    close = _within(problem, errors, at, eps**0.45)
+    met = _within(problem, errors, at, tight) | (close & (2 * error > before))
+
+    fled = (verdict == int(Status.UNBOUNDED)) | (verdict == int(Status.NO_MINIMUM))
+    dominant = dot(penalties * gaps, gaps) > _DOMINANT * scales.f
+    # If the penalty was too weak to hold the minimiser, the round is made again.
+    keeps = opening | (jnp.isfinite(at.f) & ~(fled & ~dominant))
+    idle = jnp.where(keeps & (error > 0.9 * before) & (dominant | close), record.idle + 1, 0)
+    kept = ranked(problem, record, at)._replace(last=at, errors=errors)
+    record = control.select(keeps, kept, record)._replace(idle=idle, made=record.made + 1)
+    status = first_of(
+        (opening & ~jnp.isfinite(at.f), Status.NON_FINITE),
+        (fled & close, verdict),
+        (met & is_success(verdict), Status.CONVERGED),
+        (met & (idle > 0), verdict),
+        ((idle >= _PATIENCE) & (record.violation > 0), Status.INFEASIBLE),
+        ((idle >= _PATIENCE) | (record.made > _MOST_ROUNDS), Status.STALLED),
+    )
+    return record, status, keeps

@@ -1,0 +1,201 @@
+"""The cheap test, at every step, for whether a method has halted. A halt proves nothing."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._convergence.quadratic_model import loosely_held
+from .._jax import control
+from .._linalg.vectors import dot, everywhere, is_long, largest
+from .._protocol.method import Curvature, Method, Point, Step
+from .._protocol.problem import Problem
+from .._protocol.status import Status, code, first_of
+from .._protocol.wrapper import Wrapper
+
+# Steps without progress before a method counts as stagnant, besides one for each variable.
+_PATIENCE, _MOST_EXTRA_PATIENCE = 12, 50
+# A gain of this share of f's rounding is worth no step. Slopes still guide the last few.
+_FUTILE = 1e-3
+# Newton's step to a minimum at zero misses it by about so many rounding units of its length.
+_ULPS = 4
+# The check's Newton step brings x within the tolerance from this many times as far.
+_POLISHED = 100
+# After each refusal a method that keeps to its own path is left alone for twice as long.
+_LONGEST_WAIT = 4096
+# Any other is too, but only from the fourth refusal on, since a polish may take three.
+_FREE_WAIT = 8
+
+
+class Watch(NamedTuple):
+    """The records that show progress where single steps do not."""
+
+    first_f: Array
+    lowest_f: Array
+    lowest_gradient: Array  # Since f last fell.
+    stale: Array  # Steps since either of those improved.
+    still: Array  # Negligible trials in a row.
+    wait: Array
+
+    @staticmethod
+    def blank(f: Array) -> "Watch":
+        never, zero = jnp.full_like(f, jnp.inf), jnp.zeros_like(f, jnp.int32)
+        return Watch(never, never, never, zero, zero, zero + 1)
+
+
+class WatchedState(NamedTuple):
+    method: Any
+    watch: Watch
+
+
+class Watched(Wrapper):
+    """Runs a method that has no test of its own, and says when it has halted.
+
+    One that is not safeguarded is also shielded from points that are not finite.
+    """
+
+    method: Method
+
+    @property
+    def safeguarded(self) -> bool:  # type: ignore[override]
+        return self.method.safeguarded
+
+    @property
+    def _answers_at_rest(self) -> bool:  # type: ignore[override]
+        return self.method._answers_at_rest
+
+    def report(self, problem: Problem, state: WatchedState) -> dict[str, Array]:
+        return self.method.report(problem, state.method)
+
+    def init(self, problem: Problem) -> Step:
+        first = self.method.init(problem)
+        return first._replace(
+            state=WatchedState(first.state, Watch.blank(jnp.zeros((), problem.dtype)))
+        )
+
+    def _resume(
+        self, problem: Problem, state: WatchedState, curvature: Curvature | None
+    ) -> WatchedState:
+        wait = jnp.minimum(2 * state.watch.wait, _LONGEST_WAIT)
+        watch = Watch.blank(state.watch.first_f)._replace(wait=wait)
+        if not self.safeguarded:
+            return WatchedState(state.method, watch)
+        return WatchedState(self.method._resume(problem, state.method, curvature), watch)
+
+    def step(self, problem: Problem, state: WatchedState, current: Point, point: Point) -> Step:
+        step = self._shielded(problem, state.method, current, point)
+
+        def iterate() -> Point:
+            # Chosen anew at each use, so that no copy is made for a branch that is not taken.
+            return control.select(step.accepted, point.bare(), current)
+
+        def move() -> Array:
+            return problem.project(step.trial) - iterate().x
+
+        def is_within(limits: Callable[[Array], Array]) -> Array:
+            return everywhere(lambda: jnp.abs(move()) <= limits(iterate().x))
+
+        polished = self.safeguarded and problem.default_stop
+        still = is_within(lambda x: (_POLISHED if polished else 1) * problem.tolerance(x))
+        f, watch = iterate().f, self._recorded(problem, state.watch, iterate, step.accepted)
+        patience = _PATIENCE + min(problem.n, _MOST_EXTRA_PATIENCE)
+        certain: Any = False
+        if polished and point.grad is not None:
+            eps, gain = problem.eps, jnp.abs(dot(iterate().grad, move()))
+            # Where f tends to zero it never rounds, so its descent sets the floor.
+            own, floor = eps * jnp.abs(f), eps**2 * (watch.first_f - f)
+            still |= gain <= _FUTILE * (own + floor)
+            if self.order == 2:
+                # A true Newton step at a positive definite Hessian is a check in itself.
+                relative = is_within(lambda x: eps**0.5 * jnp.abs(x)) & (eps * gain <= floor)
+                certain = (
+                    step.exact
+                    & is_within(problem.tolerance)
+                    & (relative | (gain <= own + _ULPS**2 * floor))
+                )
+                doubted = problem.box is not None and jnp.any(loosely_held(problem, iterate()))
+                still &= ~jnp.asarray(step.exact) | (gain <= _FUTILE * floor)
+                still, certain = still | certain, certain & ~jnp.asarray(doubted)
+        watch = watch._replace(still=jnp.where(still, watch.still + 1, 0))
+        if self.safeguarded:
+            # Refused again and again, it is given the steps to learn a narrow valley for itself.
+            needed = jnp.clip(watch.wait // _FREE_WAIT, 1, patience)
+            if self.method._sweeps:
+                needed += problem.n + 1
+            halted = (watch.still >= needed) | (watch.stale >= patience)
+        else:
+            halted = (watch.still >= 3 * watch.wait) | (watch.stale >= 4 * patience * watch.wait)
+        status = first_of(
+            (~jnp.isfinite(f), Status.NON_FINITE),
+            (certain, Status.CONVERGED),
+            otherwise=step.status,
+        )
+        return step._replace(
+            state=WatchedState(step.state, watch), status=status, halted=halted | step.halted
+        )
+
+    def _shielded(self, problem: Problem, state: Any, current: Point, point: Point) -> Step:
+        if self.safeguarded:
+            return self.method.step(problem, state, current, point)
+
+        def typed(step: Step) -> Step:
+            completed = step.accepted if step.completed is None else step.completed
+            changes = (None, None) if problem.default_stop else (step.x_change, step.f_change)
+            x_change, f_change = jax.tree.map(lambda c: jnp.asarray(c, problem.dtype), changes)
+            return Step(
+                step.state,
+                step.trial,
+                jnp.asarray(step.accepted),
+                jnp.asarray(completed),
+                code(step.status),
+                x_change,
+                f_change,
+                jnp.asarray(step.exact),
+                jnp.asarray(step.products, jnp.int32),
+                jnp.asarray(step.calls).astype(jnp.int32),
+                jnp.asarray(step.confirming),
+                jnp.asarray(step.halted),
+            )
+
+        def own() -> Step:
+            return typed(self.method.step(problem, state, current, point))
+
+        retreat = Step(state, (current.x + point.x) / 2, accepted=False)
+        if not problem.default_stop:
+            like = jax.eval_shape(own)
+            x_change, f_change = jax.tree.map(lambda _: jnp.inf, (like.x_change, like.f_change))
+            retreat = retreat._replace(x_change=x_change, f_change=f_change)
+        return control.cond(jnp.isfinite(point.f), own, lambda: typed(retreat))
+
+    def _recorded(
+        self,
+        problem: Problem,
+        watch: Watch,
+        iterate: Callable[[], Point],
+        accepted: Array,
+    ) -> Watch:
+        def steepness() -> Array:
+            at = iterate()
+            return largest(problem.projected_gradient(at.x, at.grad))
+
+        f = iterate().f
+        improved = lower = f < watch.lowest_f - problem.eps * jnp.abs(f)
+        watch = watch._replace(
+            first_f=jnp.where(jnp.isfinite(watch.first_f), watch.first_f, f),
+            lowest_f=jnp.where(lower, f, watch.lowest_f),
+        )
+        # Only a method that gets no polish from the check must go on beyond what f can show.
+        if not (self.safeguarded and problem.default_stop) and iterate().grad is not None:
+            matters, never = ~lower & accepted, jnp.full_like(f, jnp.inf)
+            if is_long(problem.x0):
+                gradient = control.rarely(matters, steepness, never)
+            else:
+                gradient = jnp.where(matters, steepness(), never)
+            improved |= gradient < watch.lowest_gradient
+            watch = watch._replace(
+                lowest_gradient=jnp.where(improved, gradient, watch.lowest_gradient)
+            )
+        stale = watch.stale + jnp.asarray(accepted, jnp.int32)
+        return watch._replace(stale=jnp.where(improved, 0, stale))

@@ -1,0 +1,101 @@
+"""What a method knows of a problem with constraints, lower ≤ c(x) ≤ upper.
+
+The Lagrangian is f + yᵀc, so a multiplier is positive at an upper end and negative at a lower one.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .box import Box
+from .method import Point
+from .problem import Problem
+
+
+class Scales(NamedTuple):
+    """A typical change in each variable, and what it does to each constraint and to f."""
+
+    x: Array
+    rows: Array
+    f: Array
+
+
+class Weights(NamedTuple):
+    """The Lagrangian with which the next trial is to be evaluated.
+
+    Attributes:
+        objective: The factor of f: zero while only feasibility is sought.
+        multipliers: One for each constraint.
+        penalties: One for each constraint too, if the Lagrangian is augmented.
+    """
+
+    objective: Array
+    multipliers: Array
+    penalties: Array | None = None
+
+
+class Evaluation(NamedTuple):
+    """The `Point.aux` of a problem with constraints. `Point.grad` is the Lagrangian's.
+
+    Attributes:
+        objective: The point as it would be without them.
+        values: c(x).
+        jacobian: Its derivative, for a dense method.
+        multipliers: Those in the gradient.
+        scales: Those of the method, once it has given the point as its answer.
+    """
+
+    objective: Point
+    values: Array
+    jacobian: Array | None
+    multipliers: Array
+    scales: Scales
+
+
+class ConstrainedProblem(Problem):
+    """A problem with the `ends` of its constraints, and a `blank` point to shape a state by.
+
+    Attributes:
+        exact_hessian: Whether the Lagrangian's Hessian comes from autodiff, not from differences.
+        second_start: Where to make another run, whatever the first one finds.
+    """
+
+    ends: Box = dataclasses.field(kw_only=True)
+    blank: Point = dataclasses.field(kw_only=True)
+    exact_hessian: bool = dataclasses.field(default=True, kw_only=True)
+    second_start: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    def _has_bad_bounds(self) -> Array:
+        return ~(self.ends.is_valid() & self.sides.is_valid())
+
+    @property
+    def sides(self) -> Box:
+        """The box, or an infinite one."""
+        endless = jnp.full_like(self.x0, jnp.inf)
+        return Box(-endless, endless) if self.box is None else self.box
+
+    @property
+    def all_ends(self) -> Box:
+        """Those of the constraints, and then the bounds."""
+        return Box(*map(jnp.concatenate, zip(self.ends, self.sides, strict=True)))
+
+
+def excess(values: Array, ends: Box) -> Array:
+    """How far each value is above its upper end, or (negative) below its lower one."""
+    return values - ends.project(values)
+
+
+def is_active(ends: Box, multipliers: Array) -> Array:
+    return (multipliers != 0) | (ends.lower == ends.upper)
+
+
+def from_held_end(values: Array, ends: Box, multipliers: Array) -> Array:
+    """Each row's distance from the end that its multiplier belongs to; zero if it is inactive."""
+    held = jnp.where(multipliers > 0, ends.upper, ends.lower)
+    return jnp.where(is_active(ends, multipliers), values - held, 0)
+
+
+def as_answer(point: Point, multipliers: Array, scales: Scales) -> Point:
+    return point.bare()._replace(aux=point.aux._replace(multipliers=multipliers, scales=scales))

@@ -1,0 +1,113 @@
+"""Whether two traced programs compute the same. Where that cannot be told, they differ."""
+
+import types
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from .._jax.programs import opened
+from .reads import is_library
+
+_WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
+
+class Comparison:
+    """One comparison of two programs, or of any of their parts.
+
+    Attributes:
+        skipped_rules: Whether it passed a derivative rule, which is Python code not yet traced.
+    """
+
+    def __init__(self) -> None:
+        self.skipped_rules = False
+        self._entered: dict[tuple[int, int], Any] = {}
+
+    def same(self, a: Any, b: Any) -> bool:
+        if a is b or (id(a), id(b)) in self._entered:
+            return True
+        if type(a) is not type(b) or isinstance(a, jax.core.Tracer):
+            return False
+        if isinstance(a, ClosedJaxpr | Jaxpr | types.FunctionType):
+            # These may recur, or stand many times in one program. Any difference ends it all.
+            self._entered[id(a), id(b)] = a, b
+            if isinstance(a, types.FunctionType):
+                return self._same_function(a, b)
+            return self._same_program(a, b)
+        if isinstance(a, tuple | list):
+            return self._all_same(a, b)
+        if isinstance(a, dict):
+            return list(a) == list(b) and self._all_same(a.values(), b.values())
+        try:
+            if hasattr(a, "__array__") or isinstance(a, float):
+                a, b = np.asarray(a), np.asarray(b)
+                return (a.shape, a.dtype, a.tobytes()) == (b.shape, b.dtype, b.tobytes())
+            return bool(a == b)
+        except (TypeError, ValueError):
+            return False
+
+    def _all_same(self, a: Iterable[Any], b: Iterable[Any]) -> bool:
+        a, b = list(a), list(b)
+        return len(a) == len(b) and all(map(self.same, a, b))
+
+    def _same_program(self, a: Any, b: Any) -> bool:
+        if isinstance(a, ClosedJaxpr):
+            if not self._all_same(a.consts, b.consts):
+                return False
+            a, b = opened(a), opened(b)
+        partners: dict[Any, Any] = {}
+
+        def define(left: list[Any], right: list[Any]) -> bool:
+            partners.update(zip(left, right, strict=False))
+            return [atom.aval for atom in left] == [atom.aval for atom in right]
+
+        def same_atom(left: Any, right: Any) -> bool:
+            if not isinstance(left, Literal):
+                return partners[left] is right
+            if not isinstance(right, Literal) or left.aval != right.aval:
+                return False
+            return self.same(np.asarray(left.val), np.asarray(right.val))
+
+        def same_atoms(left: list[Any], right: list[Any]) -> bool:
+            return len(left) == len(right) and all(map(same_atom, left, right))
+
+        def same_equation(left: Any, right: Any) -> bool:
+            return (
+                left.primitive is right.primitive
+                and left.ctx == right.ctx
+                and same_atoms(left.invars, right.invars)
+                and self.same(self._parameters(left), self._parameters(right))
+                and define(left.outvars, right.outvars)
+            )
+
+        return (
+            len(a.eqns) == len(b.eqns)
+            and define([*a.constvars, *a.invars], [*b.constvars, *b.invars])
+            and all(map(same_equation, a.eqns, b.eqns))
+            and same_atoms(a.outvars, b.outvars)
+        )
+
+    def _parameters(self, equation: Any) -> Any:
+        if equation.primitive.name not in _WITH_RULES:
+            return equation.params
+        self.skipped_rules = True
+        return equation.params["call_jaxpr"]
+
+    def _same_function(self, a: types.FunctionType, b: types.FunctionType) -> bool:
+        """A library's wrapper is the same if what it wraps is. A user's callback may go on to
+        change its variables, so those must be the very same.
+        """
+        if a.__code__ is not b.__code__ or a.__globals__ is not b.__globals__:
+            return False
+        if not self.same((a.__defaults__, a.__kwdefaults__), (b.__defaults__, b.__kwdefaults__)):
+            return False
+        pairs = zip(a.__closure__ or (), b.__closure__ or (), strict=True)
+        cells = [(left, right) for left, right in pairs if left is not right]
+        if not is_library(a.__code__.co_filename):
+            return not cells
+        try:
+            return all(self.same(left.cell_contents, right.cell_contents) for left, right in cells)
+        except ValueError:  # Not yet assigned.
+            return False

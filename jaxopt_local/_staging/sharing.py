@@ -1,0 +1,115 @@
+"""One compiled program for all the functions that trace to it."""
+
+import collections
+import contextlib
+import itertools
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import jax
+from jax.experimental import checkify
+
+from .._jax.struct import PyTree
+from .lifting import Program
+
+T = TypeVar("T")
+
+# So many programs outlive their functions, for the next closure. Of those that call back into
+# Python only the last does, since it keeps the user's objects alive.
+_RECENT = 32
+
+
+class NewContext(Exception):
+    """The shapes, or JAX's settings, are not those of the first eager call."""
+
+
+class Compiled:
+    """A jitted function. It is found by its key for as long as anything holds it.
+
+    Attributes:
+        run_as_before: The same, but it raises `NewContext` where JAX would trace a second time.
+        parts: The others that it calls, without which its next trace would not match it.
+    """
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        traces = itertools.count()
+
+        def once(*inputs: PyTree) -> Any:
+            if next(traces):
+                raise NewContext
+            return function(*inputs)
+
+        function.__name__ = once.__name__ = name.lstrip("_")
+        self.run = jax.jit(function)
+        self.run_eagerly: Callable[..., Any] = self.run
+        self.run_as_before: Callable[..., Any] | None = jax.jit(once)
+        self.parts: list[Compiled] = []
+
+
+_alive: weakref.WeakValueDictionary[Hashable, Compiled] = weakref.WeakValueDictionary()
+_recent = {False: collections.deque[Compiled](maxlen=_RECENT), True: collections.deque(maxlen=1)}
+_used: ContextVar[list[Compiled] | None] = ContextVar("used", default=None)
+
+
+def compiled(program: Program, name: str, parts: list[Compiled]) -> Compiled:
+    found = _alive.get(program)
+    if found is None:
+        found = _alive[program] = Compiled(program.function(), name)
+        found.parts = parts
+        if "check" in program.primitives:
+            found.run_eagerly, found.run_as_before = _raising(program.function()), None
+    return found
+
+
+def _raising(function: Callable[..., T]) -> Callable[..., T]:
+    """A `checkify.check` raises in an eager call, as it does outside a solve."""
+    checked = jax.jit(checkify.checkify(function))
+
+    def run(*inputs: PyTree) -> T:
+        error, output = checked(*inputs)
+        error.throw()
+        return output
+
+    return run
+
+
+def keep_a_while(found: Compiled, program: Program) -> None:
+    recent = _recent[any("callback" in name for name in program.primitives)]
+    if found not in recent:
+        recent.append(found)
+
+
+def shared(function: Callable[..., T], *static: Hashable) -> Callable[..., T]:
+    """`function(*static, *inputs)`, traced once for inputs whose traced functions are equal."""
+
+    def call(*inputs: PyTree) -> T:
+        structure: Any
+        leaves, structure = jax.tree.flatten(inputs)
+
+        def flat(*leaves: Any) -> T:
+            return function(*static, *structure.unflatten(leaves))
+
+        found = _alive.get(key := (function, static, structure))
+        if found is None:
+            found = _alive[key] = Compiled(flat, function.__name__)
+        note_use(found)
+        return found.run(*leaves)
+
+    return call
+
+
+def note_use(found: Compiled) -> None:
+    if (used := _used.get()) is not None:
+        used.append(found)
+
+
+@contextlib.contextmanager
+def noting_uses() -> Iterator[list[Compiled]]:
+    used: list[Compiled] = []
+    token = _used.set(used)
+    try:
+        yield used
+    finally:
+        _used.reset(token)

@@ -1,0 +1,87 @@
+"""Trace a user's function once, turning all that it closes over into explicit inputs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._jax import control
+from .._jax.struct import PyTree, Struct, static
+from .lifting import Program, lift
+from .staging import ConcreteValueError, staged
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Traced(Struct):
+    """A function of one array. Its pytree leaves are the values that it closed over."""
+
+    constants: list[Array]
+    program: Program = static()
+    source: Callable[[Array], Any] | None = static(default=None)  # Run as it is, to debug it.
+
+    def __call__(self, x: Array) -> Any:
+        if self.source is not None:
+            return self.source(x)
+        x = control.vary(x, control.axes_of(self.program.closed.in_avals[-1]))
+        return self.program.function()(self.constants, x)
+
+    @property
+    def output(self) -> PyTree:
+        """The shapes and dtypes of what it returns."""
+        return self.program.output
+
+    @property
+    def primitives(self) -> frozenset[str]:
+        return self.program.primitives
+
+    def zeros(self) -> PyTree:
+        """An output of zeros."""
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.output)
+
+
+def trace(function: Callable[[Array], Any], x: Array) -> Traced:
+    """Trace `function` at arrays like `x`."""
+    program, constants = lift(function, x)
+    axes = control.varying_axes(constants)
+    if not axes <= control.varying_axes(x):
+        # Inside shard_map, x varies over every axis that the function's data vary over.
+        return trace(function, control.vary(x, axes))
+    debugging = jax.config.jax_disable_jit and not control.is_tracing()
+    return Traced(constants, program, function if debugging else None)
+
+
+def call(name: str, function: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> Any:
+    """`function(x, *args)`, traced once however many solves use it. `name` is for errors."""
+    return staged(_apply, (name, function, args), x, is_users=True)
+
+
+def _apply(name: str, function: Callable[..., Any], args: tuple[Any, ...], x: PyTree) -> Any:
+    try:
+        output = function(x, *args)
+    except _NEEDS_VALUES as error:
+        raise ConcreteValueError(_cure(name, error)) from error
+    if output is None:
+        raise TypeError(f"{name} returned None. Is its return statement missing?")
+    return output
+
+
+def _cure(name: str, error: Exception) -> str:
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        cause = "uses Python's if, while, min or max on a traced value. Use jnp.where or lax.cond"
+    else:
+        cause = (
+            "needs the concrete value of a traced array, as NumPy, math, float() and boolean "
+            "masks do. Use jax.numpy throughout"
+        )
+    return (
+        f"{name} {cause}; or, if it cannot be written in JAX, pass jo.black_box({name}), which "
+        "calls it through jax.pure_callback."
+    )

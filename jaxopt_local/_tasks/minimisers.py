@@ -1,0 +1,61 @@
+"""The methods of `minimize` by name, and the check of their answers."""
+
+from .._convergence.minimum import MinimumCheck
+from .._convergence.quadratic_model import LARGEST_DENSE
+from .._inputs.derivatives import Source
+from .._methods.derivative_free.cma_es import CMAES
+from .._methods.derivative_free.cross_entropy import CrossEntropy
+from .._methods.derivative_free.inertial_shaker import InertialShaker
+from .._methods.derivative_free.nelder_mead import NelderMead
+from .._methods.derivative_free.ras import RAS
+from .._methods.descent.bfgs import BFGS
+from .._methods.descent.coordinate import Coordinate
+from .._methods.descent.gradient import CG, GradientDescent, OneStepSecant, SilvaAlmeida
+from .._methods.descent.lbfgs import LBFGS
+from .._methods.newton.newton import DiscreteNewton, Newton
+from .._methods.newton.newton_cg import NewtonCG
+from .._methods.newton.psb import PSB
+from .._methods.newton.trust_exact import TrustExact
+from .._protocol.method import Method
+from .choosing import Catalogue
+
+MINIMISERS = Catalogue(
+    entry="minimize",
+    methods={
+        "gradient-descent": GradientDescent,
+        "silva-almeida": SilvaAlmeida,
+        "coordinate": Coordinate,
+        "cg": CG,
+        "newton": Newton,
+        "trust-exact": TrustExact,
+        "newton-cg": NewtonCG,
+        "discrete-newton": DiscreteNewton,
+        "psb": PSB,
+        "bfgs": BFGS,
+        "lbfgs": LBFGS,
+        "one-step-secant": OneStepSecant,
+        "nelder-mead": NelderMead,
+        "ras": RAS,
+        "inertial-shaker": InertialShaker,
+        "cross-entropy": CrossEntropy,
+        "cma-es": CMAES,
+    },
+    aliases={
+        "l-bfgs-b": "lbfgs",
+        "steepest-descent": "gradient-descent",
+        **dict.fromkeys(("tnc", "trust-ncg", "trust-krylov"), "newton-cg"),
+        **dict.fromkeys(("dogleg", "trust-constr"), "trust-exact"),
+        **dict.fromkeys(("powell", "cobyla", "cobyqa"), "nelder-mead"),
+    },
+    large="lbfgs",
+)
+
+
+def default_minimiser(n: int) -> str:
+    return "bfgs" if n <= LARGEST_DENSE else "lbfgs"
+
+
+def minimum_check(method: Method, n: int, *slopes: Source, is_fit: bool = False) -> MinimumCheck:
+    """`slopes` are where the derivatives come from. The check trusts only autodiff's."""
+    suspect = not all(source.is_autodiff for source in slopes)
+    return MinimumCheck(method.safeguarded, n <= LARGEST_DENSE, is_fit=is_fit, suspect=suspect)

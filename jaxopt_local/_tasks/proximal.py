@@ -1,0 +1,59 @@
+"""`prox=`, for every entry point that takes it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._convergence.proximal import ProximalCheck
+from .._engine.task import Outcome, Task
+from .._formulations.composite import Composite
+from .._inputs.layout import Layout
+from .._inputs.terms import trace_term
+from .._methods.proximal.base import Proximal
+from .._methods.proximal.fista import FISTA
+from .._methods.proximal.spectral import SpectralProximal
+from .._protocol.method import Method
+from .._protocol.proximal import ProximalProblem
+from .._results.result import Result
+from .choosing import Catalogue
+from .minimisers import MINIMISERS
+from .pipeline import Inputs, Settings, choose_method, given_method, make_task
+from .wrapped import Described
+
+PROXIMAL = Catalogue(
+    entry=Proximal.solves[0],
+    methods={"spectral": SpectralProximal, "fista": FISTA},
+    aliases={"proximal-gradient": "fista", "sparsa": "spectral"},
+    large="fista",
+)
+
+
+def proximal_task(
+    objective: Any,
+    settings: Settings,
+    inputs: Inputs,
+    layout: Layout,
+    describe: Callable[[Outcome, Task], Result],
+) -> Task:
+    """The task of making `objective` and the term small together."""
+    assert settings.prox is not None
+    given = given_method(settings, inputs)
+    if (isinstance(given, str) and MINIMISERS.knows(given)) or (
+        isinstance(given, Method) and not isinstance(given, Proximal)
+    ):
+        raise ValueError(f"method {given!r} cannot honour prox. Leave method out, or use 'fista'.")
+    method = choose_method(PROXIMAL, settings, inputs, layout, "fista")
+    task = make_task(
+        objective, method, settings, inputs, layout, Described(describe), ProximalCheck(True)
+    )
+    term = trace_term(settings.prox, layout, task.problem.x0, task.problem.box)
+    fixed, x0 = lax.stop_gradient((term, task.problem.x0))
+    if given is None:
+        # Spectral steps are the faster while a problem is easy, and momentum the surer after that.
+        task = task.replace(opening=SpectralProximal())
+    # With no step a term leaves x alone, and a set takes it in.
+    problem = ProximalProblem(**vars(task.problem), term=fixed)
+    problem = problem.replace(x0=fixed.prox(x0, jnp.zeros_like(x0)))
+    return task.replace(formulation=Composite(objective, term, objective.eps), problem=problem)

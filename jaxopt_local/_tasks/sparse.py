@@ -1,0 +1,48 @@
+"""A solve with `jac_sparsity`, which is tested at its start and at its end."""
+
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._engine.jvp import implicit
+from .._engine.task import Outcome, Task
+from .._formulations.residuals import VectorFunction
+from .._inputs.layout import Layout
+from .._inputs.sparsity import leaves_entries_out
+from .._jax import control
+from .._protocol.status import Status, first_of
+from .pipeline import Settings
+
+Function = TypeVar("Function", bound=VectorFunction)
+
+
+def with_pattern(function: Function, settings: Settings, layout: Layout, x0: Array) -> Function:
+    if settings.sparsity is None:
+        return function
+    pattern = settings.sparsity.pattern(
+        lambda x: function.function(x)[0], x0, function.rows.size, layout
+    )
+    return function.replace(jac=function.jac.replace(pattern=pattern))
+
+
+def solve_with_pattern(task: Task) -> Outcome:
+    if task.problem.pattern is None:
+        return implicit.solve(task)
+    given: Any
+    given, problem = lax.stop_gradient((task.formulation, task.problem))
+    own = given.jac.calls(problem.n) + 1 if given.jac.by_differences else 1
+    stop, wrong = task.stop, leaves_entries_out(given.function, given.jac, problem, problem.x0)
+    most = jnp.iinfo(jnp.int32).max if stop.max_steps is None else stop.max_steps
+    stop = stop.replace(max_steps=jnp.where(wrong, jnp.int32(0), most))
+    if stop.max_evals is not None:
+        stop = stop.replace(max_evals=jnp.maximum(stop.max_evals - 2 * own, 1))
+    outcome = implicit.solve(task.replace(stop=stop))
+    wrong |= leaves_entries_out(
+        given.function, given.jac, problem, lax.stop_gradient(outcome.point.x)
+    )
+    return outcome._replace(
+        point=control.select(wrong, lax.stop_gradient(outcome.point), outcome.point),
+        status=first_of((wrong, Status.BAD_SPARSITY), otherwise=outcome.status),
+        nfev=outcome.nfev + 2 * own,
+    )
