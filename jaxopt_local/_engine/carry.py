@@ -56,6 +56,8 @@ def meets_gtol(task: Task, at: Point) -> Any:
 
 
 def as_reported(task: Task, verdict: Array) -> Array:
+    if not task.problem._checked:
+        return first_of((is_success(verdict), Status.UNCHECKED), otherwise=verdict)
     if task.problem.default_stop:
         return verdict
     # The user's tolerances were not met, so a method that is done has run into rounding.

@@ -246,6 +246,7 @@ def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Ar
         (met, Status.CONVERGED),
         (~is_running(verdict), verdict),
         (task.check is not None and step.halted, HALTED),
+        (not problem._checked and step.halted, Status.UNCHECKED),
         (broken, Status.NON_FINITE),
         (out_of_steps, Status.MAX_STEPS),
         (cannot_afford(task, carry.nfev, carry.trial), Status.MAX_EVALS),

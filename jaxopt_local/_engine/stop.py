@@ -29,6 +29,7 @@ class Stop(Struct):
         xrtol: The same, relative to the largest entry of x.
         ftol: On the improvement in f over a step.
         frtol: The same, relative to f.
+        check: False compiles the method's loop alone, and ends where that halts, as `UNCHECKED`.
     """
 
     max_steps: ArrayLike | None = None
@@ -38,8 +39,11 @@ class Stop(Struct):
     xrtol: ArrayLike | None = None
     ftol: ArrayLike | None = None
     frtol: ArrayLike | None = None
+    check: bool = True
 
     def __post_init__(self) -> None:
+        if not isinstance(self.check, bool | np.bool_):
+            raise TypeError(f"Stop: check must be True or False, not {self.check!r}.")
         for name in _TOLERANCES:
             require(self, name, lambda value: value >= 0, "zero or more")
         require(self, "max_steps", lambda value: value >= 0, "zero or more")
@@ -60,10 +64,11 @@ def has_step_tolerances(stop: Stop) -> bool:
 
 def in_working_types(stop: Stop, dtype: Any, default_max_steps: int) -> Stop:
     """`stop` with int32 budgets, tolerances of `dtype`, and the default budget if it has none."""
-    given = {name: value for name, value in vars(stop).items() if value is not None}
+    limits = {name: getattr(stop, name) for name in _BUDGETS + _TOLERANCES}
+    given = {name: value for name, value in limits.items() if value is not None}
     if not any(name in given for name in _BUDGETS):
         given["max_steps"] = default_max_steps
-    return Stop(
+    return stop.replace(
         **{
             name: jnp.asarray(value).astype(jnp.int32 if name in _BUDGETS else dtype)
             for name, value in given.items()

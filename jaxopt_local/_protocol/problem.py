@@ -45,6 +45,8 @@ class Problem(Struct):
     held: Any = dataclasses.field(default=None, kw_only=True)
     exact_jacobian: bool = dataclasses.field(default=False, kw_only=True)
     pattern: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
+    # False if no check follows a halt, which then ends the solve.
+    _checked: bool = dataclasses.field(default=True, kw_only=True)
 
     @property
     def n(self) -> int:

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 
 class Status(enum.IntEnum):
-    """Why a solve ended. `CONVERGED` and `PRECISION_LIMIT` are the successes.
+    """Why a solve ended. `CONVERGED`, `PRECISION_LIMIT` and `UNCHECKED` are the successes.
 
     `result.status` is an integer array: compare it with a member, or call
     `Status(int(result.status))`.
@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     STOPPED = 15
     INFEASIBLE = 16
     BAD_SPARSITY = 17
+    UNCHECKED = 18
     RUNNING = -1
 
     @property
@@ -100,6 +101,10 @@ _MESSAGES = {
         "The Jacobian has an entry that jac_sparsity leaves out. Correct the pattern, whose rows "
         "and columns follow the flattened residuals and x."
     ),
+    Status.UNCHECKED: (
+        "The method has halted. With Stop(check=False), nothing has checked that this is a "
+        "solution."
+    ),
     Status.RUNNING: "Still running.",
 }
 
@@ -126,7 +131,8 @@ def is_running(status: Array) -> Array:
 
 
 def is_success(status: Array) -> Array:
-    return (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+    verified = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+    return verified | (status == int(Status.UNCHECKED))
 
 
 def is_out_of_budget(status: Array) -> Array:

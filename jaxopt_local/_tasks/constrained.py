@@ -129,6 +129,8 @@ def constrained_task(
         return _with_checked_rounds(task)
     if isinstance(method, InteriorPoint):
         task = task.replace(method=SQP(), opening=method)
+    if not problem._checked:
+        return task
     return task.replace(check=ConstrainedCheck(**vars(_minimum_check(task.method, task))))
 
 
@@ -158,7 +160,7 @@ def _with_checked_rounds(task: Task) -> Task:
     assert isinstance(outer, AugmentedLagrangian) and isinstance(problem, ConstrainedProblem)
     inner, check = outer.method, None
     if inner.order:
-        check = _minimum_check(inner, task)
+        check = _minimum_check(inner, task) if problem._checked else None
         inner = inner if inner._halts else Watched(inner)
     elif isinstance(inner, Search):
         # Later rounds start where variables may be zero, which says nothing of their scale.

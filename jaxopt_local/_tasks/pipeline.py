@@ -214,7 +214,9 @@ def make_task(
     x0 = x0 if box is None else box.project(x0)
     key = inputs.key if method.random else None
     plain, eps = layout._replace(held=None), max(layout.eps, formulation.eps)
-    problem = Problem(x0, box, key, eps, not has_tolerances(stop), plain, held=layout.held)
+    problem = Problem(
+        x0, box, key, eps, not has_tolerances(stop), plain, held=layout.held, _checked=stop.check
+    )
     if (
         check is not None
         and not (method.order or method._halts)
@@ -229,7 +231,7 @@ def make_task(
         settings.history,
         settings.schedule,
         settings.progress,
-        check,
+        check if stop.check else None,
         observer=Observer(settings.callback.function, describe) if settings.callback else None,
     )
     x0 = control.vary(x0, control.varying_axes(task))

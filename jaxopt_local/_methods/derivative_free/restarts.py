@@ -166,7 +166,8 @@ class Restarted(Method):
     ) -> _Monitor:
         record, status = agreement.conclude(
             problem, monitor.record, monitor.run, monitor.window, draws,
-            closed_in=closed_in, restart=self.restart, follows_valleys=follows_valleys,
+            closed_in=closed_in, restart=self.restart and problem._checked,
+            follows_valleys=follows_valleys,
         )  # fmt: skip
         kick, least = record.kick, agreement.stride(problem, record)
         # Until some value is finite, each run looks twice as far from the start as the last.

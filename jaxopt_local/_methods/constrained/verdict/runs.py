@@ -140,11 +140,12 @@ def conclude(
     ended = ~is_running(ending) | impatient
     infeasible = record.status == int(Status.INFEASIBLE)
     final = certain | (record.restarts >= record.due + jnp.where(infeasible, _RESTARTS + 1, 0))
+    final |= not problem._checked and is_success(ending)
     final |= (ending == int(Status.UNBOUNDED)) | (ending == int(Status.NO_MINIMUM))
     final &= jnp.logical_not(seconds)
     # Once a feasible point is known, a run that cannot find one again has only lost its way.
     lost = infeasible & (record.violation == 0)
-    halts = ended & final & (record.violation == 0) & ~record.checked
+    halts = ended & final & (record.violation == 0) & ~record.checked & problem._checked
     halts &= record.status != int(Status.UNBOUNDED)
     status = first_of(
         (halts | ~(ended & final), Status.RUNNING), (lost, Status.STALLED), otherwise=record.status

@@ -1,0 +1,63 @@
+"""The size of a program, which predicts its first call and has no noise. Budgets only go down."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_local as jo
+from jaxopt_local._engine.vmap import one_kernel
+
+T, X0 = np.linspace(0, 4, 40), np.arange(1.0, 5.0)
+Y = 2 * np.exp(-T) + 0.5 * np.exp(-3 * T)
+UNCHECKED = jo.Stop(check=False)
+
+
+def operations(jaxpr):
+    total = 0
+    for equation in jaxpr.eqns:
+        params = [v for p in equation.params.values() for v in (p if type(p) is tuple else (p,))]
+        inner = sum(operations(value) for value in params if hasattr(value, "eqns"))
+        # A helper such as jnp.where is one operation.
+        total += 1 if equation.primitive.name == "jit" and inner < 12 else 1 + inner
+    return total
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def minimize(**options):
+    return lambda x: jo.minimize(rosenbrock, x, **options)
+
+
+def curve_fit(**options):
+    def decays(t, a, b, c, d):
+        return a * jnp.exp(-b * t) + c * jnp.exp(-d * t)
+
+    return lambda x: jo.curve_fit(decays, T, Y, x, **options)
+
+
+def root(**options):
+    return lambda x: jo.root(lambda x: x**3 + jnp.roll(x, 1) - 3, x, **options)
+
+
+BUDGETS = {
+    "minimize": (minimize(), 2310),
+    "minimize, unchecked": (minimize(stop=UNCHECKED), 610),
+    "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 2600),
+    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 4520),
+    # Non-smooth terms.
+    "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 1420),
+    # Fits.
+    "curve_fit": (curve_fit(), 3620),
+    # Equations.
+    "root": (root(), 1620),
+}
+
+
+@pytest.mark.parametrize(("solve", "budget"), BUDGETS.values(), ids=BUDGETS)
+def test_a_solve_keeps_to_its_budget_of_operations(solve, budget, monkeypatch):
+    # With the mark, JAX 0.10 holds the solve once for each platform, and compiles one of them.
+    monkeypatch.setattr(one_kernel, "_NEEDS_MARK", False)
+    assert operations(jax.make_jaxpr(solve)(X0)) <= budget
