@@ -43,10 +43,10 @@ def root(**options):
 
 
 BUDGETS = {
-    "minimize": (minimize(), 2310),
-    "minimize, unchecked": (minimize(stop=UNCHECKED), 610),
-    "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 2600),
-    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 4520),
+    "minimize": (minimize(), 800),
+    "minimize, unchecked": (minimize(stop=UNCHECKED), 350),
+    "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 950),
+    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 3130),
     # Non-smooth terms.
     "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 1420),
     # Fits.

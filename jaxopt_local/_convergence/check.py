@@ -41,43 +41,46 @@ class Oracle(NamedTuple):
         return (self.budget - self.setup) // self.product_calls
 
 
-class Memory(NamedTuple):
-    """What the checks of one solve hand on.
+class LastCheck(NamedTuple):
+    """What one check of a solve hands on to the next.
 
     Attributes:
         refusals: How many have sent the method on.
-        f: The value at the last point checked.
+        point: The point that it checked. Before the first, `f` is +inf.
         gain: What Newton's step promised there.
-        reach: Each variable's largest magnitude, at the start and at those points.
+        status: Its `Verdict.fallback`.
         restart: Whether the method is to start afresh from its next trial.
     """
 
     refusals: Array
-    f: Array
+    point: Point
     gain: Array
-    reach: Array
+    status: Array
     restart: Array
 
+    @property
+    def f(self) -> Array:
+        return self.point.f
+
     @staticmethod
-    def blank(x0: Array) -> "Memory":
-        scalar = x0.shape[:-1]
-        never = jnp.full(scalar, jnp.inf, x0.dtype)
-        count, no = jnp.zeros(scalar, jnp.int32), jnp.zeros(scalar, bool)
-        return Memory(count, never, never, jnp.abs(x0), no)
+    def blank(point: Point) -> "LastCheck":
+        """Given a point whose `f` is +inf."""
+        count, no = jnp.zeros(point.f.shape, jnp.int32), jnp.zeros(point.f.shape, bool)
+        return LastCheck(count, point, point.f, count, no)
 
 
 class Verdict(NamedTuple):
     """A check's answer.
 
     Attributes:
-        status: `RUNNING` is a refusal: the method goes on from `point`. `HALTED` puts the check off
-            to the next round, and voids the rest.
+        status: `RUNNING` is a refusal: the method goes on from `point`.
         point: The point checked, or a better one.
         calls: The calls of the function that the check made.
         derivatives: The gradients or Jacobians among them.
         curvature: What it measured, for the method to go on with.
         trial: Where the method should go on from, if not from `point`.
         gain: What Newton's step promised.
+        fallback: After a refusal, the status of this point if the method finds none as low.
     """
 
     status: Array
@@ -87,6 +90,7 @@ class Verdict(NamedTuple):
     curvature: Curvature | None = None
     trial: Array | None = None
     gain: Array | None = None
+    fallback: Array | None = None
 
 
 class Check(Struct):
@@ -98,9 +102,9 @@ class Check(Struct):
 
     moves: bool
 
-    def __call__(self, problem: Problem, oracle: Oracle, memory: Memory, at: Point) -> Verdict:
+    def __call__(self, problem: Problem, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
         raise NotImplementedError
 
     def least_products(self, problem: Problem) -> int:
         """The products without which it cannot begin."""
-        raise NotImplementedError
+        return 0

@@ -21,8 +21,8 @@ from .._protocol.method import Curvature, Point
 from .._protocol.problem import Problem
 from .._protocol.proximal import ProximalProblem
 from .._protocol.status import Status, first_of
-from .check import Check, Memory, Oracle, Verdict
-from .quadratic_model import underflow
+from .check import Check, LastCheck, Oracle, Verdict
+from .rounding import underflow
 
 Product = Callable[[Array], Array]
 
@@ -83,7 +83,7 @@ class ProximalCheck(Check):
     def least_products(self, problem: Problem) -> int:
         return _ESTIMATES * EQUILIBRATION_PRODUCTS + _POWER_STEPS + _SADDLE_PRODUCTS + 2
 
-    def __call__(self, problem: Any, oracle: Oracle, memory: Memory, at: Point) -> Verdict:
+    def __call__(self, problem: Any, oracle: Oracle, memory: LastCheck, at: Point) -> Verdict:
         hessian, eps, noise = oracle.products(at).matvec, problem.eps, rounding(problem, at)
         steps, estimates = safe_steps(problem, hessian, at)
         ahead, slope = jax.linearize(lambda z: problem.term.prox(z, steps), at.x - steps * at.grad)
@@ -172,6 +172,6 @@ class ProximalCheck(Check):
             last.best,
             calls,
             (calls - spent) // oracle.calls + oracle.setup,
-            Curvature(1 / roots, None, False),
+            Curvature(roots),
             gain=length,
         )

@@ -18,7 +18,7 @@ from .._protocol.method import Point
 from .._protocol.problem import Problem
 from .._protocol.status import Status, first_of
 from . import linear_model
-from .check import Check, Memory, Oracle, Verdict
+from .check import Check, LastCheck, Oracle, Verdict
 from .linear_model import LinearModel
 
 # Multiples of Newton's step. The backward ones stay on one side of a kink, so only noise shows.
@@ -46,7 +46,7 @@ class RootCheck(Check):
     def least_products(self, problem: Problem) -> int:
         return problem.n if self.dense else linear_model.LEAST_PRODUCTS
 
-    def __call__(self, problem: Problem, oracle: Oracle, memory: Memory, at: Point) -> Verdict:
+    def __call__(self, problem: Problem, oracle: Oracle, memory: LastCheck, at: Point) -> Verdict:
         model, used = oracle.model, jnp.int32(0)
         if model is None and self.dense:
             model = linear_model.by_matrix(problem, at, oracle.products(at).dense())
@@ -107,7 +107,12 @@ class _Halt(NamedTuple):
 
     @staticmethod
     def of(
-        check: RootCheck, problem: Problem, model: LinearModel, at: Point, f0: Array, memory: Memory
+        check: RootCheck,
+        problem: Problem,
+        model: LinearModel,
+        at: Point,
+        f0: Array,
+        memory: LastCheck,
     ) -> "_Halt":
         model = model._replace(
             weights=model.weights * ratio(1, largest(model.weights * at.value), 1),
@@ -118,7 +123,7 @@ class _Halt(NamedTuple):
             largest(model.lengths * model.step),
         )
         # Where x tends to zero it never rounds, so the way that it came sets a floor.
-        reach = largest(model.lengths * jnp.maximum(memory.reach, jnp.abs(at.x)))
+        reach = largest(model.lengths * jnp.maximum(jnp.abs(problem.x0), jnp.abs(at.x)))
         vanished = (at.f <= problem.eps**0.5 * f0) & (length <= problem.eps**0.5 * reach)
         error = jnp.where(length > 0, length / largest(model.lengths * at.x), 0)
         negligible = jnp.all(jnp.abs(model.step) <= 16 * problem.tolerance(at.x))

@@ -1,22 +1,33 @@
 """Telling a change in f from its rounding."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from .._protocol.method import Point
+from .._linalg.vectors import dot
+from .._protocol.problem import Problem
+
+# A change in f counts from this many times its rounding.
+CLEAR = 8
 
 
-def change_in_f(eps: float, before: Point, after: Point, from_slopes: Array, f_scale: Any) -> Array:
-    """f(after) − f(before), or the estimate `from_slopes` where both are lost in rounding.
+def rounding(problem: Problem, f: Array, terms: Array) -> Array:
+    """The error of f: ε|f| + ε√|f| T + ε²T², where T is the norm of the `terms` √Hᵢᵢ xᵢ.
 
-    Terms that cancel make f noisier than its size suggests. `f_scale` is the size of such terms,
-    as far as the caller knows it.
+    These come from f's own digits, from terms that cancel in it, and from rounding x. For a fit, T
+    is the size of the terms of the residuals.
     """
-    finite = jnp.isfinite(after.f) & jnp.isfinite(before.f)
-    old = jnp.where(finite, before.f, 0)
-    change = jnp.where(finite, after.f, 0) - old
-    noise = 4 * eps * jnp.maximum(jnp.abs(old), f_scale)
-    drowned = (jnp.abs(change) <= noise) & (jnp.abs(from_slopes) <= 2 * noise)
-    return jnp.where(finite, jnp.where(drowned, from_slopes, change), jnp.inf)
+    errors = problem.eps * terms
+    root, squared = jnp.sqrt(jnp.abs(f)), dot(errors, errors)
+    return root * (problem.eps * root + jnp.sqrt(squared)) + squared + underflow(problem)
+
+
+def underflow(problem: Problem) -> float:
+    """Below this f is not to be trusted, since the terms of its derivatives are flushed to zero."""
+    return float(jnp.finfo(problem.dtype).tiny) / problem.eps
+
+
+def change_in_f(eps: float, before: Array, after: Array, from_slopes: Array) -> Array:
+    """`after` − `before`, or the estimate `from_slopes` where both are lost in rounding."""
+    change = after - before
+    lost = jnp.maximum(jnp.abs(change), jnp.abs(from_slopes)) < 6 * eps * jnp.abs(before)
+    return jnp.where(lost, from_slopes, change)

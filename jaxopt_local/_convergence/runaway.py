@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._jax import control
-from .._linalg.vectors import dot, is_long, largest
+from .._linalg.vectors import dot, is_long
 from .._protocol.problem import Problem
 from .._protocol.status import Status
 
@@ -18,7 +18,7 @@ def has_run_away(problem: Problem, x: Array, f: Array) -> Array:
     ceiling = float(jnp.finfo(problem.dtype).max)
 
     def is_far() -> Array:
-        far = jnp.abs(x) * problem.eps**2 > jnp.maximum(largest(problem.x0), 1)
+        far = jnp.abs(x) * problem.eps**2 > jnp.max(jnp.abs(problem.x0), initial=1)
         if problem.box is not None:
             far &= jnp.isinf(jnp.where(x > 0, problem.box.upper, problem.box.lower))
         return jnp.any(far)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._convergence.check import Memory
+from .._convergence.check import LastCheck
 from .._protocol.method import Point
-from .._protocol.status import Status, first_of, is_success
+from .._protocol.status import Status, first_of, is_verified
 from .history import History
 from .task import Task
 
@@ -27,7 +27,7 @@ class Carry(NamedTuple):
     njev: Array
     idle: Array  # Evaluations since the last completed step.
     history: History | None
-    checks: Memory | None = None
+    checks: LastCheck | None = None
 
 
 def is_population(task: Task, trial: Array) -> bool:
@@ -56,9 +56,7 @@ def meets_gtol(task: Task, at: Point) -> Any:
 
 
 def as_reported(task: Task, verdict: Array) -> Array:
-    if not task.problem._checked:
-        return first_of((is_success(verdict), Status.UNCHECKED), otherwise=verdict)
     if task.problem.default_stop:
         return verdict
     # The user's tolerances were not met, so a method that is done has run into rounding.
-    return first_of((is_success(verdict), Status.PRECISION_LIMIT), otherwise=verdict)
+    return first_of((is_verified(verdict), Status.PRECISION_LIMIT), otherwise=verdict)

@@ -1,13 +1,12 @@
 """What follows a halt: the check, and then the end of the solve or its next round."""
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from .._convergence.check import Memory, Oracle, Verdict
+from .._convergence.check import LastCheck, Oracle, Verdict
 from .._convergence.runaway import has_run_away, runaway_status
 from .._jax import control
-from .._linalg.vectors import replaced_if
 from .._protocol.status import HALTED, Status, first_of, is_running
 from .carry import Carry, as_reported, cannot_afford, meets_gtol
 from .history import amend
@@ -19,31 +18,28 @@ _MOST_REFUSALS = 200
 _REFUSALS_AT_REST = 10
 
 
+def is_halted(carry: Carry) -> Array:
+    return carry.status == HALTED
+
+
 def certify(task: Task, carry: Carry) -> Carry:
-    """If the method has halted: the verdict on its iterate, or the state in which it goes on."""
+    """For a method that has halted: the verdict on its iterate, or the state in which it goes on.
+
+    In a batch it also runs for lanes that have not, and the caller discards what it makes of them.
+    """
     task = task.posed(carry.state)
     assert task.check is not None
-    limit = jnp.iinfo(jnp.int32).max if task.stop.max_evals is None else task.stop.max_evals
-    budget, halted, cost = limit - carry.nfev, carry.status == HALTED, _cost(task, carry)
-    due = halted & (
-        budget >= cost.evaluation + cost.product * task.check.least_products(task.problem)
-    )
-    unchecked = carry._replace(
-        status=first_of((halted & ~due, Status.MAX_EVALS), otherwise=carry.status)
-    )
-    # A lane that is not due gets no budget, so that it cannot hold up the others.
-    budget = jnp.where(due, budget, 0)
     carry = carry._replace(current=task.method._to_check(carry.state, carry.current))
-    if control.is_side_by_side():
-        verdict = _verdict(task, carry, budget)
-        due &= verdict.status != HALTED
-        return control.select(due, _after(task, carry, verdict), unchecked)
+    if task.stop.max_evals is None:
+        return _after(task, carry, _verdict(task, carry, is_halted(carry), np.int32(2**31 - 1)))
+    budget, cost = task.stop.max_evals - carry.nfev, _cost(task, carry)
+    affords = budget >= cost.evaluation + cost.product * task.check.least_products(task.problem)
 
     def checked() -> Carry:
-        return _after(task, carry, _verdict(task, carry, budget))
+        return _after(task, carry, _verdict(task, carry, is_halted(carry) & affords, budget))
 
-    # Not a `cond`, which under `vmap` would copy the function's data for each lane.
-    return control.rarely(due, checked, unchecked)
+    spent = carry._replace(status=jnp.full_like(carry.status, int(Status.MAX_EVALS)))
+    return control.rarely(affords, checked, spent, cheap=True)
 
 
 def _cost(task: Task, carry: Carry) -> Cost:
@@ -52,34 +48,33 @@ def _cost(task: Task, carry: Carry) -> Cost:
     return Cost(0) if has_model else task.formulation.check_cost(task.problem)
 
 
-def _verdict(task: Task, carry: Carry, budget: Array) -> Verdict:
-    """The check's verdict, unless it has refused too often or x has run away.
-
-    No derivative passes.
-    """
-    task, carry = lax.stop_gradient((task, carry._replace(history=None)))
+def _verdict(task: Task, carry: Carry, due: Array, budget: Array) -> Verdict:
+    """The check's verdict, unless it has refused too often or x has run away."""
     assert task.check is not None and carry.checks is not None
-    problem, formulation, memory, at = task.problem, task.formulation, carry.checks, carry.current
+    problem, formulation, last, at = task.problem, task.formulation, carry.checks, carry.current
     order = 1 if formulation.stationary or formulation.descends else 0
     oracle = Oracle(
         lambda x: formulation.evaluate(problem, x, order).bare(),
         formulation.cost(problem, order).evaluation,
         lambda point: formulation.products(problem, point),
         *_cost(task, carry),
-        budget,
+        # A lane that is not due gets no budget, so that it cannot hold up the others.
+        jnp.where(due, budget, 0),
         carry.f0,
         task.method._linear_model(carry.state, at),
     )
-    verdict = task.check(problem, oracle, memory, at)
-    hopeless = memory.refusals >= _MOST_REFUSALS
-    if not task.check.moves:
-        hopeless = (memory.refusals >= _REFUSALS_AT_REST) & (at.f == memory.f)
-    stalled = is_running(verdict.status) & hopeless
-    fled = task.method._has_attempts() and (
-        has_run_away(problem, at.x, at.f) & (verdict.status != HALTED)
-    )
+    verdict = task.check(problem, oracle, last, at)
+    if task.check.moves:
+        hopeless = last.refusals >= _MOST_REFUSALS
+    else:
+        hopeless = (last.refusals >= _REFUSALS_AT_REST) & (at.f == last.f)
     status = first_of(
-        (fled, runaway_status(problem)), (stalled, Status.STALLED), otherwise=verdict.status
+        (
+            task.method._has_attempts() and has_run_away(problem, at.x, at.f),
+            runaway_status(problem),
+        ),
+        (is_running(verdict.status) & hopeless, Status.STALLED),
+        otherwise=verdict.status,
     )
     return verdict._replace(status=status)
 
@@ -93,50 +88,38 @@ def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
     if attempt is not None:
         retries, state, x0 = attempt
         goes_on, trial = goes_on | retries, jnp.where(retries, problem.project(x0), trial)
+        # The new attempt is no restart from beside this point, to be compared with it.
+        at = at._replace(f=jnp.where(retries, jnp.inf, at.f))
 
-    nfev, max_steps = carry.nfev + verdict.calls, task.stop.max_steps
-    reach = jnp.maximum(carry.checks.reach, jnp.abs(at.x))
-    gain = carry.checks.gain if verdict.gain is None else verdict.gain
+    nfev, max_steps, last = carry.nfev + verdict.calls, task.stop.max_steps, carry.checks
     status = first_of(
         (meets_gtol(task, after.current), Status.CONVERGED),
         (~goes_on, as_reported(task, verdict.status)),
         (max_steps is not None and carry.nit >= max_steps, Status.MAX_STEPS),
         (cannot_afford(task, nfev, trial), Status.MAX_EVALS),
     )
+    checks = LastCheck(
+        last.refusals + 1,
+        at,
+        last.gain if verdict.gain is None else verdict.gain,
+        last.status if verdict.fallback is None else verdict.fallback,
+        goes_on if task.check.moves else last.restart,
+    )
+    njev = carry.njev + verdict.derivatives
     return after._replace(
-        state=state,
-        trial=trial,
-        status=status,
-        nfev=nfev,
-        njev=carry.njev + verdict.derivatives,
-        checks=Memory(carry.checks.refusals + 1, at.f, gain, reach, goes_on & task.check.moves),
+        state=state, trial=trial, status=status, nfev=nfev, njev=njev, checks=checks
     )
 
 
 def _moved(task: Task, carry: Carry, verdict: Verdict) -> Carry:
     """With the check's point as the iterate. A last polish counts as part of the last step."""
-    current, history = (
-        jax.tree.map(_with_derivative_of, carry.current, verdict.point),
-        carry.history,
-    )
+    current, history = verdict.point, carry.history
     if history is not None:
         grad_norm = task.formulation.gradient_norm(task.problem, current)
         ends, nfev = ~is_running(verdict.status), carry.nfev + verdict.calls
         history = amend(history, carry.nit - 1, ends, current, grad_norm, nfev)
     return carry._replace(
         current=current,
-        best=replaced_if(current.f < carry.best.f, current, carry.best),
         trial=current.x if verdict.trial is None else task.problem.project(verdict.trial),
         history=history,
     )
-
-
-def _with_derivative_of(old: Array, new: Array) -> Array:
-    """A check's move is a constant, so derivatives of the iterates go on as if it were none."""
-
-    @jax.custom_jvp
-    def moved(old: Array, new: Array) -> Array:
-        return new
-
-    moved.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
-    return moved(old, new) if jnp.issubdtype(old.dtype, jnp.inexact) else new

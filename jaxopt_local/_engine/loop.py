@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._convergence.check import Memory
+from .._convergence.check import LastCheck
 from .._convergence.runaway import has_run_away, runaway_status
 from .._jax import control
 from .._jax.programs import CALLBACKS
 from .._linalg.vectors import has_nan, largest, norm, replaced_if
 from .._protocol.method import Point, Step
-from .._protocol.status import HALTED, Status, code, first_of, is_running, is_success
+from .._protocol.status import HALTED, Status, code, first_of, is_running, is_verified
 from .carry import Carry, as_reported, cannot_afford, is_population, meets_gtol, trial_count
-from .certify import certify
+from .certify import certify, is_halted
 from .history import blank_history, record
 from .stop import has_step_tolerances, is_small
 from .task import Outcome, Task
@@ -37,9 +37,15 @@ def run(task: Task, watch: Callable[[Carry], None] = lambda carry: None) -> Outc
         carry = take_over(task, iterate(opening(task), start(opening(task))))
     if task.check is None:
         return finish(task, iterate(task, carry))
+
     # In a batch all lanes iterate, then all are checked, and only the refused ones go round again.
-    rounds = control.while_loop(is_open, lambda c: watched(certify(task, iterate(task, c))), carry)
-    return finish(task, rounds)
+    def one_round(carry: Carry) -> Carry:
+        # One trip at the most. Under `vmap` a `cond` would copy the function's data for each lane.
+        return control.while_loop(
+            is_halted, lambda c: watched(certify(task, c)), iterate(task, carry)
+        )
+
+    return finish(task, control.while_loop(is_unfinished, one_round, carry))
 
 
 def is_unfinished(carry: Carry) -> Array:
@@ -48,7 +54,7 @@ def is_unfinished(carry: Carry) -> Array:
 
 def is_open(carry: Carry) -> Array:
     """Whether the solve is running, or waits for its check."""
-    return is_unfinished(carry) | (carry.status == HALTED)
+    return is_unfinished(carry) | is_halted(carry)
 
 
 def if_unfinished(after: Carry, before: Carry) -> Carry:
@@ -111,7 +117,7 @@ def start(task: Task) -> Carry:
         njev=zero,
         idle=zero,
         history=blank_history(task.history, problem.x0) if task.history else None,
-        checks=None if task.check is None else Memory.blank(problem.x0),
+        checks=None if task.check is None else LastCheck.blank(blank),
     )
 
 
@@ -149,22 +155,22 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
     accepted = first | (step.accepted & jnp.isfinite(leader.f))
     completed = jnp.asarray(step.accepted if step.completed is None else step.completed)
     if not population:
-        completed &= ~first
+        completed = jnp.where(first, False, completed)
     trials = trial_count(task, carry.trial)
     cost = task.formulation.cost(task.problem, task.method.order)
+    products = step.products if cost.product else 0
     calls = step.calls * (cost.evaluation if task.method._calls_for_gradients else 1)
 
+    broken = has_nan(step.trial)
     after = carry._replace(
         state=step.state,
-        trial=task.problem.project(jnp.where(jnp.isnan(step.trial), carry.trial, step.trial)),
+        trial=task.problem.project(jnp.where(broken, carry.trial, step.trial)),
         current=replaced_if(accepted, leader, carry.current),
         best=replaced_if(first | (leader.f < carry.best.f), leader, carry.best),
         f0=jnp.where(first, point.f[0] if population else point.f, carry.f0),
         nit=carry.nit + completed.astype(jnp.int32),
-        nfev=carry.nfev + trials * cost.evaluation + cost.product * step.products + calls,
-        njev=carry.njev
-        + (trials if task.method.order else 0)
-        + (step.products if cost.product else 0),
+        nfev=carry.nfev + (trials * cost.evaluation + cost.product * products + calls),
+        njev=carry.njev + ((trials if task.method.order else 0) + products),
         idle=jnp.where(completed, 0, carry.idle + 1),
     )
     met: Any = False
@@ -178,24 +184,29 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
     else:
         near, no = floor <= task.stop.gtol, jnp.asarray(False)
         met |= control.rarely(near, lambda: meets_gtol(task, after.current), no, cheap=True)
-    return after._replace(status=_status(task, after, step, met, has_nan(step.trial)))
+    return after._replace(status=_status(task, after, step, met, broken))
 
 
 def finish(task: Task, carry: Carry) -> Outcome:
     """The outcome: the solution if there is one, else the best point seen."""
-    status, solved = carry.status, is_success(carry.status)
+    status, solved = carry.status, is_verified(carry.status)
+    if not task.problem._checked:
+        # With the user's tolerances, `CONVERGED` says that one was met.
+        halted = solved if task.problem.default_stop else status == int(Status.PRECISION_LIMIT)
+        status = first_of((halted, Status.UNCHECKED), otherwise=status)
     if task.formulation.descends:
         # Rounding, or a method that climbs, can end above the start; the answer never does.
-        rise = carry.current.f - carry.f0
-        climbed = rise > task.problem.eps**0.5 * jnp.abs(carry.f0)
+        climbed = carry.current.f > carry.f0 + task.problem.eps**0.5 * jnp.abs(carry.f0)
         status = first_of((solved & climbed, Status.STALLED), otherwise=status)
-        solved &= ~(rise > 0)
+        solved &= carry.current.f <= carry.f0
     if task.method._answers_at_rest:
         solved |= carry.status == int(Status.STALLED)
     point = task.method._answer(task.problem, carry.state, status, carry.current)
-    point = point or control.select(solved, carry.current, carry.best)
+    point = point or control.select(
+        solved | (carry.current.f < carry.best.f), carry.current, carry.best
+    )
     # With no finite point, that is the cause, whichever test ended the solve.
-    lost = ~jnp.isfinite(point.f) & (carry.nfev > 0)
+    lost = (point.f == jnp.inf) & (carry.nfev > 0)
     status = first_of((lost, Status.NON_FINITE), otherwise=status)
     extras = task.method.report(task.problem, carry.state)
     return Outcome(point, status, carry.nit, carry.nfev, carry.njev, carry.history, extras)
@@ -234,19 +245,20 @@ def _record(task: Task, carry: Carry, first: Array, completed: Array) -> Carry:
 def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Array:
     problem, stop = task.problem, task.stop
     verdict = as_reported(task, code(step.status))
-    out_of_steps = stop.max_steps is not None and (
-        (carry.nit >= stop.max_steps) & jnp.logical_not(step.confirming)
-    )
+    out_of_steps = stop.max_steps is not None and (carry.nit >= stop.max_steps)
+    if step.confirming is not False:
+        out_of_steps &= jnp.logical_not(step.confirming)
     # Another attempt may follow the check, and the best point may be that of an earlier one.
     retries = task.check is not None and task.method._has_attempts()
     leader = carry.current if retries else carry.best
     fled = task.formulation.descends and has_run_away(problem, leader.x, leader.f)
+    unchecked = Status.CONVERGED if problem.default_stop else Status.PRECISION_LIMIT
     return first_of(
         (fled, HALTED if retries else runaway_status(problem)),
         (met, Status.CONVERGED),
-        (~is_running(verdict), verdict),
+        (verdict != int(Status.RUNNING), verdict),
         (task.check is not None and step.halted, HALTED),
-        (not problem._checked and step.halted, Status.UNCHECKED),
+        (not problem._checked and step.halted, unchecked),
         (broken, Status.NON_FINITE),
         (out_of_steps, Status.MAX_STEPS),
         (cannot_afford(task, carry.nfev, carry.trial), Status.MAX_EVALS),

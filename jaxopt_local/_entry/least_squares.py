@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._convergence.quadratic_model import LARGEST_DENSE
+from .._convergence.survey import LARGEST_DENSE
 from .._engine.jvp import implicit
 from .._engine.stop import Stop, in_working_types
 from .._engine.task import Outcome, Task
@@ -189,7 +189,7 @@ def squares_task(
         given = args if shares_args else ()
         return constrained_task(squares, given, settings, inputs, layout, squares_result)
 
-    check = minimum_check(method, layout.size, squares.jac, is_fit=True) if method.order else None
+    check = minimum_check(method, squares.jac, is_fit=True) if method.order else None
     task = make_task(squares, method, settings, inputs, layout, squares_result, check)
     problem = task.problem.replace(
         m=squares.rows.size, exact_jacobian=squares.jac.is_autodiff, pattern=squares.jac.pattern
@@ -212,7 +212,7 @@ def solve_squares(task: Task) -> Outcome:
         trivial_cost=given.trivial_cost,
     )  # fmt: skip
     stop = in_working_types(Stop(), layout.dtype, method.default_max_steps(layout.size))
-    check = minimum_check(method, layout.size, squares.jac, is_fit=True)
+    check = minimum_check(method, squares.jac, is_fit=True)
     plain = Task(squares, problem, method, stop, 0, task.schedule, check=check)
     free = implicit.solve(lax.stop_gradient(plain))
     outcome = implicit.solve(task.replace(problem=given.replace(second_start=free.point.x)))

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -148,7 +149,7 @@ def objective_task(
         )
     method = choose_method(MINIMISERS, settings, inputs, layout, default_minimiser(layout.size))
     objective = traced(hess=method.hess or hess, order=method.order)
-    check = minimum_check(method, layout.size, objective.jac) if method.order else None
+    check = minimum_check(method, objective.jac) if method.order else None
     return with_restarts(make_task(objective, method, settings, inputs, layout, describe, check))
 
 
@@ -178,10 +179,7 @@ def objective_result(outcome: Outcome, layout: Layout, sign: int) -> Result:
             history = history.replace(fun=-history.fun, fun0=-history.fun0)
         extras = {name: -v if name == "hess_inv" else v for name, v in outcome.extras.items()}
         outcome = outcome._replace(history=history, extras=extras)
-    return make_result(
-        outcome,
-        layout,
-        fun=sign * jnp.where(jnp.isfinite(point.f), point.f, lax.stop_gradient(point.value)),
-        jac=None if point.grad is None else layout.unflatten_gradient(sign * point.grad),
-        goal="minimum" if sign > 0 else "maximum",
-    )
+    fun = jnp.where(jnp.isfinite(point.f), point.f, lax.stop_gradient(point.value))
+    fun, grad = (fun, point.grad) if sign > 0 else jax.tree.map(jnp.negative, (fun, point.grad))
+    jac = None if grad is None else layout.unflatten_gradient(grad)
+    return make_result(outcome, layout, fun=fun, jac=jac, goal="minimum" if sign > 0 else "maximum")

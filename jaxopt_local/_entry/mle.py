@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._convergence.quadratic_model import LARGEST_DENSE
+from .._convergence.survey import LARGEST_DENSE
 from .._engine.jvp import implicit
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
@@ -161,7 +161,7 @@ def _mle(
         chosen = inputs._replace(method=method)
         task = objective_task(-1, loglik, args, jac, hess, settings, chosen)
     else:
-        check = minimum_check(method, layout.size, informed.jac)
+        check = minimum_check(method, informed.jac)
         task = make_task(informed, method, settings, inputs, layout, DESCRIBE[-1], check)
     return shared(_maximise, observed)(task, informed)
 

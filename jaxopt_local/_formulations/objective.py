@@ -138,7 +138,8 @@ class Objective(Expandable, Smooth):
     def blank(self, problem: Problem, order: int) -> Point:
         value, aux = self.function.zeros()
         grad = jnp.zeros_like(problem.x0) if order else None
-        return Point(problem.x0, value + jnp.inf, value + jnp.nan, grad, aux)
+        never, unknown = (jnp.asarray(fill, value.dtype) for fill in (jnp.inf, jnp.nan))
+        return Point(problem.x0, never, unknown, grad, aux)
 
     def value(self, problem: Problem, x: Array) -> tuple[Array, PyTree]:
         return self.function(x)

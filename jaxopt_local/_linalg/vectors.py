@@ -37,6 +37,13 @@ def small_matmul(a: Array, b: Array) -> Array:
     return matmul(a, b)
 
 
+def gram(rows: Array) -> Array:
+    """RᵀR. On the CPU a product of matrices would keep a small solve from being one kernel."""
+    if control.is_side_by_side():
+        return small_matmul(rows.T, rows)
+    return lax.map(lambda column: matmul(column, rows), rows.T)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """A product at full precision, which accelerators do not give by default."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -77,7 +84,7 @@ def everywhere(test: Callable[[], Array]) -> Array:
 def replaced_if(condition: Array, new: T, old: T) -> T:
     """`control.select` of two pytrees. XLA copies a short vector faster than it selects one."""
     leaves = jax.tree.leaves(old)
-    if any(map(is_long, leaves)) or all(leaf.size <= 1 for leaf in leaves):
+    if any(map(is_long, leaves)) or all(leaf.size <= _FUSED_LENGTH for leaf in leaves):
         return control.select(condition, new, old)
     # Without the barrier XLA would turn the branch back into a selection.
     return control.rarely(condition, lambda: control.once(new), old, cheap=True)

@@ -1,13 +1,12 @@
 """The cheap test, at every step, for whether a method has halted. A halt proves nothing."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._convergence.quadratic_model import loosely_held
+from .._convergence.survey import loosely_held
 from .._jax import control
 from .._linalg.vectors import dot, everywhere, is_long, largest
 from .._protocol.method import Curvature, Method, Point, Step
@@ -86,55 +85,51 @@ class Watched(Wrapper):
 
     def step(self, problem: Problem, state: WatchedState, current: Point, point: Point) -> Step:
         step = self._shielded(problem, state.method, current, point)
-
-        def iterate() -> Point:
-            # Chosen anew at each use, so that no copy is made for a branch that is not taken.
-            return control.select(step.accepted, point.bare(), current)
-
-        def move() -> Array:
-            return problem.project(step.trial) - iterate().x
-
-        def is_within(limits: Callable[[Array], Array]) -> Array:
-            return everywhere(lambda: jnp.abs(move()) <= limits(iterate().x))
-
+        at = control.select(step.accepted, _essentials(point), _essentials(current))
         polished = self.safeguarded and problem.default_stop
-        still = is_within(lambda x: (_POLISHED if polished else 1) * problem.tolerance(x))
-        f, watch = iterate().f, self._recorded(problem, state.watch, iterate, step.accepted)
-        patience = _PATIENCE + min(problem.n, _MOST_EXTRA_PATIENCE)
+        move = problem.project(step.trial) - at.x
+
+        def is_short() -> Array:
+            x, shift = at.x, move
+            if is_long(x):
+                # Worked out anew, so that no copy is made for a branch that is not taken.
+                x = jnp.where(step.accepted, point.x, current.x)
+                shift = problem.project(step.trial) - x
+            return jnp.abs(shift) <= problem.tolerance(
+                x, _POLISHED if polished and problem._checked else 1
+            )
+
+        still, watch = everywhere(is_short), self._recorded(problem, state.watch, at, step.accepted)
         certain: Any = False
         if polished and point.grad is not None:
-            eps, gain = problem.eps, jnp.abs(dot(iterate().grad, move()))
+            gain, descent = jnp.abs(dot(at.grad, move)), watch.first_f - at.f
             # Where f tends to zero it never rounds, so its descent sets the floor.
-            own, floor = eps * jnp.abs(f), eps**2 * (watch.first_f - f)
-            still |= gain <= _FUTILE * (own + floor)
+            still |= gain <= _FUTILE * problem.eps * (jnp.abs(at.f) + problem.eps * descent)
             if self.order == 2:
-                # A true Newton step at a positive definite Hessian is a check in itself.
-                relative = is_within(lambda x: eps**0.5 * jnp.abs(x)) & (eps * gain <= floor)
-                certain = (
-                    step.exact
-                    & is_within(problem.tolerance)
-                    & (relative | (gain <= own + _ULPS**2 * floor))
-                )
-                doubted = problem.box is not None and jnp.any(loosely_held(problem, iterate()))
-                still &= ~jnp.asarray(step.exact) | (gain <= _FUTILE * floor)
-                still, certain = still | certain, certain & ~jnp.asarray(doubted)
+                certain = step.exact & _is_last_newton_step(problem, at, move, gain, descent)
+                still &= ~jnp.asarray(step.exact) | (gain <= _FUTILE * problem.eps**2 * descent)
+                still |= certain
+                certain &= problem.box is None or ~jnp.any(loosely_held(problem, at))
         watch = watch._replace(still=jnp.where(still, watch.still + 1, 0))
-        if self.safeguarded:
-            # Refused again and again, it is given the steps to learn a narrow valley for itself.
-            needed = jnp.clip(watch.wait // _FREE_WAIT, 1, patience)
-            if self.method._sweeps:
-                needed += problem.n + 1
-            halted = (watch.still >= needed) | (watch.stale >= patience)
-        else:
-            halted = (watch.still >= 3 * watch.wait) | (watch.stale >= 4 * patience * watch.wait)
         status = first_of(
-            (~jnp.isfinite(f), Status.NON_FINITE),
-            (certain, Status.CONVERGED),
-            otherwise=step.status,
+            (at.f == jnp.inf, Status.NON_FINITE), (certain, Status.CONVERGED), otherwise=step.status
         )
+        halted = self._has_halted(problem, watch)
         return step._replace(
-            state=WatchedState(step.state, watch), status=status, halted=halted | step.halted
+            state=WatchedState(step.state, watch),
+            status=status,
+            halted=halted if step.halted is False else halted | step.halted,
         )
+
+    def _has_halted(self, problem: Problem, watch: Watch) -> Array:
+        patience = _PATIENCE + min(problem.n, _MOST_EXTRA_PATIENCE)
+        if not self.safeguarded:
+            return (watch.still >= 3 * watch.wait) | (watch.stale >= 4 * patience * watch.wait)
+        # Refused again and again, it is given the steps to learn a narrow valley for itself.
+        needed = jnp.clip(watch.wait // _FREE_WAIT, 1, patience) if problem._checked else 1
+        if self.method._sweeps:
+            needed += problem.n + 1
+        return (watch.still >= needed) | (watch.stale >= patience)
 
     def _shielded(self, problem: Problem, state: Any, current: Point, point: Point) -> Step:
         if self.safeguarded:
@@ -169,26 +164,19 @@ class Watched(Wrapper):
             retreat = retreat._replace(x_change=x_change, f_change=f_change)
         return control.cond(jnp.isfinite(point.f), own, lambda: typed(retreat))
 
-    def _recorded(
-        self,
-        problem: Problem,
-        watch: Watch,
-        iterate: Callable[[], Point],
-        accepted: Array,
-    ) -> Watch:
-        def steepness() -> Array:
-            at = iterate()
-            return largest(problem.projected_gradient(at.x, at.grad))
-
-        f = iterate().f
-        improved = lower = f < watch.lowest_f - problem.eps * jnp.abs(f)
+    def _recorded(self, problem: Problem, watch: Watch, at: Point, accepted: Any) -> Watch:
+        improved = lower = at.f + problem.eps * jnp.abs(at.f) < watch.lowest_f
         watch = watch._replace(
-            first_f=jnp.where(jnp.isfinite(watch.first_f), watch.first_f, f),
-            lowest_f=jnp.where(lower, f, watch.lowest_f),
+            first_f=jnp.where(watch.first_f < jnp.inf, watch.first_f, at.f),
+            lowest_f=jnp.where(lower, at.f, watch.lowest_f),
         )
         # Only a method that gets no polish from the check must go on beyond what f can show.
-        if not (self.safeguarded and problem.default_stop) and iterate().grad is not None:
-            matters, never = ~lower & accepted, jnp.full_like(f, jnp.inf)
+        if not (self.safeguarded and problem.default_stop) and at.grad is not None:
+
+            def steepness() -> Array:
+                return largest(problem.projected_gradient(at.x, at.grad))
+
+            matters, never = ~lower & accepted, jnp.full_like(at.f, jnp.inf)
             if is_long(problem.x0):
                 gradient = control.rarely(matters, steepness, never)
             else:
@@ -199,3 +187,17 @@ class Watched(Wrapper):
             )
         stale = watch.stale + jnp.asarray(accepted, jnp.int32)
         return watch._replace(stale=jnp.where(improved, 0, stale))
+
+
+def _essentials(point: Point) -> Point:
+    return Point(point.x, point.f, None, point.grad)  # type: ignore[arg-type]
+
+
+def _is_last_newton_step(
+    problem: Problem, at: Point, move: Array, gain: Array, descent: Array
+) -> Array:
+    """A true Newton step at a positive definite Hessian is a check in itself, if it is negligible."""
+    eps, length = problem.eps, jnp.abs(move)
+    relative = jnp.all(length <= eps**0.5 * jnp.abs(at.x)) & (gain <= eps * descent)
+    rounded = gain <= eps * jnp.abs(at.f) + (_ULPS * eps) ** 2 * descent
+    return jnp.all(length <= problem.tolerance(at.x)) & (relative | rounded)

@@ -20,11 +20,12 @@ class Box(NamedTuple):
 
     def blocks(self, x: Array, direction: Array) -> Array:
         """Which variables sit on a bound that `direction` points through."""
-        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
+        return jnp.where(direction > 0, x >= self.upper, (x <= self.lower) & (direction < 0))
 
     def holds(self, x: Array, grad: Array) -> Array:
         """Which variables the gradient presses against a bound."""
-        return self.blocks(x, -grad) | (self.lower == self.upper)
+        pressed = jnp.where(grad < 0, x >= self.upper, (x <= self.lower) & (grad > 0))
+        return pressed | (self.lower == self.upper)
 
     def is_valid(self) -> Array:
         return jnp.all(

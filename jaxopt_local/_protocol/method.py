@@ -87,14 +87,12 @@ class Curvature(NamedTuple):
     """What a check has measured of the Hessian, for the method to go on with.
 
     Attributes:
-        lengths: The roots of its diagonal; zero where nothing is known.
-        inverse: Its inverse, for variables that are multiplied by `lengths`, or None.
-        definite: Whether `inverse` is positive definite, and so of use.
+        units: Of the variables, in which its diagonal is about one.
+        factor: R, such that RᵀR is its inverse in those units; or None.
     """
 
-    lengths: Array
-    inverse: Array | None
-    definite: Any
+    units: Array
+    factor: Array | None = None
 
 
 class Method(Struct):

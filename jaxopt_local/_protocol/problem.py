@@ -97,12 +97,13 @@ class Problem(Struct):
             return size
         return jnp.maximum(size, safe_sqrt(jnp.mean(size**2)))
 
-    def tolerance(self, x: Array) -> Array:
-        """The change in each variable that counts as none.
+    def tolerance(self, x: Array, times: float = 1) -> Array:
+        """The change in each variable that counts as none, or so many `times` that.
 
         It is relative for small variables and absolute for large ones, because a large value
         may be an offset (a date, a frequency) that says nothing of the accuracy needed.
         """
         size = self.size(x)
         relative = max(self.eps**0.6 if self.eps < 1e-10 else 0, 8 * self.eps)
-        return (relative if self.default_stop else 0) * jnp.minimum(size, 1) + self.eps * size
+        relative *= times if self.default_stop else 0
+        return relative * jnp.minimum(size, 1) + times * self.eps * size

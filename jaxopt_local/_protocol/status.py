@@ -130,9 +130,13 @@ def is_running(status: Array) -> Array:
     return status == int(Status.RUNNING)
 
 
+def is_verified(status: Array) -> Array:
+    """A success within the loop, which names it `UNCHECKED` only as it ends."""
+    return (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+
+
 def is_success(status: Array) -> Array:
-    verified = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
-    return verified | (status == int(Status.UNCHECKED))
+    return is_verified(status) | (status == int(Status.UNCHECKED))
 
 
 def is_out_of_budget(status: Array) -> Array:

@@ -137,7 +137,7 @@ def constrained_task(
 def _minimum_check(method: Method, task: Task) -> MinimumCheck:
     lagrangian: Any = task.formulation
     sources = [part.jac for part in (lagrangian.objective, *lagrangian.parts)]
-    return minimum_check(method, task.problem.n, *sources)
+    return minimum_check(method, *sources)
 
 
 def _default(n: int, m: int) -> Method:

@@ -1,7 +1,7 @@
 """The methods of `minimize` by name, and the check of their answers."""
 
 from .._convergence.minimum import MinimumCheck
-from .._convergence.quadratic_model import LARGEST_DENSE
+from .._convergence.survey import LARGEST_DENSE
 from .._inputs.derivatives import Source
 from .._methods.derivative_free.cma_es import CMAES
 from .._methods.derivative_free.cross_entropy import CrossEntropy
@@ -55,7 +55,7 @@ def default_minimiser(n: int) -> str:
     return "bfgs" if n <= LARGEST_DENSE else "lbfgs"
 
 
-def minimum_check(method: Method, n: int, *slopes: Source, is_fit: bool = False) -> MinimumCheck:
+def minimum_check(method: Method, *slopes: Source, is_fit: bool = False) -> MinimumCheck:
     """`slopes` are where the derivatives come from. The check trusts only autodiff's."""
     suspect = not all(source.is_autodiff for source in slopes)
-    return MinimumCheck(method.safeguarded, n <= LARGEST_DENSE, is_fit=is_fit, suspect=suspect)
+    return MinimumCheck(method.safeguarded, is_fit=is_fit, suspect=suspect)

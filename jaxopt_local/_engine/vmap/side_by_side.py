@@ -14,10 +14,9 @@ from jax import Array
 
 from ..._jax import control
 from ..._jax.memory import byte_count
-from ..._protocol.status import HALTED
 from .. import loop
 from ..carry import Carry
-from ..certify import certify
+from ..certify import certify, is_halted
 from ..task import Outcome, Task
 
 _STEPS_A_TRIP = 4
@@ -57,14 +56,15 @@ def run(task: Task, task_of: Callable[[Lanes], Task], own: Lanes, may_drop: bool
 
         return functools.partial(_repeat, trip, loop.is_unfinished, may_drop)
 
-    iterate, check = iteration(lambda task: task), each(certify)
+    iterate = iteration(lambda task: task)
+    check = each(lambda task, carry: control.select(is_halted(carry), certify(task, carry), carry))
 
     def round_of(own: Lanes, carry: Carry) -> Carry:
         carry = iterate(own, carry)
         if task.problem.default_stop:
             return check(own, carry)
         # The user's tolerances as a rule leave no lane to check.
-        return _repeat(check, lambda carry: carry.status == HALTED, False, own, carry)
+        return _repeat(check, is_halted, False, own, carry)
 
     with control.side_by_side():
         if task.opening is None:

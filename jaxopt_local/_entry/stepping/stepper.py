@@ -5,14 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..._engine import loop
-from ..._engine.certify import certify
+from ..._engine.certify import certify, is_halted
 from ..._engine.task import Task
 from ..._jax import control
 from ..._jax.struct import PyTree, Struct, static
-from ..._protocol.status import HALTED
 from ..._results.result import Result
 from ..._staging.staging import staged
 from ..._tasks.constrained import is_constrained
@@ -112,8 +111,25 @@ def _step(task: Task, state: StepperState) -> StepperState:
     carry = state._carry
     carry = control.cond(state.done, lambda: carry, lambda: loop.advance(task, carry))
     if task.check is not None:
-        carry = control.rarely(carry.status == HALTED, lambda: certify(task, carry), carry)
+        carry = control.rarely(is_halted(carry), lambda: _checked(task, carry), carry)
     return state.replace(_carry=carry)
+
+
+def _checked(task: Task, carry: loop.Carry) -> loop.Carry:
+    """A check's move is a constant, so derivatives of the iterates go on as if it were none."""
+    after = certify(*lax.stop_gradient((task, carry)))
+    if task.check is not None and task.check.moves:
+        carry = carry._replace(trial=carry.current.x)
+    return jax.tree.map(_with_derivative_of, carry, after)
+
+
+def _with_derivative_of(old: Array, new: Array) -> Array:
+    @jax.custom_jvp
+    def moved(old: Array, new: Array) -> Array:
+        return new
+
+    moved.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
+    return moved(old, new) if jnp.issubdtype(old.dtype, jnp.inexact) else new
 
 
 @jax.jit

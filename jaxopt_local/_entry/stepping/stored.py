@@ -7,12 +7,15 @@ from importlib import import_module
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
-from ..._convergence.check import Memory
+from ..._convergence.check import LastCheck
 from ..._engine.loop import Carry
 from ..._jax.control import select
-from ..._methods.descent.descent import _State as DescentState
+from ..._methods.descent.bfgs import Estimate
+from ..._methods.descent.descent import DescentState
 from ..._methods.halting import Watch, WatchedState
+from ..._methods.step_rules.wolfe import Bracket, Wolfe  # noqa: F401
 
 
 class _Retired(tuple[Any, ...]):
@@ -20,6 +23,22 @@ class _Retired(tuple[Any, ...]):
 
     def __new__(cls, *fields: Any) -> "_Retired":
         return super().__new__(cls, fields)
+
+
+class _OldEstimate:
+    def __new__(cls, inverse: Array, informed: Array, _: Array) -> Any:
+        return Estimate(inverse, informed)
+
+
+class _OldDescentState:
+    def __new__(cls, memory: Any, search: Any, line: Any, *fields: Any) -> Any:
+        if isinstance(search, _Retired):
+            # Wolfe's search goes on from its next trial, with a bracket that is open again.
+            zero = jnp.zeros_like(line.slope)
+            search = Bracket(zero, zero, line.slope, zero + jnp.inf)
+        # Version 1 did not say whether the units were measured.
+        measured = fields[5] if len(fields) > 5 else None
+        return DescentState(memory, search, line, *fields[:3], measured)  # type: ignore[call-arg]
 
 
 _HERE, _SEARCH = "_entry.stepping.stored", "_methods.derivative_free"
@@ -34,6 +53,10 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     f"{_SEARCH}.legs": (f"{_SEARCH}.restarts", {"_Books": "_Monitor"}),
     f"{_SEARCH}.judged": (f"{_SEARCH}.own_search", {"Judged": "OwnSearch"}),
     # Version 2, and what both had.
+    "_convergence.check": (_HERE, {"Memory": "_Retired"}),
+    "_methods.descent.bfgs": (_HERE, {"_Memory": "_OldEstimate"}),
+    "_methods.descent.descent": (_HERE, {"_State": "_OldDescentState"}),
+    "_parts.step_rules.wolfe": (_HERE, dict.fromkeys(("_Bracket", "_End"), "_Retired")),
     "_convergence.halting": ("_methods.halting", {}),
     "_parts.protocol": ("_protocol.method", {}),
     **{
@@ -45,7 +68,7 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
             ("_convergence", _SEARCH, ("agreement", "restarts", "own_search")),
             ("_parts", _SEARCH, ("draws",)),
             ("_parts", "_protocol", ("box", "problem", "status")),
-            ("_parts.step_rules", "_methods.step_rules", ("rule", "simple", "wolfe")),
+            ("_parts.step_rules", "_methods.step_rules", ("rule", "simple")),
         )
         for name in names
     },
@@ -64,9 +87,8 @@ def register_moved_modules(package: str) -> None:
         return find
 
     for old, (new, renamed) in _MOVED.items():
-        module = types.ModuleType(f"{package}.{old}")
+        module = sys.modules.setdefault(f"{package}.{old}", types.ModuleType(f"{package}.{old}"))
         vars(module)["__getattr__"] = finder(new, renamed)
-        sys.modules[module.__name__] = module
 
 
 def migrated(carry: Carry) -> Carry:
@@ -77,6 +99,9 @@ def migrated(carry: Carry) -> Carry:
     if carry.history is not None and carry.history.nfev is None:
         uncounted = jnp.zeros(carry.history.fun.shape, jnp.int32)
         carry = carry._replace(history=carry.history.replace(nfev=uncounted))
+    unchecked = LastCheck.blank(carry.current._replace(f=jnp.full_like(carry.current.f, jnp.inf)))
+    if isinstance(carry.checks, _Retired):
+        return carry._replace(checks=unchecked._replace(restart=carry.checks[-1]))
     if not isinstance(carry.state, _Retired):
         return carry
     own, _, (*_, phase, _, _, postponed) = carry.state
@@ -88,6 +113,6 @@ def migrated(carry: Carry) -> Carry:
         trial = select((phase == 1)[..., None], postponed, carry.trial)
     if isinstance(own, DescentState):
         own = own._replace(measured=carry.nfev > 0)
-    checks = Memory.blank(carry.current.x)._replace(restart=restarts)
+    checks = unchecked._replace(restart=restarts)
     watch = Watch.blank(carry.current.f)
     return carry._replace(state=WatchedState(own, watch), trial=trial, checks=checks)

@@ -68,7 +68,7 @@ class AugmentedLagrangian(Constrained, Wrapper):
             (between, state.verdict),
             (accepted & has_run_away(problem, x, lowest), Status.UNBOUNDED),
             (jnp.any(jnp.isnan(step.trial)), Status.NON_FINITE),
-            (not problem._checked and is_running(step.status) & step.halted, Status.UNCHECKED),
+            (not problem._checked and is_running(step.status) & step.halted, Status.CONVERGED),
             otherwise=step.status,
         )
         sampled = control.select(between, with_samples(state.sampled, point), state.sampled)

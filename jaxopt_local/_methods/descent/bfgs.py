@@ -6,16 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import control
-from ..._linalg.vectors import dot, matvec, outer, ratio
+from ..._linalg.vectors import dot, gram, matvec, outer
 from ..._protocol.method import Curvature
 from ..._protocol.problem import Problem
 from .descent import Descent, Direction, Turn
 
 
-class _Memory(NamedTuple):
+class Estimate(NamedTuple):
     inverse: Array
-    informed: Array
-    p: Array
+    informed: Array  # False if the next update starts from the identity.
 
 
 class BFGS(Descent):
@@ -39,50 +38,32 @@ class BFGS(Descent):
     def default_max_steps(self, n: int) -> int:
         return 3000 + 100 * n
 
-    def remember(self, problem: Problem) -> _Memory:
-        return _Memory(
-            jnp.eye(problem.n, dtype=problem.dtype), jnp.asarray(False), jnp.zeros_like(problem.x0)
-        )
+    def remember(self, problem: Problem) -> Estimate:
+        return Estimate(jnp.diag(jnp.ones_like(problem.x0)), jnp.asarray(False))
 
-    def direction(self, problem: Problem, memory: _Memory, turn: Turn) -> Direction:
-        s, y, g = turn.s, turn.y, turn.g
-        informed = memory.informed
-
-        def times_inverse(vector: Array) -> Array:
-            return jnp.where(informed, matvec(memory.inverse, vector), vector)
-
-        along = times_inverse(g)
-        # The last direction was −H(g − y), unless bounds have changed which variables count.
-        image = (
-            jnp.where(informed, along + memory.p, y) if problem.box is None else times_inverse(y)
-        )
-        curvature = dot(s, y)
+    def direction(self, problem: Problem, memory: Estimate, turn: Turn) -> Direction:
+        s, y, informed = turn.s, turn.y, memory.informed
+        old = jnp.where(informed, memory.inverse, self.remember(problem).inverse)
+        curvature, image = dot(s, y), matvec(old, y)
         usable = curvature > 0
-        rho = jnp.where(usable, ratio(1, curvature), 0)
-        stretch = dot(rho * y, image)
-        factor = jnp.ones_like(stretch)
+        rho = 1 / jnp.where(usable, curvature, jnp.inf)
+        stretch = jnp.where(usable, dot(rho * y, image), 1)
+        factor: Any = 1
         if self.scaled:
             # The update soon corrects an H that is too large, but a small one only slowly.
-            fitted = ratio(1, stretch, 1)
-            factor = jnp.where(informed, jnp.maximum(fitted, 1), 4 * fitted)
+            factor = jnp.where(informed, jnp.maximum(1 / stretch, 1), 4 / stretch)
+        half = control.once(rho * ((1 + factor * stretch) / 2 * s - factor * image))
+        change = outer(half, s)
+        inverse = factor * old + (change + change.T)
         # A fresh start that is informed has the inverse that a check has measured.
         usable |= turn.fresh & informed
+        p = matvec(inverse, turn.g)
+        usable &= dot(p, turn.g) >= 0  # Rounding can cost H its definiteness.
+        return Direction(Estimate(inverse, usable), -jnp.where(usable, p, turn.g), natural=usable)
 
-        half = control.once(rho * ((1 + factor * stretch) / 2 * s - factor * image))
-        old = jnp.where(informed, memory.inverse, jnp.eye(problem.n, dtype=problem.dtype))
-        inverse = factor * old + (outer(half, s) + outer(s, half))
-        p = jnp.where(usable, -(factor * along + dot(s, g) * half + dot(half, g) * s), -g)
-        return Direction(_Memory(inverse, usable, p), p, natural=usable, steepest=True)
-
-    def _informed(self, memory: _Memory, curvature: Curvature, rescaling: Array) -> _Memory:
-        assert curvature.inverse is not None
-        estimate = memory.inverse * outer(rescaling, rescaling)
-        inverse = jnp.where(curvature.definite, curvature.inverse, estimate)
-        return _Memory(inverse, curvature.definite, memory.p)
-
-    def _resume(self, problem: Problem, state: Any, curvature: Curvature | None) -> Any:
-        state = state._replace(memory=state.memory._replace(informed=jnp.asarray(False)))
-        return super()._resume(problem, state, curvature)
+    def _informed(self, memory: Estimate, curvature: Curvature) -> Estimate:
+        assert curvature.factor is not None
+        return Estimate(gram(curvature.factor), jnp.asarray(True))
 
     def report(self, problem: Problem, state: Any) -> dict[str, Array]:
         inverse, units = state.memory.inverse, state.units

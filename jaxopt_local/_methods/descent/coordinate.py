@@ -67,7 +67,7 @@ class Coordinate(Method):
         i = axis.variable
         slope = jnp.where(finite, point.grad[i], 0)
         from_slopes = (current.grad[i] + slope) * (point.x[i] - current.x[i]) / 2
-        f = state.search.best.f + change_in_f(problem.eps, current, point, from_slopes, 0)
+        f = state.search.best.f + change_in_f(problem.eps, current.f, point.f, from_slopes)
         line = embedded.ray(axis.room, problem.eps, bracketed=False)
         search, better = embedded.advance(self.method, line, state.search, f, slope * axis.unit)
         accepted = fresh | better

@@ -7,7 +7,8 @@ from jax import Array
 
 from ..._convergence.rounding import change_in_f
 from ..._jax import control
-from ..._linalg.vectors import dot, everywhere, largest, normalised, ratio
+from ..._linalg.vectors import dot, ratio
+from ..._protocol.equation_scales import magnitudes
 from ..._protocol.method import Curvature, Method, Point, Step
 from ..._protocol.problem import Problem
 from ..step_rules.rule import Line, Sample, StepRule
@@ -53,10 +54,9 @@ class Direction(NamedTuple):
     Attributes:
         memory: What it keeps for the next turn.
         p: The direction.
-        natural: Whether α = 1 is a good first step.
+        natural: Whether α = 1 is a good first step. False if the method has no model that could say.
         exact: Whether `p` is the true Newton step.
         products: The products with the Hessian that it used.
-        steepest: Whether to search along −g after all, and disregard `p`.
     """
 
     memory: Any
@@ -64,19 +64,16 @@ class Direction(NamedTuple):
     natural: Any = False
     exact: Any = False
     products: Any = 0
-    steepest: Any = False
 
 
-class _State(NamedTuple):
+class DescentState(NamedTuple):
     memory: Any
     search: Any
     line: Line
     p: Array
     length: Array
     units: Array | None  # None where variables are never rescaled.
-    wide: Array
-    f_start: Array
-    measured: Any = None  # Whether `units` come from a check. Version 1 pickles lack it.
+    measured: Array  # Whether `units` come from a check.
 
 
 class Descent(Method):
@@ -113,30 +110,33 @@ class Descent(Method):
         raise NotImplementedError
 
     def init(self, problem: Problem) -> Step:
-        zero = jnp.zeros((), problem.dtype)
-        state = _State(
+        zero, one, no = (
+            jnp.zeros((), problem.dtype),
+            jnp.ones((), problem.dtype),
+            jnp.asarray(False),
+        )
+        rescales = self.rescaled and self.line_search.searches and problem.has_few_variables
+        state = DescentState(
             memory=self.remember(problem),
             search=self.line_search.init(problem),
-            line=Line(zero, zero, zero, jnp.asarray(False)),
-            p=jnp.zeros_like(problem.x0),
+            line=Line(zero, one, zero, no),
+            p=problem.x0,
             length=zero,
-            units=jnp.ones_like(problem.x0) if self._rescales(problem) else None,
-            wide=jnp.asarray(False),
-            f_start=zero,
-            measured=jnp.asarray(False),
+            units=jnp.ones_like(problem.x0) if rescales else None,
+            measured=no,
         )
         return Step(state, problem.x0)
 
-    def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
-        fresh = ~jnp.isfinite(current.f)
+    def step(self, problem: Problem, state: DescentState, current: Point, point: Point) -> Step:
+        fresh = current.f == jnp.inf
         sample = _sample(problem, state, current, point)
         accepted = fresh | self.line_search.accepts(state.search, state.line, sample)
 
-        def retry() -> tuple[_State, Array, Array]:
+        def retry() -> tuple[DescentState, Array, Array]:
             search, length = self.line_search.retry(problem, state.search, state.line, sample)
             return state._replace(search=search, length=length), jnp.asarray(False), jnp.int32(0)
 
-        def turn() -> tuple[_State, Array, Array]:
+        def turn() -> tuple[DescentState, Array, Array]:
             return self._turn(problem, state, current, point, fresh)
 
         if self.order == 2 and not self.dense:
@@ -147,147 +147,107 @@ class Descent(Method):
         trial = jnp.where(accepted, point.x, current.x) + state.length * state.p
         return Step(state, trial, accepted, exact=exact, products=products)
 
-    def _resume(self, problem: Problem, state: _State, curvature: Curvature | None) -> _State:
+    def _resume(
+        self, problem: Problem, state: DescentState, curvature: Curvature | None
+    ) -> DescentState:
         if curvature is None or state.units is None:
             return state
-        guess = jnp.maximum(jnp.abs(problem.x0), problem.typical())
-        known = (curvature.lengths > 0) & jnp.isfinite(curvature.lengths)
-        units = jnp.where(known, ratio(1, curvature.lengths), guess)
-        memory = self._informed(state.memory, curvature, state.units / units)
-        return state._replace(memory=memory, units=units, measured=jnp.asarray(True))
+        memory = self._informed(state.memory, curvature)
+        return state._replace(memory=memory, units=curvature.units, measured=jnp.asarray(True))
 
-    def _informed(self, memory: Any, curvature: Curvature, rescaling: Array) -> Any:
-        """The memory for a fresh start, in units in which the Hessian has a diagonal of ones.
-
-        `rescaling` takes a step from the old units to the new.
-        """
+    def _informed(self, memory: Any, curvature: Curvature) -> Any:
+        """The memory for a fresh start, in the units of `curvature`."""
         return memory
 
-    def _rescales(self, problem: Problem) -> bool:
-        return self.rescaled and self.line_search.searches and problem.has_few_variables
-
     def _turn(
-        self, problem: Problem, state: _State, current: Point, point: Point, fresh: Array
-    ) -> tuple[_State, Array, Array]:
-        kept, wide = state.units, state.wide
+        self, problem: Problem, state: DescentState, current: Point, point: Point, fresh: Array
+    ) -> tuple[DescentState, Array, Array]:
+        sizes, free = magnitudes(problem, point.x), problem.free(point.x, point.grad)
+        g = point.grad if problem.box is None else jnp.where(free, point.grad, 0)
         if (last := state.units) is not None:
             # A dense method learns the true scales by itself.
             if not self.dense:
-                fresh |= control.cond(
-                    wide & ~state.measured,
-                    lambda: _has_drifted(problem, point.x, last),
-                    lambda: jnp.zeros_like(wide),
-                )
-            kept, wide = control.cond(
-                fresh & ~state.measured,
-                lambda: _units(problem, point),
-                lambda: (last, state.wide),
-            )
-        # Constant ones, so that the products with them compile away where nothing is rescaled.
-        units = jnp.ones_like(point.x) if kept is None else kept
+                fresh |= ~state.measured & _have_drifted(last, sizes)
+            guessed = fresh & ~state.measured
+            units = control.cond(guessed, lambda: _units(g, sizes), lambda: last)
+            state = state._replace(units=units)
         s = jnp.where(fresh, 0, point.x - current.x)
         y = jnp.where(fresh, 0, point.grad - current.grad)
-        free = problem.free(point.x, point.grad)
-        g = jnp.where(free, point.grad, 0)
+        if problem.box is not None:
+            y = jnp.where(free | (s != 0), y, 0)
+        # Constant ones, so that the products with them compile away where nothing is rescaled.
+        units = jnp.ones_like(g) if state.units is None else state.units
+        alpha = state.length / state.line.unit
         turn = Turn(
-            g=g * units,
-            s=s / units,
-            y=jnp.where(free | (s != 0), y, 0) * units,
-            free=free,
-            fresh=fresh,
-            point=point,
-            units=units,
-            size=jnp.maximum(jnp.abs(point.x), problem.typical()) / units,
-            alpha=ratio(state.length, state.line.unit, 1),
+            g * units, s / units, y * units, free, fresh, point, units, sizes / units, alpha
         )
         direction = self.direction(problem, state.memory, turn)
-
-        def feasible(p: Array) -> Array:
-            p = jnp.where(free, p * units, 0)
-            return p if problem.box is None else jnp.where(problem.box.blocks(point.x, p), 0, p)
-
-        def unnatural() -> tuple[Array, Line]:
-            p = feasible(jnp.where(direction.steepest, -turn.g, direction.p))
-            unit, guess = _first_length(point.x / units, p / units, turn)
-            p = p * ratio(1, unit, 1)
-            return p, Line(dot(g, p), unit, guess, jnp.asarray(False))
-
-        def natural() -> tuple[Array, Line]:
-            p, one = feasible(direction.p), jnp.ones((), problem.dtype)
-            return p, Line(dot(p, g), one, one, jnp.asarray(True))
-
-        p, line = control.cond(jnp.asarray(direction.natural), natural, unnatural)
-        search = control.select(fresh, self.line_search.init(problem), state.search)
-        choice = self.line_search.begin(problem, search, line)
-        f_start = jnp.where(fresh, jnp.maximum(jnp.abs(point.f), state.f_start), state.f_start)
-        state = _State(
-            direction.memory,
-            choice.state,
-            line,
-            p,
-            choice.length,
-            kept,
-            wide,
-            f_start,
-            state.measured,
-        )
-        exact = (
-            jnp.asarray(direction.exact) & self.line_search.searches & (choice.length == line.unit)
-        )
-        return state, exact, jnp.asarray(direction.products, jnp.int32)
+        p, line = _line(problem, turn, direction)
+        search = state.search
+        if self.line_search._learns:
+            search = control.select(fresh, self.line_search.init(problem), search)
+        search, length = self.line_search.begin(problem, search, line)
+        exact = direction.exact
+        if exact is not False:
+            exact &= self.line_search.searches & (length == line.unit)
+        after = DescentState(direction.memory, search, line, p, length, state.units, state.measured)
+        return after, jnp.asarray(exact), jnp.asarray(direction.products, jnp.int32)
 
 
-def _units(problem: Problem, at: Point) -> tuple[Array, Array]:
-    """Units for the variables near a point, and whether they are other than ones.
+def _line(problem: Problem, turn: Turn, direction: Direction) -> tuple[Array, Line]:
+    """The vector along which to search, in the original variables, and its line."""
+    p, one = direction.p, jnp.ones((), problem.dtype)
+    if problem.box is not None:
+        p = jnp.where(turn.free & ~problem.box.blocks(turn.point.x, p), p, 0)
+
+    def unnatural() -> tuple[Array, Array]:
+        # A first step changes no variable by more than its size, or one.
+        entries = jnp.abs(p) + jnp.finfo(p.dtype).tiny
+        unit = jnp.max(entries)
+        first = 0.9 / jnp.max(entries / unit / jnp.maximum(turn.size, 1))
+        reach = jnp.where(turn.fresh, first, 4 * jnp.max(jnp.abs(turn.s)))
+        return unit, _spectral_length(
+            turn, p / unit, reach
+        ) if direction.natural is False else reach
+
+    natural = jnp.asarray(direction.natural)
+    unit, guess = control.cond(natural, lambda: (one, one), unnatural)
+    p /= unit
+    return p * turn.units, Line(dot(turn.g, p), unit, guess, natural)
+
+
+def _spectral_length(turn: Turn, p: Array, otherwise: Array) -> Array:
+    """To the minimum along `p`, if the curvature of the last step holds there."""
+    curvature = ratio(dot(turn.s, turn.y), dot(turn.s, turn.s)) * dot(p, p)
+    return jnp.where(curvature > 0, ratio(-dot(turn.g, p), curvature), otherwise)
+
+
+def _units(g: Array, sizes: Array) -> Array:
+    """The variables' sizes if they differ widely, and else ones.
 
     One random start in a hundred has an entry that is small by chance, and would crawl in a unit
     of that size. A variable that is small by nature has a steep slope to match: its effect is
     nearer to the others' in its own unit than in theirs.
     """
-    sizes = jnp.maximum(problem.metric(at.x), problem.typical())
-    slopes = jnp.abs(problem.projected_gradient(at.x, at.grad))
-    greatest = jnp.max(sizes)
-    small = _WIDE_SPAN * problem.n * sizes < greatest
-    effects = jnp.where(slopes > 0, slopes * jnp.sqrt(sizes * greatest), jnp.inf)
-    wide = jnp.max(jnp.where(small, effects, 0)) > jnp.max(slopes * sizes)
-    return jnp.where(wide, sizes, 1), wide
+    slopes, greatest = jnp.abs(g), jnp.max(sizes)
+    small = _WIDE_SPAN * g.size * sizes < greatest
+    steep = (slopes * jnp.sqrt(sizes * greatest) > jnp.max(slopes * sizes)) | (slopes == 0)
+    return jnp.where(jnp.any(small & steep), sizes, 1)
 
 
-def _has_drifted(problem: Problem, x: Array, units: Array) -> Array:
-    growth = jnp.maximum(problem.metric(x), problem.typical()) / units
-    return jnp.max(growth) > _DRIFT * jnp.min(growth)
+def _have_drifted(units: Array, sizes: Array) -> Array:
+    growth = sizes / units
+    return jnp.any(units != 1) & (jnp.max(growth) > _DRIFT * jnp.min(growth))
 
 
-def _first_length(x: Array, p: Array, turn: Turn) -> tuple[Array, Array]:
-    """The size of a direction without a natural length, and how far to try along it.
-
-    That is to the minimum if the last step's curvature holds, else by about the size of x.
-    """
-    p, unit = normalised(p)
-    curvature = ratio(dot(turn.s, turn.y), dot(turn.s, turn.s)) * dot(p, p)
-    first = ratio(0.9, largest(p / jnp.maximum(jnp.abs(x), 1)))
-    reach = jnp.where(turn.fresh, first, 4 * largest(turn.s))
-    return unit, jnp.where(curvature > 0, ratio(-dot(turn.g, p), curvature), reach)
-
-
-def _sample(problem: Problem, state: _State, current: Point, point: Point) -> Sample:
-    line, length = state.line, state.length
-    finite = jnp.isfinite(point.f) & jnp.isfinite(current.f)
-    grad = jnp.where(finite, point.grad, 0)
+def _sample(problem: Problem, state: DescentState, current: Point, point: Point) -> Sample:
     bent: Any = False
     if problem.box is None:
-        slope = dot(grad, state.p)
-        expected, hindsight = length * line.slope, length * slope
+        slope = dot(point.grad, state.p)
+        expected, hindsight = state.length * state.line.slope, state.length * slope
     else:
-        cut = problem.box.blocks(point.x, state.p)
-        slope, bent = dot(grad, jnp.where(cut, 0, state.p)), jnp.any(cut)
-        move = jnp.where(cut, point.x - current.x, length * state.p)
-        expected, hindsight = dot(current.grad, move), dot(grad, move)
-
-    # Over a very short step, the size that f started with is the better guide to its noise.
-    def is_short() -> Array:
-        return jnp.abs(point.x - current.x) <= 8 * problem.eps**0.5 * problem.size(current.x)
-
-    f_scale = jnp.where(everywhere(is_short), state.f_start, 0)
-    change = change_in_f(problem.eps, current, point, (expected + hindsight) / 2, f_scale)
-    return Sample(length, change, slope, expected, bent)
+        cut, move = problem.box.blocks(point.x, state.p), point.x - current.x
+        slope, bent = dot(point.grad, jnp.where(cut, 0, state.p)), jnp.any(cut)
+        expected, hindsight = dot(current.grad, move), dot(point.grad, move)
+    change = change_in_f(problem.eps, current.f, point.f, (expected + hindsight) / 2)
+    return Sample(state.length, change, slope, jnp.minimum(expected, 0), bent)

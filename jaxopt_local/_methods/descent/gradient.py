@@ -139,4 +139,4 @@ class OneStepSecant(Descent):
         a = gamma * ratio(dot(y, g), curvature) - (1 + gamma * ratio(squared, curvature)) * b
         usable = curvature > 0
         p = jnp.where(usable, gamma * (b * y - g) + a * s, -g)
-        return Direction(memory, p, natural=usable & self.scaled)
+        return Direction(memory, p, natural=self.scaled and usable)

@@ -76,7 +76,7 @@ class LBFGS(Descent):
 
         informed = jnp.any(stored) & (dot(p, turn.g) < 0)
         memory = memory._replace(born=jnp.where(informed, memory.born, 0))
-        return Direction(memory, p, natural=informed, steepest=~informed)
+        return Direction(memory, jnp.where(informed, p, -turn.g), natural=informed)
 
     def _store(self, memory: _Memory, turn: Turn, incremental: bool) -> _Memory:
         m, slot = self.memory, memory.turns % self.memory

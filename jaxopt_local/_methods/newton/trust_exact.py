@@ -58,7 +58,7 @@ class TrustExact(Method):
         fresh = ~jnp.isfinite(current.f)
         move = point.x - current.x
         from_slopes = dot(current.grad + jnp.where(jnp.isfinite(point.f), point.grad, 0), move) / 2
-        change = change_in_f(problem.eps, current, point, from_slopes, 0)
+        change = change_in_f(problem.eps, current.f, point.f, from_slopes)
         accepted = fresh | ((change < 0) & (change <= 1e-4 * state.predicted))
         length = norm(move / state.units)
         radius = jnp.where(

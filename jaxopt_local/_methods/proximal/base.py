@@ -76,7 +76,7 @@ class Proximal(Method):
         assert curvature is not None
         longer = jnp.minimum(state.interval + state.interval // 2, _LONGEST_INTERVAL)
         interval = jnp.where(state.countdown < 0, longer, state.interval)
-        return _State(self.begin(problem), curvature.lengths**-2, state.interval, interval)
+        return _State(self.begin(problem), curvature.units**2, state.interval, interval)
 
     def _answer(self, problem: Any, state: Any, status: Array, current: Point) -> Point:
         """A lower point may lie outside the set."""

@@ -36,7 +36,7 @@ class Sample(NamedTuple):
         length: How far along it is.
         change: The change in f from the origin; from the slopes where rounding hides it.
         slope: The slope along the path.
-        expected: The change that the origin's gradient predicts.
+        expected: The fall that the origin's gradient predicts, as a change; never above zero.
         bent: Whether a bound has cut the step.
     """
 
@@ -48,7 +48,7 @@ class Sample(NamedTuple):
 
     def decreases(self, c1: Any) -> Array:
         """Armijo's condition of sufficient decrease."""
-        return (self.change <= c1 * self.expected) & (self.change < 0)
+        return self.change < c1 * self.expected
 
 
 class Choice(NamedTuple):
@@ -63,6 +63,8 @@ class StepRule(Struct):
 
     # False for a rule that takes the direction as it is, so the variables may not be rescaled.
     searches: ClassVar[bool] = True
+    # True for a rule that carries something from one line to the next.
+    _learns: ClassVar[bool] = False
 
     def init(self, problem: Problem) -> Any:
         """The state before the first line."""

@@ -23,6 +23,7 @@ class FixedStep(StepRule):
     size: ArrayLike | Callable[[Array], ArrayLike] = 1.0
 
     searches: ClassVar[bool] = False
+    _learns: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not callable(self.size):
@@ -92,6 +93,8 @@ class AdaptiveStep(StepRule):
     grow: float = 1.2
     shrink: float = 0.5
     initial: float | None = None
+
+    _learns: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         require(self, "grow", lambda c: c >= 1, "at least 1")

@@ -7,24 +7,20 @@ from jax import Array
 
 from ..._jax.control import select
 from ..._jax.struct import require
-from ..._linalg.vectors import ratio, safe_sqrt
 from ..._protocol.problem import Problem
 from .rule import Choice, Line, Sample, StepRule
 
-_MAX_ZOOMS = 12
+# At a kink no point meets the conditions, so the search ends once its ends are within this ratio.
+_CLOSED = 1.001
 
 
-class _End(NamedTuple):
-    length: Array
-    change: Array
+class Bracket(NamedTuple):
+    """An acceptable step lies beyond `low`, where f is lower and still falls, and before `high`."""
+
+    low: Array
+    change: Array  # At `low`, as is the slope.
     slope: Array
-
-
-class _Bracket(NamedTuple):
-    low: _End  # The best sample with sufficient decrease.
-    high: _End  # The other end; infinitely far until a minimum is enclosed.
-    zooms: Array
-    settling: Array
+    high: Array
 
 
 class Wolfe(StepRule):
@@ -49,61 +45,46 @@ class Wolfe(StepRule):
         for name in ("c1", "c2"):
             require(self, name, lambda c: (c > 0) & (c < 1), "between 0 and 1")
 
-    def init(self, problem: Problem) -> _Bracket:
+    def init(self, problem: Problem) -> Bracket:
         return _open_bracket(jnp.zeros((), problem.dtype))
 
-    def begin(self, problem: Problem, state: _Bracket, line: Line) -> Choice:
+    def begin(self, problem: Problem, state: Bracket, line: Line) -> Choice:
         return Choice(_open_bracket(line.slope), line.guess)
 
-    def accepts(self, state: _Bracket, line: Line, sample: Sample) -> Array:
-        flat = sample.slope >= self.c2 * line.slope
-        if self.strong:
+    def accepts(self, state: Bracket, line: Line, sample: Sample) -> Array:
+        steepness = -jnp.abs(sample.slope) if self.strong else sample.slope
+        if sample.bent is not False:
             # The slope jumps where the path bends, so it may never be small.
-            flat &= (sample.slope <= -self.c2 * line.slope) | sample.bent
-        return sample.decreases(self.c1) & (flat | state.settling)
+            steepness = jnp.where(sample.bent, sample.slope, steepness)
+        flat = steepness >= self.c2 * line.slope
+        return sample.decreases(self.c1) & (flat | (state.high <= _CLOSED * state.low))
 
-    def retry(self, problem: Problem, state: _Bracket, line: Line, sample: Sample) -> Choice:
-        new = _End(sample.length, sample.change, sample.slope)
-        better = sample.decreases(self.c1) & (new.change < state.low.change)
-        passed = jnp.where(state.high.length > new.length, new.slope >= 0, new.slope <= 0)
-        low = select(better, new, state.low)
-        high = select(better, select(passed, state.low, state.high), new)
-
-        enclosed = jnp.isfinite(high.length)
-        zooms = state.zooms + (enclosed & (low.length > 0)).astype(jnp.int32)
-        # At a kink no point meets the conditions: settle for the best one.
-        narrow = jnp.abs(high.length - low.length) <= 1e-4 * low.length
-        settling = (low.length > 0) & ((zooms > _MAX_ZOOMS) | narrow) & ~state.settling
-        length = _next_length(low, select(enclosed, high, state.low), enclosed)
-        bracket = _Bracket(low, high, zooms, settling)
-        return Choice(bracket, jnp.where(settling, low.length, length))
+    def retry(self, problem: Problem, state: Bracket, line: Line, sample: Sample) -> Choice:
+        short = sample.decreases(self.c1) & (sample.slope < 0)
+        span = sample.length - state.low
+        length = state.low + _cubic_minimum(state, sample, span) * span
+        shortest = jnp.where(
+            short, 2 * sample.length, jnp.where(state.low > 0, state.low + 0.1 * span, 1e-3 * span)
+        )
+        longer = Bracket(sample.length, sample.change, sample.slope, state.high)
+        after = select(short, longer, state._replace(high=sample.length))
+        longest = 0.9 * after.high + 0.1 * after.low
+        return Choice(after, jnp.clip(length, shortest, longest))
 
 
-def _open_bracket(slope: Array) -> _Bracket:
-    zero = jnp.zeros_like(slope)
-    far = jnp.full_like(slope, jnp.inf)
-    return _Bracket(_End(zero, zero, slope), _End(far, far, zero), jnp.int32(0), jnp.asarray(False))
+def _open_bracket(slope: Array) -> Bracket:
+    zero = jnp.zeros((), slope.dtype)
+    return Bracket(zero, zero, slope, jnp.asarray(jnp.inf, slope.dtype))
 
 
-def _next_length(low: _End, other: _End, enclosed: Array) -> Array:
-    """The minimum of the cubic through two samples, kept well inside or well beyond them."""
-    span = other.length - low.length
-    finite = jnp.isfinite(other.change)
-    # In units where `low` is at 0 with slope -1 or +1, and `other` is at 1.
-    unit = jnp.abs(low.slope * span)
-    rise = jnp.clip(ratio(jnp.where(finite, other.change - low.change, 0), unit), -1e8, 1e8)
-    start = ratio(low.slope * span, unit)
-    end = jnp.clip(ratio(jnp.where(finite, other.slope, 0) * span, unit), -1e8, 1e8)
-    square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
-    discriminant = square**2 - 3 * cube * start
-    turning = square + safe_sqrt(discriminant)
-    has_minimum = (discriminant >= 0) & (turning > 0)
-    cubic = ratio(-start, turning)
-
+def _cubic_minimum(bracket: Bracket, sample: Sample, span: Array) -> Array:
+    """Of −t + bt² + ct³, which meets `low` at t = 0 and the sample at t = 1. At most 100."""
+    excess = 1 - (sample.change - bracket.change) / (bracket.slope * span)  # b + c
+    turn = 1 - sample.slope / bracket.slope  # 2b + 3c
+    b = 3 * excess - turn
+    # The minimum is at the inverse of this, and that of the parabola at the inverse of 2(b + c).
+    cubic = b + jnp.sqrt(jnp.maximum(b * b + 3 * (excess - b), 1e-30))
     # After a steep rise the cubic is too timid, and the parabola too bold.
-    parabola = ratio(1, 2 * (rise + 1), 0.5)
-    inside = jnp.where(has_minimum, cubic, 0.5)
-    inside = jnp.where((rise > 0) & (parabola < inside), (inside + parabola) / 2, inside)
-    inside = jnp.where(finite, jnp.clip(inside, jnp.where(low.length > 0, 0.1, 1e-3), 0.9), 0.2)
-    beyond = jnp.where(has_minimum, jnp.clip(cubic, -100, -0.5), -10)
-    return low.length + span * jnp.where(enclosed, inside, beyond)
+    share = 1 / jnp.maximum(cubic, 0.01)
+    share = jnp.where(excess > 1, jnp.minimum(share, share / 2 + 0.25 / excess), share)
+    return jnp.where(share > 0, share, 0.2)

@@ -10,15 +10,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...._convergence.check import Memory, Oracle, Verdict
+from ...._convergence.check import LastCheck, Oracle, Verdict
+from ...._convergence.halt import Halt
 from ...._convergence.minimum import MinimumCheck
-from ...._convergence.stationary_point import Halt
-from ...._jax import control
+from ...._convergence.shapes import FALLING, ONE_SIDED
+from ...._convergence.survey import survey
 from ...._linalg.vectors import dot, irregular, matvec, ratio
-from ...._protocol.lagrangian import ConstrainedProblem, excess, is_active
+from ...._protocol.lagrangian import ConstrainedProblem, is_active
 from ...._protocol.method import Point
 from ...._protocol.problem import Problem
-from ...._protocol.status import HALTED, Status, first_of, is_success
+from ...._protocol.status import Status, first_of
 from . import kkt
 
 # Moving a row by the size of its terms costs at least this many times those of the Lagrangian.
@@ -29,29 +30,28 @@ class ConstrainedCheck(MinimumCheck):
     """The check of a dense method's answer. The oracle's Lagrangian has its multipliers."""
 
     def least_products(self, problem: Problem) -> int:
-        return super().least_products(problem) + 1
+        return 1
 
-    def __call__(self, problem: Any, oracle: Oracle, memory: Memory, at: Point) -> Verdict:
+    def __call__(self, problem: Any, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
         augmented, centre = _augmented(problem, oracle, at)
         # A variable that began at zero has run far only if it has outgrown its scale.
         start = jnp.where(problem.x0 == 0, jnp.maximum(at.aux.scales.x, 1), problem.x0)
-        verdict = super().__call__(problem.replace(x0=start), augmented, memory, centre)
-        fall, move = centre.f - verdict.point.f, verdict.point.x - at.x
+        halt = Halt.of(problem.replace(x0=start), centre, augmented.f0, self.suspect)
+        found = survey(halt, augmented)
+        evidence, probe = self.weigh(halt, found), found.probe
+        fall = centre.f - probe.f
+        # Only a gain that the method would count is worth another run.
+        falls = jnp.maximum(fall, evidence.gain) > 2 * kkt.least_gain(problem, centre.f)
         status = first_of(
-            (verdict.status == HALTED, HALTED),
-            (_vanishes(problem, at, fall, verdict.gain, move), Status.CONVERGED),
-            # The check's Newton step knows nothing of feasibility, so the method goes on from it.
-            (is_success(verdict.status) & (fall > 0), Status.RUNNING),
-            otherwise=verdict.status,
+            (~found.complete, Status.MAX_EVALS),
+            (_vanishes(problem, at, fall, evidence.gain, probe.x - at.x), Status.CONVERGED),
+            (falls | (found.frame.worst == FALLING), Status.RUNNING),
+            (found.frame.worst < ONE_SIDED, Status.CONVERGED),
+            otherwise=evidence.status,
         )
-        return verdict._replace(status=status, point=at, trial=verdict.point.x, curvature=None)
-
-    def _wants_polish(self, halt: Halt, memory: Memory) -> Array:
-        """Only for a gain that the method would count, or the point would go unscanned."""
-        return halt.newton.gain > 2 * kkt.least_gain(halt.problem, halt.at.f)
-
-    def _can_bend(self, problem: Problem) -> bool:
-        return True
+        calls = oracle.setup + oracle.product_calls + found.evaluations * oracle.calls
+        trial = jnp.where(probe.f < jnp.inf, probe.x, at.x)
+        return Verdict(status, at, calls, found.evaluations + 1, trial=trial)
 
 
 def _vanishes(problem: Problem, at: Point, fall: Array, promised: Any, move: Array) -> Array:
@@ -78,7 +78,6 @@ def _augmented(problem: ConstrainedProblem, oracle: Oracle, at: Point) -> tuple[
     # A penalty that is no stiffer than the Lagrangian adds little to its rounding.
     stiffness = jnp.nansum(jnp.abs(at.x * plain.matvec(irregular(at.x) * at.x)))
     units = jnp.where(active, ratio(jnp.sqrt(_PENALTY * size + stiffness), rows), 0)
-    slack = jnp.abs(excess(values, problem.ends)) + kkt.allowance(problem, at, scales)
 
     def evaluate(x: Array) -> Point:
         point = oracle.evaluate(x)
@@ -86,18 +85,11 @@ def _augmented(problem: ConstrainedProblem, oracle: Oracle, at: Point) -> tuple[
         forces = units * (units * moved)
         f = size + (point.f - objective.f + dot(moved, multipliers + forces / 2))
         f = jnp.where(jnp.isfinite(f), f, jnp.inf)
-        found = Point(x, f, f, point.grad + matvec(point.aux.jacobian.T, forces))
-        # An inactive row is a wall. Beyond it a rise still shows curvature, but a fall is no gain.
-        beyond = ~active & (jnp.abs(excess(point.aux.values, problem.ends)) > slack)
-        return control.select(jnp.any(beyond) & ~((f > size) & (f < jnp.inf)), centre, found)
-
-    def product(v: Array) -> Array:
-        return plain.matvec(v) + matvec(jacobian.T, units * (units * matvec(jacobian, v)))
+        return Point(x, f, f, point.grad + matvec(point.aux.jacobian.T, forces))
 
     augmented = oracle._replace(
         evaluate=evaluate,
-        products=lambda _: plain._replace(matvec=product),
-        setup=oracle.setup + oracle.product_calls,
+        budget=oracle.budget - oracle.setup - oracle.product_calls,
         f0=size + jnp.abs(oracle.f0 - objective.f),
     )
     return augmented, centre

@@ -1,0 +1,47 @@
+"""The point at which a minimiser has halted, with the scales by which it is judged."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._linalg.vectors import dot
+from .._protocol.equation_scales import magnitudes
+from .._protocol.method import Point
+from .._protocol.problem import Problem
+
+# A variable that has grown this much from its start, and from one, may be running away.
+_OUTGROWN = 100
+
+
+class Halt(NamedTuple):
+    """All that is fixed during one check.
+
+    Attributes:
+        sizes: The variables' magnitudes.
+        outward: 1/x for each variable that has outgrown its start, and zero for the others.
+        scale: That of f: its size, and its descent from the start.
+        floor: Where f has arrived at zero it never rounds, so a few times f counts as its noise.
+            Elsewhere this is zero.
+        slack: By how much values may contradict the gradient, and still pass for noisy.
+    """
+
+    problem: Problem
+    at: Point
+    sizes: Array
+    outward: Array
+    scale: Array
+    floor: Array
+    slack: Array
+
+    @staticmethod
+    def of(problem: Problem, at: Point, f0: Array, suspect: bool) -> "Halt":
+        """If the gradient is `suspect`, little noise is excused."""
+        eps, sizes, height = problem.eps, magnitudes(problem, at.x), jnp.abs(at.f)
+        far = sizes > _OUTGROWN * jnp.maximum(jnp.abs(problem.x0), 1)
+        scale = height + jnp.abs(f0 - at.f)
+        # On a tail f is as small, but its slope would take it to zero only over a long way.
+        reach = min(eps**0.42, 1e-4) * dot(jnp.abs(at.grad), sizes)
+        floor = jnp.where(height < jnp.minimum(eps**1.5 * scale, reach), 16 * height, 0)
+        slack = eps**0.5 * scale if suspect else height / 100 + scale / 1000
+        return Halt(problem, at, sizes, jnp.where(far, 1 / at.x, 0), scale, floor, slack)

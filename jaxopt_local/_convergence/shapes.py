@@ -1,0 +1,114 @@
+"""What f does along one direction, from a probe on each side of a point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._linalg.vectors import dot
+from .._protocol.method import Point
+from .._protocol.problem import Problem
+from .halt import Halt
+
+# From best to worst.
+QUADRATIC, LEVEL, SOFT, ONE_SIDED, FALLING, KINKED = map(np.int32, range(6))
+# The backward probe is shorter, so that x⁴ cannot pass for a parabola.
+BACK = 0.7
+# A stride of this many times the size of x is as good as endless.
+ENDLESS = 1e4
+
+
+class Secant(NamedTuple):
+    """What the probes at x + u and x − BACK·u show. Slopes and curvatures are per stride u.
+
+    Attributes:
+        y: Hu.
+        slope: At x.
+        front: The curvature ahead, ...
+        back: ... and behind.
+        ahead: The change in f there, ...
+        behind: ... and there.
+    """
+
+    y: Array
+    slope: Array
+    front: Array
+    back: Array
+    ahead: Array
+    behind: Array
+
+
+class Shape(NamedTuple):
+    """The shape of f over one stride.
+
+    Attributes:
+        kind: One of the six.
+        size: Of the curvature, or of a step between two plateaus.
+        finite: Whether both probes are.
+        too_short: Whether a longer stride would show more.
+    """
+
+    kind: Array
+    size: Array
+    finite: Array
+    too_short: Array
+
+
+def ends(problem: Problem, x: Array, u: Array) -> tuple[Array, Array]:
+    """Where to probe. A segment that leaves the box is moved back in, so it stays parallel to u."""
+    if problem.box is not None:
+        reach = jnp.abs(u)
+        below, above = (jnp.where(side, reach, BACK * reach) for side in (u < 0, u > 0))
+        x = jnp.clip(x, problem.box.lower + below, problem.box.upper - above)
+    return x + u, x - BACK * u
+
+
+def secant(problem: Problem, at: Point, u: Array, ahead: Point, behind: Point) -> Secant:
+    forward, backward = ahead.grad - at.grad, (at.grad - behind.grad) / BACK
+    y = (BACK * forward + backward) / (1 + BACK)  # Exact for a cubic.
+    front, back, slope = dot(forward, u), dot(backward, u), dot(at.grad, u)
+    seen = Secant(y, slope, front, back, ahead.f - at.f, behind.f - at.f)
+    if problem.box is None:
+        return seen
+    # If the segment was moved by s, this takes out what that adds on a quadratic.
+    shift, chord = ahead.x - (at.x + u), (forward + BACK * backward) / (1 + BACK)
+    extra = dot(shift, chord)
+    y = jnp.where(extra != 0, chord, y)
+    return seen._replace(y=y, front=front - extra, back=back + extra / BACK)
+
+
+def classify(
+    halt: Halt, seen: Secant, c: Array, level: Array, span: Array, outward: Array
+) -> Shape:
+    """The shape, given the curvature `c` and the least change that counts, `level`.
+
+    The stride is `span` times the size of x. If it is `outward`, it mostly moves variables that
+    have outgrown their start.
+    """
+    low, high = jnp.minimum(seen.ahead, seen.behind), jnp.maximum(seen.ahead, seen.behind)
+    size, step, finite = jnp.abs(c), high - low, high < jnp.inf
+    size = jnp.where((size < halt.problem.eps * step) & (step > level), step, size)
+    clear = size >= level
+    # The lesser of the slopes at the probes, each taken away from x.
+    rise = jnp.minimum(seen.slope + seen.front, BACK * seen.back - seen.slope)
+    lopsided = 1000 * jnp.abs(rise) < size
+
+    parabola = jnp.abs(seen.front - seen.back) * jnp.where(size < 100 * level, 4, 64) < c
+    mismatch = jnp.abs(seen.ahead - seen.slope - seen.front / 2)
+    parabola &= mismatch < seen.front / 8 + level + halt.slack
+    # The slope jumps on one side alone, by about its own size.
+    kinked = (jnp.minimum(seen.front, seen.back) < (part := c / 16)) & (jnp.abs(seen.slope) > part)
+    # Where f is zero, the edge of a flat floor is no tail unless it is steeper than any power.
+    tail = lopsided & ((halt.at.f != 0) | (size > 16 * high))
+    kind = jnp.where(clear, jnp.where(outward, ONE_SIDED, SOFT), LEVEL)
+    for condition, shape in (
+        (tail & (clear | (span > ENDLESS)), ONE_SIDED),
+        ((low < -level) & (lopsided | (rise < 0)), FALLING),
+        (clear & kinked & (rise > 0), KINKED if halt.problem.n > 1 else SOFT),
+        (clear & parabola, QUADRATIC),
+    ):
+        kind = jnp.where(condition, shape, kind)
+    kind = jnp.where(finite, kind, ONE_SIDED)
+    # Beside x⁴ one slope may vanish by chance, but not over a longer stride.
+    return Shape(kind, size, finite, size < jnp.where(lopsided, 1e4 * level, level))

@@ -1,0 +1,118 @@
+"""The loop of probes around a halted point. The user's function stands in it once."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._jax import control
+from .._protocol.equation_scales import magnitudes
+from .._protocol.method import Point
+from .._protocol.problem import Problem
+from . import bracket, shapes
+from .bracket import Frame, Stride
+from .check import Oracle
+from .halt import Halt
+from .krylov_directions import Krylov
+
+# Up to this size every direction is measured, in O(n³) work. It is also where BFGS gives way.
+LARGEST_DENSE = 200
+
+
+class Survey(NamedTuple):
+    """The frame, and the `probe` at the end of its Newton step and escape, if it is `complete`."""
+
+    frame: Frame
+    probe: Point
+    noise: Array  # The rounding of f.
+    evaluations: Array
+    complete: Array
+    stride: Stride
+    krylov: Krylov | None
+
+
+def survey(halt: Halt, oracle: Oracle) -> Survey:
+    """Bracket each axis; in a large problem, the two directions that `Krylov` picks first."""
+    problem, at = halt.problem, halt.at
+    strides = problem.eps ** (1 / 3) * halt.sizes
+    free = None if problem.box is None else _movable(problem, at, halt.sizes)
+    krylov = Krylov.begin(halt, free) if problem.n > LARGEST_DENSE else None
+    count = problem.n if krylov is None else 2
+    places = np.arange(count, dtype=np.int32)
+
+    def first_stride(frame: Frame, krylov: Krylov | None, last: Any) -> Stride:
+        """For the next direction after `last`. After all of them comes the step to be tried."""
+        present = free if krylov is None else jnp.any(krylov.found != 0, axis=1)
+        index = (
+            last + 1
+            if present is None
+            else jnp.min(jnp.where(present & (places > last), places, count))
+        )
+        if krylov is None:
+            u = jnp.where(places == index, strides, 0)
+        else:
+            u = krylov.found[jnp.minimum(index, 1)]
+        return Stride(jnp.where(index < count, u, frame.newton + frame.escape), jnp.asarray(index))
+
+    def bracketed(state: Survey, seen: shapes.Secant) -> Survey:
+        frame, stride, complete = state.frame, state.stride, state.stride.index == count
+        reading, following, settled = bracket.read(halt, frame, stride, seen)
+
+        def turned() -> tuple[Frame, Stride]:
+            after = bracket.extended(halt, frame, stride, seen, reading)
+            return after, first_stride(after, state.krylov, stride.index)
+
+        frame, stride = control.cond(settled & ~complete, turned, lambda: (frame, following))
+        return state._replace(frame=frame, stride=stride, noise=reading.noise, complete=complete)
+
+    def searched(state: Survey, seen: shapes.Secant) -> Survey:
+        assert state.krylov is not None
+        krylov = state.krylov.advance(halt, seen.y)
+        frame = state.frame._replace(lengths=krylov.lengths)
+        stride = control.select(krylov.done, first_stride(frame, krylov, -1), _trial(halt, krylov))
+        return state._replace(frame=frame, stride=stride, krylov=krylov)
+
+    def trip(state: Survey) -> Survey:
+        ahead, behind = _probes(halt, oracle, state, count)
+        seen = shapes.secant(problem, at, state.stride.u, ahead, behind)
+        state = state._replace(probe=ahead, evaluations=state.evaluations + 2)
+        if state.krylov is None:
+            return bracketed(state, seen)
+        return control.cond(
+            state.krylov.done, lambda: bracketed(state, seen), lambda: searched(state, seen)
+        )
+
+    frame, most = (
+        Frame.blank(count, at.x),
+        oracle.budget // oracle.calls - 2 if oracle.calls > 1 else oracle.budget - 2,
+    )
+    stride = first_stride(frame, None, np.int32(-1)) if krylov is None else _trial(halt, krylov)
+    first = Survey(frame, at, at.f, jnp.int32(0), jnp.asarray(False), stride, krylov)
+    return control.while_loop(lambda s: ~s.complete & (s.evaluations <= most), trip, first)
+
+
+def loosely_held(problem: Problem, at: Point) -> Array:
+    """The variables that the gradient barely presses on their bounds, which may hide a saddle."""
+    return _movable(problem, at, magnitudes(problem, at.x)) & ~problem.free(at.x, at.grad)
+
+
+def _movable(problem: Problem, at: Point, sizes: Array) -> Array:
+    pull = jnp.where(jnp.abs(at.grad) * sizes <= problem.eps**0.5 * jnp.abs(at.f), 0, at.grad)
+    return problem.free(at.x, pull)
+
+
+def _trial(halt: Halt, krylov: Krylov) -> Stride:
+    return Stride(krylov.stride(halt), jnp.int32(-1))
+
+
+def _probes(halt: Halt, oracle: Oracle, state: Survey, count: int) -> tuple[Point, Point]:
+    (u, index, *_), like = state.stride, state.probe
+    ahead, behind = shapes.ends(halt.problem, halt.at.x, u)
+    if halt.problem.box is not None:
+        ahead = jnp.where(index == count, halt.at.x + u, ahead)
+
+    def probe(side: Any, pair: tuple[Point, Point]) -> tuple[Point, Point]:
+        return oracle.evaluate(halt.problem.project(jnp.where(side == 0, behind, ahead))), pair[0]
+
+    return control.fori_loop(2, probe, (like, like), unroll=False)
