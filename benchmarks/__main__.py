@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "docs" / "benchmarks"
 
 SPEED = (
+    "first_call",
     "batch_speed",
     "minimize_speed",
     "fits_speed",

@@ -31,10 +31,16 @@ def singular_wells(x: Array) -> Array:
     return jnp.sum((x[:3] ** 2 - 1) ** 2) + jnp.sum((x[3:] - x[:3]) ** 4)
 
 
+def dixon_price(x: Array) -> Array:
+    """Most starts lead to a degenerate saddle, at which f is 2/3."""
+    return (x[0] - 1) ** 2 + jnp.sum(np.arange(2, x.size + 1) * (2 * x[1:] ** 2 - x[:-1]) ** 2)
+
+
 PROBLEMS = [
     ("Rosenbrock", jo.problems.rosenbrock, 2),
     ("Log-sum-exp", soft_maximum, 5),
     ("Singular minima", singular_wells, 6),
+    ("Dixon-Price", dixon_price, 6),
     ("Quartic wells", wells, 8),
     ("Rosenbrock", jo.problems.rosenbrock, 10),
     ("Rosenbrock", jo.problems.rosenbrock, 20),
@@ -54,9 +60,13 @@ def _entrants(fun: peers.Objective, starts: Array) -> dict[Who, Entrant]:
         result = jo.minimize(fun, x0)
         return result.x, result.nfev
 
+    def unchecked(x0: Array) -> Array:
+        return jo.minimize(fun, x0, stop=jo.Stop(check=False)).x
+
     entrants = {
         (OURS, "vmap"): jitted(jax.vmap(solve), starts),
         (OURS, "multistart"): eager(lambda: jo.multistart(fun, starts).runs.x),
+        (OURS, "check=False"): jitted(jax.vmap(unchecked), starts),
         OBJECTIVE: jitted(lambda x: lax.map(jax.value_and_grad(fun), x), jnp.tile(starts, (16, 1))),
     }
     solvers = {
@@ -119,12 +129,14 @@ def tables() -> Iterator[Table]:
         "Starts uniform in [-2, 2], float64, our default settings. A start is solved if no entry "
         f"of the gradient is above {GTOL:g}, and a peer counts where it solves 90% of them. "
         "Speed-ups are over the fastest peer under any schedule, but for the first column. "
-        "The eager `multistart` uses both cores.",
+        "The eager `multistart` uses both cores. On Dixon-Price most starts come to a degenerate "
+        "stationary point: the peers stop there, and we probe it and start again.",
         [
             "Problem",
             "`vmap`, over peers under `vmap`",
             "`vmap`",
             "Eager `multistart`",
+            "`vmap`, `check=False`",
         ],
         ratios,
     )

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxopt
 import numpy as np
 import optimistix as optx
 from jax import Array
 
 import jaxopt_local as jo
 
-from .harness import Table, jitted, race, race_to_compile, scheduled, show
+from .harness import Table, jitted, race, scheduled, show
 
 FITS = 10_000
 X = np.linspace(0, 10, 50)
@@ -47,10 +46,6 @@ class Case(NamedTuple):
         solver = optx.LevenbergMarquardt(PEER_TOLERANCE, PEER_TOLERANCE)
         start = jnp.array(self.start)
         return optx.least_squares(self.residuals, solver, start, y, throw=False).value
-
-    def jaxopt(self, y: Array) -> Array:
-        solver = jaxopt.LevenbergMarquardt(self.residuals, tol=PEER_TOLERANCE, maxiter=256)
-        return solver.run(jnp.array(self.start), y).params
 
 
 def gaussian(x: Array, height: Array, centre: Array, width: Array, floor: Array) -> Array:
@@ -99,13 +94,6 @@ def _batch_row(name: str, case: Case) -> list[Any]:
     return [name, len(case.start), *milliseconds, best.run / ours.run, " / ".join(solved)]
 
 
-def _compile_row(name: str, case: Case) -> list[Any]:
-    y = case.data(1)[0]
-    builds = race_to_compile((case.ours, case.optimistix, case.jaxopt), y)
-    cells = (f"{seconds:.2f} ({kernels})" for seconds, kernels in builds)
-    return [name, *cells, builds[1][0] / builds[0][0]]
-
-
 def tables() -> Iterator[Table]:
     yield Table(
         f"{FITS:,} small curve fits",
@@ -124,12 +112,6 @@ def tables() -> Iterator[Table]:
             "Solved: ours / Optimistix",
         ],
         [_batch_row(name, case) for name, case in CASES.items()],
-    )
-    yield Table(
-        "Trace and compile one Levenberg-Marquardt solve",
-        "Seconds from empty caches, and the number of fused kernels.",
-        ["Model", "Ours", "Optimistix", "JAXopt", "Speed-up on Optimistix"],
-        [_compile_row("Gaussian peak", CASES["Gaussian peak"])],
     )
 
 

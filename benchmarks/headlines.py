@@ -29,6 +29,7 @@ class Race(NamedTuple):
 
 _BATCH, _ROOTS = ("4,096 BFGS solves: speed-up",), ("1,000,000 bracketed roots",)
 _CONSTRAINED, _PIPELINES = ("4,096 constrained solves",), ("Solves in pipelines",)
+_ONE_SOLVE = ("Tracing and compiling one solve",)
 RACES = [
     Race(
         "4,096 BFGS solves",
@@ -37,6 +38,7 @@ RACES = [
         "`vmap`, over peers under `vmap`",
     ),
     Race("4,096 BFGS solves", "the best peer, one start at a time", _BATCH, "`vmap`"),
+    Race("The same with `check=False`", "the same", _BATCH, "`vmap`, `check=False`"),
     Race(
         "4,096 solves on a modelled H100",
         "Optimistix",
@@ -63,16 +65,30 @@ RACES = [
     ),
     Race("Lasso, logit and simplex", "JAXopt", ("Non-smooth terms",), "Equal accuracy"),
     Race("Sparse least squares", "SciPy", ("Sparse least squares",), "Speed-up"),
-    Race("A layer, an ODE fit and a likelihood, warm", "Optimistix", _PIPELINES, "Warm speed-up"),
+    Race(
+        "A layer, an ODE fit and two likelihoods, warm", "Optimistix", _PIPELINES, "Warm speed-up"
+    ),
     Race("One small solve, warm", "SciPy", ("A warm eager call",), "Speed-up"),
     Race(
         "Compiling one solve",
         "Optimistix",
-        ("Tracing and compiling one solve", "Trace and compile one Levenberg-Marquardt solve"),
-        "Speed-up on Optimistix",
+        _ONE_SOLVE,
+        lambda row: 1 / row["Times as long"],
     ),
     Race(
-        "First call of the layer, ODE fit and likelihood",
+        "The same with `check=False`",
+        "Optimistix",
+        _ONE_SOLVE,
+        lambda row: 1 / row["Without the check"],
+    ),
+    Race(
+        "Compiling a solve around a solve",
+        "Optimistix",
+        ("Tracing and compiling a solve around a solve",),
+        lambda row: 1 / row["Times as long"],
+    ),
+    Race(
+        "First call of the layer, ODE fit and likelihoods",
         "Optimistix",
         _PIPELINES,
         lambda row: row["Optimistix's"] / row["First call (s)"],

@@ -7,14 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 import scipy.optimize
 from jax import Array
 
 import jaxopt_local as jo
 
 from . import peers
-from .harness import Table, eager, jitted, race, race_to_compile, show
+from .harness import Table, eager, jitted, race, show
 
 rosenbrock = jo.problems.rosenbrock
 LARGE = 100_000
@@ -141,35 +140,6 @@ def scaling() -> Table:
     )
 
 
-def compilation() -> Table:
-    def equations(x: Array, _: Any = None) -> Array:
-        return x**3 + jnp.roll(x, 1) - 3
-
-    minimisers = [
-        lambda x0: jo.minimize(rosenbrock, x0).x,
-        peers.optimistix_bfgs(rosenbrock, 1e-9),
-        peers.optax_lbfgs(rosenbrock, 1e-6),
-        peers.jaxopt_solver("BFGS", rosenbrock, 1e-6),
-    ]
-    root_finders = [
-        lambda x0: jo.root(equations, x0).x,
-        lambda x0: optx.root_find(equations, optx.Dogleg(1e-9, 1e-9), x0, throw=False).value,
-    ]
-    rows = []
-    for name, solvers in (("`minimize`", minimisers), ("`root`", root_finders)):
-        builds = race_to_compile(solvers, np.zeros(4))
-        cells = [f"{seconds:.2f} ({kernels})" for seconds, kernels in builds] + ["", ""]
-        rows.append([name, *cells[:4], builds[1][0] / builds[0][0]])
-    return Table(
-        "Tracing and compiling one solve",
-        "Four variables. Seconds from empty caches, and the number of fused kernels. Optimistix "
-        "runs its BFGS and its dogleg method, and Optax its L-BFGS. The check of the answer holds "
-        "two thirds of our kernels, and no peer has one.",
-        ["Call", "jaxopt_local", "Optimistix", "Optax", "JAXopt", "Speed-up on Optimistix"],
-        rows,
-    )
-
-
 def eager_calls() -> Table:
     def himmelblau(x: np.ndarray) -> tuple[float, np.ndarray]:
         a, b = x[0] ** 2 + x[1] - 11, x[0] + x[1] ** 2 - 7
@@ -202,7 +172,7 @@ def eager_calls() -> Table:
 
 
 def tables() -> Iterator[Table]:
-    jobs = (large_problems, batch_of_one, schedules, gradients, scaling, eager_calls, compilation)
+    jobs = (large_problems, batch_of_one, schedules, gradients, scaling, eager_calls)
     for table in jobs:
         yield table()
 

@@ -12,10 +12,6 @@ import optimistix as optx
 import scipy.optimize
 from jax import Array, lax
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)
-    import jaxopt
-
 Objective = Callable[[Array], Array]
 Solve = Callable[[Array], Array]
 
@@ -49,6 +45,10 @@ def optax_lbfgs(fun: Objective, gtol: float) -> Solve:
 
 def jaxopt_solver(kind: str, fun: Objective, tol: float, max_steps: int = _MAX_STEPS) -> Solve:
     """JAXopt's BFGS or LBFGS. Its tolerance is on the gradient's Euclidean norm."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        import jaxopt  # Here, so that the suite for a GPU can do without it.
+
     solver = getattr(jaxopt, kind)(lambda x: fun(x), maxiter=max_steps, tol=tol, implicit_diff=True)
     return lambda x0: solver.run(x0).params
 

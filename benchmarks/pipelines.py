@@ -1,4 +1,4 @@
-"""Solves in pipelines, first call and warm: an equilibrium layer, an ODE, a Gaussian process."""
+"""Solves in pipelines, first call and warm: a layer, an ODE and two likelihoods."""
 
 import functools
 import time
@@ -96,6 +96,40 @@ def gaussian_process() -> Job:
     )
 
 
+def laplace() -> Job:
+    """Poisson counts in groups, whose random effects are integrated out by Laplace's method."""
+    rng, groups = np.random.default_rng(0), 20
+    dose = rng.normal(size=(groups, 10))
+
+    def joint(effects: Array, p: Array, y: Array) -> Array:
+        logs = p[0] + p[1] * dose + jnp.exp(p[2]) * effects[:, None]
+        return jnp.sum(jnp.exp(logs) - y * logs) + effects @ effects / 2
+
+    def loglik(mode: Callable[..., Array], p: Array, y: Array) -> Array:
+        effects = mode(p, y)
+        rates = jnp.exp(p[0] + p[1] * dose + jnp.exp(p[2]) * effects[:, None])
+        return -joint(effects, p, y) - jnp.sum(jnp.log1p(jnp.exp(2 * p[2]) * rates.sum(1))) / 2
+
+    def our_mode(p: Array, y: Array) -> Array:
+        return jo.minimize(joint, jnp.zeros(groups), (p, y)).x
+
+    def by_peer(fun: Callable[..., Array], n: int, given: Any) -> Array:
+        solver = optx.BFGS(1e-8, 1e-8)
+        return optx.minimise(fun, solver, jnp.zeros(n), given, throw=False).value
+
+    def peer_mode(*given: Array) -> Array:
+        return by_peer(lambda effects, given: joint(effects, *given), groups, given)
+
+    return Job(
+        "Laplace approximation",
+        lambda y: jo.mle(lambda p, y: loglik(our_mode, p, y), jnp.zeros(3), (y,)).x,
+        lambda y: by_peer(lambda p, y: -loglik(peer_mode, p, y), 3, y),
+        jnp.asarray(
+            rng.poisson(np.exp(0.5 + 0.3 * dose + 0.6 * rng.normal(size=(groups, 1)))), float
+        ),
+    )
+
+
 def _seconds(call: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(call())
@@ -104,7 +138,7 @@ def _seconds(call: Callable[[], Any]) -> float:
 
 def pipelines() -> Table:
     rows = []
-    for job in (layer(), ode_fit(), gaussian_process()):
+    for job in (layer(), ode_fit(), gaussian_process(), laplace()):
         calls, firsts = [functools.partial(solve, job.given) for solve in job[1:3]], []
         for call in calls:
             jax.clear_caches()
@@ -119,7 +153,9 @@ def pipelines() -> Table:
         "The layer is `fixed_point` of tanh(Wz + x) under `vmap`: 256 inputs, 96 units, float32, "
         "‖W‖ = 0.9. Optimistix iterates it to 1e-6, with its default adjoint. The ODE is "
         "Lotka-Volterra through Diffrax, with four parameters. The likelihood has 150 points and "
-        "three parameters. For those two Optimistix has tolerances of 1e-8.",
+        "three parameters. The Laplace approximation is `mle` around `minimize`, for three "
+        "parameters and 20 random effects; ours gives standard errors too. For those three "
+        "Optimistix has tolerances of 1e-8.",
         [
             *("Job", "First call (s)", "Optimistix's", "Warm (ms)", "Optimistix's warm"),
             *("Warm speed-up", "Answers differ by"),

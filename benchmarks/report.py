@@ -24,7 +24,10 @@ _HOW = """\
 `python -m benchmarks --python OTHER` runs them all and writes this page, where OTHER is an
 interpreter with another release of JAX; `--only` reruns some and keeps the rest. It needs the
 `bench` and `gpu` extras and an idle machine. It runs unchanged on a GPU, where speed has so far
-only been modelled.
+only been modelled. `python -m benchmarks.gpu_suite FILE` is a short suite for a real GPU, which
+begins no row after eight minutes. It checks every entry point's answer in both dtypes, times four
+batches at 4,096 and 262,144 lanes beside Optimistix and the model, and adds each row to FILE as a
+line of JSON. It needs only jax, optax, chex, scipy and optimistix.
 
 Each comparison is made within one process, in float64 unless it says otherwise, with the solvers
 taking turns. A time is that of the fastest warm run; compiling is timed apart. On a shared virtual
@@ -45,7 +48,14 @@ L-BFGS; 20,000 for `ProximalGradient` |
 | SciPy, Ipopt | Their defaults |
 """
 # These tables help to choose a method, or have no peer to make a headline. The rest are data.
-_SHOWN = ("Smooth minimisation: 105 cases", "Derivative-free search on BBOB", "modelled H100")
+_SHOWN = (
+    "Smooth minimisation: 105 cases",
+    "Derivative-free search on BBOB",
+    "modelled H100",
+    "compiling one solve",
+    "around a solve",
+    "BFGS solves: speed-up",
+)
 
 
 def file_name(record: Record) -> str:

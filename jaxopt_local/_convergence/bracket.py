@@ -51,7 +51,7 @@ class Frame(NamedTuple):
 
 
 class Stride(NamedTuple):
-    """The stride `u` on trial for the direction `index`. It is `grown` if the last was too short."""
+    """The stride `u` for the direction `index`. It is `grown` if the last was too short."""
 
     u: Array
     index: Array

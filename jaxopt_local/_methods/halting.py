@@ -196,7 +196,7 @@ def _essentials(point: Point) -> Point:
 def _is_last_newton_step(
     problem: Problem, at: Point, move: Array, gain: Array, descent: Array
 ) -> Array:
-    """A true Newton step at a positive definite Hessian is a check in itself, if it is negligible."""
+    """A negligible Newton step at a positive definite Hessian is a check in itself."""
     eps, length = problem.eps, jnp.abs(move)
     relative = jnp.all(length <= eps**0.5 * jnp.abs(at.x)) & (gain <= eps * descent)
     rounded = gain <= eps * jnp.abs(at.f) + (_ULPS * eps) ** 2 * descent

@@ -54,7 +54,7 @@ class Direction(NamedTuple):
     Attributes:
         memory: What it keeps for the next turn.
         p: The direction.
-        natural: Whether α = 1 is a good first step. False if the method has no model that could say.
+        natural: Whether α = 1 is a good first step; False for a method without a model.
         exact: Whether `p` is the true Newton step.
         products: The products with the Hessian that it used.
     """
