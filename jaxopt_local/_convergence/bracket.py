@@ -92,12 +92,12 @@ def read(halt: Halt, frame: Frame, stride: Stride, seen: Secant) -> tuple[Readin
     )
     c, level, shares = whole - shared, CLEAR * there + halt.floor, reach / jnp.maximum(size, 1)
     span = jnp.max(shares)
-    outward = (jnp.abs(dot(halt.outward, u)) > 0.9 * jnp.sum(shares)) & (halt.floor == 0)
+    outward = jnp.abs(dot(halt.outward, u)) > 0.9 * jnp.sum(shares)
     shape = classify(halt, seen, c, level, span, outward)
 
     # If most of the curvature was shared, what is left has few digits, and v is measured anew.
     quadratic, too_short = shape.kind == QUADRATIC, shape.too_short
-    turns = shared > jnp.where(quadratic, eps**-0.25, 1) * shape.size + eps * here
+    turns = shared > jnp.where(quadratic, eps**-0.25, 0.5) * shape.size + eps * here
     # A stride grows until the rounding of x + u outgrows that of x, and shrinks to that of x.
     longest, shortest = (there > 8 * here) | (span > ENDLESS), jnp.all(reach <= eps**0.75 * size)
     shown = jnp.where(too_short, longest, quadratic | stride.grown | shortest)

@@ -19,7 +19,8 @@ class Halt(NamedTuple):
 
     Attributes:
         sizes: The variables' magnitudes.
-        outward: 1/x for each variable that has outgrown its start, and zero for the others.
+        outward: 1/x for each variable that has outgrown its start, and zero for the others; all
+            zero if f has arrived at zero.
         scale: That of f: its size, and its descent from the start.
         floor: Where f has arrived at zero it never rounds, so a few times f counts as its noise.
             Elsewhere this is zero.
@@ -42,6 +43,10 @@ class Halt(NamedTuple):
         scale = height + jnp.abs(f0 - at.f)
         # On a tail f is as small, but its slope would take it to zero only over a long way.
         reach = min(eps**0.42, 1e-4) * dot(jnp.abs(at.grad), sizes)
-        floor = jnp.where(height < jnp.minimum(eps**1.5 * scale, reach), 16 * height, 0)
+        above_zero = height >= jnp.minimum(eps**1.5 * scale, reach)
+        floor, outward = (
+            jnp.where(above_zero, 0, 16 * height),
+            jnp.where(far & above_zero, 1 / at.x, 0),
+        )
         slack = eps**0.5 * scale if suspect else height / 100 + scale / 1000
-        return Halt(problem, at, sizes, jnp.where(far, 1 / at.x, 0), scale, floor, slack)
+        return Halt(problem, at, sizes, outward, scale, floor, slack)

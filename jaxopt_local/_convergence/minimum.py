@@ -65,7 +65,7 @@ class MinimumCheck(Check):
         status = first_of(
             (~found.complete, Status.MAX_EVALS),
             (faded, Status.NO_MINIMUM),
-            (blurred, Status.UNRESOLVED if self.is_fit else Status.NO_MINIMUM),
+            (blurred, first_of((at.f < 0, Status.UNBOUNDED), otherwise=Status.UNRESOLVED)),
             otherwise=status,
         )
         calls, curvature = found.evaluations * oracle.calls, _curvature(halt, found, evidence.noise)

@@ -13,6 +13,7 @@ from jax import Array
 from ...._convergence.check import LastCheck, Oracle, Verdict
 from ...._convergence.halt import Halt
 from ...._convergence.minimum import MinimumCheck
+from ...._convergence.rounding import CLEAR
 from ...._convergence.shapes import FALLING, ONE_SIDED
 from ...._convergence.survey import survey
 from ...._linalg.vectors import dot, irregular, matvec, ratio
@@ -40,8 +41,9 @@ class ConstrainedCheck(MinimumCheck):
         found = survey(halt, augmented)
         evidence, probe = self.weigh(halt, found), found.probe
         fall = centre.f - probe.f
-        # Only a gain that the method would count is worth another run.
-        falls = jnp.maximum(fall, evidence.gain) > 2 * kkt.least_gain(problem, centre.f)
+        # A gain within the noise is still worth another run, if the method would count it.
+        counts = (evidence.gain > 2 * kkt.least_gain(problem, centre.f)) & (fall > 0)
+        falls = counts | (jnp.maximum(fall / CLEAR, evidence.gain) > evidence.noise)
         status = first_of(
             (~found.complete, Status.MAX_EVALS),
             (_vanishes(problem, at, fall, evidence.gain, probe.x - at.x), Status.CONVERGED),
