@@ -34,6 +34,7 @@ CASES = {
     "rosenbrock": Case(lambda a, b, t: [10 * (b - a**2), 1 - a], (-1.2, 1), (1, 1)),
     "from zero": Case(lambda a, b, t: [10 * (b - a**2), 1 - a], (0, 0), (1, 1)),
     "already solved": Case(lambda a, b, t: [a**3, b], (0, 0), (0, 0)),
+    "solved, with no slope": Case(lambda a, b, t: [(a - 50) ** 2, (b - 9) ** 2], (50, 9), (50, 9)),
     "singular root": Case(lambda a, b, t: [a**2, b - 1], (1, 3), cost=0),
     "far from the start": Case(lambda a, b, t: [a - 1e6, b - 2e-6, a * b - 2], (1, 1), (1e6, 2e-6)),
     "tiny variable": Case(
@@ -135,6 +136,52 @@ def test_a_valley_that_leads_to_infinity_is_no_success():
     assert result.status == jo.Status.STALLED and abs(result.x[0]) > 1e6
 
 
+def test_without_a_check_there_is_one_attempt():
+    unchecked = jo.Stop(check=False)
+    assert solve_case("rosenbrock", stop=unchecked).status == jo.Status.UNCHECKED
+
+    def valley(x):
+        return [1e3 * (x[1] - jnp.sin(x[0])), 30 - x[0]]
+
+    # A crawl that outlasts the 400 evaluations of an attempt is no reason to halt.
+    crawl = jo.least_squares(valley, [0.0, 0.0], stop=unchecked)
+    assert crawl.status == jo.Status.UNCHECKED and crawl.nfev > 400
+    np.testing.assert_allclose(crawl.x[0], 30)
+
+
+def test_a_saddle_where_the_jacobian_has_full_rank_is_left():
+    """By symmetry, Gauss-Newton steps keep one peak midway between two."""
+    t = np.linspace(-3, 3, 61)
+
+    def residuals(p):
+        return peak(p[0], p[1], t) - peak(-1.5, 1, t) - peak(1.5, 1, t)
+
+    result = jo.least_squares(residuals, [0.0, 1.0])
+    assert result.success and abs(result.x[0]) > 1.4
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_a_model_that_saturates_into_a_constant_is_no_success(form):
+    count = 150 if form == "sparse" else 5
+    heights = np.float32(1e4 * np.random.default_rng(0).uniform(0.5, 2, count))
+    rows = np.kron(np.eye(count), np.ones((10, 1)))
+    options = {"jac_sparsity": np.c_[rows, rows, np.ones(10 * count)] > 0}
+    if form == "dense":
+        options = {"method": jo.LevenbergMarquardt(scaling="jacobian", radius=100.0)}
+
+    def decays(p, t):
+        return p[:count, None] * jnp.exp(-p[-1] * t)[None, :] + p[count:-1, None]
+
+    def residuals(p, t, y):
+        return (decays(p, t) - y).ravel()
+
+    truth = np.float32([*heights, *heights[::-1] / 2, 2])
+    for first in (0, 0.1):
+        t = np.linspace(first, 1, 10, dtype=np.float32)
+        result = jo.least_squares(residuals, np.ones_like(truth), (t, decays(truth, t)), **options)
+        assert not result.success or result.x[-1] == pytest.approx(2, rel=1e-3)
+
+
 def linear(x, matrix, rhs):
     return matrix @ x - rhs
 
@@ -198,6 +245,15 @@ COUNTS = 2 * np.exp(-TIMES) + 0.05 * np.random.default_rng(0).normal(size=30)
 
 def decay(p, counts, *_):
     return p[0] * jnp.exp(-p[1] * TIMES) - counts
+
+
+def test_an_ordinary_fit_spends_no_evaluations_on_a_check():
+    checked, unchecked = (
+        jo.least_squares(decay, [1.0, 2.0], (COUNTS,), stop=jo.Stop(check=check))
+        for check in (True, False)
+    )
+    assert checked.status == jo.Status.CONVERGED and checked.nfev == unchecked.nfev
+    np.testing.assert_allclose(checked.jac.T @ checked.fun, 0, atol=1e-8)
 
 
 def test_a_wrong_jacobian_never_gives_a_wrong_success():

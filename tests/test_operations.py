@@ -11,6 +11,8 @@ from jaxopt_local._engine.vmap import one_kernel
 T, X0 = np.linspace(0, 4, 40), np.arange(1.0, 5.0)
 Y = 2 * np.exp(-T) + 0.5 * np.exp(-3 * T)
 UNCHECKED = jo.Stop(check=False)
+# For each copy of a model, JAX 0.10 takes the parameters apart one by one.
+SLICES = 32 if jax.__version_info__[:2] == (0, 10) else 0
 
 
 def operations(jaxpr):
@@ -50,7 +52,8 @@ BUDGETS = {
     # Non-smooth terms.
     "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 1420),
     # Fits.
-    "curve_fit": (curve_fit(), 3620),
+    "curve_fit": (curve_fit(), 1300 + 2 * SLICES),
+    "curve_fit, unchecked": (curve_fit(stop=UNCHECKED), 720 + SLICES),
     # Equations.
     "root": (root(), 1620),
 }

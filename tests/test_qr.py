@@ -15,10 +15,10 @@ from jaxopt_local._linalg.dense import qr, secular
 def test_every_rank_gives_the_minimum_norm_and_damped_solutions(shape):
     @jax.jit
     def solve(matrix, rhs):
-        reduced = qr.reduce(matrix, rhs)
-        damped = qr.damped_inverse(reduced.r, 0.3)
+        reduced = qr.reduce(matrix.T, rhs)
+        inverse, weights = qr.damped_inverse(reduced, 0.3)
         plain = qr.least_squares_solve(matrix, rhs)
-        return *plain, damped.solve(reduced.c), damped.shrinkage(reduced.c)
+        return *plain, reduced.c @ inverse, weights @ inverse
 
     rng = np.random.default_rng(0)
     (m, n), rhs = shape, rng.normal(size=shape[0])
@@ -42,19 +42,24 @@ def test_rank_and_accuracy_do_not_depend_on_the_scales_of_the_columns():
 
 
 @pytest.mark.parametrize("schedule", [contextlib.nullcontext, control.side_by_side])
-def test_a_tiny_step_solves_the_damped_problem_of_its_length(schedule):
-    def steps(matrix, rhs, radius):
-        with schedule():
-            return secular.steps(*qr.reduce(matrix, rhs), radius, 1.001, 10)
+def test_a_tiny_step_solves_the_damped_problem_of_its_length(schedule, monkeypatch):
+    monkeypatch.setattr(secular, "SLACK", 1.001)
 
-    steps = jax.jit(steps)
+    @jax.jit
+    def solve(matrix, rhs, radius):
+        with schedule():
+            return secular.damped_step(qr.reduce(matrix.T, rhs), radius)
+
     for rng in map(np.random.default_rng, range(20)):
         matrix, rhs = rng.normal(size=(9, 4)) * 10 ** rng.uniform(-4, 0, 4), rng.normal(size=9)
         matrix[:, 3] = matrix[:, 3] if rng.random() < 0.5 else matrix[:, 0]
+        matrix, rhs = matrix / np.linalg.norm(matrix), rhs / np.linalg.norm(rhs)
         shortest = np.linalg.lstsq(matrix, rhs, rcond=1e-12)[0]
+        newton, full = solve(matrix, rhs, 2 * np.linalg.norm(shortest))
+        assert full and np.linalg.norm(newton - shortest) < 1e-9 * np.linalg.norm(shortest)
         radius = np.linalg.norm(shortest) * 10 ** rng.uniform(-5, -0.1)
-        newton, step = steps(matrix, rhs, radius)
-        assert np.linalg.norm(newton - shortest) < 1e-9 * np.linalg.norm(shortest)
+        step, full = solve(matrix, rhs, radius)
+        assert not full
         assert_allclose(np.linalg.norm(step), radius, rtol=1e-3)
         # The misfit's gradient is −λ times the step.
         pull = matrix.T @ (rhs - matrix @ step)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._jax import control
-from .._jax.programs import CALLBACKS, equations, primitive_names
+from .._jax.programs import CALLBACKS, primitive_names
 from .._protocol.method import Linearisation
 from .strong_zeros import SINGULAR, with_strong_zeros
 
@@ -18,8 +18,6 @@ from .strong_zeros import SINGULAR, with_strong_zeros
 RESTRICTING = CALLBACKS | {"while", "custom_vjp_call", "call_hi_primitive", "ffi_call"}
 # Columns of a Jacobian that are computed at once, which bounds the memory that it takes.
 COLUMNS_AT_ONCE = 128
-# The operations in a derivative that is copied for each column, which bounds the time to compile.
-_SHORT_FORMULA = 64
 
 
 class Modes(NamedTuple):
@@ -82,8 +80,7 @@ def linearise(
 
     def dense() -> Array:
         if modes.forward and (x.size <= value.size or not modes.reverse):
-            is_short = strong_zeros and _is_short_formula(push, x, value)
-            images = partial(_images_of_constants if is_short else images_of_basis, matvec, x)
+            images = partial(images_of_basis, matvec, x)
             columns = _in_a_branch(images, x, value) if has_sines else images()
             return jnp.moveaxis(columns, 0, -1).reshape(*value.shape, *x.shape)
         return images_of_basis(rmatvec, value).reshape(*value.shape, *x.shape)
@@ -107,21 +104,6 @@ def in_one_pass(
     return value, aux, jnp.moveaxis(columns, 0, -1).reshape(*value.shape, *x.shape)
 
 
-def _is_short_formula(linear: Callable[[Array], Array], x: Array, value: Array) -> bool:
-    """Whether a copy for each column is cheap to compile, and loses no product of matrices."""
-    if control.is_side_by_side() or not x.size <= control.TINY < value.size:
-        return False
-    steps = list(equations(jax.make_jaxpr(linear)(x)))
-    sizes = [atom.aval.size for step in steps for atom in step.invars]
-    return len(steps) <= _SHORT_FORMULA and max(sizes, default=0) <= value.size
-
-
-def _images_of_constants(linear: Callable[[Array], Array], like: Array) -> Array:
-    """`images_of_basis`. With strong zeros, XLA drops the terms that a column does not have."""
-    axes, basis = control.varying_axes(like), np.eye(like.size, dtype=like.dtype)
-    return jnp.stack([linear(control.vary(jnp.asarray(unit), axes)) for unit in basis])
-
-
 def _in_a_branch(images: Callable[[], Array], x: Array, value: Array) -> Array:
     """`images()`, in a branch that is always taken for a valid `x`.
 
@@ -135,16 +117,17 @@ def _in_a_branch(images: Callable[[], Array], x: Array, value: Array) -> Array:
 def images_of_basis(linear: Callable[[Array], Array], like: Array, in_turn: bool = False) -> Array:
     """`linear` applied to each unit vector shaped `like`, stacked; together, or `in_turn`."""
     # Adding to zeros_like keeps the type that `like` has inside shard_map.
-    zeros, index = jnp.zeros_like(like), jnp.arange(like.size).reshape(like.shape)
+    zeros, count = jnp.zeros_like(like), like.size
+    if count <= COLUMNS_AT_ONCE and not in_turn:
+        return jax.vmap(linear)(
+            zeros[None] + np.eye(count, dtype=like.dtype).reshape(count, *like.shape)
+        )
+    index = jnp.arange(count).reshape(like.shape)
 
     def image(position: Array) -> Array:
         return linear(zeros + (index == position).astype(like.dtype))
 
-    if in_turn:
-        return lax.map(image, index.ravel())
-    if like.size <= COLUMNS_AT_ONCE:
-        return jax.vmap(image)(index.ravel())
-    return lax.map(image, index.ravel(), batch_size=COLUMNS_AT_ONCE)
+    return lax.map(image, index.ravel(), batch_size=None if in_turn else COLUMNS_AT_ONCE)
 
 
 def push_forward(

@@ -5,6 +5,7 @@ by a zero change and gives NaN. An exponential that overflows in a denominator d
 change of exactly zero has no effect, so here it wins.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,6 +22,11 @@ SINGULAR = frozenset(
     acos acosh asin atan2 atanh cbrt cosh div exp exp2 expm1 log log1p pow rsqrt sinh sqrt
     """.split()  # noqa: SIM905
 )
+_REARRANGING = frozenset(
+    """
+    broadcast_in_dim dynamic_slice gather neg reshape slice split squeeze transpose unstack
+    """.split()  # noqa: SIM905
+)
 
 
 def with_strong_zeros(linear: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -28,13 +34,17 @@ def with_strong_zeros(linear: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
     def guarded(vector: Any) -> Any:
         closed, shapes = jax.make_jaxpr(linear, return_shape=True)(vector)
-        return jax.tree.unflatten(jax.tree.structure(shapes), _run(closed, jax.tree.leaves(vector)))
+        inputs = jax.tree.leaves(vector)
+        outputs = _run(closed, inputs, [True] * len(inputs))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return guarded
 
 
-def _run(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+def _run(closed: Any, inputs: Sequence[Any], finite: Sequence[bool]) -> list[Any]:
+    """Some inputs are known to be `finite`, and so are their entries, however rearranged."""
     program = opened(closed)
+    tame = set(itertools.compress(program.invars, finite))
     values = dict(
         zip([*program.constvars, *program.invars], [*closed.consts, *inputs], strict=True)
     )
@@ -43,21 +53,26 @@ def _run(closed: Any, inputs: Sequence[Any]) -> list[Any]:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in program.eqns:
-        outputs = _apply(equation, [read(atom) for atom in equation.invars])
+        known = [isinstance(atom, Literal) or atom in tame for atom in equation.invars]
+        if all(known) and equation.primitive.name in _REARRANGING:
+            tame.update(equation.outvars)
+        outputs = _apply(equation, [read(atom) for atom in equation.invars], known)
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in program.outvars]
 
 
-def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+def _apply(equation: Any, inputs: list[Any], finite: list[bool]) -> Sequence[Any]:
     primitive, params = equation.primitive, equation.params
     if primitive.name == "jit":
-        return _run(params["jaxpr"], inputs)
+        return _run(params["jaxpr"], inputs, finite)
     if primitive.name == "cond" and not params.get("branches_platforms"):
-        branches = [lambda *a, branch=branch: _run(branch, a) for branch in params["branches"]]
+        branches = [lambda *a, b=branch: _run(b, a, finite[1:]) for branch in params["branches"]]
         return lax.switch(inputs[0], branches, *inputs[1:])
     plain = any(isinstance(atom, Literal) or not atom.aval.size for atom in equation.invars)
     if primitive.name in _GUARDED and not plain and inputs[0].dtype == inputs[1].dtype:
-        return [_GUARDED[primitive.name](*jnp.broadcast_arrays(*inputs))]
+        if primitive.name == "mul" and any(finite):
+            return [_finite_product(*(inputs if finite[0] else inputs[::-1]))]
+        return [_GUARDED[primitive.name](*inputs)]
     output = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return output if primitive.multiple_results else [output]
 
@@ -65,6 +80,12 @@ def _apply(equation: Any, inputs: list[Any]) -> Sequence[Any]:
 @jax.custom_jvp
 def _product(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0, a) * jnp.where(a == 0, 0, b)
+
+
+@jax.custom_jvp
+def _finite_product(a: Array, b: Array) -> Array:
+    """For a finite `a`, which no zero need overrule."""
+    return a * jnp.where(a == 0, 0, b)
 
 
 @jax.custom_jvp
@@ -78,6 +99,9 @@ def _product_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) ->
     (a, b), (da, db) = primals, tangents
     usable = jnp.isfinite(a * b)
     return _product(a, b), jnp.where(usable, b, 0) * da + jnp.where(usable, a, 0) * db
+
+
+_finite_product.defjvp(_product_jvp)
 
 
 @_quotient.defjvp

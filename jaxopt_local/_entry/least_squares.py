@@ -209,11 +209,13 @@ def solve_squares(task: Task) -> Outcome:
     method = _suited(LevenbergMarquardt(), squares, layout)
     problem = Problem(
         given.x0, given.box, None, squares.eps, True, layout, squares.rows.size,
-        trivial_cost=given.trivial_cost,
+        trivial_cost=given.trivial_cost, exact_jacobian=squares.jac.is_autodiff,
+        _checked=given._checked,
     )  # fmt: skip
     stop = in_working_types(Stop(), layout.dtype, method.default_max_steps(layout.size))
     check = minimum_check(method, squares.jac, is_fit=True)
     plain = Task(squares, problem, method, stop, 0, task.schedule, check=check)
+    plain = plain if given._checked else plain.replace(check=None)
     free = implicit.solve(lax.stop_gradient(plain))
     outcome = implicit.solve(task.replace(problem=given.replace(second_start=free.point.x)))
     return outcome._replace(nfev=outcome.nfev + free.nfev, njev=outcome.njev + free.njev)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._derivatives import differences
 from .._derivatives.autodiff import images_of_basis
 from .._engine.task import Cost, Formulation
-from .._inputs.derivatives import Derivative, Source, choose_source, from_matrix, increments
+from .._inputs.derivatives import Derivative, Source, choose_source, increments
 from .._inputs.layout import Layout, as_arrays
 from .._jax import control
 from .._jax.struct import PyTree, static
@@ -180,12 +180,12 @@ class SumOfSquares(VectorFunction):
         return jax.jvp(lambda r: softened(self.loss, r, scale), (raw,), (jnp.ones_like(raw),))
 
     def _point(self, problem: Problem, x: Array, order: int, dense: bool) -> Point:
-        linear = grad = jacobian = raw = None
+        linear = grad = columns = raw = None
         if order and dense:
             value, aux, jacobian = self.jac.jacobian(self.function, problem, x)
             # Or XLA would work it out again for the gradient, the best point and the iterate.
-            jacobian = control.once(jacobian.T).T
-            linear = from_matrix(jacobian)
+            columns = control.once(jacobian.T)
+            linear = _from_columns(columns)
         elif order:
             value, aux, linear = self.jac.linearise(self.function, problem, x)
         else:
@@ -195,14 +195,14 @@ class SumOfSquares(VectorFunction):
             linear = linear and _weighted(linear, slopes)
         if linear is not None:
             grad = linear.rmatvec(value)
-        reported = Reported(aux, raw, None if jacobian is None else jacobian.T)
+        reported = Reported(aux, raw, columns)
         return Point(x, dot(value, value) / 2, value, grad, reported, linear)
 
 
 def _from_columns(columns: Array) -> Linearisation:
     """`from_matrix` of the transpose, which XLA would form for a loop of products."""
-    return from_matrix(columns.T)._replace(
-        matvec=lambda v: matmul(v, columns), rmatvec=lambda w: matvec(columns, w)
+    return Linearisation(
+        lambda v: matmul(v, columns), lambda w: matvec(columns, w), lambda: columns.T
     )
 
 

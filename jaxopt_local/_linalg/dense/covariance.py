@@ -37,14 +37,13 @@ class Covariance(NamedTuple):
 
 def from_jacobian(jacobian: Array, free: Array, cutoff: float) -> Covariance:
     """(JᵀJ)⁻¹ without forming JᵀJ. A parameter that is not `free` has no variance."""
-    usable = free & jnp.all(jnp.isfinite(jacobian), axis=0)
-    jacobian = jnp.where(usable[None, :], jacobian, 0)
-    units = ratio(1, lax.stop_gradient(jnp.max(jnp.abs(jacobian), axis=0)))
-    reduced = qr.reduce(jacobian * units[None, :], jnp.zeros_like(jacobian[:, 0]), cutoff)
-    rows, mixing = qr.damped_inverse(reduced.r, 0)
-    inverse = matmul(mixing.T, rows)
-    null = jnp.eye(len(free), dtype=rows.dtype) - matmul(rows.T, rows)
-    rank = reduced.rank()
+    peaks = jnp.max(jnp.abs(lax.stop_gradient(jacobian)), axis=0)
+    usable = free & (peaks > 0) & (peaks < jnp.inf)
+    units = jnp.where(usable, 1 / peaks, 0)
+    columns = jnp.where(usable[:, None], jacobian.T, 0) * units[:, None]
+    reduced = qr.reduce(columns, jnp.zeros_like(jacobian, shape=len(jacobian)), cutoff)
+    inverse, rank = qr.damped_inverse(reduced, 0)[0], reduced.rank()
+    null = jnp.diag(free.astype(units.dtype)) - matmul(reduced.r.T, inverse)
     return Covariance(matmul(inverse.T, inverse), units, _lost(null, free, rank, cutoff), rank)
 
 

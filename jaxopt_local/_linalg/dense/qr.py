@@ -1,17 +1,20 @@
 """Linear least squares by orthogonal factors, for a matrix of any shape and rank.
 
-`reduce` brings the problem down to k = min(m, n) independent or zero rows. `damped_inverse`
-orthogonalises those rows, which gives the minimum-norm solution for any damping.
+`reduce` brings the problem down to k = min(m, n) independent or zero rows. `damped_inverse` then
+gives the minimum-norm solution for any damping.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
 from ..._jax import control
-from ..vectors import entry, largest, matvec, outer, safe_sqrt, with_entry
+from ..vectors import entry, largest, matmul, matvec, outer, with_entry
 from .cholesky import WRITTEN_OUT_SIZE, by_size
 from .square import pivoted_solve
 
@@ -22,28 +25,16 @@ class Reduced(NamedTuple):
     Attributes:
         r: k by n, with its columns in A's order. Rows beyond A's rank are zero.
         c: Zero in those rows too, so ‖c‖² is the most by which ‖Ax − b‖² can fall.
+        pivots: The length of each column of A, less what those before it in the elimination
+            explain. Zero for a dependent one.
     """
 
     r: Array
     c: Array
+    pivots: Array
 
     def rank(self) -> Array:
-        return jnp.sum(jnp.any(self.r != 0, axis=1), dtype=jnp.int32)
-
-
-class DampedInverse(NamedTuple):
-    """L⁻¹R and L⁻¹, where LLᵀ = RRᵀ + λI. With λ = 0, `rows` is a basis of R's row space."""
-
-    rows: Array
-    mixing: Array
-
-    def solve(self, c: Array) -> Array:
-        """The shortest x that minimises ‖Rx − c‖² + λ‖x‖²."""
-        return matvec(self.rows.T, matvec(self.mixing, c))
-
-    def shrinkage(self, c: Array) -> Array:
-        """How fast `solve(c)` falls as λ grows: minus its derivative."""
-        return self.solve(matvec(self.mixing.T, matvec(self.mixing, c)))
+        return jnp.sum(self.pivots > 0, dtype=jnp.int32)
 
 
 def least_squares_solve(
@@ -52,8 +43,8 @@ def least_squares_solve(
     """The shortest x that minimises ‖Ax − b‖, and A's rank. See `reduce` for `cutoff`."""
     size = lax.stop_gradient(largest(matrix))
     size = jnp.where(size > 0, size, 1)
-    reduced = reduce(matrix / size, rhs, cutoff)
-    return damped_inverse(reduced.r, 0).solve(reduced.c) / size, reduced.rank()
+    reduced = reduce(matrix.T / size, rhs, cutoff)
+    return matmul(reduced.c, damped_inverse(reduced, 0)[0]) / size, reduced.rank()
 
 
 def shortest_solution(matrix: Array, rhs: Array, eps: float) -> Array:
@@ -70,24 +61,19 @@ def shortest_solution(matrix: Array, rhs: Array, eps: float) -> Array:
 
 
 def reduce(
-    matrix: Array, rhs: Array, cutoff: ArrayLike | None = None, lengths: Array | None = None
+    columns: Array, rhs: Array, cutoff: ArrayLike | None = None, lengths: Array | None = None
 ) -> Reduced:
-    """A rank-revealing QR reduction. The squares of the matrix's entries must be in range.
+    """A rank-revealing QR reduction, given Aᵀ. The squares of its entries must be in range.
 
     A column counts as dependent once the others explain all but the share `cutoff` of its length,
     so the rank does not depend on the columns' scales. The default is a few rounding units.
     `lengths` are the columns', if the caller has them.
     """
     if cutoff is None:
-        cutoff = rank_cutoff(float(jnp.finfo(matrix.dtype).eps), matrix.shape[1])
-    known = safe_sqrt(_squares(matrix.T)) if lengths is None else lengths
-
-    def library() -> Reduced:
-        return _householder(matrix, rhs, cutoff, known)
-
-    return by_size(
-        min(matrix.shape), lambda: _pivoted_gram_schmidt(matrix, rhs, cutoff, known), library
-    )
+        cutoff = rank_cutoff(float(jnp.finfo(rhs.dtype).eps), len(columns))
+    squares = _squares(columns) if lengths is None else lengths**2
+    given = columns, rhs, squares, cutoff
+    return _by_size(min(columns.shape), lambda: _gram_schmidt(*given), lambda: _householder(*given))
 
 
 def rank_cutoff(eps: float, columns: int) -> float:
@@ -95,85 +81,98 @@ def rank_cutoff(eps: float, columns: int) -> float:
     return 8 * eps * min(columns, 100) ** 0.5
 
 
-def damped_inverse(r: Array, damping: ArrayLike) -> DampedInverse:
-    """The factors that solve a `Reduced` problem with the damping λ ≥ 0."""
-    damping = jnp.asarray(damping, r.dtype)
-    identity = jnp.eye(len(r), dtype=r.dtype)
+def damped_inverse(reduced: Reduced, damping: ArrayLike) -> tuple[Array, Array]:
+    """X = G⁻¹R and G⁻¹c, where G = RRᵀ + λI and λ ≥ 0.
 
-    def library() -> DampedInverse:
-        used = jnp.any(r != 0, axis=1)
-        ridge = jnp.diag(jnp.where(used, safe_sqrt(damping), 1))
-        q, triangle = jnp.linalg.qr(jnp.concatenate([r.T, ridge]))
-        mixing = lax.linalg.triangular_solve(triangle.T, identity, left_side=True, lower=True)
+    Xᵀc is the shortest x that minimises ‖Rx − c‖² + λ‖x‖². For λ = 0, Xᵀ is R's pseudo-inverse.
+    """
+    r, c, _ = reduced
+    k, n = r.shape
+    # A zero row has a zero solution whatever its diagonal, which must not vanish.
+    used = jnp.any(r != 0, axis=1, keepdims=True)
+    ridge = jnp.where(used, jnp.asarray(damping, r.dtype), 1)
+
+    def written_out() -> tuple[Array, Array]:
+        # Pivoting has made R's rows far from parallel, so G keeps their digits.
+        gram = jnp.sum(r[:, None, :] * r[None, :, :], axis=2) + ridge * np.eye(k, dtype=r.dtype)
+        solved = _gauss_jordan(jnp.concatenate([gram, r, c[:, None]], axis=1))
+        return solved[:, k:-1], solved[:, k + n]
+
+    def library() -> tuple[Array, Array]:
+        root = jnp.diag(jnp.sqrt(ridge[:, 0]))
+        q, triangle = jnp.linalg.qr(jnp.concatenate([r.T, root]))
         # Reflections leave rounding in a zero column, which would move a variable off its bound.
-        rows = jnp.where(used[:, None] & jnp.any(r != 0, axis=0)[None, :], q[: r.shape[1]].T, 0)
-        return DampedInverse(rows, jnp.where(used[:, None], mixing, 0))
+        kept = used & jnp.any(r != 0, axis=0, keepdims=True)
+        inverse = jnp.where(kept, solve_triangular(triangle, q[:n].T), 0)
+        return inverse, cho_solve((triangle, False), c)
 
-    return by_size(len(r), lambda: _orthogonalise_rows(r, identity, damping), library)
+    return _by_size(k, written_out, library)
 
 
-def _pivoted_gram_schmidt(matrix: Array, rhs: Array, cutoff: ArrayLike, lengths: Array) -> Reduced:
-    """Modified Gram-Schmidt on [A b], which is as stable as Householder's for least squares."""
-    n, k = matrix.shape[1], min(matrix.shape)
-    floors, cancelled = (cutoff * lengths) ** 2, jnp.finfo(rhs.dtype).eps ** 0.5 * lengths**2
+def _by_size(size: int, written_out: Callable[[], Any], library: Callable[[], Any]) -> Any:
+    return written_out() if size <= control.TINY else by_size(size, written_out, library)
 
-    def eliminate(j: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        columns, squares, factor = carry
-        pivot, live = jnp.argmax(squares), squares > 0
-        # Read from a copy, the pivot does not keep the columns from changing in place.
-        column = control.once(entry(columns, pivot))
-        products = jnp.where(jnp.append(live, True), matvec(columns, column), 0)
-        inverse = _inverse_root(entry(products, pivot))
+
+def _gram_schmidt(columns: Array, rhs: Array, squares: Array, cutoff: ArrayLike) -> Reduced:
+    """Modified and pivoted, on [A b]. For least squares it is as stable as Householder's QR."""
+    n, k = len(columns), min(columns.shape)
+    index, floors = np.arange(n, dtype=np.int32), cutoff**2 * squares
+    cancelled = float(jnp.finfo(rhs.dtype).eps) ** 0.5 * squares
+
+    def eliminate(j: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        work, squares, factor, pivots = carry
+        pivot, live = lax.argmax(squares, 0, jnp.int32), squares > 0
+        # Read from a copy, the pivot does not keep the others from changing in place.
+        column = control.once(entry(work, pivot))
+        products = jnp.where(lax.pad(live, True, [(0, 1, 0)]), matvec(work, column), 0)
+        square = entry(products, pivot)
+        inverse = lax.rsqrt(jnp.where(square > 0, square, jnp.inf))
         row = products * inverse
-        columns -= outer(row * inverse, column)
+        work -= outer(row * inverse, column)
 
-        live &= jnp.arange(n) != pivot
-        squares = squares - row[:n] ** 2
+        taken, leading = index == pivot, row[:n]
+        live, squares = live & ~taken, squares - leading**2
         # Subtraction keeps the lengths up to date for nothing, until it has cancelled.
         stale = jnp.any(live & (squares < cancelled))
-        squares = control.rarely(stale, lambda: _squares(columns[:n]), squares, cheap=True)
-        return columns, jnp.where(live & (squares > floors), squares, 0), with_entry(factor, row, j)
+        squares = control.rarely(stale, lambda: _squares(work[:n]), squares, cheap=True)
+        squares = jnp.where(live & (squares > floors), squares, 0)
+        return work, squares, with_entry(factor, row, j), pivots + jnp.where(taken, leading, 0)
 
-    start = jnp.concatenate([matrix.T, rhs[None, :]]), lengths**2, jnp.zeros((k, n + 1), rhs.dtype)
-    factor = control.fori_loop(k, eliminate, start, unroll=False)[2]
-    return Reduced(factor[:, :n], factor[:, n])
+    work = jnp.concatenate([columns, rhs[None, :]])
+    start: Any = work, squares, jnp.zeros((k, n + 1), rhs.dtype), jnp.zeros(n, rhs.dtype)
+    *_, factor, pivots = control.fori_loop(k, eliminate, start, unroll=False)
+    return Reduced(factor[:, :n], factor[:, n], pivots)
 
 
-def _householder(matrix: Array, rhs: Array, cutoff: ArrayLike, lengths: Array) -> Reduced:
+def _householder(columns: Array, rhs: Array, squares: Array, cutoff: ArrayLike) -> Reduced:
     """XLA's QR has no pivoting on every platform, so its small factor is pivoted if need be."""
-    n, k = matrix.shape[1], min(matrix.shape)
+    n, k = len(columns), min(columns.shape)
     # Zero columns, such as those of variables held at a bound, go last and need no pivoting.
-    order = jnp.argsort(lengths == 0, stable=True)
-    factor = jnp.linalg.qr(jnp.concatenate([matrix[:, order], rhs[:, None]], axis=1), mode="r")
-    leading = lengths[order[:k]]
+    order = jnp.argsort(squares == 0, stable=True)
+    factor = jnp.linalg.qr(jnp.concatenate([columns[order], rhs[None, :]]).T, mode="r")
+    leading, places = squares[order[:k]], jnp.argsort(order)
     factor = jnp.where((leading > 0)[:, None], factor[:k], 0)
-    plain = Reduced(factor[:, jnp.argsort(order)], factor[:, n])
-    doubtful = jnp.any(jnp.abs(jnp.diag(factor)) < cutoff**0.5 * leading)
-    return control.rarely(doubtful, lambda: _pivoted_gram_schmidt(*plain, cutoff, lengths), plain)
+    pivots = jnp.abs(jnp.diag(factor))
+    plain = Reduced(factor[:, places], factor[:, n], jnp.pad(pivots, (0, n - k))[places])
+    doubtful = jnp.any(pivots**2 < cutoff * leading)
+    return control.rarely(
+        doubtful, lambda: _gram_schmidt(plain.r.T, plain.c, squares, cutoff), plain
+    )
 
 
-def _orthogonalise_rows(r: Array, identity: Array, damping: Array) -> DampedInverse:
-    """Gram-Schmidt on the rows of [R √λI]. Pivoting has made them far from parallel."""
-    k, n = r.shape
-    index = jnp.arange(k)
-    # With λ in the inner product, the second block is L⁻¹ itself, even for λ = 0.
-    weights = jnp.where(jnp.arange(n + k) < n, 1, damping)
+def _gauss_jordan(work: Array) -> Array:
+    """[I G⁻¹B] from [G B], for a positive definite G."""
+    index = np.arange(len(work))[:, None]
 
     def eliminate(j: Any, work: Array) -> Array:
-        products = jnp.sum(work * (weights * entry(work, j))[None, :], axis=1)
-        inverse = _inverse_root(entry(products, j))
-        unit = entry(work, j) * inverse
-        rest = work - outer(jnp.where(index > j, products * inverse, 0), unit)
-        return jnp.where((index == j)[:, None], unit[None, :], rest)
+        row = lax.dynamic_slice_in_dim(work, j, 1, 0, allow_negative_indices=False)
+        column = lax.dynamic_slice_in_dim(work, j, 1, 1, allow_negative_indices=False)
+        # Read from copies, they let the rest change in place.
+        row, column = control.once((row * (1 / entry(column, j))[None, :], column))
+        return jnp.where(index == j, row, work - column * row)
 
-    work = control.fori_loop(k, eliminate, jnp.concatenate([r, identity], axis=1), unroll=False)
-    return DampedInverse(work[:, :n], work[:, n:])
+    return control.fori_loop(len(work), eliminate, work, unroll=False)
 
 
 def _squares(rows: Array) -> Array:
-    return matvec(rows**2, jnp.ones_like(rows[0]))
-
-
-def _inverse_root(square: Array) -> Array:
-    usable = square > 0
-    return jnp.where(usable, lax.rsqrt(jnp.where(usable, square, 1)), 0)
+    return matvec(rows**2, jnp.ones_like(rows, shape=rows.shape[1:]))

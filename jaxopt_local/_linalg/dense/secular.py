@@ -1,6 +1,7 @@
-"""A tiny least-squares step of a given length, worked out entry by entry.
+"""The damped least-squares step of a given length.
 
-Arithmetic on scalars fuses into one kernel, where the same on arrays takes one for each sum.
+It is the shortest p(λ) that minimises ‖Rp − c‖² + λ‖p‖². Newton's method on the secular equation
+1/‖p(λ)‖ = 1/Δ rises from zero to the right λ without passing it (Moré).
 """
 
 from typing import Any, NamedTuple
@@ -10,67 +11,80 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import control
-from ..vectors import ratio
+from ..vectors import dot, matvec, ratio
+from .qr import Reduced, damped_inverse
 
 Vector = list[Array]
 
-# The program grows with the cube of the size.
-LARGEST = 5
+_TRIES = 10
+# A step this much longer than the radius is close enough.
+SLACK = 1.1
+# Entry by entry, the program grows with the cube of the rows.
+_MOST_ROWS = 5
 
 
 class _Search(NamedTuple):
-    """`first` and `last` are the weights of R's rows in x."""
-
-    first: Any
-    last: Any
-    damping: Array
-    left: Array
+    step: Array
+    excess: Array  # Its length, in radii.
+    damping: Array  # For the next try.
+    tries: Array
 
 
-def overshoot(length: Array, radius: Array) -> Array:
-    """A step's length in radii, kept finite."""
-    return jnp.fmin(length / radius, float(jnp.finfo(length.dtype).max))
+def damped_step(reduced: Reduced, radius: Array) -> tuple[Array, Array]:
+    """The undamped step and True, or if that is too long, the damped one that reaches the radius.
 
-
-def damping_rise(excess: Array, rate: Array) -> Array:
-    """Newton's step on 1/‖x(λ)‖, where ‖x‖ is `excess` radii and its logarithm falls at `rate`.
-
-    From zero it rises to the right damping without passing it.
+    R's columns and c must be no longer than one.
     """
-    return (excess - 1) / jnp.fmin(rate, float(jnp.finfo(rate.dtype).max))
+    radius = jnp.maximum(radius, jnp.finfo(radius.dtype).tiny)
+
+    def refined(search: _Search) -> _Search:
+        inverse, weights = damped_inverse(reduced, search.damping)
+        step = matvec(inverse.T, reduced.c)
+        square = dot(step, step)
+        rate = dot(weights, matvec(inverse, step / square))
+        return _Search(step, *_newton(search.damping, square, rate, radius), search.tries + 1)
+
+    if control.is_side_by_side() and len(reduced.c) <= _MOST_ROWS:
+        step, excess, damping = _entry_by_entry(reduced, radius)
+    else:
+        blank, zero = jnp.zeros_like(reduced.pivots), jnp.zeros_like(radius)
+        step, excess, damping, _ = control.while_loop(
+            lambda search: (search.excess > SLACK) & (search.tries < _TRIES),
+            refined,
+            _Search(blank, zero + jnp.inf, zero, jnp.int32(0)),
+        )
+    return jnp.where(excess > SLACK, step / excess, step), damping == 0
 
 
-def steps(r: Array, c: Array, radius: Array, slack: float, tries: int) -> tuple[Array, Array]:
-    """The shortest minimisers of ‖Rx − c‖² + λ‖x‖²: for λ = 0, and after Newton's steps on λ
-    that end once x is within `slack` times the `radius`.
+def _newton(damping: Array, square: Array, rate: Array, radius: Array) -> tuple[Array, Array]:
+    """‖p‖/Δ and the next λ, from ‖p‖² and the rate −d log‖p‖ / dλ."""
+    excess = jnp.sqrt(square) / radius
+    # λ is at most ‖Rᵀc‖/Δ, or about 1/Δ. That also stands in after an overflow.
+    raised = jnp.fmin(damping + (excess - 1) / rate, 1 / radius)
+    return excess, jnp.where(excess <= SLACK, damping, raised)
 
-    Pivoting must have made R's rows far from parallel, so that RRᵀ keeps their digits.
+
+def _entry_by_entry(reduced: Reduced, radius: Array) -> tuple[Array, Array, Array]:
+    """For a batch on an accelerator, where all the tries on scalars fuse into one kernel.
+
+    On arrays each would take several, and the test of a loop a wait for the host.
     """
-    rows, rhs = [list(row) for row in r], list(c)
+    rows, rhs = [list(row) for row in reduced.r], list(reduced.c)
     gram = [[_dot(a, b) for b in rows] for a in rows]
 
-    def attempt(search: _Search) -> _Search:
-        factors = _factorised(gram, search.damping)
+    @jax.jit
+    def refined(damping: Array) -> tuple[Any, ...]:
+        factors = _factorised(gram, damping)
         weights = _solved(factors, rhs)
         fitted = [_dot(row, weights) for row in gram]
         square = _dot(weights, fitted)
-        rate = _dot(weights, _solved(factors, [ratio(entry, square) for entry in fitted]))
-        excess = overshoot(jnp.sqrt(square), radius)
-        rise = jnp.where(excess > slack, damping_rise(excess, rate), 0)
-        last = jnp.stack(weights) if is_looped else weights
-        first = control.select(search.left == tries, last, search.first)
-        return _Search(first, last, search.damping + rise, jnp.where(rise > 0, search.left - 1, 0))
+        rate = _dot(weights, _solved(factors, [entry / square for entry in fitted]))
+        return weights, *_newton(damping, square, rate, radius)
 
-    # An accelerator takes all the tries in less time than it waits for the test of a loop.
-    is_looped = not control.is_side_by_side()
-    blank = jnp.zeros_like(c) if is_looped else rhs
-    search = _Search(blank, blank, jnp.zeros_like(radius), jnp.int32(tries))
-    if is_looped:
-        search = control.while_loop(lambda search: search.left > 0, attempt, search)
-    else:
-        for repeated in [jax.jit(attempt)] * tries:
-            search = repeated(search)
-    return _dot(list(search.first), list(r)), _dot(list(search.last), list(r))
+    damping = jnp.zeros_like(radius)
+    for _ in range(_TRIES):
+        weights, excess, damping = refined(damping)
+    return _dot(weights, list(reduced.r)), excess, damping
 
 
 def _dot(a: Vector, b: Vector) -> Array:

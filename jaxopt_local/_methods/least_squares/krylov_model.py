@@ -13,7 +13,7 @@ from ..._protocol.box import Box
 from ..._protocol.method import Linearisation, Point
 from ..._protocol.problem import Problem
 from .proposal import Proposal, no_proposal, scaled_room, unscaled, within_box
-from .scales import Scales, row_lengths
+from .scales import Scales, lengths
 
 _COLUMN_SAMPLES = 4
 _FORCING = 1e-3
@@ -25,10 +25,12 @@ class KrylovModel(NamedTuple):
 
     proposal: Proposal
     slope: Array  # The part of the gain that is linear in the step.
+    slopes: Array  # The lengths of J's columns, for want of its pivots.
 
     @staticmethod
     def blank(problem: Problem) -> "KrylovModel":
-        return KrylovModel(no_proposal(problem.x0), jnp.zeros((), problem.dtype))
+        blank = no_proposal(problem.x0)
+        return KrylovModel(blank, blank.gain, blank.step)
 
     @staticmethod
     def columns(point: Point) -> Array:
@@ -36,7 +38,7 @@ class KrylovModel(NamedTuple):
         shape = (_COLUMN_SAMPLES, point.value.size)
         signs = jax.random.rademacher(jax.random.key(0), shape, point.value.dtype)
         samples = lax.map(point.linear.rmatvec, signs + jnp.zeros_like(point.value)[None, :])
-        return row_lengths(samples.T) / _COLUMN_SAMPLES**0.5
+        return lengths(samples.T) / _COLUMN_SAMPLES**0.5
 
     @staticmethod
     def preconditioner(columns: Array) -> Array:
@@ -52,8 +54,8 @@ class KrylovModel(NamedTuple):
         radius: Array,
         room: Box | None,
     ) -> "KrylovModel":
-        target, free = -ratio(point.value, scales.length), scales.columns > 0
-        stretch = jnp.where(scales.length > 0, scales.length, 1)
+        target, free = -point.value / scales.length, scales.columns > 0
+        stretch = scales.length
         negligible = ratio(16 * scales.tolerance(problem, point.x), units * stretch)
 
         def restricted(free: Array) -> Linearisation:
@@ -66,26 +68,23 @@ class KrylovModel(NamedTuple):
             change = restricted(free).matvec(step)
             return dot(change, target - change / 2)
 
-        def solve(fixed: Array, shift: Array) -> Proposal:
+        def solve(fixed: Array, shift: Array) -> tuple[Array, Array]:
             rest = target if room is None else target - restricted(free).matvec(shift)
             linear = restricted(free & ~fixed)
             return _truncated_cgls(problem, linear, rest, radius / stretch, negligible)
 
         blank = no_proposal(units)
         if room is None:
-            proposal = solve(jnp.zeros_like(free), blank.step)
+            step, full = solve(jnp.zeros_like(free), blank.step)
+            proposal = Proposal(step, gain(step), full)
         else:
             proposal = within_box(solve, gain, scaled_room(room, units * stretch), blank)
         proposal = unscaled(proposal, units * stretch, room)
-        slope = -dot(scales.relative(jnp.where(free, point.grad, 0)), proposal.step)
-        return KrylovModel(proposal, slope)
-
-    def reducible(self) -> Array:
-        """The share of ‖r‖ that a step could remove, or a bound on it."""
-        return jnp.where(self.proposal.full, safe_sqrt(2 * self.proposal.gain), 1)
+        slope = -dot(jnp.where(free, point.grad, 0) / stretch, proposal.step / stretch)
+        return KrylovModel(proposal, slope, scales.columns)
 
     def propose(self, units: Array, radius: Array) -> Proposal:
-        step, gain, _, full = self.proposal
+        step, gain, full = self.proposal
         share = ratio(radius, norm(step / units), 1)
         share = jnp.where(share > 0.9, 1, share)
         return self.proposal._replace(
@@ -106,7 +105,7 @@ class _Iterate(NamedTuple):
 
 def _truncated_cgls(
     problem: Problem, linear: Linearisation, target: Array, radius: Array, negligible: Array
-) -> Proposal:
+) -> tuple[Array, Array]:
     """Iterate until the model's gradient is small or the radius is met (Steihaug)."""
     descent = linear.rmatvec(target)
     start = dot(descent, descent)
@@ -138,6 +137,4 @@ def _truncated_cgls(
 
     first = _Iterate(0 * descent, target, descent, start, jnp.int32(0), jnp.asarray(False))
     last = control.while_loop(unfinished, iterate, first)
-    full, change = is_solved(last) & ~last.cut, linear.matvec(last.step)
-    gain = dot(change, target - change / 2)
-    return Proposal(last.step, gain, jnp.where(full, last.step, jnp.inf), full)
+    return last.step, is_solved(last) & ~last.cut

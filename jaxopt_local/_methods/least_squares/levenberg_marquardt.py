@@ -8,17 +8,17 @@ from jax import Array, lax
 from ..._jax import control
 from ..._jax.struct import require
 from ..._linalg.dense.qr import rank_cutoff
-from ..._linalg.vectors import ratio
+from ..._linalg.vectors import dot
 from ..._protocol.box import Box
 from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
-from . import halting
-from .attempts import Attempt
+from .attempts import MARQUARDT, Attempt
+from .certificate import is_minimum, is_short, lowered, may_certify
 from .dense_model import DenseModel
 from .krylov_model import KrylovModel
 from .proposal import Proposal
-from .scales import Comparison, Scales, compare, scales_at
+from .scales import Scales, decrease, scales_at
 
 _SCALINGS = ("auto", "size", "jacobian", "none")
 # The shares of the predicted gain that make a step acceptable, fair and good.
@@ -26,24 +26,39 @@ _ACCEPTABLE, _FAIR, _GOOD = 1e-4, 0.25, 0.75
 _FASTEST_GROWTH = 32
 # How much of the way to a bound is tried after the function has failed on it.
 _CAUTION = 0.9
+# A variable of little effect may move up to this many times its size, and no further.
+_MOST_LEEWAY = 10
+# Accepted steps that do not lower the cost before the solve counts as halted.
+_PATIENCE = 30
+# The gain, as a share of ‖r‖², for which even a negligible step is worth taking.
+_LEAST_GAIN = 1e-6
 
 
 class _Local(NamedTuple):
     """All that changes only with the iterate."""
 
     scales: Scales
-    units: Array
+    units: Array  # The inverse of D.
     model: Any
-    progress: halting.Progress
+    nullity: Array  # How many directions have no effect, of those that no bound holds.
+
+
+class _Trial(NamedTuple):
+    """The step on trial."""
+
+    length: Array
+    gain: Array  # What the model predicts for it.
+    final: Array  # Whether it is a Gauss-Newton step that is negligible, or only fits rounding.
+    lands: Array  # Whether it ends on a new bound.
 
 
 class _State(NamedTuple):
     local: _Local
+    trial: _Trial
     radius: Array
-    length: Array  # Of the step on trial.
-    gain: Array  # What the model predicts for it.
-    lands: Array  # Whether it ends on a new bound.
-    ceiling: Array  # The cost at the start.
+    f0: Array  # The cost at the last start.
+    idle: Array  # The accepted steps since then that have not lowered it.
+    bar: Array  # The least cost at any start or halt.
     attempt: Attempt
 
 
@@ -96,162 +111,199 @@ class LevenbergMarquardt(Method):
 
     def init(self, problem: Problem) -> Step:
         zero, ones = jnp.zeros((), problem.dtype), jnp.ones_like(problem.x0)
+        no, count = jnp.asarray(False), jnp.int32(0)
         model = (KrylovModel if self.matrix_free else DenseModel).blank(problem)
-        local = _Local(Scales.blank(problem), ones, model, halting.Progress.blank(problem))
-        state = _State(local, zero, zero, zero, jnp.asarray(False), zero, Attempt.first(problem))
-        return Step(state, problem.x0)
+        local = _Local(Scales(zero, ones, ones, ones, zero), ones, model, count)
+        trial, attempt = _Trial(zero, zero, no, no), Attempt.first(problem)
+        return Step(_State(local, trial, zero, zero, count, attempt.record, attempt), problem.x0)
+
+    def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
+        fresh, last = current.f == jnp.inf, state.trial
+        was_final = last.final & ~fresh
+        accepted, poor, state = _judged(state, current, point, fresh)
+        at = control.select(accepted, point.bare(), current)
+        cautious = None
+        if problem.box is not None and not self.matrix_free:
+            cautious = last.lands & ~jnp.isfinite(point.f)
+            state = state._replace(radius=jnp.where(cautious, last.length, state.radius))
+        room = _room(problem, at.x, cautious)
+        state = self._moved_if(accepted, problem, state, point, room, fresh)
+
+        proposal, scales = self._propose(problem, state, room), state.local.scales
+        x, lands = _destination(problem, at.x, proposal.step)
+        if problem.box is not None:
+            proposal = proposal._replace(full=proposal.full & ~lands)
+        final, stationary, stuck = _ending(problem, scales, at.x, proposal, was_final, poor)
+        length = jnp.sqrt(jnp.sum((proposal.step / state.local.units) ** 2))
+        lands = last.lands if cautious is None else lands & ~cautious
+        state = state._replace(trial=_Trial(length, proposal.gain, final, lands))
+
+        halted, lost = stationary | stuck | (state.idle >= _PATIENCE), at.f == jnp.inf
+        if self.matrix_free:
+            stationary = accepted & _has_settled(problem, scales, at.x, proposal, last)
+        certain = may_certify(problem) and stationary & ~fresh & _is_minimum(problem, state, at)
+        if self._has_attempts() and problem._checked:
+            state = state._replace(attempt=state.attempt.counted(~lost, state.local.nullity))
+            spent = state.attempt.is_spent()
+            halted, lost = halted | spent, lost & ~spent
+        if may_certify(problem):
+            state = state._replace(bar=lowered(state.bar, at, fresh | halted))
+        status = first_of((lost, Status.NON_FINITE), (certain, Status.CONVERGED))
+        return Step(state, x, accepted, status=status, halted=halted)
+
+    def _has_attempts(self) -> bool:
+        return self.scaling == "auto" and not self.matrix_free
 
     def _retry(
         self, problem: Problem, state: _State, verdict: Array, at: Point, best: Point
     ) -> tuple[Array, _State, Array] | None:
         if not self._has_attempts():
             return None
-        retries, attempt, x0 = state.attempt.after_check(
-            problem, state.local.scales, verdict, at, best
-        )
+        nullity = state.local.nullity
+        retries, attempt, x0 = state.attempt.after_check(problem, verdict, at, best, nullity)
         return retries, state._replace(attempt=attempt), x0
-
-    def _has_attempts(self) -> bool:
-        return self.scaling == "auto" and not self.matrix_free
-
-    def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
-        fresh = ~jnp.isfinite(current.f)
-        comparison = compare(state.local.scales, current, point)
-        accepted, poor, radius = control.cond(
-            fresh,
-            lambda: (jnp.isfinite(point.f), jnp.asarray(False), state.radius),
-            lambda: _judge_step(state, comparison, point.f),
-        )
-        cautious: Any = False
-        if problem.box is not None and not self.matrix_free:
-            cautious = state.lands & ~jnp.isfinite(point.f)
-            radius = jnp.where(cautious, state.radius, radius)
-
-        if not self.matrix_free:
-            point = _by_columns(point)
-        at = control.select(accepted, point.bare(), current)
-        room = _room(problem, at.x, cautious)
-
-        def moved() -> tuple[_Local, Array]:
-            return self._move(problem, state, point, radius, room, fresh)
-
-        if self.matrix_free:
-            # Its products read the function's data, which a `cond` would copy for each lane.
-            local, radius = control.rarely(accepted, moved, (state.local, radius))
-        else:
-            local, radius = control.cond(accepted, moved, lambda: (state.local, radius))
-        proposal = self._propose(problem, local, radius, room)
-        trial, lands = _destination(problem, at.x, proposal.step)
-        attempt = state.attempt.counted(jnp.isfinite(at.f))
-        if self._has_attempts() and problem.trivial_cost is not None:
-            free = jnp.sum(problem.free(at.x, at.grad), dtype=jnp.int32)
-            attempt = attempt.with_nullity(free - local.model.reduced.rank())
-        after = _State(
-            local,
-            radius,
-            jnp.sqrt(jnp.sum((proposal.step / local.units) ** 2)),
-            proposal.gain,
-            lands & ~jnp.asarray(cautious),
-            jnp.where(fresh, point.f, state.ceiling),
-            attempt,
-        )
-
-        scales = local.scales
-        still = proposal.full & halting.is_negligible(problem, scales, at.x, proposal.step) & ~lands
-        collapsed = halting.is_negligible(problem, scales, at.x, point.x - current.x)
-        spent = halting.is_close(problem, scales, at.x, proposal)
-        spent &= local.model.reducible() <= scales.noise
-        halted = still | (poor & (collapsed | spent)) | halting.is_stale(local.progress)
-        given_up = after.attempt.is_spent() & self._has_attempts()
-        certain: Any = False
-        if self.matrix_free:
-            least = 2 * (problem.eps + scales.noise**2)
-            certain = (
-                accepted
-                & ~fresh
-                & proposal.full
-                & (jnp.maximum(state.gain, proposal.gain) <= least)
-            )
-            certain &= halting.is_own_check(
-                problem, scales.columns * at.x, scales.columns * proposal.step
-            )
-        status = first_of(
-            (~jnp.isfinite(at.f) & ~given_up, Status.NON_FINITE), (certain, Status.CONVERGED)
-        )
-        return Step(after, trial, accepted, status=status, halted=halted | given_up)
 
     def _cutoff(self, problem: Problem) -> Any:
         return rank_cutoff(problem.eps, problem.n) if self.rcond is None else self.rcond
 
-    def _move(
+    def _moved_if(
         self,
+        accepted: Array,
         problem: Problem,
         state: _State,
         point: Point,
-        radius: Array,
         room: Box | None,
-        anew: Array,
-    ) -> tuple[_Local, Array]:
+        fresh: Array,
+    ) -> _State:
         """Linearise at a new iterate. A variable that a bound holds has no column."""
         last = state.local
-        columns = jnp.where(problem.free(point.x, point.grad), last.model.columns(point), 0)
-        scales = scales_at(problem, point, columns, last.scales.origin, anew)
-        units = self._units(problem, scales, point.x, last.units, anew, state.attempt)
-        extent = jnp.sqrt(jnp.sum((scales.sizes(point.x) / units) ** 2))
-        radius = jnp.where(anew, self.radius * extent, radius)
-        model: Any
-        if self.matrix_free:
-            model = KrylovModel.build(problem, point, scales, units, radius, room)
-        else:
-            model = DenseModel.build(problem, point, scales, units, self._cutoff(problem))
-        progress = control.select(anew, halting.Progress.blank(problem), last.progress)
-        return _Local(scales, units, model, progress.after(problem, scales, point)), radius
+        point = point if self.matrix_free else _by_columns(point)
 
-    def _units(
-        self, problem: Problem, scales: Scales, x: Array, last: Array, anew: Array, attempt: Attempt
-    ) -> Array:
-        """The inverse of D. It starts `anew` where a check has sent the method on."""
+        def moved() -> tuple[_Local, Array]:
+            columns, free = last.model.columns(point), jnp.int32(problem.n)
+            if problem.box is not None:
+                movable = problem.free(point.x, point.grad)
+                columns, free = jnp.where(movable, columns, 0), jnp.sum(movable, dtype=jnp.int32)
+            scales = scales_at(problem, point, columns, last.scales.origin, fresh)
+            units = self._units(problem, state, scales, fresh)
+            extent = scales.sizes / units
+            radius = jnp.where(fresh, self.radius * jnp.sqrt(dot(extent, extent)), state.radius)
+            if self.matrix_free:
+                krylov = KrylovModel.build(problem, point, scales, units, radius, room)
+                return _Local(scales, units, krylov, last.nullity), radius
+            model = DenseModel.build(problem, point, scales, units, self._cutoff(problem))
+            return _Local(scales, units, model, free - model.reduced.rank()), radius
+
+        if self.matrix_free:
+            # Its products read the function's data, which a `cond` would copy for each lane.
+            local, radius = control.rarely(accepted, moved, (last, state.radius))
+        else:
+            local, radius = control.cond(accepted, moved, lambda: (last, state.radius))
+        return state._replace(local=local, radius=radius)
+
+    def _units(self, problem: Problem, state: _State, scales: Scales, fresh: Array) -> Array:
+        """The inverse of D."""
+        last, columns = state.local.units, scales.columns
+        largest = float(jnp.finfo(problem.dtype).max) ** 0.9
         if self.scaling == "none":
             return last
-        sizes = scales.sizes(x)
-        largest_sizes = jnp.where(anew, sizes, jnp.maximum(last, jnp.abs(x)))
-        if self.scaling == "size" and not self.matrix_free:
-            return largest_sizes
-        columns = KrylovModel.preconditioner(scales.columns) if self.matrix_free else scales.columns
-        last = jnp.where(anew, ratio(1, columns, ratio(scales.origin, scales.length, 1)), last)
-        marquardt = last / jnp.maximum(last * columns, 1)
-        if not self._has_attempts():
-            return marquardt
-        return attempt.units(problem, scales, x, largest_sizes, marquardt)
 
-    def _propose(
-        self, problem: Problem, local: _Local, radius: Array, room: Box | None
-    ) -> Proposal:
+        def by_columns(columns: Array) -> Array:
+            # Without a column, a variable is taken to explain the residuals over its own size.
+            first = jnp.where(columns > 0, 1 / columns, scales.origin / scales.length)
+            units = jnp.where(fresh, jnp.minimum(first, largest), last)
+            return units / jnp.maximum(units * columns, 1)
+
         if self.matrix_free:
-            return local.model.propose(local.units, radius)
-        return local.model.propose(local.units, radius, room, self._cutoff(problem))
+            return by_columns(KrylovModel.preconditioner(columns))
+        if self.scaling == "jacobian":
+            return by_columns(columns)
+        units = jnp.where(fresh, scales.sizes, jnp.maximum(last, scales.sizes))
+        if self.scaling == "size":
+            return units
+        units = jnp.where(_is_uniform(problem.x0), _blended(scales), units)
+        if not problem._checked:
+            return units
+        return jnp.where(state.attempt.number == MARQUARDT, by_columns(columns), units)
+
+    def _propose(self, problem: Problem, state: _State, room: Box | None) -> Proposal:
+        model, units = state.local.model, state.local.units
+        if self.matrix_free:
+            return model.propose(units, state.radius)
+        return model.propose(units, state.radius, room, self._cutoff(problem))
 
 
-def _judge_step(state: _State, comparison: Comparison, f: Array) -> tuple[Array, Array, Array]:
+def _judged(
+    state: _State, current: Point, point: Point, fresh: Array
+) -> tuple[Array, Array, _State]:
     """Whether the step is accepted, whether the model predicted it poorly, and the next radius."""
-    quality = -comparison.sharpened(state.local.scales.cost_noise()) / state.gain
-    accepted = (quality > _ACCEPTABLE) & (state.gain > 0) & (f <= state.ceiling)
+    length, gain, *_ = state.trial
+    quality = decrease(state.local.scales, current, point) / gain
+    accepted = (quality > _ACCEPTABLE) & (gain > 0) & (point.f <= state.f0)
     poor = ~accepted | (quality < _FAIR)
     # The better the prediction, the further the model is likely to hold.
     growth = jnp.maximum(lax.rsqrt(20 * jnp.abs(1 - quality) + _FASTEST_GROWTH**-2), 2)
-    kept = jnp.maximum(state.radius, jnp.where(quality > _GOOD, growth * state.length, 0))
-    return (
-        accepted,
-        poor,
-        jnp.where(accepted, jnp.where(poor, state.length / 2, kept), state.length / 4),
+    kept = jnp.maximum(state.radius, jnp.where(quality > _GOOD, growth * length, 0))
+    idle = state.idle + (accepted & (point.f >= current.f)).astype(jnp.int32)
+    state = state._replace(
+        radius=jnp.where(accepted, jnp.where(poor, length / 2, kept), length / 4),
+        f0=jnp.where(fresh, point.f, state.f0),
+        idle=jnp.where(fresh, 0, idle),
     )
+    return jnp.where(fresh, jnp.isfinite(point.f), accepted), poor & ~fresh, state
 
 
-def _room(problem: Problem, x: Array, cautious: Array) -> Box | None:
+def _ending(
+    problem: Problem, scales: Scales, x: Array, proposal: Proposal, was_final: Array, poor: Array
+) -> tuple[Array, Array, Array]:
+    """Whether the step is `final`, whether x is stationary, and whether Δ has collapsed."""
+    move = jnp.abs(proposal.step)
+    negligible = jnp.all(move <= scales.tolerance(problem, x))
+    noise = 2 * proposal.gain <= scales.noise**2
+    short = jnp.all(move <= problem.eps**0.5 * scales.sizes)
+    final = proposal.full & (negligible | (noise & short))
+    # Where the residuals nearly vanish, a negligible step still changes them. One is taken.
+    idle = noise | was_final | (proposal.gain <= _LEAST_GAIN)
+    return final, (final & negligible & idle) | (poor & was_final), poor & negligible
+
+
+def _has_settled(
+    problem: Problem, scales: Scales, x: Array, proposal: Proposal, last: _Trial
+) -> Array:
+    """Whether a whole step gains nothing, as the last did. By products, x settles much later."""
+    idle = jnp.maximum(last.gain, proposal.gain) <= 2 * (problem.eps + scales.noise**2)
+    short = is_short(problem, scales.columns * x, scales.columns * proposal.step)
+    return proposal.full & idle & short
+
+
+def _is_minimum(problem: Problem, state: _State, at: Point) -> Array:
+    scales, _, model, _ = state.local
+    rounding = scales.noise * scales.length
+    return is_minimum(problem, at, model.slopes, scales.sizes, rounding, state.bar)
+
+
+def _is_uniform(x0: Array) -> Array:
+    """A start such as all ones says nothing of the variables' sizes."""
+    start = jnp.abs(x0)
+    return jnp.all((start == 0) | (start == jnp.max(start)))
+
+
+def _blended(scales: Scales) -> Array:
+    """The geometric mean of the units by sizes and by columns.
+
+    Sizes alone hold back a variable that starts far too small. Columns alone let one of little
+    effect leap to where it has none.
+    """
+    effects = scales.columns * scales.sizes
+    return scales.sizes * jnp.fmin(jnp.sqrt(jnp.max(effects) / effects), _MOST_LEEWAY)
+
+
+def _room(problem: Problem, x: Array, cautious: Array | None) -> Box | None:
     """The steps that stay in the box."""
     if problem.box is None:
         return None
-    return Box(*(jnp.where(cautious, _CAUTION * (end - x), end - x) for end in problem.box))
+    share = 1 if cautious is None else jnp.where(cautious, _CAUTION, 1).astype(x.dtype)
+    return Box(*(share * (end - x) for end in problem.box))
 
 
 def _destination(problem: Problem, x: Array, step: Array) -> tuple[Array, Array]:

@@ -19,18 +19,16 @@ class Proposal(NamedTuple):
     Attributes:
         step: The move.
         gain: The fall in the cost that the model predicts, as a share of ‖r‖².
-        newton: The undamped Gauss-Newton step; infinite if it is not known.
         full: Whether `step` is the model's minimum, not held back by the radius.
     """
 
     step: Array
     gain: Array
-    newton: Array
     full: Array
 
 
 def within_box(
-    solve: Callable[[Array, Array], Proposal],
+    solve: Callable[[Array, Array], tuple[Array, Array]],
     gain: Callable[[Array], Array],
     room: Box,
     blank: Proposal,
@@ -38,13 +36,14 @@ def within_box(
     """Minimise a convex model in `room`, by fixing variables on the bounds that they meet.
 
     `solve(fixed, shift)` gives the step of the other variables, once the `fixed` ones have moved
-    by `shift`. Merely clipping the step would lose its gain where variables are correlated.
+    by `shift`, and whether it is `full`. Merely clipping the step would lose its gain where
+    variables are correlated.
     """
 
     def one_pass(carry: tuple[Proposal, Array, Array]) -> tuple[Proposal, Array, Array]:
         last, fixed, passes = carry
-        found = solve(fixed, jnp.where(fixed, last.step, 0))
-        target = jnp.where(fixed, last.step, found.step)
+        step, full = solve(fixed, jnp.where(fixed, last.step, 0))
+        target = jnp.where(fixed, last.step, step)
         clipped = room.project(target)
         outside = clipped != target
         shares = jnp.where(outside, ratio(clipped - last.step, target - last.step), 1)
@@ -52,12 +51,8 @@ def within_box(
         truncated = jnp.where(first, clipped, last.step + jnp.min(shares) * (target - last.step))
         settled, gains = ~jnp.any(outside), (gain(clipped), gain(truncated))
         clip = settled | (gains[0] >= gains[1])
-        proposal = found._replace(
-            step=jnp.where(clip, clipped, room.project(truncated)),
-            gain=jnp.where(clip, *gains),
-            newton=jnp.where(fixed, last.step, found.newton),
-            full=found.full & settled,
-        )
+        step = jnp.where(clip, clipped, room.project(truncated))
+        proposal = Proposal(step, jnp.where(clip, *gains), full & settled)
         # An inexact solve can end below what the last pass had already gained.
         worse = (last.gain > 0) & (proposal.gain < last.gain / 2)
         fixed |= jnp.where(clip, outside, first)
@@ -82,9 +77,8 @@ def unscaled(proposal: Proposal, units: Array, room: Box | None) -> Proposal:
         scaled = scaled_room(room, units)
         step = jnp.where(proposal.step <= scaled.lower, room.lower, step)
         step = jnp.where(proposal.step >= scaled.upper, room.upper, step)
-    return proposal._replace(step=step, newton=proposal.newton * units)
+    return proposal._replace(step=step)
 
 
 def no_proposal(like: Array) -> Proposal:
-    zeros = jnp.zeros_like(like)
-    return Proposal(zeros, jnp.zeros((), like.dtype), zeros, jnp.asarray(False))
+    return Proposal(jnp.zeros_like(like), jnp.zeros((), like.dtype), jnp.asarray(False))

@@ -11,7 +11,7 @@ from ..._linalg.vectors import dot, norm, ratio
 from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
-from .halting import is_own_check
+from .certificate import is_minimum, is_short, lowered, may_certify
 
 _FIRST_DAMPING, _ACCEPTABLE = 1e-4, 1e-4
 # Conjugate gradients stop once an iteration, times their count, adds this share to the gain, as in
@@ -23,11 +23,13 @@ _MOST_ITERATIONS = 2000
 class _State(NamedTuple):
     entries: list[Array]  # Of J at the iterate, with columns of length one at most.
     lengths: Array  # The greatest that each column has had.
+    columns: Array  # Their lengths now.
     units: Array
     damping: Array
     growth: Array
     gain: Array  # What the model predicts for the trial.
     final: Array  # Whether that is within rounding.
+    bar: Array  # The least cost at any start or halt.
 
 
 class SparseLevenbergMarquardt(Method):
@@ -46,30 +48,22 @@ class SparseLevenbergMarquardt(Method):
         entries = [
             jnp.zeros((len(b.rows), b.columns.shape[1]), zero.dtype) for b in problem.pattern.blocks
         ]
-        return Step(
-            _State(entries, zeros, zeros, zero + _FIRST_DAMPING, zero + 2, zero, zero > 0),
-            problem.x0,
+        state = _State(
+            entries,
+            zeros,
+            zeros,
+            zeros,
+            zero + _FIRST_DAMPING,
+            zero + 2,
+            zero,
+            zero > 0,
+            zero + jnp.inf,
         )
+        return Step(state, problem.x0)
 
     def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
-        fresh, finite, eps = ~jnp.isfinite(current.f), jnp.isfinite(point.f), problem.eps
-        fall = dot(current.value - point.value, current.value + point.value) / 2
-        drowned = state.final & (fall >= -_rounding(problem, state, current))
-        quality = jnp.where(drowned, 1, ratio(fall, state.gain))
-        accepted = finite & (fresh | ((quality > _ACCEPTABLE) & (state.gain >= 0)))
-        factor = jnp.where(accepted, jnp.maximum(1 - (2 * quality - 1) ** 3, 0.1), state.growth)
-        # A model that is all but exact needs no damping, however ill-conditioned it is.
-        factor = jnp.where(
-            accepted, jnp.minimum(factor, jnp.maximum(10 * jnp.abs(1 - quality), 1e-3)), factor
-        )
-        state = state._replace(
-            damping=jnp.where(
-                fresh,
-                jnp.minimum(state.damping, _FIRST_DAMPING),
-                jnp.maximum(factor * state.damping, 4 * eps),
-            ),
-            growth=jnp.where(accepted, 2, 2 * state.growth),
-        )
+        fresh, eps = ~jnp.isfinite(current.f), problem.eps
+        accepted, drowned, state = _judged(problem, state, current, point)
         state = control.rarely(accepted, lambda: _linearised(problem, state, point), state)
         at = control.select(accepted, point.bare(), current)
 
@@ -86,19 +80,49 @@ class SparseLevenbergMarquardt(Method):
 
         whole = solved & (state.damping * dot(scaled, scaled) <= dot(image, image))
         final = jnp.abs(gain) <= noise
-        certain = accepted & drowned & final & whole
-        certain &= is_own_check(problem, state.lengths * at.x, scaled)
+        certain = may_certify(problem) and (
+            accepted & ~fresh & drowned & final & whole & _is_minimum(problem, state, at, scaled)
+        )
         status = first_of((~jnp.isfinite(at.f), Status.NON_FINITE), (certain, Status.CONVERGED))
         halted = (
             (final & state.final & ~fresh) | jnp.all(trial == at.x) | ~(state.damping < 1 / eps)
         )
         return Step(
-            state._replace(gain=gain, final=final),
+            state._replace(gain=gain, final=final, bar=lowered(state.bar, at, fresh | halted)),
             jnp.where(jnp.isfinite(trial), trial, at.x),
             accepted,
             status=status,
             halted=halted,
         )
+
+
+def _judged(
+    problem: Problem, state: _State, current: Point, point: Point
+) -> tuple[Array, Array, _State]:
+    """Whether the step is accepted, whether rounding hid its gain, and the next damping."""
+    fresh = ~jnp.isfinite(current.f)
+    fall = dot(current.value - point.value, current.value + point.value) / 2
+    drowned = state.final & (fall >= -_rounding(problem, state, current))
+    quality = jnp.where(drowned, 1, ratio(fall, state.gain))
+    accepted = jnp.isfinite(point.f) & (fresh | ((quality > _ACCEPTABLE) & (state.gain >= 0)))
+    factor = jnp.maximum(1 - (2 * quality - 1) ** 3, 0.1)
+    # A model that is all but exact needs no damping, however ill-conditioned it is.
+    factor = jnp.minimum(factor, jnp.maximum(10 * jnp.abs(1 - quality), 1e-3))
+    damping = jnp.maximum(
+        jnp.where(accepted, factor, state.growth) * state.damping, 4 * problem.eps
+    )
+    state = state._replace(
+        damping=jnp.where(fresh, jnp.minimum(state.damping, _FIRST_DAMPING), damping),
+        growth=jnp.where(accepted, 2, 2 * state.growth),
+    )
+    return accepted, drowned, state
+
+
+def _is_minimum(problem: Problem, state: _State, at: Point, scaled_step: Array) -> Array:
+    sizes = jnp.maximum(jnp.abs(at.x), problem.typical())
+    rounding = 2 * problem.eps * norm(state.columns * at.x)
+    firm = is_minimum(problem, at, state.columns, sizes, rounding, state.bar)
+    return firm & is_short(problem, state.lengths * at.x, scaled_step)
 
 
 def _rounding(problem: Problem, state: _State, at: Point) -> Array:
@@ -110,9 +134,11 @@ def _rounding(problem: Problem, state: _State, at: Point) -> Array:
 def _linearised(problem: Problem, state: _State, point: Point) -> _State:
     sums = compressed(problem.pattern, point.linear.matvec, point.x)
     matrix = Sparse.of(problem.pattern, jnp.where(jnp.isfinite(sums), sums, 0))
-    lengths = jnp.maximum(state.lengths / 2, matrix.column_lengths())
+    columns = matrix.column_lengths()
+    lengths = jnp.maximum(state.lengths / 2, columns)
     units = jnp.where(problem.free(point.x, point.grad), ratio(1, lengths), 0)
-    return state._replace(entries=matrix.scaled(units).entries, lengths=lengths, units=units)
+    entries = matrix.scaled(units).entries
+    return state._replace(entries=entries, lengths=lengths, columns=columns, units=units)
 
 
 class _Iterate(NamedTuple):
