@@ -8,6 +8,7 @@ import pytest
 import jaxopt_local as jo
 from jaxopt_local import Status
 from jaxopt_local._jax.programs import equations
+from jaxopt_local._linalg.dense.square import pseudo_solve
 from jaxopt_local._linalg.iterative.residual_minimisers import solve_matrix_free
 
 from .test_root_scalar import switched
@@ -80,6 +81,41 @@ def test_systems(name, method):
         np.testing.assert_allclose(
             result.x, answer, rtol=1e-8 if name == "singular root" else 1e-13
         )
+
+
+@pytest.mark.parametrize("method", ["hybrid", "broyden"])
+def test_without_a_check_a_residual_that_is_stuck_is_still_no_root(method):
+    expected = {
+        "valley": Status.UNCHECKED,
+        "singular root": Status.UNCHECKED,
+        "no root": Status.NOT_A_ROOT,
+        "inconsistent": Status.NOT_A_ROOT,
+        "undefined": Status.NON_FINITE,
+    }
+    for name, status in expected.items():
+        x0, stop = np.array(SYSTEMS[name][1], float), jo.Stop(check=False)
+        assert jo.root(systems, x0, SYSTEM_ARGS[name], method=method, stop=stop).status == status
+
+
+def test_a_tail_whose_value_underflows_before_its_slope():
+    result = jo.root(lambda x: 1e-4 * jnp.exp(-1e4 * x), 1e-4)
+    assert result.status == Status.NOT_A_ROOT
+
+
+def test_the_function_stands_twice_in_a_solve():
+    program = jax.make_jaxpr(lambda x: jo.root(lambda x: jnp.sin(x) - 0.5, x).x)(np.ones(3))
+    assert [e.primitive.name for e in equations(program.jaxpr)].count("sin") == 2
+
+
+@pytest.mark.parametrize("shape", [(6, 6), (9, 6), (4, 6)])
+def test_the_shortest_least_squares_solution_at_every_rank(shape):
+    rng, solve = np.random.default_rng(0), jax.jit(lambda a, b: pseudo_solve(a, b, 1e-13))
+    for rank in range(min(shape) + 1):
+        matrix = rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1]))
+        matrix[:, 2] *= rank % 2
+        rhs = rng.normal(size=shape[0])
+        expected = np.linalg.pinv(matrix, 1e-13) @ rhs
+        np.testing.assert_allclose(solve(matrix, rhs), expected, atol=1e-10)
 
 
 def test_the_result_has_the_jacobian_at_the_root():

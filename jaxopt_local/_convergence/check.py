@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._jax.struct import Struct
+from .._protocol.linear_model import LinearModel
 from .._protocol.method import Curvature, Linearisation, Point
 from .._protocol.problem import Problem
-from .linear_model import LinearModel
 
 
 class Oracle(NamedTuple):

@@ -1,21 +1,19 @@
 """Scales for equations and variables, so that their units do not matter."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._linalg.vectors import largest, matvec, ratio, safe_sqrt
+from .._jax import control
+from .._linalg.dense.cholesky import WRITTEN_OUT_SIZE
+from .._linalg.dense.qr import rank_cutoff, shortest_solution
+from .._linalg.dense.square import pseudo_solve
+from .._linalg.vectors import irregular, largest, matvec, ratio
 from .problem import Problem
 
 # Variables whose sizes differ by more than this are measured in their own units.
 _WIDE_SPAN = 1e3
 # Weighting would spoil a symmetric Jacobian, so a Krylov solve keeps it for rows this far apart.
 KRYLOV_SPREAD = 1e3
-_SAMPLES = 4
-ROW_PROBES = 2 * _SAMPLES + 1
 
 
 def magnitudes(problem: Problem, x: Array) -> Array:
@@ -29,39 +27,25 @@ def own_units(problem: Problem, sizes: Array) -> Array:
     return jnp.where(jnp.max(metric) > _WIDE_SPAN * jnp.min(metric), metric, 1)
 
 
-def row_weights(rows: Array, spread: float, old: Array, anew: Array) -> Array:
-    """Weights that lift any equation `spread` times smaller than the largest to that size."""
-    rows = lax.stop_gradient(rows)
-    weights = ratio(1, jnp.where(spread * rows < largest(rows), rows, largest(rows)), 1)
-    weights = jnp.where(jnp.isfinite(weights) & (weights > 0), weights, 1)
-    # Weights that followed every change would let the iterates go round in circles.
-    steady = ~anew & jnp.all((weights < 2 * old) & (old < 2 * weights))
-    return jnp.where(steady, old, weights)
+def row_weights(rows: Array, value: Array, spread: float = 1) -> Array:
+    """Weights that lift any equation `spread` times smaller than the largest to that size.
 
-
-class Responses(NamedTuple):
-    """How much each residual responds to changes in x.
-
-    Attributes:
-        rows: To a few without a pattern, of the variables' likely sizes.
-        terms: To the same, of their actual sizes.
-        along_x: To x itself.
+    An equation is as large as its response in `rows`, or if it has none, as its `value`.
     """
+    rows = jnp.where(rows > 0, rows, jnp.abs(value))
+    if spread > 1:
+        rows = jnp.where(spread * rows < largest(rows), rows, largest(rows))
+    return jnp.where(jnp.isfinite(rows + 1 / rows), 1 / rows, 1)
 
-    rows: Array
-    terms: Array
-    along_x: Array
+
+def steadied(weights: Array, old: Array, anew: Array) -> Array:
+    """Weights that followed every change would let the iterates go round in circles."""
+    return jnp.where(anew | jnp.any((weights >= 2 * old) | (old >= 2 * weights)), weights, old)
 
 
-def responses(
-    matvec: Callable[[Array], Array], x: Array, sizes: Array, at_once: bool = False
-) -> Responses:
-    """Taking the products `at_once` is faster, and takes more memory."""
-    changes = jax.random.normal(jax.random.key(0), (_SAMPLES, x.size), x.dtype)
-    changes = jnp.concatenate([changes * sizes[None, :], changes * x[None, :], x[None, :]])
-    images = jnp.abs(jax.vmap(matvec)(changes) if at_once else lax.map(matvec, changes))
-    rows, terms = jnp.max(images[:-1].reshape(2, _SAMPLES, -1), axis=1)
-    return Responses(rows, terms, images[-1])
+def column_lengths(matrix: Array, sizes: Array) -> Array:
+    """Of a matrix with weighted rows. Times the variables' `sizes`, no square leaves the range."""
+    return jnp.sqrt(jnp.sum((matrix * sizes[None, :]) ** 2, axis=0)) / sizes
 
 
 def held_columns(problem: Problem, x: Array, matrix: Array, rhs: Array) -> Array:
@@ -72,6 +56,21 @@ def held_columns(problem: Problem, x: Array, matrix: Array, rhs: Array) -> Array
     return jnp.where(free[None, :], matrix, 0)
 
 
+def newton_step(problem: Problem, matrix: Array, rhs: Array) -> Array:
+    """The shortest least-squares solution of balanced equations."""
+    if problem.n > (control.TINY if control.is_side_by_side() else WRITTEN_OUT_SIZE):
+        return shortest_solution(matrix, rhs, problem.eps)
+    return pseudo_solve(matrix, rhs, rank_cutoff(problem.eps, problem.n))
+
+
 def shortened(length: Array, size: Array) -> Array:
     """Half of a rejected step's length; far less if it dwarfs the `size` of x."""
-    return jnp.minimum(length / 2, 4 * safe_sqrt(length) * safe_sqrt(size))
+    return jnp.minimum(length / 2, 4 * jnp.sqrt(length) * jnp.sqrt(size))
+
+
+def nearby(problem: Problem, x: Array) -> Array:
+    """A point about a tenth of each variable's size away, and off any bound."""
+    offset = 0.2 * irregular(x) * magnitudes(problem, x)
+    if problem.box is not None:
+        offset = jnp.where(problem.box.blocks(x, offset), -offset, offset)
+    return x + offset

@@ -4,10 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array
 
 from ..._jax import control
-from ..vectors import outer, ratio
+from ..vectors import entry, matvec, outer, ratio
 from .cholesky import by_size
 
 
@@ -38,3 +39,30 @@ def _gauss_jordan(matrix: Array, rhs: Array) -> tuple[Array, Array]:
         len(rhs), eliminate, (augmented, jnp.asarray(jnp.inf, rhs.dtype))
     )
     return work[:, -1], smallest
+
+
+def pseudo_solve(matrix: Array, rhs: Array, cutoff: float) -> Array:
+    """The shortest x that minimises ‖Ax − b‖, for a small balanced matrix of any shape and rank.
+
+    Pivoted Gram-Schmidt on the columns of [A −b; I 0] leaves Ax − b above x in the last one. A
+    column that the others explain to the share `cutoff` is left with a null vector of A below, and
+    these are then projected out of x in the same way.
+
+    Reference: Rust, Burrus and Schneeberger, Communications of the ACM 9 (1966).
+    """
+    m, n = matrix.shape
+    upper, floors = np.arange(m + n) < m, cutoff**2 * jnp.sum(matrix * matrix, axis=0)
+
+    def eliminate(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, pending = carry
+        squares = jnp.sum(columns[:n, :m] ** 2, axis=1)
+        scores = jnp.where(pending, jnp.where(squares > floors, squares, 0), -1)
+        pivot = jnp.argmax(scores)
+        column = entry(columns, pivot)
+        products = matvec(columns, jnp.where(upper == (entry(scores, pivot) > 0), column, 0))
+        shares = products / entry(products, pivot)
+        return columns - outer(shares, column), pending & (np.arange(n) != pivot)
+
+    top = jnp.concatenate([matrix.T, -rhs[None, :]])
+    start = jnp.concatenate([top, np.eye(n + 1, n, dtype=rhs.dtype)], axis=1), jnp.ones(n, bool)
+    return control.fori_loop(n, eliminate, start, unroll=False)[0][n, m:]

@@ -69,11 +69,16 @@ def gmres(operator: Operator, rhs: Array, rtol: ArrayLike, max_products: Any) ->
 
 
 def by_iteration_first(
-    operator: Operator, rhs: Array, rtol: float, budget: Any, otherwise: Callable[[Any], Solution]
+    operator: Operator,
+    rhs: Array,
+    rtol: float,
+    budget: Any,
+    otherwise: Callable[[Any], Solution] | None = None,
 ) -> Solution:
     """Solve (J − I)x = rhs by x ← Jx − rhs, or if J contracts slowly, by `otherwise`(budget left).
 
-    That takes one product and no basis a step, which in a batch is many times cheaper than GMRES.
+    That takes one product and no basis a step, which in a batch is many times cheaper than GMRES,
+    the default for `otherwise`.
     """
     unit, size = normalised(rhs)
     first = dot(unit, unit)
@@ -96,7 +101,8 @@ def by_iteration_first(
 
     def afresh() -> Solution:
         # A lane that is solved gets no budget, so that it cannot hold up the others.
-        found = otherwise(jnp.where(is_solved(squares), 0, budget - products))
+        left = jnp.where(is_solved(squares), 0, budget - products)
+        found = gmres(operator, rhs, rtol, left) if otherwise is None else otherwise(left)
         return found._replace(products=found.products + products)
 
     return control.rarely(

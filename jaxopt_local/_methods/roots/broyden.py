@@ -1,17 +1,26 @@
 """Broyden's method."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._jax import control
 from ..._linalg.dense.qr import rank_cutoff
 from ..._linalg.vectors import dot, matvec, norm, outer, ratio
-from ..._protocol.method import Point
+from ..._protocol.method import Point, Step
 from ..._protocol.problem import Problem
+from ..._protocol.status import Status, first_of
 from .dense import DenseRootFinder, Memory, balanced, scaled_model, with_steps
 from .linearised import Model
+
+
+class _State(NamedTuple):
+    model: Model
+    radius: Array
+    crawls: Array
+    misses: Array  # Steps in a row that fell well short of the model's promise.
+    renewing: Array  # Whether the trial is the iterate again, for its true Jacobian.
 
 
 class Broyden(DenseRootFinder):
@@ -36,25 +45,45 @@ class Broyden(DenseRootFinder):
 
     def remember(self, problem: Problem, m: int) -> Memory:
         memory = super().remember(problem, m)
-        return memory._replace(inverse=memory.jacobian.T)
+        return memory._replace(inverse=memory.jacobian.T, exact=jnp.asarray(False))
 
     def move(self, model: Model, radius: Array) -> Array:
         return super().move(model, radius) if self.scaled else model.newton
 
+    def init(self, problem: Problem) -> Step:
+        first = super().init(problem)
+        model, radius, crawls = first.state
+        return first._replace(state=_State(model, radius, crawls, jnp.int32(0), jnp.asarray(True)))
+
+    def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
+        """An estimate of the Jacobian is replaced by the true one before the method gives up."""
+        anew = state.renewing | jnp.isinf(current.f)
+        before = current._replace(f=jnp.where(anew, jnp.inf, current.f))
+        step = super().step(problem, state, before, point)
+        model, radius, crawls = step.state
+        misses = jnp.where(~anew & (radius < state.radius), state.misses + 1, 0)
+        doubted = ~model.memory.exact & (step.halted | (misses >= 2))
+        return step._replace(
+            state=_State(model, radius, crawls, misses, doubted),
+            trial=jnp.where(doubted, jnp.where(step.accepted, point.x, current.x), step.trial),
+            status=first_of((doubted & ~anew, Status.RUNNING), otherwise=step.status),
+            halted=step.halted & model.memory.exact,
+        )
+
     def linearise(
         self, problem: Problem, old: Model, before: Point, point: Point, anew: Array
-    ) -> tuple[Model, Any]:
-        def formed() -> Model:
-            model = scaled_model(problem, old, point, anew, self.spread)
-            matrix, _ = balanced(problem, model, point)
-            # A singular value decomposition has no derivative where values coincide.
+    ) -> tuple[Model, Array, Any]:
+        def formed() -> tuple[Model, Array]:
+            model, usable = scaled_model(problem, old, point, anew, self.spread)
             cutoff = rank_cutoff(problem.eps, problem.n)
-            inverse = jnp.linalg.pinv(lax.stop_gradient(matrix), rtol=cutoff)
-            return model._replace(memory=model.memory._replace(inverse=inverse))
+            inverse = jnp.linalg.pinv(balanced(problem, model, point)[0], rtol=cutoff)
+            return model._replace(memory=model.memory._replace(inverse=inverse)), usable
 
-        model = control.rarely(anew, formed, self._updated(old, before, point))
-        newton = -matvec(model.memory.inverse, model.weights * point.value)
-        return with_steps(problem, model, point, newton), jnp.where(anew, problem.n, 0)
+        updated = self._updated(old, before, point), jnp.asarray(True)
+        model, usable = control.rarely(anew, formed, updated)
+        model = model._replace(memory=model.memory._replace(exact=anew))
+        model = with_steps(problem, model, point, lambda _, b: matvec(model.memory.inverse, b))
+        return model, usable, jnp.where(anew, problem.n, 0)
 
     def _updated(self, old: Model, before: Point, point: Point) -> Model:
         memory, s, y = old.memory, point.x - before.x, point.value - before.value
@@ -67,6 +96,5 @@ class Broyden(DenseRootFinder):
         image, probe = matvec(memory.inverse, old.weights * y), probe / old.units
         row = ratio(matvec(memory.inverse.T, probe), dot(probe, image))
         inverse = memory.inverse + outer(old.units * s - image, row)
-        no = jnp.asarray(False)
         memory = memory._replace(jacobian=jacobian, inverse=inverse)
-        return old._replace(at_rounding=no, exact=no, memory=memory)
+        return old._replace(at_rounding=jnp.asarray(False), memory=memory)

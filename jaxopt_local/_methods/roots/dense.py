@@ -1,18 +1,24 @@
 """Newton's method and the dogleg trust region, with the Jacobian as a matrix."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from ..._convergence.linear_model import LinearModel
-from ..._linalg.dense.qr import shortest_solution
-from ..._linalg.vectors import dot, is_finite, matvec, norm, ratio, safe_sqrt
-from ..._protocol.equation_scales import held_columns, magnitudes, row_weights
+from ..._linalg.vectors import dot, is_finite, matvec, norm, ratio
+from ..._protocol.equation_scales import (
+    column_lengths,
+    held_columns,
+    magnitudes,
+    newton_step,
+    row_weights,
+    steadied,
+)
+from ..._protocol.linear_model import Entries, LinearModel
 from ..._protocol.method import Point
 from ..._protocol.problem import Problem
-from .linearised import LinearisedRootFinder, Model
+from .linearised import LinearisedRootFinder, Model, unit_norm
 
 # A line search that has cut Newton's step to this share has met a nearly singular Jacobian.
 _POOR_DIRECTION = 1e-3
@@ -23,7 +29,9 @@ class Memory(NamedTuple):
     jacobian: Array
     cauchy: Array  # The step to the least residual along the steepest descent.
     formed: Array  # How many Jacobians have been.
+    # For a Jacobian that is updated: the inverse of its balanced form, and whether it is true.
     inverse: Any = None
+    exact: Any = None
 
 
 class DenseRootFinder(LinearisedRootFinder):
@@ -43,26 +51,23 @@ class DenseRootFinder(LinearisedRootFinder):
 
     def _linear_model(self, state: Any, at: Point) -> LinearModel:
         model = state.model
-        return LinearModel.of_matrix(at, model.memory.jacobian, model.weights, model.newton)
+        return LinearModel(model.newton, model.weights, Entries(model.memory.jacobian))
 
     def linearise(
         self, problem: Problem, old: Model, before: Point, point: Point, anew: Array
-    ) -> tuple[Model, Any]:
-        model = scaled_model(problem, old, point, anew, self.spread)
-        matrix, rhs = balanced(problem, model, point)
-        return with_steps(
-            problem, model, point, shortest_solution(matrix, rhs, problem.eps)
-        ), problem.n
+    ) -> tuple[Model, Array, Any]:
+        model, usable = scaled_model(problem, old, point, anew, self.spread)
+        model = with_steps(problem, model, point, lambda a, b: newton_step(problem, a, b))
+        return model, usable, problem.n
 
     def move(self, model: Model, radius: Array) -> Array:
         return dogleg(model, radius)
 
     def promise(self, model: Model, current: Point, move: Array) -> Array:
-        value = model.weights * current.value
-        scale = ratio(1, norm(value))
-        value, change = scale * value, scale * model.weights * matvec(model.memory.jacobian, move)
+        value = model.weights * current.value / model.merit
+        change = model.weights * matvec(model.memory.jacobian, move) / model.merit
         # 1 − ‖value + change‖, without the cancellation.
-        return -dot(change, 2 * value + change) / (1 + norm(value + change))
+        return -dot(change, 2 * value + change) / (1 + unit_norm(value + change))
 
 
 class NewtonSystem(DenseRootFinder):
@@ -87,7 +92,7 @@ class NewtonSystem(DenseRootFinder):
         return self.backtracking
 
     def move(self, model: Model, radius: Array) -> Array:
-        share = jnp.minimum(ratio(radius, norm(model.units * model.newton)), 1)
+        share = jnp.minimum(ratio(radius, model.length), 1)
         return jnp.where(share > _POOR_DIRECTION, share * model.newton, dogleg(model, radius))
 
 
@@ -102,69 +107,65 @@ class Dogleg(DenseRootFinder):
     """
 
 
-def scaled_model(problem: Problem, old: Model, point: Point, anew: Array, spread: float) -> Model:
-    """The true Jacobian at `point` and the scales that it suggests, with no steps yet."""
+def scaled_model(
+    problem: Problem, old: Model, point: Point, anew: Array, spread: float
+) -> tuple[Model, Array]:
+    """The true Jacobian at `point` with its scales, but no steps yet; and whether it is finite."""
     jacobian = point.linear.dense()
     usable = is_finite(jacobian)
     jacobian = jnp.where(usable, jacobian, 0)
-    size, entries = magnitudes(problem, point.x), jnp.abs(jacobian)
+    size, entries, value = magnitudes(problem, point.x), jnp.abs(jacobian), jnp.abs(point.value)
     rows = matvec(entries, size)
     # A nearly flat equation is sized by its value, as far as that leaves the rank plain to see.
-    rows = jnp.where(
-        rows > 0,
-        jnp.clip(jnp.abs(point.value), rows, rows / problem.eps**0.25),
-        jnp.abs(point.value),
-    )
-    weights = row_weights(rows, spread, old.weights, anew)
-    units = jax.vmap(norm, 1)(weights[:, None] * lax.stop_gradient(jacobian))
+    rows = jnp.clip(value, rows, rows / problem.eps**0.25)
+    weights = steadied(row_weights(rows, value, spread), old.weights, anew)
+    units = column_lengths(weights[:, None] * jacobian, size)
     units = jnp.where(anew, units, jnp.maximum(units, old.units))
-    units = jnp.where(units > 0, units, 1 / size)
-    at_rounding = jnp.all(
-        jnp.abs(point.value) <= matvec(entries, 4 * problem.eps * jnp.abs(point.x))
+    model = old._replace(
+        units=jnp.where(units > 0, units, 1 / size),
+        weights=weights,
+        at_rounding=jnp.all(value <= matvec(entries, 4 * problem.eps * jnp.abs(point.x))),
+        memory=old.memory._replace(jacobian=jacobian, formed=old.memory.formed + 1),
     )
-    memory = old.memory._replace(jacobian=jacobian, formed=old.memory.formed + 1)
-    return Model(
-        old.newton,
-        old.solves,
-        units,
-        weights,
-        at_rounding,
-        usable,
-        jnp.asarray(True),
-        memory,
-    )
+    return model, usable
 
 
 def balanced(problem: Problem, model: Model, point: Point) -> tuple[Array, Array]:
-    """The linear equations for a step in `model.units`, over the variables that no bound holds."""
+    """A = WJD⁻¹ over the variables that no bound holds, and b = −WF."""
     matrix = model.weights[:, None] * model.memory.jacobian / model.units[None, :]
     rhs = -model.weights * point.value
     return held_columns(problem, point.x, matrix, rhs), rhs
 
 
-def with_steps(problem: Problem, model: Model, point: Point, newton: Array) -> Model:
-    """`model` with its steps, given the solution of the `balanced` equations."""
+def with_steps(
+    problem: Problem, model: Model, point: Point, solve: Callable[[Array, Array], Array]
+) -> Model:
+    """`model` with Newton's step, from `solve(A, b)`, and Cauchy's: ‖g‖²g/‖Ag‖² for g = Aᵀb."""
     matrix, rhs = balanced(problem, model, point)
-    size = norm(rhs)
-    descent = matvec(matrix.T, rhs * ratio(1, size))
-    heading = descent * ratio(1, norm(descent))
-    curvature = norm(matvec(matrix, heading))
-    cauchy = ratio(norm(descent), curvature) * ratio(size, curvature) * heading
+    merit = norm(rhs)
+    rhs = ratio(rhs, merit)
+    descent = matvec(matrix.T, rhs)
+    image = matvec(matrix, descent / unit_norm(descent))
+    curvature = dot(image, image)
+    cauchy = jnp.where(curvature > 0, descent / curvature, 0)
+    newton = solve(matrix, rhs)
     newton = jnp.where(is_finite(newton), newton, cauchy)
     return model._replace(
-        newton=newton / model.units,
-        solves=norm(matvec(matrix, newton) - rhs) <= size / 16,
-        memory=model.memory._replace(x=point.x, cauchy=cauchy / model.units),
+        newton=merit * newton / model.units,
+        solves=unit_norm(matvec(matrix, newton) - rhs) <= 1 / 16,
+        length=merit * norm(newton),
+        merit=merit,
+        memory=model.memory._replace(x=point.x, cauchy=merit * cauchy / model.units),
     )
 
 
 def dogleg(model: Model, radius: Array) -> Array:
-    """The point at `radius` on the path through the Cauchy step to Newton's, or its end."""
-    cauchy, newton = model.memory.cauchy, model.newton
-    first, leg = ratio(model.units * cauchy, radius), model.units * (newton - cauchy)
-    reached, leg_length = norm(first), norm(leg)
-    along = jnp.where(reached < 1, dot(first, leg * ratio(1, leg_length)), 0)
-    room = 1 - jnp.minimum(reached, 1) ** 2
-    onwards = ratio(radius * ratio(room, along + safe_sqrt(along**2 + room)), leg_length)
-    bent = jnp.where(reached < 1, cauchy + onwards * (newton - cauchy), cauchy * ratio(1, reached))
-    return jnp.where(norm(model.units * newton) <= radius, newton, bent)
+    """The point at `radius` on the path through the Cauchy step c to Newton's p, or its end."""
+    cauchy, leg = model.memory.cauchy, model.newton - model.memory.cauchy
+    # Solve ‖c + τ(p − c)‖ = radius for τ, with lengths in units of ‖p‖.
+    first, second = model.units * cauchy / model.length, model.units * leg / model.length
+    share, reached, along = radius / model.length, dot(first, first), dot(first, second)
+    room = share**2 - reached
+    onwards = room / (along + jnp.sqrt(along**2 + dot(second, second) * room))
+    bent = jnp.where(room > 0, cauchy + onwards * leg, cauchy * share / jnp.sqrt(reached))
+    return jnp.where(model.length <= radius, model.newton, bent)

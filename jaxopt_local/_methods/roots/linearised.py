@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import control
-from ..._linalg.vectors import largest, norm, ratio
+from ..._linalg.vectors import dot, is_finite, largest, norm
 from ..._protocol.equation_scales import magnitudes, shortened
 from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
@@ -25,35 +25,33 @@ class SystemProblem(Problem):
 
 
 class Model(NamedTuple):
-    """The equations, linearised at the iterate.
+    """The equations, linearised at the iterate: F + Jp.
 
     Attributes:
         newton: The step that comes nearest to solving them.
         solves: Whether it does solve them.
-        units: Multiply a step by these before measuring it.
-        weights: Multiply the residuals by these before measuring them.
+        units: D. The length of a step p is ‖Dp‖.
+        weights: W. The size of a residual F is ‖WF‖.
+        length: ‖Dp‖ for Newton's step.
+        merit: ‖WF‖ at the iterate.
         at_rounding: Whether rounding x could account for the residual.
-        usable: False if the derivatives are not finite.
-        exact: False if the Jacobian is an estimate, on which no halt may rest.
         memory: The method's own.
     """
 
     newton: Array
-    solves: Any
-    units: Any
-    weights: Any
-    at_rounding: Any
-    usable: Any
-    exact: Any
+    solves: Array
+    units: Array
+    weights: Array
+    length: Array
+    merit: Array
+    at_rounding: Array
     memory: Any
 
 
 class _State(NamedTuple):
-    model: Any
+    model: Model
     radius: Array
     crawls: Array
-    misses: Array  # Steps in a row that fell well short of the model's promise.
-    renewing: Array  # Whether the trial is to be accepted and linearised afresh, whatever it is.
 
 
 class LinearisedRootFinder(Method):
@@ -85,8 +83,8 @@ class LinearisedRootFinder(Method):
 
     def linearise(
         self, problem: Problem, old: Model, before: Point, point: Point, anew: Array
-    ) -> tuple[Model, Any]:
-        """The model at `point`, and the products that it took. If `anew`, it must be exact."""
+    ) -> tuple[Model, Array, Any]:
+        """The model at `point`, whether its derivatives are finite, and the products it took."""
         raise NotImplementedError
 
     def move(self, model: Model, radius: Array) -> Array:
@@ -99,88 +97,93 @@ class LinearisedRootFinder(Method):
 
     def init(self, problem: Problem) -> Step:
         m = problem.n + getattr(problem, "surplus", 0)
-        no, zero, count = jnp.asarray(False), jnp.zeros((), problem.dtype), jnp.int32(0)
+        no, zero = jnp.asarray(False), jnp.zeros((), problem.dtype)
         zeros, weights = jnp.zeros_like(problem.x0), jnp.ones(m, problem.dtype)
-        model = Model(zeros, no, zeros, weights, no, no, no, self.remember(problem, m))
-        return Step(_State(model, zero, count, count, ~no), problem.x0)
+        model = Model(zeros, no, zeros, weights, zero, zero, no, self.remember(problem, m))
+        return Step(_State(model, zero, jnp.int32(0)), problem.x0)
 
-    def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
-        old, finite = state.model, jnp.isfinite(point.f)
-        renewing = state.renewing | ~jnp.isfinite(current.f)
-        state = state._replace(renewing=renewing)
-        judged = ~renewing
-        move = point.x - current.x
-        current = current._replace(value=jnp.where(judged, current.value, 0))
-        merits = [norm(old.weights * jnp.where(finite, p.value, 0)) for p in (current, point)]
-        gain = jnp.where(finite, 1 - ratio(merits[1], merits[0]), -jnp.inf)
-        promised = self.promise(old, current, move)
-        gains = (gain > 0) & (gain > _SUFFICIENT * promised)
+    def step(self, problem: Problem, state: Any, current: Point, point: Point) -> Step:
+        old, fresh, move = state.model, jnp.isinf(current.f), point.x - current.x
+        gain = 1 - unit_norm(old.weights * point.value / old.merit)
+        quality = gain / self.promise(old, current, move)
+        wanted = jnp.isfinite(point.f) & (
+            fresh | self._is_enough(problem, current, move, gain, quality)
+        )
+
+        def linearised() -> tuple[Model, Array, Array]:
+            new, usable, products = self.linearise(problem, old, current, point, fresh)
+            usable |= fresh | (point.f == 0)
+            return control.select(usable, new, old), usable, jnp.asarray(products, jnp.int32)
+
+        # Not a `cond`, which under `vmap` would copy the function's data for each lane.
+        rejected = (old, jnp.asarray(False), jnp.int32(0))
+        model, accepted, products = control.rarely(wanted, linearised, rejected, cheap=self.dense)
+        x, f = control.select(accepted, (point.x, point.f), (current.x, current.f))
+        quality = jnp.where(accepted, quality, 0)
+        radius = self._radius(problem, model, state.radius, x, move, quality)
+        radius = jnp.where(fresh if self.keeps_radius else accepted, model.length, radius)
+        trial = problem.project(x + self.move(model, radius))
+
+        crawling = ~fresh & (gain < 1e-4) & (quality < 0.75)
+        crawls = jnp.where(accepted, jnp.where(crawling, state.crawls + 1, 0), state.crawls)
+        size = problem.size(x)
+        stuck = ~accepted & jnp.all(jnp.abs(move) <= 2 * problem.eps * size)
+        stuck |= (crawls >= _MAX_CRAWLS) | jnp.all(trial == x) | ~is_finite(trial)
+        if not self.damped:
+            stuck |= ~accepted | (
+                ~fresh & (gain <= 4 * problem.eps) & _is_within(old, size * problem.eps**0.3)
+            )
+        solved = _is_within(model, problem.tolerance(x)) | model.at_rounding
+        step = Step(
+            _State(model, radius, crawls),
+            jnp.where(stuck, x, trial),
+            accepted,
+            completed=accepted & ~fresh,
+            status=first_of(
+                (jnp.isinf(f), Status.NON_FINITE),
+                # With no check to follow, a halt would count as a success.
+                (
+                    not problem._checked and stuck & ~solved & (model.merit > problem.eps**0.3),
+                    Status.NOT_A_ROOT,
+                ),
+            ),
+            halted=stuck | solved,
+            products=products,
+        )
+        if problem.default_stop:
+            return step
+        error = jnp.maximum(largest(model.newton), largest(move))
+        return step._replace(x_change=jnp.where(model.solves, error, jnp.inf), f_change=f)
+
+    def _is_enough(
+        self, problem: Problem, current: Point, move: Array, gain: Array, quality: Array
+    ) -> Any:
+        """Whether a step that removes the share `gain`, `quality` times its promise, is taken."""
+        enough = (gain > 4 * problem.eps) & ((quality > _SUFFICIENT) | (quality < 0))
         if not self.keeps_radius:
             # One equation's gain must not pay for throwing another variable far into a flat tail.
             leaps = jnp.any(jnp.abs(move) > _LEAP * magnitudes(problem, current.x))
-            gains &= ~leaps | (gain > 0.75 * promised)
-        wanted = finite & (~judged | gains | (not self.damped))
-
-        def linearised() -> tuple[Model, Array]:
-            model, products = self.linearise(problem, old, current, point, ~judged)
-            return model, jnp.asarray(products, jnp.int32)
-
-        # Not a `cond`, which under `vmap` would copy the function's data for each lane.
-        new, products = control.rarely(wanted, linearised, (old, jnp.int32(0)), cheap=self.dense)
-        accepted = wanted & (new.usable | ~judged | (point.f == 0))
-        model = control.select(accepted, new, old)
-        x, f = control.select(accepted, (point.x, point.f), (current.x, current.f))
-        quality = jnp.where(accepted, ratio(gain, promised), 0)
-        radius = self._radius(problem, state, model, x, move, quality, accepted)
-        trial = problem.project(x + self.move(model, radius))
-
-        crawling = (gain < 1e-4) & (quality < 0.75)
-        crawls = jnp.where(
-            accepted, jnp.where(judged & crawling, state.crawls + 1, 0), state.crawls
-        )
-        misses = jnp.where(judged & (quality < 0.1), state.misses + 1, 0)
-        rounding = problem.eps * problem.size(x)
-        stuck = (~accepted & jnp.all(jnp.abs(move) <= 2 * rounding)) | (crawls >= _MAX_CRAWLS)
-        stuck |= jnp.all(trial == x) | jnp.any(~jnp.isfinite(trial)) | (renewing & ~finite)
-        if not self.damped:
-            close = _is_within(old, problem.size(x) * problem.eps**0.3)
-            stuck |= ~accepted | (judged & (gain <= 0) & close)
-        still = _is_within(model, problem.tolerance(x)) | (f == 0)
-        # An estimate of the Jacobian is replaced by the true one before the method gives up.
-        doubted = ~model.exact & (stuck | still | (misses >= 2))
-        return Step(
-            _State(model, radius, crawls, misses, doubted),
-            jnp.where(doubted | stuck, x, trial),
-            accepted,
-            completed=accepted & judged,
-            status=first_of((~jnp.isfinite(f), Status.NON_FINITE)),
-            halted=model.exact & (stuck | still | model.at_rounding),
-            x_change=jnp.where(
-                model.solves, jnp.maximum(largest(model.newton), largest(move)), jnp.inf
-            ),
-            f_change=f,
-            products=products,
-        )
+            enough &= ~leaps | (quality > 0.75)
+        return enough if self.damped else True
 
     def _radius(
-        self,
-        problem: Problem,
-        state: _State,
-        model: Model,
-        x: Array,
-        move: Array,
-        quality: Array,
-        accepted: Array,
+        self, problem: Problem, model: Model, radius: Array, x: Array, move: Array, quality: Array
     ) -> Array:
-        full, length = norm(model.units * model.newton), norm(model.units * move)
-        size = norm(model.units * magnitudes(problem, x))
-        shorter = shortened(jnp.minimum(length, state.radius), size)
+        """Shorter after a poor step, and longer after a good one."""
+        length = norm(model.units * move)
+        size = unit_norm(model.units * magnitudes(problem, x))
+        shorter = shortened(jnp.minimum(length, radius), size)
         if not self.keeps_radius:
-            return jnp.where(accepted, full, shorter)
-        grown = jnp.where(quality > 0.5, jnp.maximum(state.radius, 2 * length), state.radius)
+            return shorter
+        grown = jnp.where(quality > 0.5, jnp.maximum(radius, 2 * length), radius)
         grown = jnp.where(jnp.abs(quality - 1) < 1e-3, 4 * grown, grown)
-        radius = jnp.where(state.renewing, full, jnp.where(quality < 0.1, shorter, grown))
-        return jnp.minimum(radius, float(jnp.finfo(x.dtype).max) / 16)
+        longest = float(jnp.finfo(x.dtype).max) / 16
+        return jnp.where(quality >= 0.1, jnp.minimum(grown, longest), shorter)
+
+
+def unit_norm(vector: Array) -> Array:
+    """The norm of a vector that is scaled to be near one, so that its squares need no guard."""
+    return jnp.sqrt(dot(vector, vector))
 
 
 def _is_within(model: Model, tolerance: Array) -> Array:

@@ -7,20 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._convergence.linear_model import LinearModel
 from ..._jax.struct import require
 from ..._linalg.iterative.residual_minimisers import solve_matrix_free
 from ..._linalg.sparse.sparse import approximate_inverse
 from ..._linalg.vectors import norm, ratio
 from ..._protocol.equation_scales import (
     KRYLOV_SPREAD,
-    ROW_PROBES,
-    Responses,
     magnitudes,
     own_units,
-    responses,
     row_weights,
+    steadied,
 )
+from ..._protocol.linear_model import ROW_PROBES, LinearModel, Responses, responses
 from ..._protocol.method import Point
 from ..._protocol.problem import Problem
 from .linearised import LinearisedRootFinder, Model
@@ -28,7 +26,6 @@ from .linearised import LinearisedRootFinder, Model
 
 class _Memory(NamedTuple):
     remaining: Array  # The share of the residual that the linear solve left.
-    left: Array
     seen: Responses
 
 
@@ -73,73 +70,64 @@ class NewtonKrylov(LinearisedRootFinder):
                 "Use method='hybrid', or jo.least_squares."
             )
         zeros = jnp.zeros_like(problem.x0)
-        return _Memory(jnp.zeros((), problem.dtype), zeros, Responses(zeros, zeros, zeros))
+        return _Memory(jnp.zeros((), problem.dtype), Responses(zeros, zeros, zeros, zeros))
 
     def _linear_model(self, state: Any, at: Point) -> LinearModel:
-        model, (_, left, seen) = state.model, state.model.memory
-        return LinearModel.of_products(model.newton, left, model.weights, model.units, seen)
+        return LinearModel(state.model.newton, state.model.weights, state.model.memory.seen)
 
     def linearise(
         self, problem: Problem, old: Model, before: Point, point: Point, anew: Array
-    ) -> tuple[Model, Any]:
+    ) -> tuple[Model, Array, Any]:
         size, value = magnitudes(problem, point.x), point.value
-        seen = responses(point.linear.matvec, point.x, size)
-        rows = seen.rows
-        weights = row_weights(
-            jnp.where(rows > 0, rows, jnp.abs(value)), KRYLOV_SPREAD, old.weights, anew
-        )
-        units = own_units(problem, size)
-
-        inverse, spent = None, ROW_PROBES
-        if problem.pattern is not None and self.preconditioner is None:
-            inverse, products = approximate_inverse(
-                problem.pattern, lambda v: weights * point.linear.matvec(units * v), point.x
-            )
-            spent += products
-
-        def step_for(v: Array) -> Array:
-            if inverse is not None:
-                return units * inverse(v)
-            if self.preconditioner is None:
-                return units * v
-            return problem.layout.flatten(
-                self.preconditioner(problem.layout.unflatten(v / weights))
-            )
-
+        seen, units = responses(point.linear.matvec, point.x, size), own_units(problem, size)
+        weights = steadied(row_weights(seen.rows, value, KRYLOV_SPREAD), old.weights, anew)
+        step_for, spent = self._preconditioned(problem, point, weights, units)
         fall = jnp.where(anew, 1, ratio(point.f, before.f))
         rtol = jnp.clip(fall**2, problem.eps**0.5, self.forcing)
         solution = solve_matrix_free(
             lambda v: weights * point.linear.matvec(step_for(v)),
             -weights * value,
             rtol,
-            self.max_products(problem.n) - spent,
+            self.max_products(problem.n) - ROW_PROBES - spent,
             restart=self.restart,
         )
         newton = step_for(solution.x)
-        usable = jnp.all(jnp.isfinite(newton) & jnp.isfinite(rows))
+        usable = jnp.all(jnp.isfinite(newton) & jnp.isfinite(seen.rows))
+        newton, left = jnp.where(usable, newton, 0), -solution.residual / weights
 
         # Single rows of the probes are chancy, so they get more slack than the norm does.
-        noise = rows * (64 * problem.eps + problem.eps**0.75)
+        noise, merit = seen.rows * (64 * problem.eps + problem.eps**0.75), norm(weights * value)
         bearable = usable & jnp.all(jnp.abs(value) <= noise)
-        excess = ratio(norm(weights * value), problem.eps * norm(weights * seen.terms), jnp.inf)
-        left = solution.residual / weights
-        remaining = ratio(norm(solution.residual), norm(weights * value))
+        remaining = ratio(norm(solution.residual), merit)
         solved = jnp.all(jnp.abs(left) <= jnp.abs(value) / 4 + noise)
         model = Model(
-            newton=jnp.where(usable, newton, 0),
+            newton=newton,
             solves=usable & solved & (remaining <= jnp.maximum(2 * rtol, 1 / 16)),
             units=1 / units,
             weights=weights,
-            at_rounding=bearable & (excess <= 1),
-            usable=usable,
-            exact=jnp.asarray(True),
-            memory=_Memory(remaining, jnp.where(usable, -left, value), seen),
+            length=norm(newton / units),
+            merit=merit,
+            at_rounding=bearable & (merit <= problem.eps * norm(weights * seen.terms)),
+            memory=_Memory(remaining, seen._replace(left=jnp.where(usable, left, value))),
         )
-        return model, solution.products + spent
+        return model, usable, ROW_PROBES + spent + solution.products
+
+    def _preconditioned(
+        self, problem: Problem, point: Point, weights: Array, units: Array
+    ) -> tuple[Callable[[Array], Array], int]:
+        """The step that a vector of the Krylov space stands for, and the products this took."""
+        given, layout = self.preconditioner, problem.layout
+        if given is not None:
+            return lambda v: layout.flatten(given(layout.unflatten(v / weights))), 0
+        inverse, products = None, 0
+        if problem.pattern is not None:
+            inverse, products = approximate_inverse(
+                problem.pattern, lambda v: weights * point.linear.matvec(units * v), point.x
+            )
+        return lambda v: units * (v if inverse is None else inverse(v)), products
 
     def move(self, model: Model, radius: Array) -> Array:
-        return jnp.minimum(ratio(radius, norm(model.units * model.newton)), 1) * model.newton
+        return jnp.minimum(ratio(radius, model.length), 1) * model.newton
 
     def promise(self, model: Model, current: Point, move: Array) -> Array:
-        share = ratio(norm(model.units * move), norm(model.units * model.newton))
-        return share * (1 - model.memory.remaining)
+        return norm(model.units * move) / model.length * (1 - model.memory.remaining)
