@@ -86,6 +86,7 @@ class L1(Prox):
     weight: PyTree = 1.0
 
     separable: ClassVar[bool] = True
+    _is_penalty: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         _require_weights(self, "weight")
@@ -107,6 +108,7 @@ class ElasticNet(Prox):
     l2: PyTree = 1.0
 
     separable: ClassVar[bool] = True
+    _is_penalty: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         _require_weights(self, "l1", "l2")
@@ -134,6 +136,8 @@ class GroupL1(Prox):
     weight: ArrayLike = 1.0
     groups: Any = None
     axis: int = -1
+
+    _is_penalty: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         _require_weights(self, "weight")
@@ -174,6 +178,8 @@ class NuclearNorm(Prox):
     """`weight` times the sum of a real matrix's singular values. It gives a low rank."""
 
     weight: ArrayLike = 1.0
+
+    _is_penalty: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         _require_weights(self, "weight")

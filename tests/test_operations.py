@@ -48,11 +48,12 @@ BUDGETS = {
     "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 950),
     "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 3130),
     # Non-smooth terms.
-    "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 1420),
+    "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 760),
     # Fits.
     "curve_fit": (curve_fit(), 3620),
     # Equations.
-    "root": (root(), 1620),
+    "root": (root(), 790),
+    "root, unchecked": (root(stop=UNCHECKED), 480),
 }
 
 

@@ -2,15 +2,20 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.sharding import AxisType, PartitionSpec
 from numpy.testing import assert_allclose
 from sklearn import linear_model
 
 import jaxopt_local as jo
+from jaxopt_local._engine.vmap import side_by_side
+from jaxopt_local._jax import control
+from jaxopt_local._jax.programs import equations
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(30, 8)) + RNG.normal(size=(30, 1))
@@ -171,6 +176,87 @@ def test_verdicts(name):
         if isinstance(expected, S)
         else result.success and result.fun < 1e-8
     )
+
+
+def test_separated_classes_in_float32_have_no_minimum():
+    rng = np.random.default_rng(0)
+    designs = np.float32(rng.normal(size=(24, 30, 10)))
+    signs = np.float32(np.sign(designs @ rng.normal(size=10)))
+
+    def solve(a, s):
+        def loss(w):
+            return jnp.mean(jax.nn.softplus(-s * (a @ w)))
+
+        return jo.minimize(loss, np.zeros(10, np.float32), prox=jo.prox.L1(0)).status
+
+    assert (jax.vmap(solve)(designs, signs) == int(S.NO_MINIMUM)).all()
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [(np.float32, 1e6), (np.float64, 1e12)])
+def test_tiny_variables_that_start_at_zero(dtype, scale):
+    def solve(c):
+        term, x0 = jo.prox.L1(0.3 * scale), np.zeros(8, dtype)
+        return jo.minimize(lambda x: jnp.sum(jnp.cosh(scale * x - c)), x0, prox=term)
+
+    results, shrunk = jax.vmap(solve)(dtype(2 * A)), np.maximum(abs(2 * A) - np.arcsinh(0.3), 0)
+    assert results.success.all()
+    assert_allclose(scale * results.x, np.sign(A) * shrunk, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", [None, "fista", "spectral"])
+def test_without_a_check_only_a_step_that_gains_nothing_ends_the_solve(method):
+    a = A * 10 ** np.linspace(-2, 2, 8)
+    options = {"prox": jo.prox.L1(0.3), "method": method, "stop": jo.Stop(check=False)}
+    result = jo.minimize(lambda w: jnp.mean((a @ w - Y) ** 2) / 2, np.zeros(8), **options)
+    peer = linear_model.Lasso(0.3, fit_intercept=False, tol=1e-14, max_iter=10**6).fit(a, Y)
+    assert result.status == S.UNCHECKED
+    assert_allclose(result.x, peer.coef_, rtol=1e-5)
+
+
+def test_every_call_is_counted_and_keeps_to_the_bounds_and_the_budget():
+    points = []
+
+    def misfit(w):
+        jax.debug.callback(points.append, w)
+        return jnp.mean((A @ w - Y) ** 2)
+
+    for budget in (3, 20, 30, 1000):
+        points.clear()
+        stop = jo.Stop(max_evals=budget)
+        result = jo.minimize(misfit, np.zeros(8), prox=jo.prox.L1(0.3), bounds=(0, 2), stop=stop)
+        jax.effects_barrier()
+        assert result.nfev == len(points) <= budget
+        assert np.min(points) >= 0 and np.max(points) <= 2
+    assert result.success
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("place", ["accelerator", "shards"])
+def test_a_batch_elsewhere(place, monkeypatch):
+    def solve(y):
+        term = {"w": jo.prox.L1(0.3), "v": jo.prox.L2Ball(1.0)}
+        x0 = {"w": np.zeros(8), "v": np.zeros(2)}
+        return jo.minimize(lambda p: jnp.mean((A @ p["w"] - y) ** 2) + p["v"][0], x0, prox=term).x
+
+    ys, batch = np.stack([Y, -2 * Y]), jax.vmap(solve)
+    expected = jax.jit(batch)(ys)
+    if place == "accelerator":
+        jax.clear_caches()
+        monkeypatch.setattr(control, "by_platform", lambda cpu, accelerator: accelerator())
+        monkeypatch.setattr(side_by_side, "_STEPS_A_TRIP", 1)
+    else:
+        mesh, lanes = jax.make_mesh((2,), ("i",), (AxisType.Auto,)), PartitionSpec("i")
+        batch = jax.shard_map(batch, mesh=mesh, in_specs=lanes, out_specs=lanes)
+    chex.assert_trees_all_close(jax.jit(batch)(ys), expected, atol=1e-9)
+
+
+def test_the_function_stands_twice_in_a_solve():
+    def solve(x):
+        return jo.minimize(lambda x: jnp.sum(jnp.sin(x)), x, prox=jo.prox.L1(0.1)).x
+
+    # A second derivative would add a sine.
+    names = [e.primitive.name for e in equations(jax.make_jaxpr(solve)(np.ones(3)).jaxpr)]
+    assert names.count("sin") == names.count("cos") == 2
 
 
 MISUSES = {

@@ -1,74 +1,54 @@
 """Is this point a minimum of f + g? The check for a problem with a non-smooth term.
 
 A short proximal gradient step proves little where f is ill-conditioned. So the check takes Newton's
-step on x = prox(x − t∇f), and looks for negative curvature among the directions that g leaves free.
-Values then decide. It also runs now and then on the way, since once the zeros are right that step
-does the work of many.
+step on r(x) = x − prox(x − t∇f) = 0. The slope D of prox picks out the support, and a variable off
+it has r = 0 just if its gradient meets the sign condition. Values then decide. The check also runs
+now and then on the way, since once the zeros are right that step does the work of many.
+
+Products with the Hessian H are differences of gradients, so one loop serves them and the values.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._jax import control
-from .._linalg.iterative.equilibration import EQUILIBRATION_PRODUCTS, root_diagonal
-from .._linalg.iterative.krylov import conjugate_gradient
-from .._linalg.vectors import dot, irregular, is_finite, largest, norm, ratio
-from .._protocol.method import Curvature, Point
+from .._linalg.vectors import dot, irregular, ratio
+from .._protocol.method import Point
 from .._protocol.problem import Problem
-from .._protocol.proximal import ProximalProblem
+from .._protocol.proximal import Metric, ProximalProblem
 from .._protocol.status import Status, first_of
 from .check import Check, LastCheck, Oracle, Verdict
 from .rounding import underflow
 
-Product = Callable[[Array], Array]
-
-_POWER_STEPS = 4
-# The metric is estimated at most so often, until what is left to correct is within this factor.
-_ESTIMATES, _EVEN = 3, 2
 # Products for Newton's step: so many more after each refusal, up to a limit.
-_MORE_PRODUCTS, _MOST_PRODUCTS, _SADDLE_PRODUCTS = 50, 1000, 10
+_MORE_PRODUCTS, _MOST_PRODUCTS = 50, 1000
 # Newton's step is tried at so many lengths. Then comes a direction without curvature, each way.
 _LENGTHS, _SHORTER = 8, 4
 _SADDLE_DISTANCE = 0.03
+# ‖r‖² overstates what is to gain by the largest eigenvalue of tH, which grows with n up to this.
+_SLACK = 500
 
 
 def rounding(problem: Problem, at: Point) -> Array:
-    """The change in f + g that rounding accounts for."""
+    """The change in f + g that rounding, or underflow in its derivatives, accounts for."""
     terms = jnp.abs(at.f) + dot(jnp.abs(at.grad), jnp.abs(at.x))
     return 4 * problem.eps * terms + underflow(problem)
 
 
-def _lengths(hessian: Product, like: Array) -> tuple[Array, Array]:
-    """Roughly √Hᵢᵢ, and how many estimates that took: one closes only part of a wide gap."""
+class _Solve(NamedTuple):
+    """Conjugate gradients, in units of ‖r‖."""
 
-    def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        units = ratio(1, carry[0])
-        found = root_diagonal(lambda v: units * hessian(units * v), units > 0, like)
-        spread = largest(found) * largest(ratio(1, found))
-        return carry[0] * found, spread, carry[2] + 1
-
-    first = (jnp.ones_like(like), jnp.full((), jnp.inf, like.dtype), jnp.int32(0))
-    return control.while_loop(lambda c: (c[1] > _EVEN) & (c[2] < _ESTIMATES), again, first)[::2]
-
-
-def safe_steps(problem: ProximalProblem, hessian: Product, at: Point) -> tuple[Array, Array]:
-    """For each variable a step that suits its curvature; and the estimates that those took."""
-    lengths, estimates = _lengths(hessian, at.x)
-    # Where f is linear, the step that moves x by its own size will do.
-    linear = jnp.abs(at.grad) / jnp.maximum(jnp.abs(at.x), problem.typical())
-    curvatures = jnp.where(lengths > 0, lengths**2, linear)
-    stiffest = jnp.where(largest(curvatures) > 0, largest(curvatures), 1)
-    steps = problem.term.evened(1 / jnp.where(curvatures > 0, curvatures, stiffest))
-
-    def power(_: Any, vector: Array) -> Array:
-        return jnp.sqrt(steps) * hessian(jnp.sqrt(steps) * ratio(vector, norm(vector)))
-
-    top = norm(control.fori_loop(_POWER_STEPS, power, irregular(at.x) + 0 * at.x, unroll=False))
-    return steps / jnp.where(top > 1, top, 1), estimates
+    step: Array  # p, and Hp.
+    bends: Array
+    residual: Array  # Of the equations, and its squared norm.
+    squared: Array
+    direction: Array  # d, and the move Dd.
+    move: Array
+    indefinite: Array
+    over: Array
 
 
 class _Probes(NamedTuple):
@@ -78,100 +58,129 @@ class _Probes(NamedTuple):
 
 
 class ProximalCheck(Check):
-    """The check of a minimum with a non-smooth term."""
+    """The check of a minimum with a non-smooth term. The method's model is its `Metric`."""
 
-    def least_products(self, problem: Problem) -> int:
-        return _ESTIMATES * EQUILIBRATION_PRODUCTS + _POWER_STEPS + _SADDLE_PRODUCTS + 2
+    def __call__(self, problem: Any, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
+        metric: Any = oracle.model
+        halt = _Halt(problem, at, metric, last)
 
-    def __call__(self, problem: Any, oracle: Oracle, memory: LastCheck, at: Point) -> Verdict:
-        hessian, eps, noise = oracle.products(at).matvec, problem.eps, rounding(problem, at)
-        steps, estimates = safe_steps(problem, hessian, at)
-        ahead, slope = jax.linearize(lambda z: problem.term.prox(z, steps), at.x - steps * at.grad)
-        residual, roots = at.x - ahead, jnp.sqrt(steps)
-        # That difference rounds away a slow direction's slope. Where g is smooth there is no need.
-        smooth = problem.term.separable(ahead.size) & (slope(roots) > 0)
-        slopes = at.grad + jax.grad(problem.term.value)(ahead)
-        residual = jnp.where(smooth & jnp.isfinite(slopes), steps * slopes, residual)
-        small = jnp.all(jnp.abs(residual) <= problem.tolerance(at.x))
-        settled = small | (dot(residual, residual / steps) <= noise)
-        level = jnp.abs(at.f - memory.f) <= noise
+        def trip(carry: tuple[_Solve, _Probes, Array]) -> tuple[_Solve, _Probes, Array]:
+            solve, probes, made = carry
+            length = metric.stride(solve.move)
+            beside = at.x + length * solve.move
+            x = control.rarely(solve.over, lambda: halt.trial(solve, probes), beside, cheap=True)
+            point = oracle.evaluate(problem.project(x))
+            iterated = halt.iterated(solve, (point.grad - at.grad) / length, made)
+            probes = halt.probed(solve, probes, point)
+            return control.select(solve.over, solve, iterated), probes, made + 1
+
+        solve, probes, made = control.while_loop(
+            lambda carry: ~carry[1].over & (carry[2] < oracle.budget // oracle.calls),
+            trip,
+            (halt.unsolved(), _Probes(at, jnp.int32(0), halt.products == 0), jnp.int32(0)),
+        )
+        length = halt.size * jnp.max(jnp.abs(solve.step))
+        status = halt.verdict(solve, probes, length > 0.9 * last.gain)
+        return Verdict(status, probes.best, made * oracle.calls, made, gain=length)
+
+
+class _Halt:
+    """Newton's equations at a point, and the values that test their solution.
+
+    With p = Du − r they are D(tHD + I − D)u = D(tH − I)r, symmetric in the product Σab/t.
+    """
+
+    def __init__(
+        self, problem: ProximalProblem, at: Point, metric: Metric, last: LastCheck
+    ) -> None:
+        self.problem, self.at, (self.steps, _, self.sizes) = problem, at, metric
+        term, steps = problem.term, metric.steps
+        ahead, self.slope = jax.linearize(lambda z: term.prox(z, steps), at.x - steps * at.grad)
+        # From a first u with a part in every direction, conjugate gradients cannot converge without
+        # meeting any negative curvature, even where r is zero.
+        self.guess = jnp.sqrt(steps / problem.n) * irregular(at.x)
+        self.free = self.slope(self.guess)
+        # x − ahead rounds away a slow direction's slope. Where g is smooth there is no need.
+        slopes = at.grad + jax.grad(term.value)(ahead)
+        smooth = term.separable(problem.n) & (self.free != 0) & jnp.isfinite(slopes)
+        self.residual = jnp.where(smooth, steps * slopes, at.x - ahead)
+        gain = dot(self.residual, self.residual / steps)
+        self.size, self.noise = jnp.sqrt(gain), rounding(problem, at)
+        # A plain proximal step promises no more than rounding, or barely moves x.
+        self.settled = gain <= min(16 * problem.n, _SLACK) * self.noise
+        self.settled |= jnp.all(jnp.abs(self.residual) <= problem.eps**0.75 * self.sizes)
+        self.level = jnp.abs(at.f - last.f) <= self.noise
         # A rough step misses the slow directions, so it may lead on but must not end the solve.
-        may_end = settled | level
+        self.may_end = self.settled | self.level
+        rough = jnp.minimum(_MORE_PRODUCTS * last.refusals, _MOST_PRODUCTS)
+        self.products = jnp.where(self.may_end, _MOST_PRODUCTS, rough)
 
-        def reduced(u: Array) -> Array:
-            """With D the slope of prox: the symmetric D H D + D (I − D)/t, in scaled units."""
-            free = slope(roots * u)
-            image = slope(steps * hessian(free) + (roots * u - free)) / roots
-            return jnp.where(jnp.isfinite(image), image, 0)
+    def unsolved(self) -> _Solve:
+        """The first move, which is taken in full, is to p = Du − r."""
+        zeros, no, never = jnp.zeros_like(self.free), jnp.asarray(False), self.size + jnp.inf
+        move = self.free - ratio(self.residual, self.size)
+        return _Solve(zeros, zeros, zeros, never, self.guess, move, no, no)
 
-        rhs = slope(steps * hessian(residual) - residual) / roots
-        spare = oracle.affordable_products() - self.least_products(problem)
-        wanted = jnp.where(may_end, _MOST_PRODUCTS, _MORE_PRODUCTS * memory.refusals)
-        budgets = jnp.stack(
-            [
-                jnp.minimum(jnp.minimum(wanted, _MOST_PRODUCTS), spare),
-                jnp.where(may_end, _SADDLE_PRODUCTS, 0 * spare),
-            ]
+    def iterated(self, s: _Solve, bends: Array, made: Array) -> _Solve:
+        """One step of conjugate gradients, given H times the move."""
+        eps, bends = self.problem.eps, jnp.where(jnp.isfinite(bends), bends, 0)
+        image = self.slope(self.steps * bends + s.direction - s.move)
+        curvature = dot(s.direction, image / self.steps)
+        positive = (made == 0) | (curvature > 0)
+        length = jnp.where(made == 0, 1, jnp.where(positive, s.squared / curvature, 0))
+        residual = s.residual - length * image
+        squared = dot(residual, residual / self.steps)
+        direction = residual + squared / s.squared * s.direction
+        solved = ~(squared > jnp.where(self.may_end, eps**1.5, eps**0.5).astype(squared.dtype))
+        return _Solve(
+            s.step + length * s.move,
+            s.bends + length * bends,
+            residual,
+            squared,
+            direction,
+            jnp.where(positive, self.slope(direction), s.move),
+            ~positive,
+            ~positive | solved | (made >= self.products),
         )
-        rtol = jnp.where(may_end, eps**0.75, eps**0.25).astype(problem.dtype)
-        sides = jnp.stack([rhs, slope(roots * irregular(at.x)) / roots])
-        solves = lax.map(
-            lambda job: conjugate_gradient(reduced, job[0], rtol, job[1]), (sides, budgets)
-        )
-        newton = slope(roots * solves.x[0]) - residual
-        slow = slope(
-            roots * jnp.where(solves.indefinite[0], solves.direction[0], solves.direction[1])
-        )
-        slow *= ratio(
-            _SADDLE_DISTANCE, largest(slow / jnp.maximum(jnp.abs(at.x), problem.typical()))
-        )
-        bends = hessian(newton)
-        used = EQUILIBRATION_PRODUCTS * estimates + _POWER_STEPS + 2
-        used += jnp.sum(solves.iterations, dtype=jnp.int32)
-        spent = oracle.setup + oracle.product_calls * used
-        tiny = jnp.all(jnp.abs(newton) <= eps**0.3 * jnp.maximum(jnp.abs(at.x), problem.typical()))
-        doubts = may_end & jnp.any(solves.indefinite)
 
-        def probe(state: _Probes) -> _Probes:
-            along = state.made < _LENGTHS
-            share = jnp.where(along, (1 / _SHORTER) ** state.made.astype(problem.dtype), 0)
-            aside = jnp.where(along, 0, jnp.where(state.made == _LENGTHS, slow, -slow))
-            # A step from the end of the move puts it back on the set, with exact zeros.
-            aim = at.x + share * newton + aside - steps * (at.grad + share * bends)
-            point = oracle.evaluate(problem.term.prox(aim, steps))
-            falls = point.f < at.f - noise
-            # A gain that f cannot show is still worth the digits that it gives x.
-            polishes = (state.made == 0) & settled & (point.f <= at.f + noise)
-            made = jnp.where(along & (polishes | (settled & tiny)), _LENGTHS, state.made + 1)
-            over = falls | (made >= _LENGTHS + jnp.where(doubts, 2, 0))
-            return _Probes(control.select(falls | polishes, point, state.best), made, over)
+    def is_tiny(self, s: _Solve) -> Array:
+        """Whether Newton's step leaves the leading digits of x alone."""
+        return jnp.all(self.size * jnp.abs(s.step) <= self.problem.eps**0.3 * self.sizes)
 
-        def counted(carry: tuple[_Probes, Array]) -> tuple[_Probes, Array]:
-            return probe(carry[0]), carry[1] + oracle.calls
+    def trial(self, s: _Solve, probes: _Probes) -> Array:
+        along, dtype = probes.made < _LENGTHS, self.problem.dtype
+        share = jnp.where(along, (1 / _SHORTER) ** probes.made.astype(dtype), 0)
+        aside = _SADDLE_DISTANCE * s.move / jnp.max(jnp.abs(s.move) / self.sizes)
+        aside = jnp.where(probes.made == _LENGTHS, aside, -aside)
+        move = jnp.where(along, share * self.size * s.step, aside)
+        # A proximal step from the end of the move puts it back on the set, with exact zeros.
+        slopes = self.at.grad + share * self.size * s.bends
+        return self.problem.term.prox(self.at.x + move - self.steps * slopes, self.steps)
 
-        first = _Probes(at, jnp.int32(0), ~is_finite(newton) | (~settled & (memory.refusals == 0)))
-        last, calls = control.while_loop(
-            lambda c: ~c[0].over & (c[1] + oracle.calls <= oracle.budget), counted, (first, spent)
-        )
-        fell = last.best.f < at.f - noise
-        outward = dot(newton, at.x) > 0
-        # On a tail Newton's step stays as long as it was, and gains nothing.
-        length = largest(newton)
-        tail = settled & ~tiny & ~fell & outward & (length > 0.9 * memory.gain)
-        status = first_of(
-            (~last.over, Status.MAX_EVALS),
-            (fell, Status.RUNNING),
-            (settled & tiny, Status.CONVERGED),
-            (level & tail & (last.best.x != at.x).any(), Status.NO_MINIMUM),
-            (level & settled, Status.PRECISION_LIMIT),
-            (level & tiny, Status.PRECISION_LIMIT),
-            (level, Status.STALLED),
-        )
-        return Verdict(
-            status,
-            last.best,
-            calls,
-            (calls - spent) // oracle.calls + oracle.setup,
-            Curvature(roots),
-            gain=length,
+    def probed(self, s: _Solve, probes: _Probes, point: Point) -> _Probes:
+        """Take in `point`, if the solve is over and so it is a `trial`."""
+        falls = s.over & (point.f < self.at.f - self.noise)
+        # A gain that f cannot show is still worth the digits that it gives x.
+        polishes = s.over & (probes.made == 0) & self.settled & (point.f <= self.at.f + self.noise)
+        skips = polishes | (self.settled & self.is_tiny(s))
+        least = jnp.where(skips, jnp.int32(_LENGTHS), 0)
+        made = jnp.where(s.over, jnp.maximum(probes.made + 1, least), 0)
+        doubts = self.may_end & s.indefinite & (made < _LENGTHS + 2)
+        over = falls | ((made >= _LENGTHS) & ~doubts)
+        return _Probes(control.select(falls | polishes, point, probes.best), made, over)
+
+    def verdict(self, s: _Solve, probes: _Probes, undiminished: Array) -> Array:
+        at, tiny = self.at, self.is_tiny(s)
+        # On a tail Newton's step leads outwards, stays as long as it was, and gains nothing.
+        tail = undiminished & (dot(s.step, at.x) > 0) & jnp.any(probes.best.x != at.x)
+        # Or it ends where f underflows, and the differences with it.
+        tail |= (at.f > 0) & (at.f < 4 * underflow(self.problem))
+        return first_of(
+            (~probes.over, Status.MAX_EVALS),
+            (probes.best.f < at.f - self.noise, Status.RUNNING),
+            (self.settled & tiny, Status.CONVERGED),
+            (~self.level, Status.RUNNING),
+            (self.settled & tail, Status.NO_MINIMUM),
+            (self.settled | tiny, Status.PRECISION_LIMIT),
+            otherwise=Status.STALLED,
         )

@@ -5,13 +5,17 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._convergence.proximal import safe_steps
 from .._engine.task import Cost, Formulation
+from .._jax import control
 from .._jax.struct import static
-from .._linalg.vectors import largest
+from .._linalg.iterative.equilibration import root_diagonal
+from .._linalg.vectors import largest, ratio
+from .._protocol.equation_scales import magnitudes
 from .._protocol.method import Linearisation, Point
 from .._protocol.problem import Problem
-from .._protocol.proximal import Term
+from .._protocol.proximal import Term, steps_for
+
+_ESTIMATES = 3
 
 
 class Composite(Formulation):
@@ -59,7 +63,14 @@ class Composite(Formulation):
     def unknowns(self, problem: Any, point: Point) -> tuple[Problem, Array, None]:
         at = lax.stop_gradient(point)
         hessian = lax.stop_gradient(self).products(problem, at).matvec
-        steps = safe_steps(problem, hessian, at)[0]
+
+        def refined(_: Any, lengths: Array) -> Array:
+            units = ratio(1, lengths)
+            return lengths * root_diagonal(lambda v: units * hessian(units * v), units > 0, at.x)
+
+        # One estimate of √Hᵢᵢ closes only part of a wide gap between the variables' scales.
+        lengths = control.fori_loop(_ESTIMATES, refined, jnp.ones_like(at.x), unroll=False)
+        steps = steps_for(problem, at.grad, magnitudes(problem, at.x), lengths**2)
         return problem.replace(steps=jnp.where(jnp.isfinite(steps), steps, 1)), point.x, None
 
     def expansion(self, problem: Problem, x: Array, moving: list[int]) -> Any:

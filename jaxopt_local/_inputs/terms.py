@@ -74,6 +74,12 @@ def _covered(terms: Terms, x: PyTree) -> tuple[list[tuple[Any, PyTree]], Any]:
         ) from error
 
 
+def may_be_a_set(terms: Terms) -> bool:
+    """False if every term is known to be finite everywhere, which a subclass need not be."""
+    found = filter(None, jax.tree.leaves(terms.tree, _is_term))
+    return not all(vars(type(term)).get("_is_penalty") for term in found)
+
+
 def refuse_coupled_bounds(terms: Terms, bounds: Bounds, x0: PyTree) -> None:
     """Clipping a term's answer to the box is right only if it treats each entry alone."""
     open_ends = (
@@ -136,9 +142,9 @@ def trace_term(terms: Terms, layout: Layout, x0: Array, box: Box | None) -> Term
         return found
 
     def nearest(both: Array) -> Array:
-        pairs, structure = _covered(terms, layout.unflatten(both[0]))
-        steps = structure.flatten_up_to(layout.unflatten(both[1]))
+        pairs, structure = _covered(terms, layout.unflatten(both[: x0.size]))
+        steps = structure.flatten_up_to(layout.unflatten(both[x0.size :]))
         parts = [one(*pair, step) for pair, step in zip(pairs, steps, strict=True)]
         return layout.flatten(structure.unflatten(parts))
 
-    return Term(trace(value, x0), trace(nearest, jnp.stack([x0, x0])), box, tuple(blocks))
+    return Term(trace(value, x0), trace(nearest, jnp.concatenate([x0, x0])), box, tuple(blocks))

@@ -2,13 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._jax.struct import Struct, static
+from .._linalg.vectors import dot
 from .box import Box
+from .method import Point
 from .problem import Problem
 
 
@@ -17,7 +20,7 @@ class Term(Struct):
 
     Attributes:
         value: g(x); zero for a set.
-        nearest: Of x stacked on steps t: the minimum of g(z) + Σ (z − x)²/2t.
+        nearest: Of x followed by steps t: the minimum of g(z) + Σ (z − x)²/2t.
         blocks: The ranges of x within which all steps must be equal.
     """
 
@@ -27,7 +30,7 @@ class Term(Struct):
     blocks: tuple[tuple[int, int], ...] = static()
 
     def prox(self, x: Array, steps: Array) -> Array:
-        found = self.nearest(jnp.stack([x, steps]))
+        found = self.nearest(jnp.concatenate([x, steps]))
         return found if self.box is None else self.box.project(found)
 
     def separable(self, size: int) -> np.ndarray:
@@ -50,3 +53,29 @@ class ProximalProblem(Problem):
 
     term: Term = dataclasses.field(kw_only=True)
     steps: Array | None = dataclasses.field(default=None, kw_only=True)
+
+
+class Metric(NamedTuple):
+    """What a method measures of f around a halt, and hands to the check."""
+
+    steps: Array  # t.
+    limits: Array  # How far each variable may move for a difference of gradients.
+    sizes: Array  # The variables' magnitudes.
+
+    def stride(self, direction: Array) -> Array:
+        """The multiple of `direction` that keeps to the limits."""
+        tiny = float(jnp.finfo(direction.dtype).tiny)
+        return 1 / jnp.max(jnp.abs(direction) / self.limits, initial=tiny)
+
+
+def smooth_part(at: Point) -> Array:
+    """f without the term: an objective's value, or half the sum of a fit's squares."""
+    return dot(at.value, at.value) / 2 if at.value.ndim else at.value
+
+
+def steps_for(problem: ProximalProblem, grad: Array, sizes: Array, curvatures: Array) -> Array:
+    """A step t for each variable: one over its curvature, or where f is linear, size/|∇f|."""
+    curvatures = jnp.where(curvatures > 0, curvatures, jnp.abs(grad) / sizes)
+    stiffest = jnp.max(curvatures)
+    unknown = jnp.where(stiffest > 0, stiffest, 1)
+    return problem.term.evened(1 / jnp.where(curvatures > 0, curvatures, unknown))

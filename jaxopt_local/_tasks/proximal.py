@@ -10,8 +10,9 @@ from .._convergence.proximal import ProximalCheck
 from .._engine.task import Outcome, Task
 from .._formulations.composite import Composite
 from .._inputs.layout import Layout
-from .._inputs.terms import trace_term
+from .._inputs.terms import may_be_a_set, trace_term
 from .._methods.proximal.base import Proximal
+from .._methods.proximal.default import SpectralThenFISTA
 from .._methods.proximal.fista import FISTA
 from .._methods.proximal.spectral import SpectralProximal
 from .._protocol.method import Method
@@ -44,16 +45,14 @@ def proximal_task(
         isinstance(given, Method) and not isinstance(given, Proximal)
     ):
         raise ValueError(f"method {given!r} cannot honour prox. Leave method out, or use 'fista'.")
-    method = choose_method(PROXIMAL, settings, inputs, layout, "fista")
+    method = choose_method(PROXIMAL, settings, inputs, layout, SpectralThenFISTA())
     task = make_task(
         objective, method, settings, inputs, layout, Described(describe), ProximalCheck(True)
     )
     term = trace_term(settings.prox, layout, task.problem.x0, task.problem.box)
     fixed, x0 = lax.stop_gradient((term, task.problem.x0))
-    if given is None:
-        # Spectral steps are the faster while a problem is easy, and momentum the surer after that.
-        task = task.replace(opening=SpectralProximal())
-    # With no step a term leaves x alone, and a set takes it in.
     problem = ProximalProblem(**vars(task.problem), term=fixed)
-    problem = problem.replace(x0=fixed.prox(x0, jnp.zeros_like(x0)))
+    if may_be_a_set(settings.prox):
+        # With no step a penalty leaves x alone, and a set takes it in.
+        problem = problem.replace(x0=fixed.prox(x0, jnp.zeros_like(x0)))
     return task.replace(formulation=Composite(objective, term, objective.eps), problem=problem)

@@ -1,4 +1,4 @@
-"""What the proximal gradient methods share: their metric, and when they halt."""
+"""What the proximal gradient methods share: the step itself, their metric, and when they halt."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -6,81 +6,134 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._convergence.proximal import rounding
-from ..._linalg.vectors import dot, largest, ratio
-from ..._protocol.method import Curvature, Method, Point, Step
-from ..._protocol.proximal import ProximalProblem
+from ..._jax import control
+from ..._linalg.vectors import dot, norm, ratio
+from ..._protocol.method import Method, Point, Step
+from ..._protocol.proximal import Metric, ProximalProblem
 from ..._protocol.status import Status, first_of
+from .metric import Sweep, measure
 
-# The check is called again after so many evaluations, and half as many more each time.
-_FIRST_INTERVAL, _LONGEST_INTERVAL = 40, 2000
+# The metric is measured again after half as many evaluations as there have been, within these.
+_SHORTEST_WAIT, _LONGEST_WAIT = 40, 2000
+
+
+class Turn(NamedTuple):
+    """One evaluation, as a method sees it."""
+
+    current: Point
+    point: Point
+    noise: Array  # The rounding of the point's value.
+    steps: Array  # t, and whether it has been measured.
+    measured: Array
+    fresh: Array  # Whether to start afresh from the point.
 
 
 class Move(NamedTuple):
-    """A method's answer to one evaluation. `gain` is what a step from the iterate would promise."""
+    """A method's answer. Its trial is prox(x − αt∇f), unless it `extrapolates` to `beyond`."""
 
     state: Any
-    trial: Array
     accepted: Array
-    gain: Array
+    origin: tuple[Array, Array, Array]  # x, ∇f and α.
+    from_iterate: Any  # Whether x is the iterate.
+    extrapolates: Any
+    beyond: Array
 
 
 class _State(NamedTuple):
     own: Any
-    steps: Array  # For each variable, as the check has measured them.
-    countdown: Array
-    interval: Array
+    sweep: Sweep
+    evaluations: Array  # So far, and the one at which the metric is next measured.
+    due_at: Array
+    fresh: Array
+    floor: Array | None  # Under what `gtol` is compared with.
 
 
 class Proximal(Method):
-    """A proximal gradient method. Write `begin` and `move`."""
+    """A proximal gradient method. Write `begin` and `move`.
+
+    At a step that promises nothing, and now and then on the way, it measures the metric and halts.
+    """
 
     solves: ClassVar[tuple[str, ...]] = ("problems with prox",)
     safeguarded: ClassVar[bool] = True
     _halts: ClassVar[bool] = True
-    # The evaluations before the first check, which measures the metric.
-    _first_check: ClassVar[int] = 0
+    # The evaluations before the metric is first measured.
+    _first_metric: ClassVar[int] = 0
 
     def begin(self, problem: ProximalProblem) -> Any:
         raise NotImplementedError
 
-    def move(
-        self, problem: ProximalProblem, state: Any, steps: Array, current: Point, point: Point
-    ) -> Move:
-        """`current.f` is infinite at a fresh start."""
+    def move(self, problem: ProximalProblem, state: Any, turn: Turn) -> Move:
         raise NotImplementedError
 
     def init(self, problem: Any) -> Step:
-        countdown, interval = jnp.int32(self._first_check), jnp.int32(_FIRST_INTERVAL)
-        state = _State(self.begin(problem), jnp.zeros_like(problem.x0), countdown, interval)
-        return Step(state, problem.x0)
+        zeros, zero = jnp.zeros_like(problem.x0), jnp.int32(0)
+        floor = None if problem.default_stop else jnp.zeros((), problem.dtype)
+        own, due_at = self.begin(problem), jnp.int32(self._first_metric)
+        sweep = Sweep(Metric(zeros, zeros, zeros), zeros, zero)
+        return Step(_State(own, sweep, zero, due_at, jnp.asarray(True), floor), problem.x0)
 
     def step(self, problem: Any, state: _State, current: Point, point: Point) -> Step:
-        # Until the check has measured them, the steps move x by its likely size.
-        guess = ratio(largest(problem.typical()), largest(point.grad), 1)
-        state = state._replace(steps=jnp.where(state.steps > 0, state.steps, guess))
-        move = self.move(problem, state.own, state.steps, current, point)
-        lost = ~jnp.isfinite(current.f) & ~jnp.isfinite(point.f)
-        share = 1 if problem.default_stop else problem.eps
-        still = move.gain <= share * rounding(problem, point)
-        still &= jnp.isfinite(point.f)
+        # Until they are measured, the steps move x by its likely size.
+        guess = ratio(jnp.max(problem.typical()), jnp.max(jnp.abs(point.grad)), 1)
+        metric = state.sweep.metric
+        steps = jnp.where(metric.steps > 0, metric.steps, guess)
+        noise, measured = rounding(problem, point), state.due_at > self._first_metric
+        turn = Turn(current, point, noise, steps, measured, state.fresh)
+        move, probing = self.move(problem, state.own, turn), state.sweep.probes > 0
+        landing, still, floor = _proximal_step(problem, move, turn)
+        accepted, still = move.accepted & ~probing, still & ~probing
+
+        def measuring() -> tuple[Sweep, Array]:
+            at = control.select(accepted, point.bare(), current)
+            return measure(problem, sweep, at, point)
+
+        sweep = state.sweep._replace(metric=metric._replace(steps=steps))
+        usual = sweep, jnp.where(move.extrapolates, move.beyond, landing)
+        due = probing | still | (state.evaluations >= state.due_at)
+        sweep, trial = control.rarely(due, measuring, usual, cheap=True)
+        done = probing & (sweep.probes == 0)
+        wait = jnp.clip(state.evaluations >> 1, _SHORTEST_WAIT, _LONGEST_WAIT)
+        due_at = jnp.where(
+            done, jnp.maximum(state.evaluations + wait, state.due_at + 1), state.due_at
+        )
         return Step(
-            state._replace(own=move.state, countdown=state.countdown - 1),
-            move.trial,
-            move.accepted,
-            completed=move.accepted & jnp.isfinite(current.f),
-            status=first_of((lost, Status.NON_FINITE)),
-            halted=still | (state.countdown <= 0) | jnp.all(move.trial == current.x),
+            _State(move.state, sweep, state.evaluations + 1, due_at, done, floor),
+            trial,
+            accepted,
+            completed=accepted & ~state.fresh,
+            status=first_of((state.fresh & ~accepted, Status.NON_FINITE)),
+            confirming=due,
+            halted=done if problem._checked else still & measured,
         )
 
-    def _resume(self, problem: Any, state: _State, curvature: Curvature | None) -> _State:
-        assert curvature is not None
-        longer = jnp.minimum(state.interval + state.interval // 2, _LONGEST_INTERVAL)
-        interval = jnp.where(state.countdown < 0, longer, state.interval)
-        return _State(self.begin(problem), curvature.units**2, state.interval, interval)
+    def _gradient_floor(self, step: Step, current: Point) -> Array | None:
+        return step.state.floor
+
+    def _linear_model(self, state: _State, at: Point) -> Metric:
+        return state.sweep.metric
 
     def _answer(self, problem: Any, state: Any, status: Array, current: Point) -> Point:
         """A lower point may lie outside the set."""
         return current
+
+
+def _proximal_step(
+    problem: ProximalProblem, move: Move, turn: Turn
+) -> tuple[Array, Array, Array | None]:
+    """Its end, whether it promises nothing, and a floor under the step with t = 1."""
+    x, grad, length = move.origin
+    steps = length * turn.steps
+    landing = problem.term.prox(x - steps * grad, steps)
+    noise = turn.noise if problem.default_stop else problem.eps * turn.noise
+    still = move.from_iterate & jnp.isfinite(turn.point.f)
+    still &= squared_length(landing - x, steps) <= noise
+    still |= jnp.all(landing == turn.current.x)
+    if problem.default_stop:
+        return landing, still, None
+    # A proximal step grows with t, but no faster. This spares `gtol` a projection.
+    floor = norm((landing - x) / jnp.maximum(steps, 1)) / problem.n**0.5
+    return landing, still, jnp.where(move.from_iterate, floor, jnp.inf)
 
 
 def squared_length(move: Array, steps: Array) -> Array:

@@ -5,12 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._convergence.proximal import rounding
 from ..._jax import control
 from ..._linalg.vectors import dot
-from ..._protocol.method import Point
-from ..._protocol.proximal import ProximalProblem
-from .base import Move, Proximal, squared_length
+from ..._protocol.proximal import ProximalProblem, smooth_part
+from .base import Move, Proximal, Turn, squared_length
 
 # After each step the next may be a little longer, so that one hard place does not slow all.
 _GROWTH = 1.1
@@ -44,31 +42,28 @@ class FISTA(Proximal):
         one = jnp.ones((), problem.dtype)
         return _State(_Base(problem.x0, one, problem.x0), one, one, jnp.asarray(True))
 
-    def move(
-        self, problem: ProximalProblem, state: _State, steps: Array, current: Point, point: Point
-    ) -> Move:
-        fresh, finite = ~jnp.isfinite(current.f), jnp.isfinite(point.f)
-        here = _Base(point.x, point.f - problem.term.value(point.x), point.grad)
-        move = point.x - state.base.x
+    def move(self, problem: ProximalProblem, state: _State, turn: Turn) -> Move:
+        current, point, steps, fresh = turn.current, turn.point, turn.steps, turn.fresh
+        finite, ahead = jnp.isfinite(point.f), state.ahead | fresh
+        here, move = _Base(point.x, smooth_part(point), point.grad), point.x - state.base.x
         bound = dot(state.base.grad, move) + squared_length(move, steps) / (2 * state.length)
-        holds = ~state.ahead & finite & (here.f - state.base.f <= bound + rounding(problem, point))
+        holds = ~ahead & finite & (here.f - state.base.f <= bound + turn.noise)
+        # Where f is undefined at the extrapolated point, the base stays at the iterate.
+        base = control.select((ahead & finite) | holds, here, state.base)
+        length = jnp.where(holds, _GROWTH * state.length, state.length / 2)
+        length = jnp.where(fresh, 1, jnp.where(ahead, state.length, length))
 
-        uphill = (dot(move, (point.x - current.x) / steps) < 0) | (point.f > current.f)
+        advance = point.x - current.x
+        uphill = (dot(move, advance / steps) < 0) | (point.f > current.f)
         following = (1 + jnp.sqrt(1 + 4 * state.momentum**2)) / 2
+        restarts = fresh | (holds & uphill) | (ahead & ~finite)
+        momentum = jnp.where(restarts, 1, jnp.where(holds, following, state.momentum))
         extrapolates = holds & ~uphill & (state.momentum > 1)
-        beyond = point.x + (state.momentum - 1) / following * (point.x - current.x)
-        undefined = state.ahead & ~finite
-        momentum = jnp.where(holds, jnp.where(uphill, 1, following), state.momentum)
-
-        base = control.select(state.ahead | holds, here, state.base)
-        iterate = _Base(current.x, current.f - problem.term.value(current.x), current.grad)
-        base = control.select(undefined, iterate, base)
-        length = state.length * jnp.where(state.ahead, 1, jnp.where(holds, _GROWTH, 0.5))
-        trial = problem.term.prox(base.x - length * steps * base.grad, length * steps)
-        gain = squared_length(trial - base.x, steps) / length
         return Move(
-            _State(base, length, jnp.where(undefined, 1, momentum), extrapolates),
-            jnp.where(extrapolates, beyond, trial),
+            _State(base, length, momentum, extrapolates),
             holds | (fresh & finite),
-            jnp.where(holds | fresh, gain, jnp.inf),
+            (base.x, base.grad, length),
+            from_iterate=holds | fresh,
+            extrapolates=extrapolates,
+            beyond=point.x + (state.momentum - 1) / following * advance,
         )
