@@ -50,12 +50,13 @@ BUDGETS = {
     "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 950),
     "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 3130),
     # Non-smooth terms.
-    "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 1420),
+    "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 760),
     # Fits.
     "curve_fit": (curve_fit(), 1300 + 2 * SLICES),
     "curve_fit, unchecked": (curve_fit(stop=UNCHECKED), 720 + SLICES),
     # Equations.
-    "root": (root(), 1620),
+    "root": (root(), 790),
+    "root, unchecked": (root(stop=UNCHECKED), 480),
 }
 
 
