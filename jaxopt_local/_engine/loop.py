@@ -45,7 +45,9 @@ def run(task: Task, watch: Callable[[Carry], None] = lambda carry: None) -> Outc
             is_halted, lambda c: watched(certify(task, c)), iterate(task, carry)
         )
 
-    return finish(task, control.while_loop(is_unfinished, one_round, carry))
+    # An opening may have halted already.
+    goes_on = is_unfinished if task.opening is None else is_open
+    return finish(task, control.while_loop(goes_on, one_round, carry))
 
 
 def is_unfinished(carry: Carry) -> Array:
