@@ -95,13 +95,13 @@ def test_the_kernels_that_set_the_time_of_a_first_call(solver, function, most):
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton", "cg"])
 def test_the_copies_of_the_objective_and_no_library_call(method):
-    """One serves the method and the probes of its check, and one the products with the Hessian."""
+    """The method and the probes of its check share one. Newton's Hessian has its own."""
 
     def batch(t):
         return jax.vmap(lambda t: solve(t, method=method, bounds=(-5, 5)).x)(t)
 
     text = jax.jit(batch).lower(T).as_text()
-    assert text.count("stablehlo.exponential") == 2
+    assert text.count("stablehlo.exponential") == 1 + (method == "newton")
     assert "custom_call" not in text
 
 

@@ -64,6 +64,5 @@ def test_a_loop_in_the_function_gives_its_value_and_its_slopes_in_one_pass(solve
     assert result.success
     assert_allclose(result.x, target, rtol=1e-7)
     assert_allclose(result.aux, 2 * result.x)
-    # In the loop and in the check's probes; a minimiser's check also differences the gradient.
-    copies = 2 if solver is jo.least_squares else 3
-    assert operations(lambda x0: solve(x0).x, "cbrt", np.ones(2)) == copies
+    # In the loop and in the check's probes.
+    assert operations(lambda x0: solve(x0).x, "cbrt", np.ones(2)) == 2

@@ -245,7 +245,7 @@ def test_many_active_bounds_cost_no_more_than_in_scipy(method):
     assert np.sum(result.x == floor) > 8
     np.testing.assert_allclose(result.x, peer.x, atol=1e-6)
     # The check probes both sides of each free variable, and of Newton's step.
-    probes = 0 if method == "newton" else 2 * np.sum(result.x > floor) + 2
+    probes = 0 if method == "newton" else 2 * int(np.sum(result.x > floor)) + 2
     assert int(result.nfev) - probes <= 1.3 * peer.nfev
 
 

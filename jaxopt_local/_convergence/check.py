@@ -1,13 +1,12 @@
 """What the loop asks of a check, once a method has halted."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._jax.struct import Struct
-from .._protocol.linear_model import LinearModel
 from .._protocol.method import Curvature, Linearisation, Point
 from .._protocol.problem import Problem
 
@@ -23,7 +22,8 @@ class Oracle(NamedTuple):
         product_calls: The calls that each product with it takes; zero unless it is a difference.
         budget: The calls that are left.
         f0: The value at the start.
-        model: The method's own linear model of equations, if it has an exact one.
+        model: The method's own exact linear model of equations, or with `prox`, its metric.
+        doubtful: Whether a curve has lost rank on the way, or fits worse than a constant.
     """
 
     evaluate: Callable[[Array], Point]
@@ -33,7 +33,8 @@ class Oracle(NamedTuple):
     product_calls: int
     budget: Array
     f0: Array
-    model: LinearModel | None = None
+    model: Any = None
+    doubtful: Array | None = None
 
     def affordable_products(self) -> Array:
         if not self.product_calls:
@@ -47,6 +48,7 @@ class LastCheck(NamedTuple):
     Attributes:
         refusals: How many have sent the method on.
         point: The point that it checked. Before the first, `f` is +inf.
+        reached: The least f that it saw.
         gain: What Newton's step promised there.
         status: Its `Verdict.fallback`.
         restart: Whether the method is to start afresh from its next trial.
@@ -54,6 +56,7 @@ class LastCheck(NamedTuple):
 
     refusals: Array
     point: Point
+    reached: Array
     gain: Array
     status: Array
     restart: Array
@@ -66,7 +69,7 @@ class LastCheck(NamedTuple):
     def blank(point: Point) -> "LastCheck":
         """Given a point whose `f` is +inf."""
         count, no = jnp.zeros(point.f.shape, jnp.int32), jnp.zeros(point.f.shape, bool)
-        return LastCheck(count, point, point.f, count, no)
+        return LastCheck(count, point, point.f, point.f, count, no)
 
 
 class Verdict(NamedTuple):
@@ -79,6 +82,7 @@ class Verdict(NamedTuple):
         derivatives: The gradients or Jacobians among them.
         curvature: What it measured, for the method to go on with.
         trial: Where the method should go on from, if not from `point`.
+        reached: The least f that it saw.
         gain: What Newton's step promised.
         fallback: After a refusal, the status of this point if the method finds none as low.
     """
@@ -89,6 +93,7 @@ class Verdict(NamedTuple):
     derivatives: Array
     curvature: Curvature | None = None
     trial: Array | None = None
+    reached: Array | None = None
     gain: Array | None = None
     fallback: Array | None = None
 

@@ -21,10 +21,11 @@ class Halt(NamedTuple):
         sizes: The variables' magnitudes.
         outward: 1/x for each variable that has outgrown its start, and zero for the others; all
             zero if f has arrived at zero.
-        scale: That of f: its size, and its descent from the start.
+        scale: That of f: its size plus its descent, or for a curve, the cost of a constant.
         floor: Where f has arrived at zero it never rounds, so a few times f counts as its noise.
             Elsewhere this is zero.
         slack: By how much values may contradict the gradient, and still pass for noisy.
+        suspect: Whether the gradient may be wrong.
     """
 
     problem: Problem
@@ -34,19 +35,19 @@ class Halt(NamedTuple):
     scale: Array
     floor: Array
     slack: Array
+    suspect: bool
 
     @staticmethod
     def of(problem: Problem, at: Point, f0: Array, suspect: bool) -> "Halt":
-        """If the gradient is `suspect`, little noise is excused."""
         eps, sizes, height = problem.eps, magnitudes(problem, at.x), jnp.abs(at.f)
         far = sizes > _OUTGROWN * jnp.maximum(jnp.abs(problem.x0), 1)
         scale = height + jnp.abs(f0 - at.f)
+        if problem.trivial_cost is not None:
+            scale = jnp.where(problem.trivial_cost > 0, problem.trivial_cost, scale)
         # On a tail f is as small, but its slope would take it to zero only over a long way.
         reach = min(eps**0.42, 1e-4) * dot(jnp.abs(at.grad), sizes)
         above_zero = height >= jnp.minimum(eps**1.5 * scale, reach)
-        floor, outward = (
-            jnp.where(above_zero, 0, 16 * height),
-            jnp.where(far & above_zero, 1 / at.x, 0),
-        )
+        floor = jnp.where(above_zero, 0, 16 * height)
+        outward = jnp.where(far & above_zero, 1 / at.x, 0)
         slack = eps**0.5 * scale if suspect else height / 100 + scale / 1000
-        return Halt(problem, at, sizes, outward, scale, floor, slack)
+        return Halt(problem, at, sizes, outward, scale, floor, slack, suspect)

@@ -56,9 +56,12 @@ class MinimumCheck(Check):
     def __call__(self, problem: Problem, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
         halt = Halt.of(problem, at, oracle.f0, self.suspect)
         found = survey(halt, oracle)
-        evidence = self.weigh(halt, found)
+        evidence, reached = self.weigh(halt, found), jnp.minimum(at.f, found.probe.f)
+        if oracle.doubtful is not None:
+            failure = (oracle.doubtful & _has_degenerated(halt, found), Status.NO_MINIMUM)
+            evidence = evidence._replace(status=first_of(failure, otherwise=evidence.status))
         if self.moves:
-            status, point, trial = _by_restart(halt, found.probe, evidence, last)
+            status, point, trial = _by_restart(halt, found.probe, reached, evidence, last)
         else:
             status, point, trial = _in_place(halt, found.probe, evidence), at, None
         faded, blurred = self._limits(halt, evidence)
@@ -69,15 +72,9 @@ class MinimumCheck(Check):
             otherwise=status,
         )
         calls, curvature = found.evaluations * oracle.calls, _curvature(halt, found, evidence.noise)
+        gain = jnp.where(evidence.converged, jnp.inf, evidence.gain)
         return Verdict(
-            status,
-            point,
-            calls,
-            found.evaluations,
-            curvature,
-            trial,
-            jnp.where(evidence.converged, jnp.inf, evidence.gain),
-            evidence.status,
+            status, point, calls, found.evaluations, curvature, trial, reached, gain, evidence.status
         )
 
     def weigh(self, halt: Halt, found: Survey) -> Evidence:
@@ -109,14 +106,22 @@ class MinimumCheck(Check):
         eps, f, scale = halt.problem.eps, halt.at.f, halt.scale
         least = jnp.minimum(eps**1.5 * scale, jnp.finfo(f.dtype).tiny ** 0.5)
         faded = (f > 0) & (f < least) & (halt.floor == 0)
-        if halt.problem.trivial_cost is not None:
-            scale = jnp.where(halt.problem.trivial_cost > 0, halt.problem.trivial_cost, scale)
         share = jnp.where(evidence.regular, 1e-3, min(eps**0.4, 1e-3))
         return faded, (evidence.noise > share * scale) & jnp.any(halt.outward != 0)
 
 
+def _has_degenerated(halt: Halt, found: Survey) -> Array:
+    """For a doubtful curve: whether it has saturated, so that f is level by rounding alone.
+
+    Two rates that merge also lose rank, at a true minimum. But that leaves a straight valley, a
+    better fit than a constant's, and no large terms that cancel.
+    """
+    worst, blur = found.frame.worst, found.noise * halt.problem.eps**-0.75
+    return worst > jnp.where(halt.at.f + blur < halt.scale, LEVEL, QUADRATIC)
+
+
 def _by_restart(
-    halt: Halt, probe: Point, evidence: Evidence, last: LastCheck
+    halt: Halt, probe: Point, reached: Array, evidence: Evidence, last: LastCheck
 ) -> tuple[Array, Point, Array]:
     """The status, the point to answer with, and where a restart begins."""
     at, (noise, gain, left, regular, converged, own) = halt.at, evidence
@@ -124,9 +129,10 @@ def _by_restart(
     # A quadratic frame is evidence enough, even if noisy values rank the last point lower.
     allowed = margin + jnp.where(regular, halt.slack, 0)
     higher = at.f > last.f + allowed
-    lowest = jnp.where(converged, at.f, jnp.minimum(at.f, probe.f))
+    # An escape that the method cannot follow up is no progress, or it would creep on for ever.
+    lowest = jnp.where(regular, reached, at.f)
     # Where values are too noisy to show it, Newton's steps still show progress.
-    progress = (lowest < last.f - margin) | (~converged & (4 * gain < last.gain))
+    progress = (lowest < last.reached - margin) | (~converged & (4 * gain < last.gain))
     status = first_of(
         (higher, last.status),
         (regular & converged, Status.CONVERGED),

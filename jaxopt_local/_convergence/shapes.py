@@ -109,6 +109,19 @@ def classify(
         (clear & parabola, QUADRATIC),
     ):
         kind = jnp.where(condition, shape, kind)
+    if halt.suspect:
+        kind = jnp.where(_contradicts(halt, seen, c, level), FALLING, kind)
     kind = jnp.where(finite, kind, ONE_SIDED)
     # Beside x⁴ one slope may vanish by chance, but not over a longer stride.
     return Shape(kind, size, finite, size < jnp.where(lopsided, 1e4 * level, level))
+
+
+def _contradicts(halt: Halt, seen: Secant, c: Array, level: Array) -> Array:
+    """Whether the values show a slope that the gradient lacks, and that is worth following.
+
+    Unlike noise, a wrong gradient errs in proportion to the distance, on both sides.
+    """
+    ahead = seen.ahead - seen.slope - seen.front / 2
+    behind = seen.behind / BACK + seen.slope - BACK * seen.back / 2
+    error = jnp.abs(ahead)
+    return (jnp.abs(ahead + behind) < error / 100 - level) & (error**2 > c * halt.slack / 4)

@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 
 from .._convergence.check import LastCheck, Oracle, Verdict
-from .._convergence.runaway import has_run_away, runaway_status
+from .._convergence.runaway import runaway_status
 from .._jax import control
-from .._protocol.status import HALTED, Status, first_of, is_running
+from .._protocol.status import FLED, HALTED, Status, first_of, is_running
 from .carry import Carry, as_reported, cannot_afford, meets_gtol
 from .history import amend
 from .task import Cost, Task
@@ -19,7 +19,7 @@ _REFUSALS_AT_REST = 10
 
 
 def is_halted(carry: Carry) -> Array:
-    return carry.status == HALTED
+    return carry.status <= HALTED
 
 
 def certify(task: Task, carry: Carry) -> Carry:
@@ -62,6 +62,7 @@ def _verdict(task: Task, carry: Carry, due: Array, budget: Array) -> Verdict:
         jnp.where(due, budget, 0),
         carry.f0,
         task.method._linear_model(carry.state, at),
+        task.method._doubtful(problem, carry.state),
     )
     verdict = task.check(problem, oracle, last, at)
     if task.check.moves:
@@ -69,10 +70,7 @@ def _verdict(task: Task, carry: Carry, due: Array, budget: Array) -> Verdict:
     else:
         hopeless = (last.refusals >= _REFUSALS_AT_REST) & (at.f == last.f)
     status = first_of(
-        (
-            task.method._has_attempts() and has_run_away(problem, at.x, at.f),
-            runaway_status(problem),
-        ),
+        (task.method._has_attempts() and carry.status == FLED, runaway_status(problem)),
         (is_running(verdict.status) & hopeless, Status.STALLED),
         otherwise=verdict.status,
     )
@@ -84,12 +82,14 @@ def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
     problem, at, goes_on = task.problem, carry.current, is_running(verdict.status)
     after = _moved(task, carry, verdict) if task.check.moves else carry
     state, trial = task.method._resume(problem, carry.state, verdict.curvature), after.trial
+    reached = carry.checks.reached if verdict.reached is None else verdict.reached
     attempt = task.method._retry(problem, state, verdict.status, after.current, after.best)
     if attempt is not None:
         retries, state, x0 = attempt
         goes_on, trial = goes_on | retries, jnp.where(retries, problem.project(x0), trial)
         # The new attempt is no restart from beside this point, to be compared with it.
         at = at._replace(f=jnp.where(retries, jnp.inf, at.f))
+        reached = jnp.where(retries, jnp.inf, reached)
 
     nfev, max_steps, last = carry.nfev + verdict.calls, task.stop.max_steps, carry.checks
     status = first_of(
@@ -101,6 +101,7 @@ def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
     checks = LastCheck(
         last.refusals + 1,
         at,
+        reached,
         last.gain if verdict.gain is None else verdict.gain,
         last.status if verdict.fallback is None else verdict.fallback,
         goes_on if task.check.moves else last.restart,

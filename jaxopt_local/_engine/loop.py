@@ -13,7 +13,7 @@ from .._jax import control
 from .._jax.programs import CALLBACKS
 from .._linalg.vectors import has_nan, largest, norm, replaced_if
 from .._protocol.method import Point, Step
-from .._protocol.status import HALTED, Status, code, first_of, is_running, is_verified
+from .._protocol.status import FLED, HALTED, Status, code, first_of, is_running, is_verified
 from .carry import Carry, as_reported, cannot_afford, is_population, meets_gtol, trial_count
 from .certify import certify, is_halted
 from .history import blank_history, record
@@ -256,7 +256,7 @@ def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Ar
     fled = task.formulation.descends and has_run_away(problem, leader.x, leader.f)
     unchecked = Status.CONVERGED if problem.default_stop else Status.PRECISION_LIMIT
     return first_of(
-        (fled, HALTED if retries else runaway_status(problem)),
+        (fled, FLED if retries else runaway_status(problem)),
         (met, Status.CONVERGED),
         (verdict != int(Status.RUNNING), verdict),
         (task.check is not None and step.halted, HALTED),

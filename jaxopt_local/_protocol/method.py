@@ -171,6 +171,10 @@ class Method(Struct):
         """Whether it answers a failure, a runaway included, with another attempt from afresh."""
         return False
 
+    def _doubtful(self, problem: Problem, state: Any) -> Array | None:
+        """For the check of a curve: see `Oracle.doubtful`."""
+        return None
+
     def _retry(
         self, problem: Problem, state: Any, verdict: Array, at: Point, best: Point
     ) -> tuple[Array, Any, Array] | None:
@@ -190,5 +194,5 @@ class Method(Struct):
         return None
 
     def _linear_model(self, state: Any, at: Point) -> Any:
-        """For the check of a root: the exact linearisation at the iterate, if the state has one."""
+        """For the check: see `Oracle.model`."""
         return None

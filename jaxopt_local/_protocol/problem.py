@@ -13,7 +13,7 @@ from .box import Box
 # Beyond this size a tiny entry of x is more likely chance than a sign of a tiny variable.
 _FEW_VARIABLES = 100
 # A variable that heads for zero is resolved down to this share of its typical size.
-_ZERO_FLOOR = 1e-3
+ZERO_FLOOR = 1e-3
 
 
 class Problem(Struct):
@@ -88,7 +88,7 @@ class Problem(Struct):
 
     def size(self, x: Array) -> Array:
         """Each variable's magnitude at `x`, kept away from zero."""
-        return jnp.abs(x) + _ZERO_FLOOR * self.typical()
+        return jnp.abs(x) + ZERO_FLOOR * self.typical()
 
     def metric(self, x: Array) -> Array:
         """Units for the variables in which the problem is likely to be well scaled near `x`."""
@@ -103,7 +103,9 @@ class Problem(Struct):
         It is relative for small variables and absolute for large ones, because a large value
         may be an offset (a date, a frequency) that says nothing of the accuracy needed.
         """
-        size = self.size(x)
+        return self._tolerance(self.size(x), 1, times)
+
+    def _tolerance(self, size: Array, unit: Array | int, times: float = 1) -> Array:
         relative = max(self.eps**0.6 if self.eps < 1e-10 else 0, 8 * self.eps)
         relative *= times if self.default_stop else 0
-        return relative * jnp.minimum(size, 1) + times * self.eps * size
+        return relative * jnp.minimum(size, unit) + times * self.eps * size

@@ -86,7 +86,8 @@ _MESSAGES = {
     ),
     Status.NO_MINIMUM: (
         "No minimum here: the function only levels off as the variables run away, as for separated "
-        "classes or a model that degenerates. Add a penalty or bounds, or try another start."
+        "classes or a model that degenerates, or its domain ends. Add a penalty or bounds, or try "
+        "another start."
     ),
     Status.UNRESOLVED: (
         "This dtype has too few digits to tell whether the point is a solution. Use float64 "
@@ -108,8 +109,9 @@ _MESSAGES = {
     Status.RUNNING: "Still running.",
 }
 
-# Never reported: the method has halted, and the point awaits its check.
-HALTED = -2
+# Never reported: the method has halted, and the point awaits its check. A method with
+# further attempts also halts where it has run away.
+HALTED, FLED = -2, -3
 
 
 def code(status: ArrayLike) -> Array:

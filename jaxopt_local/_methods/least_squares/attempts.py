@@ -11,10 +11,11 @@ from jax import Array
 
 from ..._protocol.method import Point
 from ..._protocol.problem import Problem
-from ..._protocol.status import Status, is_running, is_success
+from ..._protocol.status import Status, is_running, is_verified
 
-# By sizes; by columns; by sizes from an enlarged start; by sizes from the best point.
-_FIRST, MARQUARDT, _ENLARGED, _LAST = range(4)
+# By sizes; by columns; then by sizes from an enlarged start, from the best point's mirror image,
+# and from the best point.
+_FIRST, MARQUARDT, _ENLARGED, _MIRRORED, _LAST = range(5)
 _ENLARGEMENT = 10
 # Each but the last has this many evaluations. More are a crawl along a valley, as a rule.
 _EVALUATIONS = 400
@@ -30,6 +31,9 @@ class Attempt(NamedTuple):
     # curve, clearly less than a constant's.
     record: Array
     least_nullity: Array  # The fewest directions without effect that any iterate has had.
+    # Whether a curve has more now, as when a rise has become a step, and is not fitted exactly;
+    # or has no redundant parameter, and fits worse than a constant.
+    doubtful: Array
 
     @staticmethod
     def first(problem: Problem) -> "Attempt":
@@ -37,33 +41,43 @@ class Attempt(NamedTuple):
         if problem.trivial_cost is not None:
             # A peak that has settled on the noise, far from its place, does no better.
             record = jnp.where(problem.trivial_cost > 0, _POOR_FIT * problem.trivial_cost, record)
-        return Attempt(jnp.int32(_FIRST), jnp.int32(0), record, jnp.int32(problem.n))
+        count, no = jnp.int32(0), jnp.asarray(False)
+        return Attempt(count, count, record, jnp.int32(problem.n), no)
 
-    def counted(self, finite: Array, nullity: Array) -> "Attempt":
+    def counted(self, problem: Problem, f: Array, lost: Array, nullity: Array) -> "Attempt":
         """After one more evaluation. A new start that is not finite spends the attempt."""
-        spoilt = ~finite & (self.number == _ENLARGED)
+        spoilt, doubtful = lost & (self.number >= _ENLARGED), self.doubtful
+        if problem.trivial_cost is not None:
+            most = jnp.where(self.least_nullity == 0, problem.trivial_cost, jnp.inf)
+            most = jnp.where(nullity > self.least_nullity, problem.eps * problem.trivial_cost, most)
+            doubtful = f > most
         return self._replace(
             evaluations=jnp.where(spoilt, _EVALUATIONS, self.evaluations + 1),
             least_nullity=jnp.minimum(nullity, self.least_nullity),
+            doubtful=doubtful,
         )
+
+    def limited(self, radius: Array) -> Array:
+        """One attempt keeps to steps of about each variable's size, which leap over no pole."""
+        return jnp.where(self.number == _ENLARGED, jnp.minimum(radius, 1), radius)
 
     def is_spent(self) -> Array:
         return (self.number < _LAST) & (self.evaluations >= _EVALUATIONS)
 
     def after_check(
-        self, problem: Problem, verdict: Array, at: Point, best: Point, nullity: Array
+        self, problem: Problem, verdict: Array, at: Point, best: Point
     ) -> tuple[Array, "Attempt", Array]:
         """Whether another attempt follows; the attempt; and where a new one starts."""
         # Where no variable has ever had an effect, no scaling can help.
         failed = jnp.any(verdict == _FAILURES) & (self.least_nullity < problem.n)
-        poor = at.f > self.record
-        if problem.trivial_cost is not None:
-            # A rise that has become a step. A redundant parameter is one from the start.
-            poor |= (nullity > self.least_nullity) & (best.f > problem.eps * problem.trivial_cost)
-        retries = failed | (is_success(verdict) & poor) | (is_running(verdict) & self.is_spent())
-        retries &= self.number < _LAST
+        poor = (at.f > self.record) | self.doubtful
+        crawls = is_running(verdict) & (self.evaluations >= _EVALUATIONS)
+        retries = (failed | (is_verified(verdict) & poor) | crawls) & (self.number < _LAST)
         number = self.number + retries.astype(jnp.int32)
         x0 = jnp.where(number == _ENLARGED, _ENLARGEMENT * problem.x0, problem.x0)
+        # A valley that leads to infinity goes on beyond it, as a lifetime does whose rate passes
+        # through zero. The start is halfway back in the logarithm, where the slope is clear.
+        x0 = jnp.where(number == _MIRRORED, best.x / -jnp.sqrt(jnp.max(jnp.abs(best.x))), x0)
         record = jnp.minimum(self.record, (1 + problem.eps**0.25) * best.f)
         attempt = self._replace(
             number=number,

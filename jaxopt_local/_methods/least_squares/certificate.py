@@ -3,19 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ..._convergence.rounding import CLEAR
 from ..._linalg.vectors import norm
 from ..._protocol.method import Point
 from ..._protocol.problem import Problem
 
 # The effect of each variable must be this many times the rounding in the residuals.
-_CLEAR = 150
+_LEAST_EFFECT = 150
 # A sum of squares is small at this share of another.
 _SMALL = 0.1
-
-
-def may_certify(problem: Problem) -> bool:
-    """A Jacobian that is not autodiff's may be wrong, which only the check's probes can show."""
-    return problem.exact_jacobian and problem._checked
 
 
 def is_minimum(
@@ -35,9 +31,12 @@ def is_minimum(
     small = _SMALL * (slopes * jnp.minimum(sizes, 1)) ** 2 > at.f * (2 / problem.n)
     if problem.trivial_cost is not None:
         small |= at.f < _SMALL * problem.trivial_cost
-    firm = small & (slopes * sizes > _CLEAR * rounding)
+    firm = small & (slopes * sizes > _LEAST_EFFECT * rounding)
     if problem.box is not None:
         firm |= ~problem.free(at.x, at.grad)
+    if not problem.exact_jacobian:
+        # It may be wrong, which only the check's probes can show, unless nothing is left to fit.
+        firm &= at.f < (CLEAR * rounding) ** 2
     return jnp.all(firm) & (at.f < bar)
 
 

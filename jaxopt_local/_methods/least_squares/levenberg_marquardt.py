@@ -14,7 +14,7 @@ from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
 from .attempts import MARQUARDT, Attempt
-from .certificate import is_minimum, is_short, lowered, may_certify
+from .certificate import is_minimum, is_short, lowered
 from .dense_model import DenseModel
 from .krylov_model import KrylovModel
 from .proposal import Proposal
@@ -73,8 +73,8 @@ class LevenbergMarquardt(Method):
             "jacobian" is Marquardt's and Moré's: the greatest length of its column. "none" is
             Levenberg's: the identity. "auto" is "size", blended with "jacobian" if the entries of
             the start are all alike. If that fails or crawls, or a curve fits no better than a
-            constant or has lost rank on the way, it tries "jacobian", then a start ten times as
-            large, and then goes on from the best point.
+            constant or has lost rank on the way, it tries "jacobian", then short steps from a
+            start ten times as large, then the best point's mirror image, and then the best point.
         radius: The first Δ, as a share of ‖Dx₀‖.
         rcond: A column of J counts as dependent if the others explain all but this share of it.
             None suits the accuracy of the Jacobian.
@@ -121,6 +121,8 @@ class LevenbergMarquardt(Method):
         fresh, last = current.f == jnp.inf, state.trial
         was_final = last.final & ~fresh
         accepted, poor, state = _judged(state, current, point, fresh)
+        if self._has_attempts() and problem._checked:
+            state = state._replace(radius=state.attempt.limited(state.radius))
         at = control.select(accepted, point.bare(), current)
         cautious = None
         if problem.box is not None and not self.matrix_free:
@@ -141,12 +143,12 @@ class LevenbergMarquardt(Method):
         halted, lost = stationary | stuck | (state.idle >= _PATIENCE), at.f == jnp.inf
         if self.matrix_free:
             stationary = accepted & _has_settled(problem, scales, at.x, proposal, last)
-        certain = may_certify(problem) and stationary & ~fresh & _is_minimum(problem, state, at)
+        certain = problem._checked and stationary & ~fresh & _is_minimum(problem, state, at)
         if self._has_attempts() and problem._checked:
-            state = state._replace(attempt=state.attempt.counted(~lost, state.local.nullity))
-            spent = state.attempt.is_spent()
+            attempt = state.attempt.counted(problem, at.f, lost, state.local.nullity)
+            state, spent = state._replace(attempt=attempt), attempt.is_spent()
             halted, lost = halted | spent, lost & ~spent
-        if may_certify(problem):
+        if problem._checked:
             state = state._replace(bar=lowered(state.bar, at, fresh | halted))
         status = first_of((lost, Status.NON_FINITE), (certain, Status.CONVERGED))
         return Step(state, x, accepted, status=status, halted=halted)
@@ -154,13 +156,16 @@ class LevenbergMarquardt(Method):
     def _has_attempts(self) -> bool:
         return self.scaling == "auto" and not self.matrix_free
 
+    def _doubtful(self, problem: Problem, state: _State) -> Array | None:
+        known = self._has_attempts() and problem.trivial_cost is not None
+        return state.attempt.doubtful if known else None
+
     def _retry(
         self, problem: Problem, state: _State, verdict: Array, at: Point, best: Point
     ) -> tuple[Array, _State, Array] | None:
         if not self._has_attempts():
             return None
-        nullity = state.local.nullity
-        retries, attempt, x0 = state.attempt.after_check(problem, verdict, at, best, nullity)
+        retries, attempt, x0 = state.attempt.after_check(problem, verdict, at, best)
         return retries, state._replace(attempt=attempt), x0
 
     def _cutoff(self, problem: Problem) -> Any:

@@ -6,12 +6,11 @@ Changes in the cost are shares of ‖r‖², so nothing depends on the scale of 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..._linalg.vectors import dot, matmul
 from ..._protocol.method import Point
-from ..._protocol.problem import Problem
+from ..._protocol.problem import ZERO_FLOOR, Problem
 
 # A start this close to zero is more likely rounding than a statement of scale.
 _AS_GOOD_AS_ZERO = 1e-12
@@ -37,7 +36,7 @@ class Scales(NamedTuple):
     def tolerance(self, problem: Problem, x: Array) -> Array:
         """`problem.tolerance` in units of `sizes`, since a start of zero shows no scale."""
         unit = jnp.minimum(self.sizes, 1)
-        return unit * problem.replace(x0=np.ones(x.shape, x.dtype)).tolerance(x / unit)
+        return problem._tolerance(jnp.abs(x) + ZERO_FLOOR * unit, unit)
 
 
 def lengths(rows: Array) -> Array:

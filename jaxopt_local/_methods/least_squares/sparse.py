@@ -11,7 +11,7 @@ from ..._linalg.vectors import dot, norm, ratio
 from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
-from .certificate import is_minimum, is_short, lowered, may_certify
+from .certificate import is_minimum, is_short, lowered
 
 _FIRST_DAMPING, _ACCEPTABLE = 1e-4, 1e-4
 # Conjugate gradients stop once an iteration, times their count, adds this share to the gain, as in
@@ -80,7 +80,7 @@ class SparseLevenbergMarquardt(Method):
 
         whole = solved & (state.damping * dot(scaled, scaled) <= dot(image, image))
         final = jnp.abs(gain) <= noise
-        certain = may_certify(problem) and (
+        certain = problem._checked and (
             accepted & ~fresh & drowned & final & whole & _is_minimum(problem, state, at, scaled)
         )
         status = first_of((~jnp.isfinite(at.f), Status.NON_FINITE), (certain, Status.CONVERGED))
