@@ -45,16 +45,15 @@ class Frame(NamedTuple):
     @staticmethod
     def blank(count: int, like: Array) -> "Frame":
         zeros, rows = jnp.zeros_like(like), jnp.zeros((count, like.size), like.dtype)
-        return Frame(
-            rows, jnp.zeros(count, bool), zeros, zeros, jnp.asarray(False), zeros, QUADRATIC
-        )  # type: ignore[arg-type]
+        firm, no = jnp.zeros(count, bool), jnp.asarray(False)
+        return Frame(rows, firm, zeros, zeros, no, zeros, jnp.asarray(QUADRATIC))
 
 
 class Stride(NamedTuple):
-    """The stride `u` for the direction `index`. It is `grown` if the last was too short."""
+    """The stride `u` for the direction `axis`. It is `grown` if the last was too short."""
 
     u: Array
-    index: Array
+    axis: Array
     tries: Array = np.int32(0)  # type: ignore[assignment]
     grown: Array = np.False_  # type: ignore[assignment]
 
@@ -105,7 +104,7 @@ def read(halt: Halt, frame: Frame, stride: Stride, seen: Secant) -> tuple[Readin
     aimed = 2 * jnp.sqrt(level / shape.size)
     factor = jnp.where(too_short, jnp.clip(aimed, 4, 30), jnp.clip(aimed, 0.01, 0.1))
     factor = jnp.where(turns, 1, jnp.where(shape.finite, factor, 0.001))
-    following = Stride(factor * v, stride.index, stride.tries + 1, too_short & ~turns)
+    following = Stride(factor * v, stride.axis, stride.tries + 1, too_short & ~turns)
     return Reading(shape, v, c, whole, span, here, level), following, settled
 
 
@@ -122,10 +121,10 @@ def extended(halt: Halt, frame: Frame, stride: Stride, seen: Secant, reading: Re
     # Hⱼⱼ ≥ (Hu)ⱼ² / uᵀHu, with equality along the axis j.
     lengths = jnp.where(firm, jnp.abs(seen.y) / jnp.sqrt(reading.whole), 0)
     # Unequal shares break the symmetry of a saddle such as xy.
-    share = 1 - 0.618 * stride.index.astype(row.dtype) % 0.5
+    share = 1 - 0.618 * stride.axis.astype(row.dtype) % 0.5
     share *= jnp.where(seen.ahead <= seen.behind, 1, -BACK)
     share *= jnp.where(kind == FALLING, 1, jnp.clip(span, eps ** (1 / 3), eps ** (1 / 12)) / span)
-    place = np.arange(len(frame.firm), dtype=np.int32) == stride.index
+    place = np.arange(len(frame.firm), dtype=np.int32) == stride.axis
     return Frame(
         rows=jnp.where(place[:, None], row[None, :], frame.rows),
         firm=frame.firm | (place & firm),

@@ -26,7 +26,7 @@ class Krylov(NamedTuple):
     """The search for the directions. `p`, `r` and `x` are in `units`.
 
     Attributes:
-        count: The products of this stage.
+        products: Those of this stage.
         units: Those in which the Hessian's rows have one length; zero for a held variable.
         lengths: Roughly √Hᵢᵢ.
         p: The vector of the next product.
@@ -36,7 +36,7 @@ class Krylov(NamedTuple):
     """
 
     stage: Array
-    count: Array
+    products: Array
     units: Array
     lengths: Array
     p: Array
@@ -63,7 +63,7 @@ class Krylov(NamedTuple):
         """Take in the product `y` of the Hessian and `stride`."""
         image = self.units * y * _span(halt, self.units * self.p)
         image = jnp.where(jnp.isfinite(image), image, 0)
-        after = self._replace(count=self.count + 1)
+        after = self._replace(products=self.products + 1)
         return control.cond(
             self.stage == _BALANCING,
             lambda: after._balance(halt, image),
@@ -71,10 +71,10 @@ class Krylov(NamedTuple):
         )
 
     def _balance(self, halt: Halt, image: Array) -> "Krylov":
-        means, swept = self.r + jnp.abs(image) / _SAMPLES, self.count % _SAMPLES == 0
+        means, swept = self.r + jnp.abs(image) / _SAMPLES, self.products % _SAMPLES == 0
         units = jnp.where(swept, ratio(self.units, jnp.sqrt(means)), self.units)
         sampling = self._replace(
-            units=units, p=_signs(self.count, image), r=jnp.where(swept, 0, means)
+            units=units, p=_signs(self.products, image), r=jnp.where(swept, 0, means)
         )
         lengths = without_scatter(ratio(1, units))
         # Variables that have shown no curvature at all make a direction without one.
@@ -83,13 +83,13 @@ class Krylov(NamedTuple):
             units=ratio(1, lengths), lengths=lengths, found=self.found.at[1].set(flat)
         )
         solving = balanced._solving(halt, _NEWTON, -balanced.units * halt.at.grad)
-        return control.select(self.count < _SWEEPS * _SAMPLES, sampling, solving)
+        return control.select(self.products < _SWEEPS * _SAMPLES, sampling, solving)
 
     def _solving(self, halt: Halt, stage: int, rhs: Array) -> "Krylov":
         r = normalised(rhs)[0]
         target = halt.problem.eps * dot(r, r)
         return self._replace(
-            stage=jnp.int32(stage), count=jnp.int32(0), p=r, r=r, x=0 * r, target=target
+            stage=jnp.int32(stage), products=jnp.int32(0), p=r, r=r, x=0 * r, target=target
         )
 
     def _iterate(self, halt: Halt, image: Array) -> "Krylov":
@@ -107,7 +107,7 @@ class Krylov(NamedTuple):
             again = self._solving(halt, _SADDLE, jnp.where(self.units > 0, irregular(x), 0))
             return again._replace(stage=jnp.where(first & ~flat, again.stage, _DONE), found=found)
 
-        spent = self.count >= jnp.where(first, _NEWTON_PRODUCTS, _SADDLE_PRODUCTS)
+        spent = self.products >= jnp.where(first, _NEWTON_PRODUCTS, _SADDLE_PRODUCTS)
         return control.cond(flat | spent | (dot(r, r) <= self.target), ended, lambda: going)
 
 

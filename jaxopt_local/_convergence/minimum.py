@@ -71,11 +71,12 @@ class MinimumCheck(Check):
             (blurred, first_of((at.f < 0, Status.UNBOUNDED), otherwise=Status.UNRESOLVED)),
             otherwise=status,
         )
-        calls, curvature = found.evaluations * oracle.calls, _curvature(halt, found, evidence.noise)
+        probes, curvature = found.evaluations, _curvature(halt, found, evidence.noise)
         gain = jnp.where(evidence.converged, jnp.inf, evidence.gain)
         return Verdict(
-            status, point, calls, found.evaluations, curvature, trial, reached, gain, evidence.status
-        )
+            status, point, probes * oracle.calls, probes, curvature, trial, reached, gain,
+            fallback=evidence.status,
+        )  # fmt: skip
 
     def weigh(self, halt: Halt, found: Survey) -> Evidence:
         problem, at, frame, eps = halt.problem, halt.at, found.frame, halt.problem.eps

@@ -44,11 +44,10 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
     def first_stride(frame: Frame, krylov: Krylov | None, last: Any) -> Stride:
         """For the next direction after `last`. After all of them comes the step to be tried."""
         present = free if krylov is None else jnp.any(krylov.found != 0, axis=1)
-        index = (
-            last + 1
-            if present is None
-            else jnp.min(jnp.where(present & (places > last), places, count))
-        )
+        if present is None:
+            index = last + 1
+        else:
+            index = jnp.min(jnp.where(present & (places > last), places, count))
         if krylov is None:
             u = jnp.where(places == index, strides, 0)
         else:
@@ -56,12 +55,12 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
         return Stride(jnp.where(index < count, u, frame.newton + frame.escape), jnp.asarray(index))
 
     def bracketed(state: Survey, seen: shapes.Secant) -> Survey:
-        frame, stride, complete = state.frame, state.stride, state.stride.index == count
+        frame, stride, complete = state.frame, state.stride, state.stride.axis == count
         reading, following, settled = bracket.read(halt, frame, stride, seen)
 
         def turned() -> tuple[Frame, Stride]:
             after = bracket.extended(halt, frame, stride, seen, reading)
-            return after, first_stride(after, state.krylov, stride.index)
+            return after, first_stride(after, state.krylov, stride.axis)
 
         frame, stride = control.cond(settled & ~complete, turned, lambda: (frame, following))
         return state._replace(frame=frame, stride=stride, noise=reading.noise, complete=complete)
@@ -83,10 +82,8 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
             state.krylov.done, lambda: bracketed(state, seen), lambda: searched(state, seen)
         )
 
-    frame, most = (
-        Frame.blank(count, at.x),
-        oracle.budget // oracle.calls - 2 if oracle.calls > 1 else oracle.budget - 2,
-    )
+    frame = Frame.blank(count, at.x)
+    most = (oracle.budget // oracle.calls if oracle.calls > 1 else oracle.budget) - 2
     stride = first_stride(frame, None, np.int32(-1)) if krylov is None else _trial(halt, krylov)
     first = Survey(frame, at, at.f, jnp.int32(0), jnp.asarray(False), stride, krylov)
     return control.while_loop(lambda s: ~s.complete & (s.evaluations <= most), trip, first)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from .._convergence.check import LastCheck, Oracle, Verdict
 from .._convergence.runaway import runaway_status
@@ -48,7 +49,7 @@ def _cost(task: Task, carry: Carry) -> Cost:
     return Cost(0) if has_model else task.formulation.check_cost(task.problem)
 
 
-def _verdict(task: Task, carry: Carry, due: Array, budget: Array) -> Verdict:
+def _verdict(task: Task, carry: Carry, due: Array, budget: ArrayLike) -> Verdict:
     """The check's verdict, unless it has refused too often or x has run away."""
     assert task.check is not None and carry.checks is not None
     problem, formulation, last, at = task.problem, task.formulation, carry.checks, carry.current

@@ -67,7 +67,7 @@ class Formulation(Struct):
         raise NotImplementedError
 
     def products(self, problem: Problem, at: Point) -> Linearisation:
-        """The derivative of `condition` at an evaluated point, or for a fit JᵀJ, for its check."""
+        """The derivative of `condition` at an evaluated point, or for a fit, JᵀJ."""
         raise NotImplementedError
 
     def check_cost(self, problem: Problem) -> Cost:

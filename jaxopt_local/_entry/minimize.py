@@ -141,7 +141,7 @@ def objective_task(
         sign=sign, jac=jac, has_aux=settings.has_aux,
     )  # fmt: skip
     if settings.prox is not None:
-        return proximal_task(traced(), settings, inputs, layout, describe)
+        return proximal_task(traced(with_products=True), settings, inputs, layout, describe)
     if is_constrained(settings, inputs):
         estimated = isinstance(hess, str) and hess not in ("forward", "reverse")
         return constrained_task(

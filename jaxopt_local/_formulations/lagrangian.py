@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._derivatives.autodiff import RESTRICTING, Modes, images_of_basis, needs_strong_zeros
+from .._derivatives.autodiff import Modes, images_of_basis
 from .._engine.task import Formulation
 from .._inputs.bounds import flat_ends
 from .._inputs.constraints import Read
@@ -21,7 +21,7 @@ from .._protocol.box import Box
 from .._protocol.lagrangian import Evaluation, Scales, Weights, excess, from_held_end, is_active
 from .._protocol.method import Point
 from .._protocol.problem import Problem
-from .objective import Smooth, has_second_derivatives
+from .objective import Smooth, curvature_source
 from .residuals import VectorFunction, trace_residuals
 
 # XLA hands larger matrices to a library in any case.
@@ -224,14 +224,10 @@ def trace_lagrangian(
     lagrangian = Lagrangian(objective, parts, ends, weights, eps)
     if not order:
         return lagrangian
-    primitives = lagrangian.primitives()
-    exact = not (estimated or lagrangian.by_differences or primitives & RESTRICTING)
-    exact = exact and has_second_derivatives(lagrangian, Problem(x0, None, None, eps))
-    source = (
-        Source(strong_zeros=needs_strong_zeros(primitives))
-        if exact
-        else Source(modes=Modes(False, False))
-    )
+    if estimated:
+        source = Source(modes=Modes(False, False))
+    else:
+        source = curvature_source(lagrangian, Problem(x0, None, None, eps))
     return lagrangian.replace(hess=source, curvature=source)
 
 

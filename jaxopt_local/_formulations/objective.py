@@ -26,7 +26,7 @@ class Smooth(Formulation):
     """A scalar function of the flat vector. Given its gradient, this adds the Hessian."""
 
     hess: Source = dataclasses.field(default=Source(), kw_only=True)
-    # The Hessian for the check, if there is to be one.
+    # The Hessian for `products`, which only constraints and `prox` need.
     curvature: Source | None = dataclasses.field(default=None, kw_only=True)
 
     @property
@@ -54,7 +54,8 @@ class Smooth(Formulation):
         return Cost(gradient, self._difference_calls(problem))
 
     def check_cost(self, problem: Problem) -> Cost:
-        assert self.curvature is not None
+        if self.curvature is None:
+            return Cost(0)
         if self.curvature.by_differences:
             return Cost(0, self._difference_calls(problem))
         return Cost(self.gradient_calls(problem))
@@ -129,8 +130,7 @@ class Objective(Expandable, Smooth):
         return self.jac.by_differences
 
     def primitives(self) -> frozenset[str]:
-        sources = (self.jac, self.hess, self.curvature or self.hess)
-        return self.function.primitives.union(*(source.primitives for source in sources))
+        return self.function.primitives | self.jac.primitives | self.hess.primitives
 
     def gradient_calls(self, problem: Problem) -> int:
         return self.jac.calls(problem.n)
@@ -190,6 +190,7 @@ def trace_objective(
     hess: Derivative = None,
     has_aux: bool = False,
     order: int = 1,
+    with_products: bool = False,
 ) -> Objective:
     """`sign` times `fun(x, *args)`, as a function of the flat vector."""
     precisions = [layout.eps]
@@ -223,16 +224,10 @@ def trace_objective(
         "jac", jac, lambda x: function(x)[0], x0, function.primitives, trace_jac
     )
     objective = Objective(function, gradient, max(precisions))
-    if order == 0:
-        return objective
     problem = Problem(x0, None, None, objective.eps)
-    curvature = _exact_curvature(objective, problem)
-    if curvature is None:
-        curvature = (
-            Source(trace_hess(hess)) if callable(hess) else Source(modes=Modes(False, False))
-        )
-    objective = objective.replace(curvature=curvature)
-    if order == 1:
+    if with_products:
+        objective = objective.replace(curvature=curvature_source(objective, problem))
+    if order < 2:
         return objective
     if hess is None and gradient.by_differences:
         hess = "finite-difference"
@@ -247,20 +242,18 @@ def trace_objective(
     return objective.replace(hess=hessian)
 
 
-def _exact_curvature(objective: Objective, problem: Problem) -> Source | None:
-    """Autodiff of the gradient, unless that cannot be had, or would be dear to compile.
+def curvature_source(function: Smooth, problem: Problem) -> Source:
+    """Autodiff of the gradient; or differences, if that cannot be had or would be dear to compile.
 
     A function with a loop or a rule of its own is most often an inner solver, and is both.
     """
-    primitives = objective.function.primitives | objective.jac.primitives
-    if objective.jac.by_differences or primitives & RESTRICTING:
-        return None
-    if not has_second_derivatives(objective, problem):
-        return None
+    primitives = function.primitives()
+    if function.by_differences or primitives & RESTRICTING or not _has_hessian(function, problem):
+        return Source(modes=Modes(False, False))
     return Source(strong_zeros=needs_strong_zeros(primitives))
 
 
-def has_second_derivatives(function: Smooth, problem: Problem) -> bool:
+def _has_hessian(function: Smooth, problem: Problem) -> bool:
     try:
         jax.eval_shape(
             lambda x: jax.jvp(lambda x: function.condition(problem, x), (x,), (x,)), problem.x0

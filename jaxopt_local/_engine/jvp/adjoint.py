@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -79,7 +80,11 @@ def solve_linear(
             return by_krylov(budget).x
         return residual_minimisers.by_iteration_first(operator, rhs, eps**0.9, budget, by_krylov).x
 
-    return lax.custom_linear_solve(operator, rhs, solve, solve, symmetric=symmetric)
+    def enclosed(operator: Operator, rhs: Array) -> Array:
+        # Inside shard_map, JAX would make the solve's constants vary a second time.
+        return jax.jit(lambda rhs: solve(operator, rhs))(rhs)
+
+    return lax.custom_linear_solve(operator, rhs, enclosed, enclosed, symmetric=symmetric)
 
 
 def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:

@@ -15,7 +15,7 @@ from ..._jax.control import select
 from ..._methods.descent.bfgs import Estimate
 from ..._methods.descent.descent import DescentState
 from ..._methods.halting import Watch, WatchedState
-from ..._methods.step_rules.wolfe import Bracket, Wolfe  # noqa: F401
+from ..._methods.step_rules.wolfe import Bracket, Wolfe  # noqa: F401  # Old pickles look here.
 
 
 class _Retired(tuple[Any, ...]):

@@ -56,15 +56,12 @@ class _Elimination(NamedTuple):
     diagonal: Array  # Of H, as far as the pivots so far show it.
 
 
-def conjugate_basis(
-    product: Product, scales: Array, eps: float, may_repeat: Any = True, least: Any = 0
-) -> tuple[Basis, Array]:
-    """The basis of the variables whose `scales` are not zero, and the products that it took.
+def conjugate_basis(product: Product, scales: Array, eps: float) -> Basis:
+    """The basis of the variables whose `scales`, which keep the numbers in range, are not zero.
 
-    The scales keep the numbers in range, and a curvature below `least` in their units is never a
-    pivot. A semidefinite matrix takes n products. In any other, a small pivot can ruin the later
-    rows, so if it `may_repeat` it takes 2n more: it measures the diagonal, and starts again with
-    only such pivots as that shows to be safe.
+    A semidefinite matrix takes n products. In any other, a small pivot can ruin the later rows, so
+    it takes 2n more: it measures the diagonal, and starts again with only such pivots as that
+    shows to be safe.
     """
     n, zeros = scales.size, jnp.zeros_like(scales)
     blank = _Elimination(jnp.diag((scales != 0).astype(scales.dtype)), zeros, zeros, zeros)
@@ -72,12 +69,10 @@ def conjugate_basis(
     def goes_on(carry: tuple[Array, _Elimination, Array]) -> Array:
         count, done, _ = carry
         repeats = (count > n) | jnp.any(done.pivots < 0)
-        return (count < n) | ((count < 3 * n) & repeats & may_repeat)
+        return (count < n) | ((count < 3 * n) & repeats)
 
     def advance(carry: tuple[Array, _Elimination, Array]) -> tuple[Array, _Elimination, Array]:
         count, done, diagonal = carry
-        if may_repeat is False:
-            return count + 1, _eliminate(product, scales, eps, done, count, least, None), diagonal
         diagonal = jnp.where(count == 2 * n, done.diagonal, diagonal)
         done = control.select((count == n) | (count == 2 * n), blank, done)
 
@@ -87,18 +82,14 @@ def conjugate_basis(
             limits = size + 2 * jnp.sqrt(size) * jnp.sqrt(matvec(done.rows**2, diagonal))
             return (count < n) | ((count >= 2 * n) & jnp.all(jnp.abs(couplings) <= limits))
 
-        return (
-            count + 1,
-            _eliminate(product, scales, eps, done, count % n, least, is_safe),
-            diagonal,
-        )
+        return count + 1, _eliminate(product, scales, eps, done, count % n, is_safe), diagonal
 
-    count, done, _ = control.while_loop(goes_on, advance, (jnp.int32(0), blank, zeros))
+    _, done, _ = control.while_loop(goes_on, advance, (jnp.int32(0), blank, zeros))
     magnitudes = matvec(done.rows**2, done.diagonal)
     real = jnp.abs(done.curvatures) > (_NULL_ROUNDINGS * eps) ** 2 * magnitudes
     lengths = ratio(jnp.sqrt(done.diagonal), scales)
     rows, curvatures = done.rows * scales[None, :], jnp.where(real, done.curvatures, 0)
-    return Basis(rows, curvatures, magnitudes, lengths), count
+    return Basis(rows, curvatures, magnitudes, lengths)
 
 
 def _eliminate(
@@ -107,8 +98,7 @@ def _eliminate(
     eps: float,
     done: _Elimination,
     k: Array,
-    least: Any,
-    is_safe: Callable[[Array, Array], Array] | None,
+    is_safe: Callable[[Array, Array], Array],
 ) -> _Elimination:
     """Measure row k, and make conjugate to it every row that has not been a pivot."""
     rows, curvatures, pivots, diagonal = done
@@ -123,9 +113,7 @@ def _eliminate(
 
     couplings = jnp.where((pivots == 0) & ~here, couplings, 0)
     usable = jnp.abs(curvature) > (_NULL_ROUNDINGS * eps) ** 2 * dot(diagonal, row * row)
-    usable &= jnp.abs(curvature) > least
-    if is_safe is not None:
-        usable &= is_safe(couplings, curvature)
+    usable &= is_safe(couplings, curvature)
     pivot = jnp.where(usable, curvature, 0)
     shares = ratio(couplings, pivot)
     taken = jnp.where(here, -curvature, shares * couplings)

@@ -51,7 +51,7 @@ def factorise(
     eps: float,
 ) -> Factors:
     """The `hessian` at a stationary point, over the variables whose `scales` are not zero."""
-    basis, _ = conjugate_basis(hessian, scales, eps)
+    basis = conjugate_basis(hessian, scales, eps)
     soft, roots = basis.is_soft(eps), jnp.sqrt(jnp.abs(basis.curvatures))
     # In the norm of the Hessian: what is left of Newton's step, and the rounding of x and f.
     uncertainty = norm(jnp.where(soft, 0, matvec(basis.rows, grad) / roots))
