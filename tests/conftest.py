@@ -29,7 +29,8 @@ THOROUGH_FILES = {
     "batching", "black_box", "callback", "constrained_methods", "constraints", "derivatives",
     "docs", "entry_derivatives", "exact_search", "examples", "gpu_suite", "hosts",
     "ill_conditioned", "jax_tools", "least_squares", "long_vectors", "matrix", "minimize_cases",
-    "optax", "scipy_calls", "smooth_methods", "sparsity", "verdicts",
+    "optax", "scipy_calls", "singular_minima", "smooth_methods", "sparsity", "unchecked",
+    "verdicts",
 }  # fmt: skip
 
 

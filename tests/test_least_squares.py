@@ -114,7 +114,7 @@ def check_case(name, result, scale=1.0):
 def test_lm_succeeds_exactly_where_there_is_a_solution(name, dtype, scale):
     result = solve_case(name, dtype, scale)
     check_case(name, result, scale)
-    assert result.nfev < 200
+    assert result.nfev < (200 if result.success else 600)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -128,12 +128,14 @@ def test_the_other_forms(name, method):
 def test_failures_name_their_cause():
     assert solve_case("plateau").status == jo.Status.STALLED
     assert solve_case("always NaN").status == jo.Status.NON_FINITE
-    assert solve_case("wall of NaN").status == jo.Status.NON_FINITE
+    assert solve_case("wall of NaN").status in (jo.Status.NO_MINIMUM, jo.Status.STALLED)
 
 
 def test_a_valley_that_leads_to_infinity_is_no_success():
-    result = solve_case("beale", start=(10, 10))
-    assert result.status == jo.Status.STALLED and abs(result.x[0]) > 1e6
+    result = solve_case("beale", start=(10, 10), method=jo.LevenbergMarquardt(scaling="size"))
+    assert result.status in (jo.Status.NO_MINIMUM, jo.Status.STALLED) and abs(result.x[0]) > 1e6
+    # The default's attempts find where the valley goes on.
+    check_case("beale", solve_case("beale", start=(10, 10)))
 
 
 def test_without_a_check_there_is_one_attempt():

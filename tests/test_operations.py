@@ -7,6 +7,7 @@ import pytest
 
 import jaxopt_local as jo
 from jaxopt_local._engine.vmap import one_kernel
+from jaxopt_local._jax.programs import equations
 
 T, X0 = np.linspace(0, 4, 40), np.arange(1.0, 5.0)
 Y = 2 * np.exp(-T) + 0.5 * np.exp(-3 * T)
@@ -65,3 +66,26 @@ def test_a_solve_keeps_to_its_budget_of_operations(solve, budget, monkeypatch):
     # With the mark, JAX 0.10 holds the solve once for each platform, and compiles one of them.
     monkeypatch.setattr(one_kernel, "_NEEDS_MARK", False)
     assert operations(jax.make_jaxpr(solve)(X0)) <= budget
+
+
+@pytest.mark.parametrize("n", [4, 300])
+@pytest.mark.parametrize("solver", [jo.minimize, jo.least_squares, jo.root])
+def test_the_function_stands_twice_and_has_no_second_derivative(solver, n, monkeypatch):
+    monkeypatch.setattr(one_kernel, "_NEEDS_MARK", False)
+
+    @jax.custom_jvp
+    def slope(x):
+        return jnp.cos(x)
+
+    @slope.defjvp
+    def refuse(*_):
+        raise AssertionError("A second derivative was taken.")
+
+    wave = jax.custom_jvp(lambda x: jnp.sin(x))
+    wave.defjvps(lambda change, _, x: change * slope(x))
+
+    def fun(x):
+        return jnp.sum(wave(x)) if solver is jo.minimize else wave(x)
+
+    program = jax.make_jaxpr(lambda x: solver(fun, x).x)(np.ones(n))
+    assert 0 < sum(step.primitive.name == "sin" for step in equations(program)) <= 2

@@ -15,10 +15,12 @@ from jax import Array
 from .._linalg.vectors import dot, matmul, matvec
 from .halt import Halt
 from .rounding import CLEAR, rounding
-from .shapes import BACK, ENDLESS, FALLING, KINKED, LEVEL, QUADRATIC, Secant, Shape, classify
+from .shapes import BACK, FALLING, KINKED, LEVEL, QUADRATIC, Secant, Shape, classify
 
 # Strides for one direction: enough for twenty decades.
 _TRIES = 16
+# A stride of this many times the size of x is as good as endless.
+_ENDLESS = 1e4
 
 
 class Frame(NamedTuple):
@@ -83,26 +85,29 @@ def read(halt: Halt, frame: Frame, stride: Stride, seen: Secant) -> tuple[Readin
     """The reading, the next stride for the same direction, and whether there is no need for it."""
     eps, u, size, reach = halt.problem.eps, stride.u, jnp.abs(halt.at.x), jnp.abs(stride.u)
     whole = dot(seen.y, u)
-    smooth = 4 * jnp.abs(seen.front - seen.back) < whole
-    overlap = jnp.where(frame.firm & smooth, matvec(frame.rows, seen.y), 0)
-    v, shared = u - matmul(overlap, frame.rows), dot(overlap, overlap)
-    here, there = (
-        rounding(halt.problem, halt.at.f, frame.lengths * x) for x in (size, size + reach)
-    )
+    overlap = jnp.where(frame.firm, matvec(frame.rows, seen.y), 0)
+    # Only near a quadratic is y = Hu. An overlap far beyond the whole would swamp the stride.
+    shared = dot(overlap, overlap)
+    smooth = 4 * jnp.abs(seen.front - seen.back) + shared / 1000 < whole
+    v, shared = jnp.where(smooth, u - matmul(overlap, frame.rows), u), jnp.where(smooth, shared, 0)
+    here, there = rounding(halt.problem, halt.at.f, frame.lengths, size, size + reach)
     c, level, shares = whole - shared, CLEAR * there + halt.floor, reach / jnp.maximum(size, 1)
     span = jnp.max(shares)
     outward = jnp.abs(dot(halt.outward, u)) > 0.9 * jnp.sum(shares)
-    shape = classify(halt, seen, c, level, span, outward)
+    endless = span > _ENDLESS
+    shape = classify(halt, seen, c, level, endless, outward)
 
     # If most of the curvature was shared, what is left has few digits, and v is measured anew.
     quadratic, too_short = shape.kind == QUADRATIC, shape.too_short
-    turns = shared > jnp.where(quadratic, eps**-0.25, 0.5) * shape.size + eps * here
+    turns = shared > jnp.where(quadratic, eps**-0.25, u.dtype.type(0.5)) * shape.size + eps * here
     # A stride grows until the rounding of x + u outgrows that of x, and shrinks to that of x.
-    longest, shortest = (there > 8 * here) | (span > ENDLESS), jnp.all(reach <= eps**0.75 * size)
+    # While the gradient shows a parabola, the variable may only be of a vast scale.
+    longest = (there > 8 * here) | jnp.where(smooth, False, endless)
+    shortest = jnp.all(reach <= eps**0.75 * size)
     shown = jnp.where(too_short, longest, quadratic | stride.grown | shortest)
     settled = (shown & ~turns) | (shape.kind == FALLING) | (stride.tries >= _TRIES)
     aimed = 2 * jnp.sqrt(level / shape.size)
-    factor = jnp.where(too_short, jnp.clip(aimed, 4, 30), jnp.clip(aimed, 0.01, 0.1))
+    factor = jnp.where(too_short, jnp.clip(aimed, 2, 30), jnp.clip(aimed, 0.01, 0.1))
     factor = jnp.where(turns, 1, jnp.where(shape.finite, factor, 0.001))
     following = Stride(factor * v, stride.axis, stride.tries + 1, too_short & ~turns)
     return Reading(shape, v, c, whole, span, here, level), following, settled
@@ -122,7 +127,7 @@ def extended(halt: Halt, frame: Frame, stride: Stride, seen: Secant, reading: Re
     lengths = jnp.where(firm, jnp.abs(seen.y) / jnp.sqrt(reading.whole), 0)
     # Unequal shares break the symmetry of a saddle such as xy.
     share = 1 - 0.618 * stride.axis.astype(row.dtype) % 0.5
-    share *= jnp.where(seen.ahead <= seen.behind, 1, -BACK)
+    share *= jnp.where(seen.ahead <= seen.behind, 1, row.dtype.type(-BACK))
     share *= jnp.where(kind == FALLING, 1, jnp.clip(span, eps ** (1 / 3), eps ** (1 / 12)) / span)
     place = np.arange(len(frame.firm), dtype=np.int32) == stride.axis
     return Frame(

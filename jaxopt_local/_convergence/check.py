@@ -48,7 +48,7 @@ class LastCheck(NamedTuple):
     Attributes:
         refusals: How many have sent the method on.
         point: The point that it checked. Before the first, `f` is +inf.
-        reached: The least f that it saw.
+        reached: The value to get below, for progress.
         gain: What Newton's step promised there.
         status: Its `Verdict.fallback`.
         restart: Whether the method is to start afresh from its next trial.
@@ -82,7 +82,7 @@ class Verdict(NamedTuple):
         derivatives: The gradients or Jacobians among them.
         curvature: What it measured, for the method to go on with.
         trial: Where the method should go on from, if not from `point`.
-        reached: The least f that it saw.
+        reached: The value that a restart must get below.
         gain: What Newton's step promised.
         fallback: After a refusal, the status of this point if the method finds none as low.
     """

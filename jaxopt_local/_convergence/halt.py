@@ -22,6 +22,7 @@ class Halt(NamedTuple):
         outward: 1/x for each variable that has outgrown its start, and zero for the others; all
             zero if f has arrived at zero.
         scale: That of f: its size plus its descent, or for a curve, the cost of a constant.
+        negligible: A value of f below which it may have arrived at zero.
         floor: Where f has arrived at zero it never rounds, so a few times f counts as its noise.
             Elsewhere this is zero.
         slack: By how much values may contradict the gradient, and still pass for noisy.
@@ -33,6 +34,7 @@ class Halt(NamedTuple):
     sizes: Array
     outward: Array
     scale: Array
+    negligible: Array
     floor: Array
     slack: Array
     suspect: bool
@@ -46,8 +48,8 @@ class Halt(NamedTuple):
             scale = jnp.where(problem.trivial_cost > 0, problem.trivial_cost, scale)
         # On a tail f is as small, but its slope would take it to zero only over a long way.
         reach = min(eps**0.42, 1e-4) * dot(jnp.abs(at.grad), sizes)
-        above_zero = height >= jnp.minimum(eps**1.5 * scale, reach)
+        above_zero = height >= jnp.minimum(negligible := eps**1.5 * scale, reach)
         floor = jnp.where(above_zero, 0, 16 * height)
         outward = jnp.where(far & above_zero, 1 / at.x, 0)
         slack = eps**0.5 * scale if suspect else height / 100 + scale / 1000
-        return Halt(problem, at, sizes, outward, scale, floor, slack, suspect)
+        return Halt(problem, at, sizes, outward, scale, negligible, floor, slack, suspect)

@@ -56,7 +56,8 @@ class MinimumCheck(Check):
     def __call__(self, problem: Problem, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
         halt = Halt.of(problem, at, oracle.f0, self.suspect)
         found = survey(halt, oracle)
-        evidence, reached = self.weigh(halt, found), jnp.minimum(at.f, found.probe.f)
+        evidence = self.weigh(halt, found)
+        reached = jnp.clip(found.probe.f, at.f - halt.slack, at.f)
         if oracle.doubtful is not None:
             failure = (oracle.doubtful & _has_degenerated(halt, found), Status.NO_MINIMUM)
             evidence = evidence._replace(status=first_of(failure, otherwise=evidence.status))
@@ -93,11 +94,14 @@ class MinimumCheck(Check):
         adrift = self.is_fit and (frame.worst == LEVEL) & ~jnp.any(frame.firm) & (at.f > 0)
         # What an inner solver's tolerance leaves is a small share of a standard error.
         noisy = self.is_fit and not self.suspect and regular & (gain <= at.f / 10_000)
+        # An exact fit with spare parameters falls in many directions, but has nowhere left to go.
+        vanished = eps**0.5 * jnp.abs(at.f) < jnp.minimum(noise / 30, halt.negligible)
         status = first_of(
             (adrift, Status.STALLED),
             ((converged | (gain <= eps**-0.25 * noise)) & (frame.worst <= SOFT), Status.CONVERGED),
             (noisy, Status.PRECISION_LIMIT),
             (frame.worst == ONE_SIDED, Status.NO_MINIMUM),
+            (vanished, Status.CONVERGED),
             otherwise=Status.STALLED,
         )
         return Evidence(noise, gain, left, regular, converged, status)
@@ -105,9 +109,9 @@ class MinimumCheck(Check):
     def _limits(self, halt: Halt, evidence: Evidence) -> tuple[Array, Array]:
         """Whether f is fading into underflow, and whether x has run so far that it blurs f."""
         eps, f, scale = halt.problem.eps, halt.at.f, halt.scale
-        least = jnp.minimum(eps**1.5 * scale, jnp.finfo(f.dtype).tiny ** 0.5)
+        least = jnp.minimum(halt.negligible, jnp.finfo(f.dtype).tiny ** 0.5)
         faded = (f > 0) & (f < least) & (halt.floor == 0)
-        share = jnp.where(evidence.regular, 1e-3, min(eps**0.4, 1e-3))
+        share = jnp.where(evidence.regular, f.dtype.type(1e-3), min(eps**0.4, 1e-3))
         return faded, (evidence.noise > share * scale) & jnp.any(halt.outward != 0)
 
 
@@ -130,7 +134,7 @@ def _by_restart(
     # A quadratic frame is evidence enough, even if noisy values rank the last point lower.
     allowed = margin + jnp.where(regular, halt.slack, 0)
     higher = at.f > last.f + allowed
-    # An escape that the method cannot follow up is no progress, or it would creep on for ever.
+    # A slight escape that the method cannot follow is no progress, or it would creep for ever.
     lowest = jnp.where(regular, reached, at.f)
     # Where values are too noisy to show it, Newton's steps still show progress.
     progress = (lowest < last.reached - margin) | (~converged & (4 * gain < last.gain))

@@ -3,22 +3,22 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._linalg.vectors import dot
 from .._protocol.problem import Problem
 
 # A change in f counts from this many times its rounding.
 CLEAR = 8
 
 
-def rounding(problem: Problem, f: Array, terms: Array) -> Array:
-    """The error of f: ε|f| + ε√|f| T + ε²T², where T is the norm of the `terms` √Hᵢᵢ xᵢ.
+def rounding(problem: Problem, f: Array, lengths: Array, *places: Array) -> list[Array]:
+    """The error of f at each place x: ε|f| + ε√|f| T + ε²T², where T is the norm of √Hᵢᵢ xᵢ.
 
     These come from f's own digits, from terms that cancel in it, and from rounding x. For a fit, T
-    is the size of the terms of the residuals.
+    is the size of the terms of the residuals. The `lengths` are √Hᵢᵢ.
     """
-    errors = problem.eps * terms
-    root, squared = jnp.sqrt(jnp.abs(f)), dot(errors, errors)
-    return root * (problem.eps * root + jnp.sqrt(squared)) + squared + underflow(problem)
+    height, weights = jnp.abs(f), problem.eps * lengths
+    own, root = problem.eps * height + underflow(problem), jnp.sqrt(height)
+    norms = (jnp.sqrt(jnp.sum((weights * x) ** 2)) for x in places)
+    return [own + norm * (root + norm) for norm in norms]
 
 
 def underflow(problem: Problem) -> float:

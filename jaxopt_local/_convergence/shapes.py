@@ -15,8 +15,6 @@ from .halt import Halt
 QUADRATIC, LEVEL, SOFT, ONE_SIDED, FALLING, KINKED = map(np.int32, range(6))
 # The backward probe is shorter, so that x⁴ cannot pass for a parabola.
 BACK = 0.7
-# A stride of this many times the size of x is as good as endless.
-ENDLESS = 1e4
 
 
 class Secant(NamedTuple):
@@ -79,11 +77,11 @@ def secant(problem: Problem, at: Point, u: Array, ahead: Point, behind: Point) -
 
 
 def classify(
-    halt: Halt, seen: Secant, c: Array, level: Array, span: Array, outward: Array
+    halt: Halt, seen: Secant, c: Array, level: Array, endless: Array, outward: Array
 ) -> Shape:
     """The shape, given the curvature `c` and the least change that counts, `level`.
 
-    The stride is `span` times the size of x. If it is `outward`, it mostly moves variables that
+    An `endless` stride is far longer than x. One that is `outward` mostly moves variables that
     have outgrown their start.
     """
     low, high = jnp.minimum(seen.ahead, seen.behind), jnp.maximum(seen.ahead, seen.behind)
@@ -94,7 +92,8 @@ def classify(
     rise = jnp.minimum(seen.slope + seen.front, BACK * seen.back - seen.slope)
     lopsided = 1000 * jnp.abs(rise) < size
 
-    parabola = jnp.abs(seen.front - seen.back) * jnp.where(size < 100 * level, 4, 64) < c
+    strictness = jnp.where(size < 100 * level, 4, c.dtype.type(64))
+    parabola = strictness * jnp.abs(seen.front - seen.back) < c
     mismatch = jnp.abs(seen.ahead - seen.slope - seen.front / 2)
     parabola &= mismatch < seen.front / 8 + level + halt.slack
     # The slope jumps on one side alone, by about its own size.
@@ -103,17 +102,21 @@ def classify(
     tail = lopsided & ((halt.at.f != 0) | (size > 16 * high))
     kind = jnp.where(clear, jnp.where(outward, ONE_SIDED, SOFT), LEVEL)
     for condition, shape in (
-        (tail & (clear | (span > ENDLESS)), ONE_SIDED),
-        ((low < -level) & (lopsided | (rise < 0)), FALLING),
+        (tail & (clear | endless), ONE_SIDED),
+        ((low < (sunk := -level)) & (lopsided | (rise < sunk)), FALLING),
         (clear & kinked & (rise > 0), KINKED if halt.problem.n > 1 else SOFT),
         (clear & parabola, QUADRATIC),
     ):
         kind = jnp.where(condition, shape, kind)
     if halt.suspect:
         kind = jnp.where(_contradicts(halt, seen, c, level), FALLING, kind)
-    kind = jnp.where(finite, kind, ONE_SIDED)
     # Beside x⁴ one slope may vanish by chance, but not over a longer stride.
-    return Shape(kind, size, finite, size < jnp.where(lopsided, 1e4 * level, level))
+    too_short = size < jnp.where(lopsided, 1e4 * level, level)
+    if halt.problem.box is not None:
+        # A level stride that has outgrown the box is moved out of its valley, and lifted whole.
+        lifted = size + step < halt.problem.eps**0.3 * low
+        kind, too_short = jnp.where(lifted, LEVEL, kind), too_short & ~lifted
+    return Shape(jnp.where(finite, kind, ONE_SIDED), size, finite, too_short)
 
 
 def _contradicts(halt: Halt, seen: Secant, c: Array, level: Array) -> Array:
@@ -124,4 +127,5 @@ def _contradicts(halt: Halt, seen: Secant, c: Array, level: Array) -> Array:
     ahead = seen.ahead - seen.slope - seen.front / 2
     behind = seen.behind / BACK + seen.slope - BACK * seen.back / 2
     error = jnp.abs(ahead)
-    return (jnp.abs(ahead + behind) < error / 100 - level) & (error**2 > c * halt.slack / 4)
+    linear = jnp.abs(ahead + behind) + level < jnp.clip(c / 4, error / 100, error / 4)
+    return linear & (error**2 > c * halt.slack / 4)
