@@ -393,3 +393,13 @@ def test_a_plateau_beside_a_lower_end(method):
     results = jax.vmap(solve)(np.array([0.0, 1.0]))
     assert results.success.all()
     np.testing.assert_array_equal(results.x, [0, 1])
+
+
+@pytest.mark.parametrize(("dtype", "unit"), [(np.float32, 1e-12), (np.float64, 1e-22)])
+def test_a_variable_of_vast_scale_is_not_taken_for_one_without_effect(dtype, unit):
+    def bowl(p):
+        return 1 + (p[0] - 1) ** 2 + (unit * p[1] - 1) ** 2
+
+    result = jo.minimize(bowl, np.zeros(2, dtype))
+    assert result.success
+    assert_allclose(result.x, [1, 1 / unit], rtol=1e-3)

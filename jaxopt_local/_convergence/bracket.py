@@ -99,17 +99,19 @@ def read(halt: Halt, frame: Frame, stride: Stride, seen: Secant) -> tuple[Readin
 
     # If most of the curvature was shared, what is left has few digits, and v is measured anew.
     quadratic, too_short = shape.kind == QUADRATIC, shape.too_short
-    turns = shared > jnp.where(quadratic, eps**-0.25, u.dtype.type(0.5)) * shape.size + eps * here
+    keeps = ~(
+        shared > jnp.where(quadratic, eps**-0.25, u.dtype.type(0.5)) * shape.size + eps * here
+    )
     # A stride grows until the rounding of x + u outgrows that of x, and shrinks to that of x.
-    # While the gradient shows a parabola, the variable may only be of a vast scale.
-    longest = (there > 8 * here) | jnp.where(smooth, False, endless)
+    # While there is any slope, the variable may only be of a vast scale.
+    longest = (there > 8 * here) | (endless & (seen.slope == 0))
     shortest = jnp.all(reach <= eps**0.75 * size)
     shown = jnp.where(too_short, longest, quadratic | stride.grown | shortest)
-    settled = (shown & ~turns) | (shape.kind == FALLING) | (stride.tries >= _TRIES)
+    settled = (shown & keeps) | (shape.kind == FALLING) | (stride.tries >= _TRIES)
     aimed = 2 * jnp.sqrt(level / shape.size)
     factor = jnp.where(too_short, jnp.clip(aimed, 2, 30), jnp.clip(aimed, 0.01, 0.1))
-    factor = jnp.where(turns, 1, jnp.where(shape.finite, factor, 0.001))
-    following = Stride(factor * v, stride.axis, stride.tries + 1, too_short & ~turns)
+    factor = jnp.where(shape.finite, jnp.where(keeps, factor, 1), 0.001)
+    following = Stride(factor * v, stride.axis, stride.tries + 1, too_short & keeps)
     return Reading(shape, v, c, whole, span, here, level), following, settled
 
 
