@@ -26,7 +26,8 @@ class Evidence(NamedTuple):
     """What a survey amounts to.
 
     Attributes:
-        noise: The rounding of f.
+        noise: The rounding of f, ...
+        slight: ... and a change in it that keeps half of its digits.
         gain: What Newton's step promises, ...
         left: ... and what it would promise after it is taken.
         regular: Whether f is quadratic in every direction.
@@ -35,6 +36,7 @@ class Evidence(NamedTuple):
     """
 
     noise: Array
+    slight: Array
     gain: Array
     left: Array
     regular: Array
@@ -57,7 +59,7 @@ class MinimumCheck(Check):
         halt = Halt.of(problem, at, oracle.f0, self.suspect)
         found = survey(halt, oracle)
         evidence = self.weigh(halt, found)
-        reached = jnp.clip(found.probe.f, at.f - halt.slack, at.f)
+        reached = jnp.clip(found.probe.f, at.f - evidence.slight, at.f)
         if oracle.doubtful is not None:
             failure = (oracle.doubtful & _has_degenerated(halt, found), Status.NO_MINIMUM)
             evidence = evidence._replace(status=first_of(failure, otherwise=evidence.status))
@@ -95,7 +97,8 @@ class MinimumCheck(Check):
         # What an inner solver's tolerance leaves is a small share of a standard error.
         noisy = self.is_fit and not self.suspect and regular & (gain <= at.f / 10_000)
         # An exact fit with spare parameters falls in many directions, but has nowhere left to go.
-        vanished = eps**0.5 * jnp.abs(at.f) < jnp.minimum(noise / 30, halt.negligible)
+        slight = noise * (eps**-0.5 / 30)
+        vanished = jnp.abs(at.f) < jnp.minimum(slight, halt.negligible * eps**-0.5)
         status = first_of(
             (adrift, Status.STALLED),
             ((converged | (gain <= eps**-0.25 * noise)) & (frame.worst <= SOFT), Status.CONVERGED),
@@ -104,7 +107,7 @@ class MinimumCheck(Check):
             (vanished, Status.CONVERGED),
             otherwise=Status.STALLED,
         )
-        return Evidence(noise, gain, left, regular, converged, status)
+        return Evidence(noise, slight, gain, left, regular, converged, status)
 
     def _limits(self, halt: Halt, evidence: Evidence) -> tuple[Array, Array]:
         """Whether f is fading into underflow, and whether x has run so far that it blurs f."""
@@ -129,7 +132,7 @@ def _by_restart(
     halt: Halt, probe: Point, reached: Array, evidence: Evidence, last: LastCheck
 ) -> tuple[Array, Point, Array]:
     """The status, the point to answer with, and where a restart begins."""
-    at, (noise, gain, left, regular, converged, own) = halt.at, evidence
+    at, (noise, _, gain, left, regular, converged, own) = halt.at, evidence
     margin = CLEAR * noise + jnp.where(converged, halt.floor, 0)
     # A quadratic frame is evidence enough, even if noisy values rank the last point lower.
     allowed = margin + jnp.where(regular, halt.slack, 0)
