@@ -2,10 +2,12 @@
 
 import argparse
 import difflib
+import os
 import re
 import runpy
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -13,10 +15,11 @@ import jax
 import numpy as np
 
 from . import plot, problems
-from ._entry.compare import Comparison, compare
+from ._entry.compare import Comparison, race
 from ._entry.multistart.multistart import multistart
 from ._extras import import_extra
 from ._inputs.bounds import Bounds
+from ._results.result import Result
 from ._tasks.minimisers import MINIMISERS
 
 _PLOTTED_STEPS = 200
@@ -100,10 +103,17 @@ def _run(flags: argparse.Namespace) -> None:
     if isinstance(fun, problems.Landscape) and flags.box is None:
         title += f", known minimum {fun.minimum:.8g}"
     print(title, *_descriptions(fun, flags.problem, methods), "", sep="\n", flush=True)
-    comparison = compare(
-        fun, flags.starts, methods=methods, solve=multistart, bounds=bounds,
-        key=jax.random.key(flags.seed), history=_PLOTTED_STEPS if flags.plot else 0,
-    )  # fmt: skip
+
+    def solve(method: Any) -> Result:
+        with jax.enable_x64(not flags.float32):  # It holds for one thread.
+            key, history = jax.random.key(flags.seed), _PLOTTED_STEPS if flags.plot else 0
+            return multistart(
+                fun, flags.starts, method=method, bounds=bounds, key=key, history=history
+            )
+
+    # XLA leaves cores idle as it compiles. A user's file need not be safe to run on two threads.
+    with ThreadPoolExecutor(1 if ".py" in flags.problem else os.cpu_count()) as pool:
+        comparison = race(solve, methods, pool.map)
     print(comparison)
     if flags.plot:
         _draw(comparison, title, flags.plot)

@@ -104,16 +104,27 @@ def compare(
     elif methods is None and options.get("constraints"):
         methods = CONSTRAINED.methods.keys()
     refuse_unknown_to("compare", options, solve, compare)
-    comparison = Comparison({}, {}, {})
-    for name, method in _labelled(_USUAL_METHODS if methods is None else methods).items():
-        seconds = []
-        for _ in range(2):
-            start = time.perf_counter()
-            result = jax.block_until_ready(solve(fun, x0, args, method=method, **options))
-            seconds.append(time.perf_counter() - start)
-        comparison.results[name] = result
-        comparison.compile_seconds[name] = max(seconds[0] - seconds[1], 0.0)
-        comparison.run_seconds[name] = seconds[1]
+    return race(
+        lambda method: solve(fun, x0, args, method=method, **options),
+        _USUAL_METHODS if methods is None else methods,
+    )
+
+
+def race(
+    solve: Callable[[MethodChoice], Result], methods: Any, each: Callable[..., Any] = map
+) -> Comparison:
+    """Time a first and a warm call of each method. `each` makes the first, perhaps on threads."""
+
+    def timed(method: MethodChoice) -> tuple[Result, float]:
+        start = time.perf_counter()
+        return jax.block_until_ready(solve(method)), time.perf_counter() - start
+
+    labelled, comparison = _labelled(methods), Comparison({}, {}, {})
+    first_calls = [seconds for _, seconds in each(timed, labelled.values())]
+    for (name, method), first in zip(labelled.items(), first_calls, strict=True):
+        comparison.results[name], warm = timed(method)
+        comparison.compile_seconds[name] = max(first - warm, 0.0)
+        comparison.run_seconds[name] = warm
     return comparison
 
 
