@@ -85,7 +85,8 @@ def tables(half: str = "HELD_OUT") -> Iterator[Table]:
         "Everyday fits",
         f"{len(fits)} families of {COUNT} generated fits each, with three parameters and "
         f"{everyday_fits.POINTS} points, in raw units. Regressions start from zeros and curves "
-        "from ones. The library's constants were chosen on nine other families. Solved means "
+        "from ones. The library's constants were chosen on other families, though one rule was "
+        "added after the line on Unix time had failed in float32. Solved means "
         "within about a quarter of a standard error of the optimum beside the true parameters, "
         "judged in float64. A success at a higher strict minimum counts in no column. All have "
         "exact derivatives. SciPy runs BFGS, or MINPACK's Levenberg-Marquardt for curves, at their "
