@@ -68,3 +68,30 @@ def test_misuse_names_the_cure():
 
 def test_example_recovers_the_rates():
     assert example.main() == pytest.approx(example.TRUTH, abs=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_the_host_gets_all_digits_where_x64_holds_for_one_thread(jax_defaults, dtype):
+    seen = set()
+
+    def fun(x):
+        seen.add(x.dtype)
+        return np.sum(np.abs(x - 1 / 3) ** 2)
+
+    with jax.enable_x64():
+        # A long product keeps the start pending, so that the solve runs on another thread.
+        start = jnp.linalg.matrix_power(jnp.eye(400, dtype=dtype), 8)[0, :2]
+        result = jo.minimize(jo.black_box(fun), start, callback=lambda x: seen.add(x.dtype))
+        assert result.success and seen == {np.dtype(dtype)}
+        np.testing.assert_allclose(result.x, 1 / 3, atol=1e-8)
+
+
+def test_a_function_that_returns_its_gradient_is_called_once_for_each_point():
+    calls = []
+
+    def both(x):
+        calls.append(x)
+        return np.sum(np.cosh(x - 1)), np.sinh(x - 1)
+
+    result = jo.minimize(jo.black_box(both), np.zeros(2), jac=True)
+    assert result.success and result.nfev == len(calls)

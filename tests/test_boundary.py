@@ -174,9 +174,6 @@ def parabola(x):
 
 
 def test_args_of_any_kind_and_one_compile():
-    chex.clear_trace_counter()
-
-    @chex.assert_max_traces(n=1)
     def fun(x, data, shift, label, power, transform):
         assert label == "label"
         return jnp.sum((x - transform(data) - shift) ** power)

@@ -289,3 +289,18 @@ def test_misuse_names_the_cure(cure):
         pytest.raises((TypeError, ValueError), match=re.escape(cure)),
     ):
         misuse() if callable(misuse) else jo.minimize(bowl, X, **misuse)
+
+
+@pytest.mark.parametrize("method", [None, "interior-point", "augmented-lagrangian"])
+def test_a_constraint_without_rows_is_ignored(method):
+    matrix = np.zeros((0, 2))
+    rules = [
+        jo.Constraint(lambda x: matrix @ x, upper=np.zeros(0)),
+        jo.Constraint(jnp.sum, lower=2),
+        scipy.optimize.LinearConstraint(matrix, np.zeros(0), np.zeros(0)),
+    ]
+    result = jo.minimize(lambda x: x @ x, np.zeros(2), constraints=rules, method=method)
+    assert result.success and [np.size(rows) for rows in result.multipliers] == [0, 1, 0]
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)
+    alone = jo.minimize(lambda x: x @ x, np.ones(2), constraints=rules[0], method=method)
+    assert alone.success and alone.fun < 1e-12

@@ -409,3 +409,15 @@ def test_ranking_puts_ties_and_infinities_in_order(size):
 def test_bad_option_is_named(method, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         method(**options)
+
+
+@pytest.mark.parametrize("default", ["rbg", "threefry2x32"])
+def test_a_raw_key_of_another_generator(default):
+    raw, typed = jax.random.PRNGKey(3, impl="rbg"), jax.random.key(3, impl="rbg")
+    with jax.default_prng_impl(default):
+        first, second = (
+            jo.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(2), method="ras", key=key)
+            for key in (raw, typed)
+        )
+    assert first.success and first.nfev == second.nfev
+    np.testing.assert_allclose(first.x, 1, atol=1e-5)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import jaxopt_local as jo
 from jaxopt_local._engine.vmap import side_by_side
 from jaxopt_local._jax import control
+from jaxopt_local._staging import staging
 
 from .entry_points import ENTRIES, LOWER, UPPER, flat
 
@@ -25,11 +26,9 @@ pytestmark = pytest.mark.parametrize(
 )
 
 
-def test_eager_in_float64(entry, method, capfd):
+def test_eager_in_float64(entry, method, capfd, monkeypatch):
     points = []
-    chex.clear_trace_counter()
 
-    @chex.assert_max_traces(n=1)
     def fun(x, t):
         jax.debug.callback(points.append, flat(x))
         return entry.fun(x, t), x
@@ -50,6 +49,7 @@ def test_eager_in_float64(entry, method, capfd):
     assert_allclose(flat(result.x), np.log(2), atol=1e-6)
     if entry.function is not jo.fixed_point:
         assert_allclose(flat(result.fun), flat(entry.fun(result.x, 2.0)), atol=1e-14)
+    monkeypatch.setattr(staging, "lift", None)  # The solver is not traced again.
     assert solve(3.0, 3).status == jo.Status.MAX_EVALS
     assert not solve(np.nan, 100_000).success
     assert len(points) < 5000

@@ -12,6 +12,7 @@ import scipy.optimize
 import scipy.stats
 
 import jaxopt_local as jo
+from jaxopt_local._engine import loop
 from jaxopt_local._entry.multistart import cores
 
 KEY = jax.random.key(0)
@@ -47,7 +48,11 @@ def tilted_wells(x, tilt):
 def test_minima_lists_each_solution_once_and_threads_agree_with_jit(monkeypatch):
     monkeypatch.setattr(cores, "_CORES", 2)
     chex.clear_trace_counter()
-    fun = chex.assert_max_traces(lambda x: jo.problems.himmelblau(x), n=1)
+    monkeypatch.setattr(loop, "run", chex.assert_max_traces(loop.run, n=1))
+
+    def fun(x):
+        return jo.problems.himmelblau(x)
+
     result = jo.multistart(fun, 101, bounds=SQUARE, key=KEY)
     minima = [minimum for minimum in result.minima() if minimum.fun < 1e-10]
     np.testing.assert_allclose(

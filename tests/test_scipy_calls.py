@@ -175,3 +175,136 @@ def test_the_end_of_a_bracket_is_named():
 
 def parabola(x):
     return (x - 5) ** 2
+
+
+def line(t, a, b):
+    return a + b * t
+
+
+def tiny_bowl(x):
+    return (((x - np.array([3e-6, 1e-6])) * 1e6) ** 2).sum()
+
+
+def shifted(x, a, b):
+    return jnp.array([x[0] - a, x[1] - b])
+
+
+def boxed(o, fun, **shape):
+    return jo.black_box(fun, **shape) if o is jo else fun
+
+
+def numpy_valley(x):
+    return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]]), np.array([[-20 * x[0], 10], [-1, 0]])
+
+
+MEANINGS = {
+    "an absolute ftol": lambda o: (
+        o.minimize(lambda x: 1e6 + rosen(x), [-1.2, 1], method="SLSQP", options={"ftol": 1e-9}).x
+    ),
+    "the same under constraints": lambda o: (
+        o.minimize(
+            lambda x: 1e6 + rosen(x),
+            [-1.2, 1],
+            constraints={"type": "ineq", "fun": lambda x: 9 - x @ x},
+            jac=slope,
+            options={"ftol": 1e-9},
+        ).x
+    ),
+    "both settle": lambda o: (
+        1e6 * o.minimize(tiny_bowl, [1e-6] * 2, method="Nelder-Mead", tol=1e-6).x
+    ),
+    "Powell's are relative": lambda o: (
+        1e6 * o.minimize(lambda x: 1e-9 * tiny_bowl(x), [1e-6] * 2, method="Powell", tol=1e-4).x
+    ),
+    "Brent's is relative": lambda o: (
+        1e7 * o.minimize_scalar(lambda x: jnp.cosh(1e7 * x - 3), bracket=(0, 9e-7), tol=1e-3).x
+    ),
+    "max_nfev": lambda o: (
+        o.least_squares(boxed(o, lambda x: x**3 - 8, shape=12), np.ones(12), max_nfev=20).x
+    ),
+    "col_deriv of a root": lambda o: (
+        o.root(valley, [2.0, 2], jac=lambda x: jax.jacfwd(valley)(x).T, options={"col_deriv": 1}).x
+    ),
+    "col_deriv of a fit": lambda o: o.curve_fit(
+        line, T, Y, [1, 1], jac=lambda t, a, b: jnp.stack([0 * t + 1, t]), col_deriv=True
+    )[0],
+    "a tuple start": lambda o: o.minimize(rosen, (1.3, 0.7)).x,
+    "a scalar start": lambda o: o.root(lambda x: [x[0] ** 3 - 8], 1).x,
+    "a tuple for a black box": lambda o: o.minimize(boxed(o, rosen), (1.3, 0.7)).x,
+    "a tuple and a matrix": lambda o: (
+        o.minimize(
+            lambda x: x[0] ** 2 + x[1] ** 2,
+            (2, 0),
+            constraints=scipy.optimize.LinearConstraint([[1, 2]], 1, 1),
+        ).x
+    ),
+    "a list of args": lambda o: o.least_squares(shifted, [0, 0], args=[2.0, 3.0]).x,
+    "an array of args": lambda o: (
+        o.minimize(
+            rosen, [0, 0], constraints={"type": "eq", "fun": shifted, "args": np.array([2.0, 3.0])}
+        ).x
+    ),
+    "one pair for all": lambda o: o.minimize(rosen, [0.1] * 3, bounds=[(0, 0.5)]).x,
+    "zipped bounds": lambda o: (
+        o.minimize(rosen, [0.1] * 2, bounds=zip([0, 0.1], [0.5, 2], strict=True)).x
+    ),
+    "ydata=0": lambda o: o.curve_fit(lambda t, a, b: line(t, a, b) - Y, T, 0)[0],
+    "get and in": lambda o: (
+        lambda r: [*r.get("x"), r.get("nothing", 7), "fun" in r, "nothing" in r]
+    )(o.minimize(rosen, [1.3, 0.7])),
+    "a black box and its gradient": lambda o: (
+        o.minimize(
+            boxed(o, lambda x: (scipy.optimize.rosen(x), scipy.optimize.rosen_der(x))),
+            [1.3, 0.7],
+            jac=True,
+        ).x
+    ),
+    "a black box and its Jacobian": lambda o: (
+        o.root(boxed(o, numpy_valley, shape=2), [2, 2], jac=True).x
+    ),
+    "a black box without p0": lambda o: o.curve_fit(boxed(o, line, shape=T.shape), T, Y)[0],
+}
+
+
+@pytest.mark.parametrize("name", MEANINGS)
+def test_a_spelling_has_scipys_meaning(name):
+    assert_allclose(MEANINGS[name](jo), MEANINGS[name](scipy.optimize), rtol=2e-3)
+
+
+def test_powell_honours_constraints():
+    rule = {"type": "eq", "fun": lambda x: x[0] + x[1] - 2}
+    result = jo.minimize(lambda x: x @ x, [2.0, 0.5], method="Powell", constraints=rule)
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-4)
+
+
+def test_a_callbacks_number_is_ignored_and_its_keyword_is_honoured():
+    values = []
+
+    def callback(*, intermediate_result):
+        values.append(intermediate_result.fun)
+        return jnp.asarray(intermediate_result.fun)
+
+    result = jo.minimize(rosen, [-1.2, 1.0], callback=callback)
+    assert result.success and len(values) == result.nit and values[-1] < 1e-10 < values[0]
+
+
+def test_a_failed_fit_warns_when_it_is_unpacked():
+    with warnings.catch_warnings(action="error"):
+        _, _ = jo.curve_fit(decay, T, Y, maxfev=500)
+        failed = jo.curve_fit(decay, T, Y, maxfev=3)
+    with pytest.warns(UserWarning, match="failed.*evaluations") as caught:
+        _, _ = failed
+    assert caught[0].filename == __file__
+
+
+def test_the_error_for_numpy_code_names_the_whole_cure():
+    def fills(x):
+        out = np.zeros(2)
+        out[0] = x[0]
+        return out
+
+    with pytest.raises(TypeError, match=r"black_box\(fun\), with shape="):
+        jo.root(fills, [1.0, 1.0])
+    with pytest.raises(TypeError, match=r"black_box\(model, shape=np.shape\(ydata\)\)"):
+        jo.curve_fit(lambda t, a: np.exp(a * t), T, Y, [1.0])

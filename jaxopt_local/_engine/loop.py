@@ -224,10 +224,9 @@ def _meets_step_tolerances(
     moved = jnp.any(current.x != anchor[0])
     x_met = is_small(x_change, largest(current.x), stop.xtol, stop.xrtol)
     f_met = is_small(f_change, jnp.abs(current.f), stop.ftol, stop.frtol)
-    return completed & (
-        (x_met & (moved | (step.x_change is not None)))
-        | (f_met & (moved | (step.f_change is not None)))
-    )
+    x_met &= moved | (step.x_change is not None)
+    f_met &= moved | (step.f_change is not None)
+    return completed & (x_met & f_met if stop._needs_both else x_met | f_met)
 
 
 def _record(task: Task, carry: Carry, first: Array, completed: Array) -> Carry:

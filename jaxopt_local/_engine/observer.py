@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from .._jax.host import on_host
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Callback:
@@ -33,33 +35,35 @@ class Observer:
     def ends(self, stepped: Array, outcome: Any, task: Any) -> Array:
         """Show the outcome if a step was completed. Returns whether to end the solve."""
         result = lax.stop_gradient(self.describe(outcome, task))
-        answer = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(self, answer, stepped, result, vmap_method="sequential")
+        return on_host(self, jax.ShapeDtypeStruct((), bool), stepped, result)
 
     def __call__(self, stepped: Any, result: Any) -> np.bool_:
         if not stepped:
             return np.False_
         try:
-            answer = self.function(*self._arguments(jax.tree.map(np.array, result)))
+            answer = self._call(result)
         except StopIteration:
             return np.True_
-        return np.bool_(isinstance(answer, bool | np.bool_ | jax.Array) and bool(np.all(answer)))
+        is_truth = isinstance(answer, bool | np.bool_ | jax.Array) and np.array(answer).dtype == "?"
+        return np.bool_(is_truth and np.all(answer))
 
-    def _arguments(self, result: Any) -> tuple[Any, ...]:
+    def _call(self, result: Any) -> Any:
         """SciPy's callbacks take the result, x alone, or x and a second argument."""
         try:
             parameters = inspect.signature(self.function).parameters.values()
         except (TypeError, ValueError):
             parameters = {}.values()
+        if any(p.name == "intermediate_result" and p.kind is p.KEYWORD_ONLY for p in parameters):
+            return self.function(intermediate_result=result)
         kinds = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
         names = [p.name for p in parameters if p.kind in kinds and p.default is p.empty]
         if len(names) == 2:
-            return result.x, result.fun if result.goal == "root" else result
+            return self.function(result.x, result.fun if result.goal == "root" else result)
         if not isinstance(result.x, np.ndarray) or any("result" in name for name in names):
-            return (result,)
+            return self.function(result)
         iterate = result.x.view(_Iterate)
         iterate._result = result
-        return (iterate,)
+        return self.function(iterate)
 
 
 class _Iterate(np.ndarray):

@@ -1,5 +1,6 @@
 """Budgets and tolerances."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -40,6 +41,9 @@ class Stop(Struct):
     ftol: ArrayLike | None = None
     frtol: ArrayLike | None = None
     check: bool = True
+    # SciPy's meanings: the tolerances on x and on f must both be met; `max_evals` counts points.
+    _needs_both: bool = dataclasses.field(default=False, repr=False, kw_only=True)
+    _counts_points: bool = dataclasses.field(default=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.check, bool | np.bool_):
@@ -76,11 +80,18 @@ def in_working_types(stop: Stop, dtype: Any, default_max_steps: int) -> Stop:
     )
 
 
+def counting_calls(stop: Stop, calls: int) -> Stop:
+    """`stop` with its budget in calls of the function, if each point takes so many."""
+    if not stop._counts_points or stop.max_evals is None:
+        return stop
+    return stop.replace(max_evals=calls * jnp.minimum(stop.max_evals, _LARGEST_COUNT // calls))
+
+
 def is_small(change: Array, size: Array, absolute: Any, relative: Any) -> Any:
     """Whether `change` meets either of two tolerances, each of which may be None."""
     met: Any = False
     if absolute is not None:
         met |= change <= absolute
     if relative is not None:
-        met |= change <= relative * (size + relative)
+        met |= change <= relative * size
     return met

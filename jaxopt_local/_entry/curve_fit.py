@@ -126,7 +126,13 @@ def curve_fit(
     if p0 is None:
         bounds, p0 = default_start(model, bounds)
     settings, inputs = gather(p0, name="p0", convention="sides", **shared_keywords(locals()))
-    data, scale = read_data(xdata, ydata, sigma, nan_policy), read_loss(loss, f_scale)
+
+    def predict(xdata: Any) -> Array:
+        layout = Layout.of(inputs.x0, "p0")
+        start = layout.unflatten(layout.flatten(inputs.x0))
+        return jnp.asarray(split_aux(call("model", _predict, start, (model, xdata)), has_aux)[0])
+
+    data, scale = read_data(xdata, ydata, sigma, nan_policy, predict), read_loss(loss, f_scale)
     options = (jac, loss, bool(absolute_sigma), nan_policy == "omit", settings)
     return staged(_curve_fit, (model, data, *options), scale, inputs)
 

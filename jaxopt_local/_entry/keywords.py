@@ -3,10 +3,15 @@
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple, TypeVar
 
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
 from .._inputs.frames import with_plain_columns
+from .._inputs.spreading import NEEDS_ARRAY, could_be_vector
 from .._inputs.two_by_two import Convention
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
@@ -22,12 +27,14 @@ class Dialect(NamedTuple):
         translate: Rewrites a call, given by name, in our terms. It may return a function with
             which to finish the result.
         bounds: How it reads bounds on two variables.
+        vector: Whether it makes an array of any `x0`.
     """
 
     positional: tuple[str, ...]
     keywords: tuple[str, ...]
     translate: Callable[[Call], Callable[[Any], Any] | None]
     bounds: Convention = None
+    vector: bool = False
 
 
 def entry_point(
@@ -38,32 +45,50 @@ def entry_point(
     def decorate(function: Entry) -> Entry:
         parameters = inspect.signature(function).parameters.values()
         leading = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
-        required = sum(p.default is p.empty and p.name in leading for p in parameters)
         own = {p.name for p in parameters if p.kind is not p.VAR_KEYWORD} | set(passes_on)
         places = [*leading, *(dialect.positional[len(leading) :] if dialect else ())]
         known = own.union(places, dialect.keywords if dialect else ())
-        # These take values in SciPy that they do not take here.
-        plain = own - {"jac", "hess", "nan_policy"}
 
         def translated(positional: tuple[Any, ...], keywords: Call) -> Any:
             refuse_unknown(function.__name__, keywords, known)
             call = dict(zip(places, positional, strict=False))
             if dialect is None or len(positional) > len(places) or call.keys() & keywords.keys():
                 return function(*positional, **keywords)
-            finish = dialect.translate(call := call | keywords)
-            result = function(**call)
+            call |= keywords
+            if isinstance(call.get("bounds"), Iterator):
+                call["bounds"] = _listed(call["bounds"], dialect.bounds)
+            finish = dialect.translate(call)
+            result = _with_vector(function, call) if dialect.vector else function(**call)
             return result if finish is None else finish(result)
 
         @functools.wraps(function)
         def entry(*positional: Any, **keywords: Any) -> Any:
-            if required <= len(positional) <= len(leading) and keywords.keys() <= plain:
-                return with_plain_columns(lambda p, k: function(*p, **k), positional, keywords)
             return with_plain_columns(translated, positional, keywords)
 
-        vars(entry).update(_keywords=known, _dialect=dialect)
+        vars(entry).update(_entry=entry, _keywords=known, _dialect=dialect)
         return entry  # type: ignore[return-value]
 
     return decorate
+
+
+def _listed(bounds: Iterator[Any], convention: Convention) -> Any:
+    rows = list(bounds)
+    return tuple(map(list, rows)) if convention == "sides" and len(rows) == 2 else rows
+
+
+def _with_vector(function: Callable[..., Any], call: Call) -> Any:
+    """A number or a tuple is passed on as it is; if that fails, as the array that SciPy makes."""
+    try:
+        return function(**call)
+    except NEEDS_ARRAY as error:
+        if not could_be_vector(x0 := call.get("x0")):
+            raise
+        entries = x0 if isinstance(x0, tuple) else (x0,)
+        numpy = jnp if any(isinstance(entry, Array) for entry in entries) else np
+        try:
+            return function(**call | {"x0": numpy.array(entries)})
+        except NEEDS_ARRAY:
+            raise error from error.__cause__
 
 
 def refuse_unknown(name: str, given: Collection[str], known: Collection[str]) -> None:
@@ -79,6 +104,11 @@ def refuse_unknown_to(name: str, given: Call, solve: Any, caller: Callable[..., 
     """For a `caller` that hands its further keywords to `solve`, if that is an entry point."""
     if known := getattr(solve, "_keywords", None):
         refuse_unknown(name, given, known | set(inspect.signature(caller).parameters))
+
+
+def is_entry_point(solve: Any) -> bool:
+    # A wrapper made by `functools.wraps` has the attributes of what it wraps.
+    return getattr(solve, "_entry", None) is solve
 
 
 def bounds_convention(solve: Any) -> Convention:

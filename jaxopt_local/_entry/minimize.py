@@ -70,8 +70,7 @@ def minimize(
     never raises: see `result.success` and `result.message`.
 
     Args:
-        fun: The objective, written in JAX. As under `jax.jit`, it is traced once, so pass values
-            that change between calls through `args`.
+        fun: The objective, written in JAX. Each call traces it anew.
         x0: The start: any pytree of arrays and numbers, or a list of numbers.
         args: Further arguments of `fun`. Arrays and floats are traced; all else is static.
         method: A name or a method object. None picks BFGS, or L-BFGS for large problems.

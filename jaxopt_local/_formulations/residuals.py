@@ -236,7 +236,7 @@ def trace_residuals(
         _refuse_truth_values(value, name)
         if not (fixed_point and jax.tree.structure(value) == layout.structure):
             value = _stacked(value, list | tuple if fixed_point else list)
-        rows = Layout.of(value, f"The value of {name}")
+        rows = Layout.of(value, f"The value of {name}", may_be_empty=name != "fun")
         if fixed_point:
             _require_like_x0(rows, layout)
             rows = rows._replace(picks=layout.picks)

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import inspect
 import types
 import weakref
 from collections.abc import Callable, Sequence
@@ -12,12 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._jax.host import on_host
 from .._jax.struct import PyTree
+from .._staging.sharing import OwnsPrograms
 from .layout import Layout, as_arrays
+from .spreading import NEEDS_ARRAY, could_be_vector
 
-# One wrapper serves a function for as long as it is held; those of a module's functions are kept.
+_NO_PAIR = "With jac=True, fun must return a pair (value, derivative)."
+
+# One wrapper serves a function for as long as it is held. Those of a module's functions are kept,
+# and that of the last function to be wrapped a second time, as in a loop.
 _alive: "weakref.WeakValueDictionary[Any, _BlackBox]" = weakref.WeakValueDictionary()
 _kept: "collections.deque[_BlackBox]" = collections.deque(maxlen=32)
+_wrapped: "weakref.WeakValueDictionary[Any, Any]" = weakref.WeakValueDictionary()
+_repeated: "collections.deque[_BlackBox]" = collections.deque(maxlen=1)
+# A value and its derivative are asked for in turn, and one call of the function serves both.
+_pending: dict[str, Any] = {}
 
 
 def black_box(fun: Callable[..., Any], shape: int | Sequence[int] = ()) -> Callable[..., Array]:
@@ -48,22 +59,48 @@ def black_box(fun: Callable[..., Any], shape: int | Sequence[int] = ()) -> Calla
     box = _alive.get(key) or _alive.setdefault(key, _BlackBox(fun, lengths))
     if isinstance(fun, types.FunctionType) and "<" not in fun.__qualname__ and box not in _kept:
         _kept.append(box)
+    elif key in _wrapped:
+        _repeated.append(box)
+    elif type(owner := getattr(fun, "__self__", fun)).__weakrefoffset__:
+        _wrapped[key] = owner
     return box
 
 
 # Its programs are kept for as long as it lives, so they must hold its function, and not it.
 @dataclasses.dataclass(frozen=True, eq=False)
-class _BlackBox:
+class _BlackBox(OwnsPrograms):
     fun: Callable[..., Any]
     shape: tuple[int, ...]
 
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self.fun)
+
     def __call__(self, x: PyTree, *args: Any, **keywords: Any) -> Array:
+        return self._call([self.shape], x, args, keywords)[0]
+
+    def _call(self, shapes: list[Any], x: PyTree, args: Any, keywords: Any) -> tuple[Array, ...]:
         leaves, structure = jax.tree.flatten((x, args, keywords))
         arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
         fixed = {i: leaf for i, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
-        output = jax.ShapeDtypeStruct(self.shape, _output_dtype(x, arrays))
-        on_host = _OnHost(self.fun, output, structure, fixed)
-        return jax.pure_callback(on_host, output, *arrays, vmap_method="sequential")
+        dtype = _output_dtype(x, arrays)
+        outputs = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+        return on_host(_OnHost(self.fun, outputs, structure, fixed), outputs, *arrays)
+
+
+def value_and_derivative(
+    fun: Callable[..., Any], by_rest: bool, x: PyTree, /, *args: Any, **keywords: Any
+) -> Any:
+    """Call a `fun` that returns both. The derivative is by x, or for a model, `by_rest`."""
+    if isinstance(fun, _BlackBox):
+        _pending.clear()
+        variables = np.shape(x) if isinstance(x, Array) else (Layout.of(x, "x").size,)
+        variables = (Layout.of((args, keywords), "p0").size,) if by_rest else variables
+        return fun._call([fun.shape, fun.shape + variables], x, args, keywords)
+    output = fun(x, *args, **keywords)
+    if not isinstance(output, tuple | list) or len(output) < 2:
+        raise TypeError(_NO_PAIR)
+    return output
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,12 +108,12 @@ class _OnHost:
     """The call on the host. Those of one function are equal, so their programs are too."""
 
     fun: Callable[..., Any]
-    output: jax.ShapeDtypeStruct
+    outputs: tuple[jax.ShapeDtypeStruct, ...]
     structure: Any
     fixed: dict[int, Any]  # The leaves of the arguments that are not JAX's arrays.
 
     def __hash__(self) -> int:
-        return hash(self.output)
+        return hash(self.outputs)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _OnHost) and self._key() == other._key()
@@ -87,27 +124,44 @@ class _OnHost:
             for i, leaf in self.fixed.items()
         ]
         fun = self.fun if isinstance(self.fun, types.MethodType) else id(self.fun)
-        return fun, self.output, self.structure, fixed
+        return fun, self.outputs, self.structure, fixed
 
-    def __call__(self, *arrays: Any) -> np.ndarray:
-        # Copies, since a simulator may write into its input.
-        supply = (np.array(array)[()] for array in arrays)
+    def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        if len(self.outputs) == 1:
+            return self._evaluate(arrays)
+        point = (self._key(), [array.tobytes() for array in arrays])
+        last, found = _pending.pop("pair", (None, []))
+        if last != point:
+            _, found = _pending["pair"] = point, self._evaluate(arrays)
+        return found
+
+    def _evaluate(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        supply = (array[()] for array in arrays)
         places = range(self.structure.num_leaves)
         given = [self.fixed[i] if i in self.fixed else next(supply) for i in places]
         x, args, keywords = self.structure.unflatten(given)
-        return self._checked(self.fun(x, *args, **keywords))
+        try:
+            found = self.fun(x, *args, **keywords)
+        except NEEDS_ARRAY:
+            if not could_be_vector(x):
+                raise
+            found = self.fun(np.atleast_1d(x), *args, **keywords)
+        if len(self.outputs) > 1 and not (isinstance(found, tuple | list) and len(found) > 1):
+            raise TypeError(_NO_PAIR)
+        return list(map(_checked, found if len(self.outputs) > 1 else [found], self.outputs))
 
-    def _checked(self, output: Any) -> np.ndarray:
-        values, shape = np.asarray(output), self.output.shape
-        if values.dtype.kind not in "biuf":
-            raise TypeError(f"A black box must return real numbers, but it returned {output!r}.")
-        if values.size != np.prod(shape) or (values.size > 1 and values.shape != shape):
-            raise ValueError(
-                f"The black box returned shape {values.shape}, not {shape}. If that is "
-                f"meant, wrap it as jo.black_box(fun, shape={values.shape})."
-            )
-        with np.errstate(over="ignore"):
-            return values.astype(self.output.dtype).reshape(shape)
+
+def _checked(output: Any, wanted: jax.ShapeDtypeStruct) -> np.ndarray:
+    values, shape = np.asarray(output), wanted.shape
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"A black box must return real numbers, but it returned {output!r}.")
+    if values.size != np.prod(shape) or (values.size > 1 and values.shape != shape):
+        raise ValueError(
+            f"The black box returned shape {values.shape}, not {shape}. If that is "
+            f"meant, wrap it as jo.black_box(fun, shape={values.shape})."
+        )
+    with np.errstate(over="ignore"):
+        return values.astype(wanted.dtype).reshape(shape)
 
 
 def _output_dtype(x: PyTree, arrays: list[Array]) -> Any:

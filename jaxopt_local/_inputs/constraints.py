@@ -11,6 +11,7 @@ from jax import Array
 from .._jax.struct import PyTree, Struct
 from .bounds import Bounds, read_ends
 from .derivatives import Derivative
+from .spreading import as_tuple
 
 
 class Constraint(Struct):
@@ -48,7 +49,7 @@ class Constraint(Struct):
 
 
 class Read(NamedTuple):
-    """One constraint, with its functions as leaves, so that a change in what they read is seen."""
+    """One constraint, with its functions as leaves, which the cache of programs holds weakly."""
 
     fun: Any
     jac: Any
@@ -103,7 +104,7 @@ def _from_dict(given: Mapping[str, Any]) -> Read:
             f"'fun', not {dict(given)!r}."
         )
     args = given.get("args", ())
-    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    args = tuple(args) if isinstance(args, tuple | list) else as_tuple(given["fun"], args)
     return Read(given["fun"], given.get("jac"), args, _ends(0, 0 if kind == "eq" else None))
 
 

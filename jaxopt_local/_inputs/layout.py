@@ -95,13 +95,13 @@ class Layout(NamedTuple):
     held: tuple[Any, ...] | None = None
 
     @classmethod
-    def of(cls, tree: PyTree, name: str) -> "Layout":
+    def of(cls, tree: PyTree, name: str, may_be_empty: bool = False) -> "Layout":
         """Integers and Python numbers take the widest floating dtype among the other leaves."""
         leaves, structure = jax.tree.flatten(tree)
         types = [jax.typeof(leaf) for leaf in leaves]
         for leaf in types:
             refuse_half_precision(leaf.dtype, name)
-        if not any(leaf.size for leaf in types):
+        if not (any(leaf.size for leaf in types) or (types and may_be_empty)):
             raise ValueError(f"{name} is empty: it must hold at least one number.")
         firm = [jnp.issubdtype(leaf.dtype, jnp.inexact) and not leaf.weak_type for leaf in types]
         reals = [jnp.finfo(leaf.dtype).dtype for leaf in itertools.compress(types, firm)]
@@ -157,7 +157,8 @@ class Layout(NamedTuple):
         return max(float(jnp.finfo(dtype).eps) for dtype in self._real_dtypes())
 
     def _real_dtypes(self) -> list[Any]:
-        return [jnp.finfo(dtype).dtype for dtype in itertools.compress(self.dtypes, self.sizes)]
+        filled = list(itertools.compress(self.dtypes, self.sizes))
+        return [jnp.finfo(dtype).dtype for dtype in filled or self.dtypes]
 
     def flatten(self, tree: PyTree) -> Array:
         triples = zip(self.structure.flatten_up_to(tree), self.dtypes, self._picks(), strict=True)

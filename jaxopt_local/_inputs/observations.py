@@ -1,5 +1,6 @@
 """The data of a curve fit: reading and checking them, and weighting the residuals."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,14 +24,23 @@ class Data(NamedTuple):
     sigma: Any
 
 
-def read_data(xdata: Any, ydata: Any, sigma: Any, nan_policy: Any) -> Data:
-    """Values that are known now are checked now. Traced ones can only give a status."""
+def read_data(
+    xdata: Any, ydata: Any, sigma: Any, nan_policy: Any, predict: Callable[[PyTree], Array]
+) -> Data:
+    """Values that are known now are checked now. Traced ones can only give a status.
+
+    One number as `ydata` holds for every value that `predict(xdata)` returns.
+    """
     if nan_policy not in _NAN_POLICIES:
         raise ValueError(f"nan_policy must be one of {_NAN_POLICIES}, not {nan_policy!r}.")
     y = _as_floats(ydata, "ydata")
     if y.size == 0:
         raise ValueError("ydata is empty: there is nothing to fit.")
-    data = Data(_read_x(xdata), y, None if sigma is None else _as_floats(sigma, "sigma"))
+    x = _read_x(xdata)
+    if y.ndim == 0:
+        numpy = jnp if isinstance(y, Array) else np
+        y = numpy.broadcast_to(y, jax.eval_shape(lambda: predict(x)).shape)
+    data = Data(x, y, None if sigma is None else _as_floats(sigma, "sigma"))
     for path, leaf in jax.tree.leaves_with_path(data):
         if _is_known(leaf):
             name = path[0].name.replace("x", "xdata").replace("y", "ydata")

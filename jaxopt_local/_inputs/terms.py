@@ -1,6 +1,5 @@
 """`prox=` as users write it, and its flat form."""
 
-import itertools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array
 from .._jax.struct import PyTree, Struct
 from .._protocol.box import Box
 from .._protocol.proximal import Term
-from .._staging.tracing import trace
+from .._staging.tracing import call, trace
 from .bounds import Bounds, completed, like_x0
 from .layout import Layout
 
@@ -38,10 +37,9 @@ class Prox(Struct):
 
 
 class Terms(NamedTuple):
-    """The user's pytree of terms, and their code as leaves, so that a change in it is seen."""
+    """The user's pytree of terms, checked."""
 
     tree: PyTree
-    code: tuple[Any, ...]
 
 
 def _is_term(node: Any) -> bool:
@@ -57,8 +55,7 @@ def read_terms(prox: Any) -> Terms | None:
             f"prox must be a term such as jo.prox.L1(0.1), or a pytree of them, not {prox!r}. Wrap "
             "a function that projects as jo.prox.Projection(function)."
         )
-    code = ([type(term), *filter(callable, vars(term).values())] for term in terms)
-    return Terms(prox, tuple(itertools.chain(*code))) if terms else None
+    return Terms(prox) if terms else None
 
 
 def _covered(terms: Terms, x: PyTree) -> tuple[list[tuple[Any, PyTree]], Any]:
@@ -101,6 +98,16 @@ def refuse_coupled_bounds(terms: Terms, bounds: Bounds, x0: PyTree) -> None:
             )
 
 
+def _value(x: PyTree, term: Prox) -> Array:
+    return jnp.asarray(term.value(x))
+
+
+def _prox(x: PyTree, term: Prox, step: PyTree) -> PyTree:
+    # Optax's projections mix integer counts with floats.
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return term.prox(x, step)
+
+
 def trace_term(terms: Terms, layout: Layout, x0: Array, box: Box | None) -> Term:
     blocks, start, sizes = [], 0, iter(zip(layout.free_sizes, layout.sizes, strict=True))
     for term, part in _covered(terms, layout.unflatten(x0))[0]:
@@ -122,18 +129,15 @@ def trace_term(terms: Terms, layout: Layout, x0: Array, box: Box | None) -> Term
 
     def value(x: Array) -> Array:
         pairs = _covered(terms, layout.unflatten(x))[0]
-        values = (jnp.asarray(term.value(part)).astype(x.dtype) for term, part in pairs if term)
-        return sum(values, jnp.zeros((), x.dtype))
+        values = (call("prox", _value, part, (term,)) for term, part in pairs if term)
+        return sum((value.astype(x.dtype) for value in values), jnp.zeros((), x.dtype))
 
     def one(term: Prox | None, part: PyTree, steps: PyTree) -> PyTree:
         if term is None:
             return part
         steps = jax.tree.map(jnp.real, steps)
-        # Optax's projections mix integer counts with floats.
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            found = term.prox(
-                part, steps if term.separable else jax.tree.leaves(steps)[0].ravel()[0]
-            )
+        step = steps if term.separable else jax.tree.leaves(steps)[0].ravel()[0]
+        found = call("prox", _prox, part, (term, step))
         if jax.tree.map(jnp.shape, found) != jax.tree.map(jnp.shape, part):
             raise ValueError(
                 f"prox {type(term).__name__} must return a value shaped like x, "

@@ -30,3 +30,10 @@ def equations(program: Any, assertions: bool = True) -> Iterator[Any]:
 def primitive_names(program: Any) -> frozenset[str]:
     """Those of assertions are left out, since they are no part of the computation."""
     return frozenset(equation.primitive.name for equation in equations(program, False))
+
+
+def embedded_constants(program: Any) -> Iterator[Any]:
+    """The arrays that its nested programs hold, as a jitted function holds its closure."""
+    for equation in equations(program):
+        for parameter in equation.params.values():
+            yield from getattr(parameter, "consts", ())

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._inputs.warning import warn
 from .._jax.struct import PyTree, static
 from .._linalg.dense.covariance import Covariance
 from .._protocol.problem import Problem
@@ -43,8 +45,16 @@ class FitResult(Result):
     _noise_is_estimated: bool = static(default=False)
 
     def __iter__(self) -> Iterator[Any]:
-        """`popt, pcov`, as SciPy's `curve_fit` returns them."""
+        """`popt, pcov`, as SciPy's `curve_fit` returns them. A failure is warned of, if known."""
+        if not isinstance(self.success, jax.core.Tracer) and not np.all(self.success):
+            warn(f"The fit failed, so these are not its optimal parameters. {self.message}")
         return iter((self.x, self.cov))
+
+    def __getitem__(self, name: str | int) -> Any:
+        """For one fit, `fit[0]` is `popt` too."""
+        if isinstance(name, int) and np.ndim(self.status) == 0:
+            return tuple(self)[name]
+        return super().__getitem__(name)  # type: ignore[arg-type]
 
     def summary(self, level: float = 0.95) -> str:
         """A table of the estimates, with standard errors and confidence intervals, as text.

@@ -74,6 +74,14 @@ class Result(Struct):
             raise KeyError(name)
         return getattr(self, name)
 
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and self.get(name) is not None
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """The field `name`, or `default` if this result has none, as for SciPy's results."""
+        found = getattr(self, name, None)
+        return default if found is None else found
+
     @property
     def message(self) -> str:
         """What happened and what to try next; for a batch, a line for each kind of ending."""

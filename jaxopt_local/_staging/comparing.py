@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._jax.programs import opened
-from .reads import is_library
+from .origins import is_library
 
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 

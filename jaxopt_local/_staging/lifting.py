@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, Var
+from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from .._jax.programs import opened, primitive_names
 from .._jax.struct import PyTree
 from .comparing import Comparison
+from .refs import without_refs
 
 
 class Program:
@@ -21,13 +22,15 @@ class Program:
         closed: Its operations, on the flattened inputs.
         output: The shapes and dtypes of what it returns.
         tries_rules: Whether to compare derivative rules by tracing them. If not, they differ.
+        packed: How many of the first constants are vectors, each entry of which is an input.
     """
 
-    def __init__(self, closed: Any, output: PyTree, tries_rules: bool) -> None:
+    def __init__(self, closed: Any, output: PyTree, tries_rules: bool, packed: int) -> None:
         self.closed, self.output, self.tries_rules = closed, output, tries_rules
+        self.packed = packed
         self._structure: Any = jax.tree.structure(output)
         names = tuple(equation.primitive.name for equation in opened(closed).eqns)
-        self._hash = hash((names, tuple(closed.in_avals)))
+        self._hash = hash((names, tuple(closed.in_avals), packed))
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
@@ -35,10 +38,11 @@ class Program:
 
     def function(self) -> Callable[..., Any]:
         """The program as a Python function, which does not keep this object alive."""
-        closed, structure = self.closed, self._structure
+        closed, structure, packed = self.closed, self._structure, self.packed
 
         def run(*inputs: PyTree) -> Any:
             flat = jax.tree.leaves(inputs)
+            flat[:packed] = [entry for vector in flat[:packed] for entry in jnp.unstack(vector)]
             return structure.unflatten(jax.core.eval_jaxpr(opened(closed), closed.consts, *flat))
 
         return run
@@ -89,47 +93,63 @@ def lift(
     function: Callable[..., Any],
     *arguments: PyTree,
     numbers: bool = False,
-    tries_rules: bool = False,
+    is_users: bool = False,
+    reads_refs: bool = False,
 ) -> tuple[Program, list[Any]]:
-    """Trace `function`. Its constants are the arrays that it closes over, and perhaps `numbers`."""
+    """Trace `function`. Its constants are the arrays that it closes over, and perhaps `numbers`.
+
+    With `reads_refs`, the values of the refs that it closes over stand in for them.
+    """
     first, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    first = without_refs(first) if reads_refs else first
     jaxpr, arrays = opened(first), list(first.consts)
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     vectors: list[np.ndarray] = []
-    if numbers:
-        jaxpr, vectors = _without_numbers(jaxpr)
-
-    def lifted(constants: list[Any], *arguments: PyTree) -> list[Any]:
-        scalars = [scalar for vector in constants[len(arrays) :] for scalar in jnp.unstack(vector)]
-        flat = jax.tree.leaves(arguments)
-        return jax.core.eval_jaxpr(jaxpr, constants[: len(arrays)], *flat, *scalars)
-
-    # Traced again with the constants as arguments, so that the program holds no tracer.
-    closed = jax.make_jaxpr(lifted)(arrays + vectors, *arguments)
-    return Program(closed, output, tries_rules), arrays + vectors
+    if is_users:
+        jaxpr, vectors = _without_literals(jaxpr, numbers)
+    program = Program(ClosedJaxpr(jaxpr, []), output, is_users, len(vectors))
+    return program, list(map(_placed, vectors + arrays))
 
 
-def _without_numbers(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
-    """`jaxpr` with further inputs in place of its floats, and their values: a vector a dtype."""
+def _snapshot(value: Any) -> Any:
+    """A copy of a NumPy array, which may be changed in place.
+
+    Nor may JAX's own conversion of it be kept: while that lives, every trace is handed it again.
+    """
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _placed(constant: Any) -> Any:
+    """As JAX's array, which keeps its identity through the traces around it."""
+    if not isinstance(constant, np.ndarray):
+        return constant
+    with jax.core.eval_context():
+        return jax.device_put(_snapshot(constant))
+
+
+def _without_literals(jaxpr: Any, numbers: bool) -> tuple[Any, list[np.ndarray]]:
+    """`jaxpr` with its own copy of each literal, or for `numbers`, with inputs in place of floats.
+
+    Those come first. Their values are returned too, as a vector for each dtype.
+    """
     found: dict[Any, dict[Var, Any]] = {}
 
-    def replaced(atom: Any) -> Any:
+    def replaced(atom: Any, lifts: bool) -> Any:
         aval = atom.aval
-        if (
-            not isinstance(atom, Literal)
-            or aval.shape
-            or not jnp.issubdtype(aval.dtype, jnp.inexact)
-        ):
+        if not isinstance(atom, Literal):
             return atom
+        if not lifts or aval.shape or not jnp.issubdtype(aval.dtype, jnp.inexact):
+            return Literal(_snapshot(atom.val), aval)
         variable = Var(aval)
         found.setdefault(aval.dtype, {})[variable] = atom.val
         return variable
 
     equations = [
-        e if _is_simple_power(e) else e.replace(invars=list(map(replaced, e.invars)))
+        e.replace(invars=[replaced(a, numbers and not _is_simple_power(e)) for a in e.invars])
         for e in jaxpr.eqns
     ]
-    outputs = list(map(replaced, jaxpr.outvars))
-    inputs = [*jaxpr.invars, *(variable for group in found.values() for variable in group)]
+    outputs = [replaced(atom, numbers) for atom in jaxpr.outvars]
+    inputs = [*(variable for group in found.values() for variable in group), *jaxpr.invars]
     vectors = [np.array(list(group.values()), dtype) for dtype, group in found.items()]
     return jaxpr.replace(invars=inputs, outvars=outputs, eqns=equations), vectors
 

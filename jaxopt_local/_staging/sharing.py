@@ -2,7 +2,6 @@
 
 import collections
 import contextlib
-import itertools
 import weakref
 from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
@@ -21,30 +20,21 @@ T = TypeVar("T")
 _RECENT = 32
 
 
-class NewContext(Exception):
-    """The shapes, or JAX's settings, are not those of the first eager call."""
+class OwnsPrograms:
+    """The base of functions whose programs hold their data, and so must not outlive them."""
 
 
 class Compiled:
     """A jitted function. It is found by its key for as long as anything holds it.
 
     Attributes:
-        run_as_before: The same, but it raises `NewContext` where JAX would trace a second time.
         parts: The others that it calls, without which its next trace would not match it.
     """
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
-        traces = itertools.count()
-
-        def once(*inputs: PyTree) -> Any:
-            if next(traces):
-                raise NewContext
-            return function(*inputs)
-
-        function.__name__ = once.__name__ = name.lstrip("_")
+        function.__name__ = name.lstrip("_")
         self.run = jax.jit(function)
         self.run_eagerly: Callable[..., Any] = self.run
-        self.run_as_before: Callable[..., Any] | None = jax.jit(once)
         self.parts: list[Compiled] = []
 
 
@@ -59,7 +49,7 @@ def compiled(program: Program, name: str, parts: list[Compiled]) -> Compiled:
         found = _alive[program] = Compiled(program.function(), name)
         found.parts = parts
         if "check" in program.primitives:
-            found.run_eagerly, found.run_as_before = _raising(program.function()), None
+            found.run_eagerly = _raising(program.function())
     return found
 
 

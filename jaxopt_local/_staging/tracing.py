@@ -9,8 +9,9 @@ from jax import Array
 
 from .._jax import control
 from .._jax.struct import PyTree, Struct, static
+from . import readings
 from .lifting import Program, lift
-from .staging import ConcreteValueError, staged
+from .staging import ConcreteValueError
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -49,7 +50,7 @@ class Traced(Struct):
 
 def trace(function: Callable[[Array], Any], x: Array) -> Traced:
     """Trace `function` at arrays like `x`."""
-    program, constants = lift(function, x)
+    program, constants = lift(function, x, reads_refs=True)
     axes = control.varying_axes(constants)
     if not axes <= control.varying_axes(x):
         # Inside shard_map, x varies over every axis that the function's data vary over.
@@ -59,14 +60,19 @@ def trace(function: Callable[[Array], Any], x: Array) -> Traced:
 
 
 def call(name: str, function: Callable[..., Any], x: PyTree, args: tuple[Any, ...]) -> Any:
-    """`function(x, *args)`, traced once however many solves use it. `name` is for errors."""
-    return staged(_apply, (name, function, args), x, is_users=True)
+    """`function(x, *args)` for a user's function, which each call traces. `name` is for errors."""
+    if jax.config.jax_disable_jit:
+        return _apply(name, function, args, x)
+    return readings.run(_apply, (name, function, args), x)
 
 
 def _apply(name: str, function: Callable[..., Any], args: tuple[Any, ...], x: PyTree) -> Any:
     try:
         output = function(x, *args)
-    except _NEEDS_VALUES as error:
+    except (*_NEEDS_VALUES, ValueError) as error:
+        # NumPy wraps the error when a traced value is stored into one of its arrays.
+        if not isinstance(error, _NEEDS_VALUES) and not isinstance(error.__cause__, _NEEDS_VALUES):
+            raise
         raise ConcreteValueError(_cure(name, error)) from error
     if output is None:
         raise TypeError(f"{name} returned None. Is its return statement missing?")
@@ -81,7 +87,10 @@ def _cure(name: str, error: Exception) -> str:
             "needs the concrete value of a traced array, as NumPy, math, float() and boolean "
             "masks do. Use jax.numpy throughout"
         )
+    wrapped = f"jo.black_box({name}), with shape= if it returns more than one number"
+    if name == "model":
+        wrapped = "jo.black_box(model, shape=np.shape(ydata))"
     return (
-        f"{name} {cause}; or, if it cannot be written in JAX, pass jo.black_box({name}), which "
-        "calls it through jax.pure_callback."
+        f"{name} {cause}; or, if it cannot be written in JAX, pass {wrapped}. That calls it "
+        "through jax.pure_callback."
     )

@@ -34,7 +34,7 @@ CONSTRAINED = Catalogue(
     aliases={"slsqp": "sqp", "trust-constr": "interior-point", "ipopt": "interior-point"},
     large="augmented-lagrangian",
 )
-_WITHOUT_DERIVATIVES = ("cobyla", "cobyqa")
+_WITHOUT_DERIVATIVES = ("cobyla", "cobyqa", "powell")
 
 # SQP pivots once for each active row. Beyond this many variables and constraints together, the
 # interior-point method is at worst a little slower in the benchmark, and at best many times faster.

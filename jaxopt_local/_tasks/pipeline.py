@@ -11,7 +11,7 @@ from jax import Array
 from .._convergence.check import Check
 from .._engine.jvp import implicit
 from .._engine.observer import Callback, Observer
-from .._engine.stop import Stop, has_tolerances, in_working_types
+from .._engine.stop import Stop, counting_calls, has_tolerances, in_working_types
 from .._engine.task import Outcome, Task
 from .._engine.vmap.batching import SCHEDULES
 from .._inputs.bounds import Bounds, flat_box, read_bounds
@@ -20,6 +20,7 @@ from .._inputs.fixed import Fixed, read_fixed
 from .._inputs.layout import Layout, as_arrays
 from .._inputs.precision import refuse_lost_args
 from .._inputs.sparsity import Sparsity, read_sparsity
+from .._inputs.spreading import as_tuple
 from .._inputs.terms import Terms, read_terms, refuse_coupled_bounds
 from .._inputs.two_by_two import Convention
 from .._jax import control
@@ -133,13 +134,13 @@ def _refuse_combinations(settings: Settings) -> None:
 
 
 def read_call(fun: Any, args: Any, name: str = "fun") -> tuple[Any, ...]:
-    """Check the function, and return `args` as a tuple: anything else is one argument."""
+    """Check the function, and return `args` as a tuple."""
     if not callable(fun):
         raise TypeError(
             f"{name} must be a function, not a {type(fun).__name__}. The function comes first, "
             "then the start."
         )
-    args = args if type(args) is tuple else (args,)
+    args = as_tuple(fun, args)
     refuse_lost_args(args)
     return args
 
@@ -150,8 +151,10 @@ def read_key(key: Any) -> Array | None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
-    if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+    if dtype == np.uint32 and shape in ((2,), (4,)):
+        is_default = shape == jax.eval_shape(jax.random.PRNGKey, 0).shape
+        other = "threefry2x32" if shape == (2,) else "rbg"
+        return jax.random.wrap_key_data(key, impl=None if is_default else other)
     raise TypeError(f"key must be one JAX PRNG key, such as jax.random.key(0), not {key!r}.")
 
 
@@ -223,11 +226,12 @@ def make_task(
         and _is_population(method, problem)
     ):
         check = None  # It has no one trial to watch, so it must say itself when it is done.
+    stop = in_working_types(stop, layout.dtype, max_steps or method.default_max_steps(layout.size))
     task = Task(
         formulation,
         problem,
         method if check is None or method._halts else Watched(method),
-        in_working_types(stop, layout.dtype, max_steps or method.default_max_steps(layout.size)),
+        counting_calls(stop, formulation.cost(problem, method.order).evaluation),
         settings.history,
         settings.schedule,
         settings.progress,

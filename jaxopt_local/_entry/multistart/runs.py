@@ -16,6 +16,8 @@ from ..._jax.struct import PyTree
 from ..._protocol.status import Status
 from ..._results.ranking import best_first, best_index
 from ..._results.result import Result
+from ..._staging.tracing import call
+from ..keywords import is_entry_point
 from .starts import draw_start
 
 _BLOCK_SIZE, _BLOCK_BYTES = 16_384, 2**28
@@ -136,6 +138,12 @@ def _kept(batches: Sequence[Batch], keep: int | None) -> Batch:
 
 
 def _solve_from(plan: Plan, x0: PyTree, options: dict[str, Any]) -> Result:
+    if is_entry_point(plan.solve):
+        return _call_solve(x0, plan, options)
+    return call("solve", _call_solve, x0, (plan, options))
+
+
+def _call_solve(x0: PyTree, plan: Plan, options: dict[str, Any]) -> Result:
     """Call the entry point with the start where its signature has it."""
     parameters = inspect.signature(plan.solve).parameters
     names = list(parameters)

@@ -1,12 +1,13 @@
 """Calls written for SciPy. Where a spelling has a meaning of its own here, that one holds."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from ..._inputs.black_box import value_and_derivative
 from ..._inputs.bounds import Bounds, read_bounds
 from ..._methods.derivative_free.nelder_mead import NelderMead
 from ..._methods.descent.lbfgs import LBFGS
@@ -26,6 +27,7 @@ _MINPACK_OPTIONS = ("maxfev", "epsfcn", "factor", "diag", "col_deriv")
 # For equations our `gtol` is on the residual.
 _ROOT_LIMITS = LIMITS | {"fatol": "gtol"}
 _SCALAR_LIMITS = {"maxiter": "max_steps", "xtol": "xtol", "rtol": "xrtol"}
+_SEARCH_TOLERANCE = 1e-4
 # SciPy's options that are options of one of our methods, with our names for them.
 _METHOD_OPTIONS = {"maxcor": (LBFGS, "memory"), "adaptive": (NelderMead, "adaptive")}
 
@@ -35,12 +37,24 @@ class _Part(NamedTuple):
 
     function: Callable[..., Any]
     place: int
+    is_model: bool
 
-    def __call__(self, *arguments: Any) -> Any:
-        output = self.function(*arguments)
-        if not isinstance(output, tuple | list) or len(output) < 2:
-            raise TypeError("With jac=True, fun must return a pair (value, derivative).")
-        return output[self.place]
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self.function)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        both = value_and_derivative(self.function, self.is_model, *arguments, **keywords)
+        return both[self.place]
+
+
+class _Transposed(NamedTuple):
+    """A Jacobian with a row for each variable."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return jnp.asarray(self.function(*arguments, **keywords)).T
 
 
 class _WithKeywords(NamedTuple):
@@ -65,26 +79,56 @@ def _take_derivatives(call: Call, function: str = "fun") -> None:
         if given is False or estimated:
             call[name] = None
     if call.get("jac") is True and callable(both := call.get(function)):
-        call |= {function: _Part(both, 0), "jac": _Part(both, 1)}
+        value, derivative = (_Part(both, place, function == "model") for place in range(2))
+        call |= {function: value, "jac": derivative}
+
+
+def _take_col_deriv(call: Call, options: Call) -> None:
+    if options.pop("col_deriv", False) and callable(call.get("jac")):
+        call["jac"] = _Transposed(call["jac"])
+
+
+def _own_options(call: Call) -> Call:
+    """A copy of `options` to take from. If it is no dict, `take_options` will say so."""
+    if not isinstance(call.get("options") or {}, Mapping):
+        return {}
+    call["options"] = dict(call.get("options") or {})
+    return call["options"]
 
 
 def _minimize(call: Call) -> Finish:
     _take_derivatives(call)
     call.pop("hessp", None)
-    tol, options = call.pop("tol", None), call.get("options")
-    if tol is None and not isinstance(options, dict):
+    tol, options, given = call.pop("tol", None), _own_options(call), call.get("method")
+    if tol is None and not options:
         return take_options(call, LIMITS)
-    given = call.get("method") or "bfgs"
+    name = given.lower() if isinstance(given, str) else None
+    if name in ("slsqp", "sqp", "tnc") or (given is None and call.get("constraints")):
+        set_limit(call, "gtol", tol, "tol")
+        return take_options(call, LIMITS | {"ftol": "ftol"})
     if is_for_constraints(given) or call.get("prox") is not None:
         set_limit(call, "gtol" if getattr(given, "method", None) is None else "xtol", tol, "tol")
         return take_options(call, LIMITS)
-    method = MINIMISERS.choose(given)
-    call["options"] = options = dict(options or {})
-    for name, (kind, field) in _METHOD_OPTIONS.items():
-        if name in options and isinstance(method, kind):
-            call["method"] = method = method.replace(**{field: options.pop(name)})
-    set_limit(call, "gtol" if method.order else "xtol", tol, "tol")
+    method = MINIMISERS.choose(given or "bfgs")
+    for option, (kind, field) in _METHOD_OPTIONS.items():
+        if option in options and isinstance(method, kind):
+            call["method"] = method = method.replace(**{field: options.pop(option)})
+    if method.order:
+        set_limit(call, "gtol", tol, "tol")
+    else:
+        _settle_both(
+            call, options, ("xtol", "ftol") if name == "powell" else ("xatol", "fatol"), tol
+        )
     return take_options(call, LIMITS)
+
+
+def _settle_both(call: Call, options: Call, names: tuple[str, str], tol: Any) -> None:
+    """A search of SciPy's ends when both x and f have settled, and has a default for each."""
+    if tol is not None or any(options.get(name) is not None for name in names):
+        for name in names:
+            if options.get(name) is None:
+                options[name] = _SEARCH_TOLERANCE if tol is None else tol
+        set_limit(call, "_needs_both", True, "tol")
 
 
 def _mle(call: Call) -> Finish:
@@ -105,6 +149,7 @@ def _least_squares(call: Call) -> Finish:
 def _curve_fit(call: Call) -> Finish:
     _rename(call, f="model")
     _take_derivatives(call, "model")
+    _take_col_deriv(call, call)
     call.pop("check_finite", None)
     if call.get("nan_policy", "") is None:
         del call["nan_policy"]
@@ -139,6 +184,7 @@ def default_start(model: Callable[..., Any], bounds: Any) -> tuple[Bounds | None
 
 def _root(call: Call) -> Finish:
     _take_derivatives(call)
+    _take_col_deriv(call, _own_options(call))
     set_limit(call, "xrtol", call.pop("tol", None), "tol")
     return take_options(call, _ROOT_LIMITS)
 
@@ -159,7 +205,9 @@ def _root_scalar(call: Call) -> Finish:
 
 def _minimize_scalar(call: Call) -> Finish:
     _take_derivatives(call)
-    set_limit(call, "xtol", call.pop("tol", None), "tol")
+    # SciPy's `tol` is absolute only for its bounded method.
+    field = "xrtol" if call.get("bounds") is None else "xtol"
+    set_limit(call, field, call.pop("tol", None), "tol")
     return take_options(call, LIMITS)
 
 
@@ -172,17 +220,20 @@ MINIMIZE = Dialect(
     (),
     _minimize,
     "pairs",
+    vector=True,
 )
-MLE = Dialect((), ("tol", "options"), _mle, "pairs")
-LEAST_SQUARES = Dialect((), (*_FIT_OPTIONS, "kwargs"), _least_squares, "sides")
+MLE = Dialect((), ("tol", "options"), _mle, "pairs", vector=True)
+LEAST_SQUARES = Dialect((), (*_FIT_OPTIONS, "kwargs"), _least_squares, "sides", vector=True)
 CURVE_FIT = Dialect(
     _names("f xdata ydata p0 sigma absolute_sigma check_finite bounds method jac"),
     ("f", "full_output", *_FIT_OPTIONS, *_MINPACK_OPTIONS),
     _curve_fit,
     "sides",
 )
-ROOT = Dialect(_names("fun x0 args method jac tol callback options"), (), _root)
-FIXED_POINT = Dialect(_names("func x0 args xtol maxiter method"), ("func",), _fixed_point)
+ROOT = Dialect(_names("fun x0 args method jac tol callback options"), (), _root, vector=True)
+FIXED_POINT = Dialect(
+    _names("func x0 args xtol maxiter method"), ("func",), _fixed_point, vector=True
+)
 ROOT_SCALAR = Dialect(
     _names("f args method bracket fprime fprime2 x0 x1 xtol rtol maxiter options"),
     ("f",),

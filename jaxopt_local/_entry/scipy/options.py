@@ -25,7 +25,7 @@ LIMITS = {
 # They tune SciPy's own code, and have no bearing on the answer.
 _INTERNAL = frozenset(
     """
-    accuracy band barrier_tol col_deriv diag diff_step direc eps epsfcn eta factor
+    accuracy band barrier_tol diag diff_step direc eps epsfcn eta factor
     finite_diff_rel_step iprint jac_options line_search maxCGit maxls norm rescale rhobeg scale
     stepmx tr_options tr_solver workers x_scale
     """.split()  # noqa: SIM905
@@ -41,14 +41,13 @@ def take_options(
         raise TypeError(f"options must be a dict, such as {{'maxiter': 100}}, not {options!r}.")
     options = {name: call.pop(name) for name in inline if name in call} | dict(options)
     shows = [options.pop(name, False) for name in ("disp", "verbose")]
-    # SciPy needs both of these met, and the one on x is met last as a rule.
-    if options.get("xatol") is not None and limits.get("fatol") == "ftol":
-        options.pop("fatol", None)
     for name, value in options.items():
         if name in limits:
             # MINPACK takes a budget of zero for its default.
             unset = limits[name] == "max_evals" and isinstance(value, int) and not value
             set_limit(call, limits[name], None if unset else value, name)
+            if name == "max_nfev" and value is not None:
+                set_limit(call, "_counts_points", True, name)
         elif name not in _INTERNAL:
             warn(f"The option {name!r} has no effect here.{suggestion(name, limits)}")
     return _shown if any(shows) else None

@@ -1,0 +1,122 @@
+"""Traces of the user's functions. Only a new trace shows what a function reads now."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import jax
+
+from .._jax.struct import PyTree
+from . import leaves, sharing
+from .lifting import lift
+from .origins import may_read_numbers
+
+
+class Recipe(NamedTuple):
+    """All that it takes to trace `apply(*mixed, x)`, but the static leaves of `mixed`.
+
+    Attributes:
+        types: Those of the traced leaves of `mixed`, and of x.
+        mesh: The mesh that was set.
+        numbers: Whether floats are lifted out of the program, as arrays are.
+    """
+
+    apply: Callable[..., Any]
+    structure: Any
+    types: tuple[Any, ...]
+    x_structure: Any
+    mesh: Any
+    numbers: bool
+
+
+class Reading(NamedTuple):
+    """One trace: a program that equal traces share, and the values that the function read."""
+
+    recipe: Recipe
+    statics: list[Any]
+    compiled: sharing.Compiled
+    constants: list[Any]
+
+
+class Log:
+    """The readings behind one program.
+
+    Attributes:
+        known: Those made since the user's call began, which need not be made again.
+        by_value: Whether the program depends on the values of their constants.
+    """
+
+    def __init__(self, known: dict[Hashable, Reading]) -> None:
+        self.known, self.by_value = known, False
+        self.readings: dict[int, Reading] = {}
+
+
+_log: ContextVar[Log | None] = ContextVar("log", default=None)
+
+
+@contextlib.contextmanager
+def logged() -> Iterator[Log]:
+    """A log of the readings made meanwhile. They go into the log around it too."""
+    outer = _log.get()
+    log = Log({} if outer is None else outer.known)
+    with _logging_to(log):
+        yield log
+    if outer is not None:
+        outer.readings |= log.readings
+        outer.by_value |= log.by_value
+
+
+@contextlib.contextmanager
+def _logging_to(log: Log | None) -> Iterator[None]:
+    token = _log.set(log)
+    try:
+        yield
+    finally:
+        _log.reset(token)
+
+
+def note_use_of_values() -> None:
+    """Say that the program being traced holds only for the present values of the constants."""
+    if (log := _log.get()) is not None:
+        log.by_value = True
+
+
+def run(apply: Callable[..., Any], mixed: PyTree, x: PyTree) -> Any:
+    """`apply(*mixed, x)`, through its reading."""
+    given = leaves.split(mixed, scalars=False)
+    flat, x_structure = jax.tree.flatten(x)
+    recipe = Recipe(
+        apply,
+        given.structure,
+        tuple(map(jax.typeof, given.traced + flat)),
+        x_structure,
+        jax.sharding.get_abstract_mesh(),
+        may_read_numbers(given.objects),
+    )
+    reading = read(recipe, given.statics)
+    sharing.note_use(reading.compiled)
+    return reading.compiled.run(reading.constants, *given.traced, *flat)
+
+
+def read(recipe: Recipe, statics: list[Any]) -> Reading:
+    log = _log.get() or Log({})
+    key = (recipe, *map(id, statics))
+    reading = log.known.get(key) or log.known.setdefault(key, _traced(recipe, statics))
+    log.readings[id(reading)] = reading
+    return reading
+
+
+def _traced(recipe: Recipe, statics: list[Any]) -> Reading:
+    count = sum(leaf is None for leaf in statics)
+
+    def flat(*arrays: Any) -> Any:
+        mixed = leaves.joined(recipe.structure, statics, list(arrays[:count]))
+        return recipe.apply(*mixed, recipe.x_structure.unflatten(arrays[count:]))
+
+    # The function may change things between two solves of its own, so those share no readings.
+    mesh = jax.sharding.use_abstract_mesh(recipe.mesh)
+    with _logging_to(None), sharing.noting_uses() as parts, mesh:
+        program, constants = lift(flat, *recipe.types, numbers=recipe.numbers, is_users=True)
+    compiled = sharing.compiled(program, recipe.apply.__name__, parts)
+    return Reading(recipe, statics, compiled, constants)
