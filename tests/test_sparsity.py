@@ -1,5 +1,7 @@
 """`jac_sparsity=`, against SciPy and closed forms."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,9 @@ from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
 from benchmarks import sparse_problems
+from jaxopt_local._derivatives import detection
+from jaxopt_local._derivatives.autodiff import Modes
+from jaxopt_local._inputs import sparsity
 from jaxopt_local._linalg.sparse import banded
 from jaxopt_local._linalg.sparse.pattern import Pattern
 from jaxopt_local._linalg.sparse.sparse import Sparse, compressed
@@ -112,8 +117,44 @@ def test_a_pattern_is_refused_where_it_would_go_unused(other):
         jo.least_squares(jnp.sin, np.ones(3), jac_sparsity=np.eye(3), **other)
 
 
-def test_a_pattern_is_detected():
-    pytest.importorskip("asdex", reason="asdex does not support this JAX", exc_type=ImportError)
+@pytest.fixture(params=["as installed", "without asdex"])
+def detector(request, monkeypatch):
+    if request.param == "without asdex":
+        monkeypatch.setitem(sys.modules, "asdex", None)
+    sparsity._detected.cache_clear()
+
+
+def test_detection_follows_index_arrays_that_change(detector):
+    n = 400
+
+    def residuals(x, partners, gaps):
+        return jnp.concatenate([x - 1, jnp.log(x[partners] / x) - gaps])
+
+    for shift in (1, 3):
+        partners = np.roll(np.arange(n), shift)
+        result = jo.least_squares(
+            residuals, np.linspace(1, 2, n), (partners, np.zeros(n)), jac_sparsity="auto"
+        )
+        assert result.success
+        np.testing.assert_allclose(result.x, 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("forward", [True, False])
+@pytest.mark.parametrize("n", [40, 5000])
+def test_products_show_every_entry_and_few_more(n, forward):
+    columns = np.random.default_rng(0).integers(n, size=(4, n + 7))
+
+    def function(x):
+        a, b, c, d = x[columns]
+        return a * jnp.sqrt(b) + jnp.where(c < 0, c, d)
+
+    found = detection.entries(function, np.ones(n), Modes(forward, True))
+    wanted = {(row, column) for line in columns.tolist() for row, column in enumerate(line)}
+    assert wanted <= set(zip(*found.tolist(), strict=True))
+    assert found.shape[1] < 1.01 * len(wanted)
+
+
+def test_a_pattern_is_detected(detector):
     problem = sparse_problems.bratu(300)
     result = jo.root(problem.fun, problem.x0, jac_sparsity="auto")
     assert result.success and np.abs(problem.fun(result.x)).max() < 1e-8

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._derivatives import differences
-from .._extras import import_extra
+from .._derivatives import detection, differences
+from .._derivatives.autodiff import supported_modes
 from .._jax.memory import is_too_large
 from .._linalg.sparse.pattern import Pattern
 from .._linalg.sparse.sparse import Sparse, compressed
 from .._linalg.vectors import irregular
 from .._protocol.problem import Problem
+from .._staging.readings import present_value
+from .._staging.tracing import Traced
 from .derivatives import Source, increments
 from .layout import Layout
 
@@ -28,14 +29,9 @@ class Sparsity:
     indices: bytes | None = dataclasses.field(default=None, repr=False)
     shape: tuple[int, ...] | None = None
 
-    def pattern(
-        self, function: Callable[[Array], Array], x0: Array, m: int, layout: Layout
-    ) -> Pattern:
+    def pattern(self, function: Traced, x0: Array, m: int, layout: Layout) -> Pattern:
         if self.indices is None:
-            found = import_extra("asdex", 'jac_sparsity="auto"').jacobian_sparsity(
-                function, np.ones(x0.shape, x0.dtype)
-            )
-            pattern = Pattern(np.asarray(found.rows), np.asarray(found.cols), (m, x0.size))
+            pattern = _detected(_Sample.of(function, x0), m)
         else:
             pattern = _pattern(self, m, layout._replace(held=None))
         if is_too_large(pattern.colour_count, m, x0.dtype):
@@ -44,6 +40,51 @@ class Sparsity:
                 "products, which would not fit in memory. Leave it out."
             )
         return pattern
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sample:
+    """A function with values for its constants, equal to any with their indices and their zeros."""
+
+    key: tuple[Any, ...]
+    function: Traced = dataclasses.field(compare=False)
+    x0: np.ndarray = dataclasses.field(compare=False)
+
+    @staticmethod
+    def of(function: Traced, x0: Array) -> "_Sample":
+        def known(constant: Any) -> np.ndarray:
+            if not isinstance(value := present_value(constant), jax.core.Tracer):
+                return np.asarray(value, constant.dtype)
+            if not jnp.issubdtype(constant.dtype, jnp.inexact):
+                raise TypeError(
+                    'jac_sparsity="auto" cannot see integer or Boolean arrays that are traced. '
+                    "Close over them, or give the pattern."
+                )
+            return np.random.default_rng(0).uniform(0.5, 1, constant.shape).astype(constant.dtype)
+
+        constants = list(map(known, function.constants))
+        marks = ((c != 0 if c.dtype.kind in "fc" else c).tobytes() for c in constants)
+        sample = Traced(constants, function.program)
+        return _Sample((function.program, *marks), sample, np.ones(x0.shape, x0.dtype))
+
+
+@functools.lru_cache(maxsize=4)
+def _detected(sample: _Sample, m: int) -> Pattern:
+    def function(x: Array) -> Array:
+        return sample.function(x)[0]
+
+    modes = supported_modes(function, sample.x0, sample.function.primitives)
+    if not any(modes):
+        raise ValueError('jac_sparsity="auto" cannot look into a black box. Give the pattern.')
+    try:
+        import asdex
+    except ImportError:
+        with jax.core.eval_context():
+            rows, columns = detection.entries(function, sample.x0, modes)
+    else:
+        found = asdex.jacobian_sparsity(function, sample.x0)
+        rows, columns = np.asarray(found.rows), np.asarray(found.cols)
+    return Pattern(rows, columns, (m, sample.x0.size))
 
 
 @functools.lru_cache(maxsize=4)

@@ -44,11 +44,14 @@ class Log:
 
     Attributes:
         known: Those made since the user's call began, which need not be made again.
-        by_value: Whether the program depends on the values of their constants.
+        values: What the call was given, by the identity of the tracer that stands for it.
+        by_value: Whether the program depends on the values of its inputs.
     """
 
-    def __init__(self, known: dict[Hashable, Reading]) -> None:
-        self.known, self.by_value = known, False
+    def __init__(self, outer: "Log | None" = None) -> None:
+        self.known: dict[Hashable, Reading] = {} if outer is None else outer.known
+        self.values: dict[int, Any] = {} if outer is None else dict(outer.values)
+        self.by_value = False
         self.readings: dict[int, Reading] = {}
 
 
@@ -59,7 +62,7 @@ _log: ContextVar[Log | None] = ContextVar("log", default=None)
 def logged() -> Iterator[Log]:
     """A log of the readings made meanwhile. They go into the log around it too."""
     outer = _log.get()
-    log = Log({} if outer is None else outer.known)
+    log = Log(outer)
     with _logging_to(log):
         yield log
     if outer is not None:
@@ -76,10 +79,11 @@ def _logging_to(log: Log | None) -> Iterator[None]:
         _log.reset(token)
 
 
-def note_use_of_values() -> None:
-    """Say that the program being traced holds only for the present values of the constants."""
-    if (log := _log.get()) is not None:
-        log.by_value = True
+def present_value(array: Any) -> Any:
+    """Its value in this call, if that is known. The program is then traced anew for each call."""
+    log = _log.get() or Log()
+    log.by_value = True
+    return log.values.get(id(array), array)
 
 
 def run(apply: Callable[..., Any], mixed: PyTree, x: PyTree) -> Any:
@@ -100,7 +104,7 @@ def run(apply: Callable[..., Any], mixed: PyTree, x: PyTree) -> Any:
 
 
 def read(recipe: Recipe, statics: list[Any]) -> Reading:
-    log = _log.get() or Log({})
+    log = _log.get() or Log()
     key = (recipe, *map(id, statics))
     reading = log.known.get(key) or log.known.setdefault(key, _traced(recipe, statics))
     log.readings[id(reading)] = reading

@@ -123,12 +123,18 @@ class _Call:
         return plan.compiled.run_eagerly(list(map(_unpinned, constants)), split.traced, numeric)
 
     def _planned(self, context: int, split: Split, numeric: PyTree) -> tuple[_Plan, list[Any]]:
+        inputs = split.traced, numeric
+
         def call(traced: list[Any], numeric: PyTree) -> Any:
+            tracers, given = (jax.tree.leaves(t) for t in ((traced, numeric), inputs))
+            log.values |= {
+                id(t): log.values.get(id(a), a) for t, a in zip(tracers, given, strict=True)
+            }
             traced, numeric = control.vary_alike((traced, numeric))
             return self._build(*leaves.joined(split.structure, split.statics, traced), *numeric)
 
         with readings.logged() as log, sharing.noting_uses() as parts:
-            program, constants = lift(call, split.traced, numeric)
+            program, constants = lift(call, *inputs)
         compiled = sharing.compiled(program, self._build.__name__, parts)
         if not any(isinstance(leaf, sharing.OwnsPrograms) for leaf in split.objects):
             sharing.keep_a_while(compiled, program)

@@ -20,9 +20,7 @@ Function = TypeVar("Function", bound=VectorFunction)
 def with_pattern(function: Function, settings: Settings, layout: Layout, x0: Array) -> Function:
     if settings.sparsity is None:
         return function
-    pattern = settings.sparsity.pattern(
-        lambda x: function.function(x)[0], x0, function.rows.size, layout
-    )
+    pattern = settings.sparsity.pattern(function.function, x0, function.rows.size, layout)
     return function.replace(jac=function.jac.replace(pattern=pattern))
 
 
