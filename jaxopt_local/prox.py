@@ -12,13 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from ._inputs.bounds import like_x0
 from ._inputs.layout import as_arrays
 from ._inputs.terms import Prox
 from ._jax.struct import PyTree, require
-from ._linalg.dense.shrinkage import shrink_singular_values
+from ._linalg.proximal.shrinkage import shrink_singular_values
+from ._linalg.proximal.simplex import onto_simplex
+from ._linalg.proximal.total_variation import denoise
 from ._linalg.vectors import ratio, safe_sqrt
 
 __all__ = [
@@ -31,6 +34,7 @@ __all__ = [
     "Projection",
     "Prox",
     "Simplex",
+    "TotalVariation",
 ]
 
 
@@ -202,6 +206,66 @@ class NuclearNorm(Prox):
         )
 
 
+class TotalVariation(Prox):
+    """Σ `weight`·|xₖ₊₁ − xₖ| along one axis. It gives runs of exactly equal entries.
+
+    Attributes:
+        weight: A number, or one for each gap along the axis.
+        axis: The axis of each real array along which the signal runs.
+
+    Example:
+        >>> signal = jnp.array([1.0, 1.2, 4.0, 3.8])
+        >>> misfit = lambda x: jnp.sum((x - signal) ** 2) / 2
+        >>> result = jo.minimize(misfit, signal, prox=jo.prox.TotalVariation(0.4))
+        >>> print(np.asarray(result.x).round(4))
+        [1.3 1.3 3.7 3.7]
+    """
+
+    weight: ArrayLike = 1.0
+    axis: int = -1
+
+    _is_penalty: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        _require_weights(self, "weight")
+
+    def _signals(self, leaf: Array) -> tuple[Array, Array]:
+        """The leaf with the axis last, and a weight for each gap."""
+        if leaf.ndim == 0 or jnp.iscomplexobj(leaf):
+            raise ValueError(
+                f"TotalVariation needs real arrays, not {leaf.dtype} of shape {leaf.shape}. Give "
+                "prox as a pytree, with None for the other parts of x."
+            )
+        weight, gaps = jnp.asarray(self.weight).astype(leaf.dtype), leaf.shape[self.axis] - 1
+        if weight.shape not in ((), (gaps,)):
+            raise ValueError(
+                f"TotalVariation: weight has shape {weight.shape}. Give a number, or one for each "
+                f"of the {gaps} gaps."
+            )
+        return jnp.moveaxis(leaf, self.axis, -1), jnp.broadcast_to(weight, (gaps,))
+
+    def value(self, x: PyTree) -> Array:
+        def variation(leaf: Array) -> Array:
+            signals, weights = self._signals(leaf)
+            return jnp.abs(jnp.diff(signals)) @ weights
+
+        return _total(variation, x)
+
+    def prox(self, x: PyTree, step: Array) -> PyTree:
+        def denoised(leaf: Array) -> Array:
+            signals, weights = self._signals(leaf)
+            each = jnp.vectorize(denoise, excluded={1}, signature="(n)->(n)")
+            return jnp.moveaxis(each(signals, step.astype(leaf.dtype) * weights), -1, self.axis)
+
+        return jax.tree.map(denoised, x)
+
+    def _kinks(self, x: PyTree) -> PyTree:
+        def gaps(leaf: Array) -> Array:
+            return jnp.diff(leaf, axis=self.axis, append=jnp.take(leaf, np.array([-1]), self.axis))
+
+        return jax.tree.map(gaps, x)
+
+
 class Projection(Prox):
     """The set on which `function(x, *args)` projects, such as any in `optax.projections`."""
 
@@ -225,7 +289,8 @@ class Simplex(Prox):
         require(self, "total", lambda total: total > 0, "positive")
 
     def prox(self, x: PyTree, step: Array) -> PyTree:
-        return optax.projections.projection_simplex(x, jnp.asarray(self.total).astype(step.dtype))
+        flat, unravel = ravel_pytree(x)
+        return unravel(onto_simplex(flat, jnp.asarray(self.total).astype(flat.dtype)))
 
 
 class L1Ball(Prox):
@@ -237,7 +302,11 @@ class L1Ball(Prox):
         require(self, "radius", lambda radius: radius > 0, "positive")
 
     def prox(self, x: PyTree, step: Array) -> PyTree:
-        return optax.projections.projection_l1_ball(x, jnp.asarray(self.radius).astype(step.dtype))
+        flat, unravel = ravel_pytree(x)
+        sizes = jnp.abs(flat)
+        radius = jnp.asarray(self.radius).astype(sizes.dtype)
+        nearest = jnp.sign(flat) * onto_simplex(sizes, radius).astype(flat.dtype) + 0
+        return unravel(jnp.where(jnp.sum(sizes) <= radius, flat, nearest))
 
 
 class L2Ball(Prox):

@@ -2,8 +2,10 @@
 
 A short proximal gradient step proves little where f is ill-conditioned. So the check takes Newton's
 step on r(x) = x − prox(x − t∇f) = 0. The slope D of prox picks out the support, and a variable off
-it has r = 0 just if its gradient meets the sign condition. Values then decide. The check also runs
-now and then on the way, since once the zeros are right that step does the work of many.
+it has r = 0 just if its gradient meets the sign condition. Near the end, a variable that the step
+would take through zero stops there, as in an active-set method. Success needs a step that is short
+and changes no zero, so it rests on the digits of the gradient and not on those of f. The check also
+runs now and then on the way, since once the zeros are right that step does the work of many.
 
 Products with the Hessian H are differences of gradients, so one loop serves them and the values.
 """
@@ -30,6 +32,8 @@ _LENGTHS, _SHORTER = 8, 4
 _SADDLE_DISTANCE = 0.03
 # ‖r‖² overstates what is to gain by the largest eigenvalue of tH, which grows with n up to this.
 _SLACK = 500
+# Zeros that still change after so many checks without a gain in f are lost in rounding.
+_LEVEL_CHECKS = 8
 
 
 def rounding(problem: Problem, at: Point) -> Array:
@@ -49,6 +53,7 @@ class _Solve(NamedTuple):
     move: Array
     indefinite: Array
     over: Array
+    open: Array  # The variables that have not been stopped at zero.
 
 
 class _Probes(NamedTuple):
@@ -80,8 +85,10 @@ class ProximalCheck(Check):
             (halt.unsolved(), _Probes(at, jnp.int32(0), halt.products == 0), jnp.int32(0)),
         )
         length = halt.size * jnp.max(jnp.abs(solve.step))
-        status = halt.verdict(solve, probes, length > 0.9 * last.gain)
-        return Verdict(status, probes.best, made * oracle.calls, made, gain=length)
+        # This check has no status to fall back on, so that field counts its level rounds.
+        rounds = jnp.where(halt.level, last.status + 1, 0)
+        status = halt.verdict(solve, probes, length > 0.9 * last.gain, rounds)
+        return Verdict(status, probes.best, made * oracle.calls, made, gain=length, fallback=rounds)
 
 
 class _Halt:
@@ -98,7 +105,7 @@ class _Halt:
         ahead, self.slope = jax.linearize(lambda z: term.prox(z, steps), at.x - steps * at.grad)
         # From a first u with a part in every direction, conjugate gradients cannot converge without
         # meeting any negative curvature, even where r is zero.
-        self.guess = jnp.sqrt(steps / problem.n) * irregular(at.x)
+        self.guess = jnp.copysign(jnp.sqrt(steps / problem.n) * irregular(at.x), ahead)
         self.free = self.slope(self.guess)
         # x − ahead rounds away a slow direction's slope. Where g is smooth there is no need.
         slopes = at.grad + jax.grad(term.value)(ahead)
@@ -106,6 +113,7 @@ class _Halt:
         self.residual = jnp.where(smooth, steps * slopes, at.x - ahead)
         gain = dot(self.residual, self.residual / steps)
         self.size, self.noise = jnp.sqrt(gain), rounding(problem, at)
+        self.noise += problem.eps * jnp.sqrt(jnp.abs(at.f) * dot(at.x, at.x / steps))
         # A plain proximal step promises no more than rounding, or barely moves x.
         self.settled = gain <= min(16 * problem.n, _SLACK) * self.noise
         self.settled |= jnp.all(jnp.abs(self.residual) <= problem.eps**0.75 * self.sizes)
@@ -114,23 +122,30 @@ class _Halt:
         self.may_end = self.settled | self.level
         rough = jnp.minimum(_MORE_PRODUCTS * last.refusals, _MOST_PRODUCTS)
         self.products = jnp.where(self.may_end, _MOST_PRODUCTS, rough)
+        self.signs = jnp.where(self.may_end, jnp.sign(term.kinks(ahead)), 0)
+        self.kinks = term.kinks(at.x)
 
     def unsolved(self) -> _Solve:
         """The first move, which is taken in full, is to p = Du − r."""
         zeros, no, never = jnp.zeros_like(self.free), jnp.asarray(False), self.size + jnp.inf
         move = self.free - ratio(self.residual, self.size)
-        return _Solve(zeros, zeros, zeros, never, self.guess, move, no, no)
+        return _Solve(zeros, zeros, zeros, never, self.guess, move, no, no, zeros == 0)
 
     def iterated(self, s: _Solve, bends: Array, made: Array) -> _Solve:
         """One step of conjugate gradients, given H times the move."""
         eps, bends = self.problem.eps, jnp.where(jnp.isfinite(bends), bends, 0)
         image = self.slope(self.steps * bends + s.direction - s.move)
         curvature = dot(s.direction, image / self.steps)
-        positive = (made == 0) | (curvature > 0)
+        to_zero = self.lengths_to_zero(s)
+        nearest = jnp.min(to_zero)
+        stops = (made > 0) & (nearest * curvature < s.squared) & (nearest < jnp.inf)
+        positive = (made == 0) | (curvature > 0) | stops
         length = jnp.where(made == 0, 1, jnp.where(positive, s.squared / curvature, 0))
-        residual = s.residual - length * image
+        length = jnp.where(stops, nearest, length)
+        still_open = s.open & ~(stops & (to_zero == nearest))
+        residual = jnp.where(still_open, s.residual - length * image, 0)
         squared = dot(residual, residual / self.steps)
-        direction = residual + squared / s.squared * s.direction
+        direction = residual + jnp.where(stops, 0, squared / s.squared) * s.direction
         solved = ~(squared > jnp.where(self.may_end, eps**1.5, eps**0.5).astype(squared.dtype))
         return _Solve(
             s.step + length * s.move,
@@ -140,8 +155,19 @@ class _Halt:
             direction,
             jnp.where(positive, self.slope(direction), s.move),
             ~positive,
-            ~positive | solved | (made >= self.products),
+            ~positive | solved | (made >= self.products) | self.is_tied(still_open),
+            still_open,
         )
+
+    def lengths_to_zero(self, s: _Solve) -> Array:
+        """The multiple of the move at which each kink is met; infinite if it is not."""
+        step, move = map(self.problem.term.kinks, (s.step, s.move))
+        return jnp.where(self.signs * move < 0, (self.kinks / self.size + step) / -move, jnp.inf)
+
+    def is_tied(self, still_open: Array) -> Any:
+        """Whether a variable has stopped that the term ties to others, so that D has changed."""
+        term = self.problem.term
+        return bool(term.blocks) and ~jnp.all(still_open | term.separable(self.problem.n))
 
     def is_tiny(self, s: _Solve) -> Array:
         """Whether Newton's step leaves the leading digits of x alone."""
@@ -169,8 +195,10 @@ class _Halt:
         over = falls | ((made >= _LENGTHS) & ~doubts)
         return _Probes(control.select(falls | polishes, point, probes.best), made, over)
 
-    def verdict(self, s: _Solve, probes: _Probes, undiminished: Array) -> Array:
+    def verdict(self, s: _Solve, probes: _Probes, undiminished: Array, rounds: Array) -> Array:
         at, tiny = self.at, self.is_tiny(s)
+        zeros = self.problem.term.kinks(probes.best.x) == 0
+        same = jnp.all((zeros == (self.kinks == 0)) & s.open)
         # On a tail Newton's step leads outwards, stays as long as it was, and gains nothing.
         tail = undiminished & (dot(s.step, at.x) > 0) & jnp.any(probes.best.x != at.x)
         # Or it ends where f underflows, and the differences with it.
@@ -178,8 +206,8 @@ class _Halt:
         return first_of(
             (~probes.over, Status.MAX_EVALS),
             (probes.best.f < at.f - self.noise, Status.RUNNING),
-            (self.settled & tiny, Status.CONVERGED),
-            (~self.level, Status.RUNNING),
+            (self.settled & tiny & same, Status.CONVERGED),
+            (~self.level | (~same & (rounds < _LEVEL_CHECKS)), Status.RUNNING),
             (self.settled & tail, Status.NO_MINIMUM),
             (self.settled | tiny, Status.PRECISION_LIMIT),
             otherwise=Status.STALLED,

@@ -35,6 +35,10 @@ class Prox(Struct):
         """The z that minimises g(z) + ‖z − x‖²/(2 `step`)."""
         raise NotImplementedError(f"{type(self).__name__} must define prox(x, step).")
 
+    def _kinks(self, x: PyTree) -> PyTree:
+        """A linear function of x, shaped like it, at whose zeros the term may have kinks."""
+        return x
+
 
 class Terms(NamedTuple):
     """The user's pytree of terms, checked."""
@@ -151,4 +155,10 @@ def trace_term(terms: Terms, layout: Layout, x0: Array, box: Box | None) -> Term
         parts = [one(*pair, step) for pair, step in zip(pairs, steps, strict=True)]
         return layout.flatten(structure.unflatten(parts))
 
-    return Term(trace(value, x0), trace(nearest, jnp.concatenate([x0, x0])), box, tuple(blocks))
+    def kinks(x: Array) -> Array:
+        pairs, structure = _covered(terms, layout.unflatten(x))
+        parts = [part if term is None else term._kinks(part) for term, part in pairs]
+        return layout.flatten(structure.unflatten(parts))
+
+    traced = trace(value, x0), trace(nearest, jnp.concatenate([x0, x0])), trace(kinks, x0)
+    return Term(*traced, box, tuple(blocks))

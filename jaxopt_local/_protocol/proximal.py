@@ -21,11 +21,13 @@ class Term(Struct):
     Attributes:
         value: g(x); zero for a set.
         nearest: Of x followed by steps t: the minimum of g(z) + Σ (z − x)²/2t.
+        kinks: A linear function of x, at whose zeros g may have kinks.
         blocks: The ranges of x within which all steps must be equal.
     """
 
     value: Callable[[Array], Array]
     nearest: Callable[[Array], Array]
+    kinks: Callable[[Array], Array]
     box: Box | None
     blocks: tuple[tuple[int, int], ...] = static()
 

@@ -1,0 +1,1 @@
+"""Proximal maps that take more than a formula."""
