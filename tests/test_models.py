@@ -8,7 +8,6 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 from numpyro.infer.util import initialize_model
 
@@ -46,6 +45,7 @@ def test_only_the_weights_of_an_equinox_model_move(solve):
 
 
 def test_a_flax_model_with_dropout_and_running_statistics(jax_defaults):
+    nnx = pytest.importorskip("flax.nnx", reason="Flax lags this JAX", exc_type=ImportError)
     rngs, x = nnx.Rngs(0), np.float32(T[:, None])
     norm = nnx.BatchNorm(1, use_running_average=True, use_bias=False, use_scale=False, rngs=rngs)
     model = nnx.Sequential(norm, nnx.Linear(1, 1, rngs=rngs), nnx.Dropout(1e-6, rngs=rngs))
