@@ -204,7 +204,7 @@ def _line(problem: Problem, turn: Turn, direction: Direction) -> tuple[Array, Li
         # A first step changes no variable by more than its size, or one.
         entries = jnp.abs(p) + jnp.finfo(p.dtype).tiny
         unit = jnp.max(entries)
-        first = 0.9 * unit / jnp.max(entries / jnp.maximum(turn.size, 1))
+        first = 0.9 / jnp.max(entries / unit / jnp.maximum(turn.size, 1))
         reach = jnp.where(turn.fresh, first, 4 * jnp.max(jnp.abs(turn.s)))
         if direction.natural is False:
             return unit, _spectral_length(turn, p / unit, reach)
