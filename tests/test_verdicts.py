@@ -304,6 +304,16 @@ def test_a_fit_through_an_adaptive_ode_solver_succeeds_within_its_noise():
     assert_allclose(fits.x / truth[None, :], 1, atol=0.1)
 
 
+@pytest.mark.parametrize(("jump", "succeeds"), [(0.01, True), (3.0, False)], ids=["noise", "wall"])
+def test_a_fit_that_ends_at_a_jump_in_its_cost(jump, succeeds):
+    def residuals(x, jump):
+        return jnp.stack([x[0] - 1, x[1] - 2, 1 + jnp.where(x[0] > 0.9, jump, 0)])
+
+    result = jo.least_squares(residuals, np.array([0.899, 2.0]), (jump,))
+    assert result.success == succeeds
+    assert_allclose(result.x[0], 0.9, atol=1e-6)
+
+
 def test_a_small_residual_that_hides_a_large_error(jax_defaults):
     result = jo.root(lambda u: jnp.diff(jnp.pad(u, 1), 2) * 10001**2 + 1, jnp.zeros(10_000))
     if result.success:

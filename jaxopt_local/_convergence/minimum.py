@@ -94,8 +94,8 @@ class MinimumCheck(Check):
         converged = ~frame.gains | (jnp.all(jnp.abs(frame.newton) <= limit) & collapses)
         # A model that has left the data has no effect anywhere, and a plateau for its cost.
         adrift = self.is_fit and (frame.worst == LEVEL) & ~jnp.any(frame.firm) & (at.f > 0)
-        # What an inner solver's tolerance leaves is a small share of a standard error.
-        noisy = self.is_fit and not self.suspect and regular & (gain <= at.f / 10_000)
+        # An inner solver's tolerance may keep the values from showing a small gain.
+        noisy = self.is_fit and not self.suspect and regular & (gain <= at.f / 100)
         # An exact fit with spare parameters falls in many directions, but has nowhere left to go.
         slight = noise * (eps**-0.5 / 30)
         vanished = jnp.abs(at.f) < jnp.minimum(slight, halt.negligible * eps**-0.5)

@@ -180,7 +180,8 @@ class Observations(NamedTuple):
     def trivial_cost(self) -> Array:
         """Half the weighted sum of squares that the best constant leaves."""
         if self.used is None and self.spread is None:
-            return jnp.sum(jnp.abs(self.y - jnp.mean(self.y)) ** 2) / 2
+            spread = self.y - jnp.mean(self.y)
+            return jnp.vdot(spread, spread).real / 2
         ones, y = (self.whitened(v.reshape(-1, 1)) for v in (jnp.ones_like(self.y), self.y))
         level = jnp.sum(ones * y) / jnp.sum(ones * ones)
         return jnp.sum(jnp.abs(y - level * ones) ** 2) / 2

@@ -134,7 +134,7 @@ def is_running(status: Array) -> Array:
 
 def is_verified(status: Array) -> Array:
     """A success within the loop, which names it `UNCHECKED` only as it ends."""
-    return (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+    return status >> 1 == 0  # `CONVERGED` or `PRECISION_LIMIT`.
 
 
 def is_success(status: Array) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._convergence.rounding import CLEAR
-from ..._linalg.vectors import norm
+from ..._linalg.vectors import dot, norm
 from ..._protocol.method import Point
 from ..._protocol.problem import Problem
 
@@ -12,6 +12,8 @@ from ..._protocol.problem import Problem
 _LEAST_EFFECT = 150
 # A sum of squares is small at this share of another.
 _SMALL = 0.1
+# A jump of more than this share of ‖r‖² is a wall, not noise.
+_LARGEST_JUMP = 0.05
 
 
 def is_minimum(
@@ -28,7 +30,7 @@ def is_minimum(
     """
     if not problem.has_few_variables:
         sizes = jnp.maximum(sizes, problem.typical())
-    small = _SMALL * (slopes * jnp.minimum(sizes, 1)) ** 2 > at.f * (2 / problem.n)
+    small = (slopes * jnp.minimum(sizes, 1)) ** 2 > at.f * (2 / problem.n / _SMALL)
     if problem.trivial_cost is not None:
         small |= at.f < _SMALL * problem.trivial_cost
     firm = small & (slopes * sizes > _LEAST_EFFECT * rounding)
@@ -38,6 +40,15 @@ def is_minimum(
         # It may be wrong, which only the check's probes can show, unless nothing is left to fit.
         firm &= at.f < (CLEAR * rounding) ** 2
     return jnp.all(firm) & (at.f < bar)
+
+
+def is_within_jump(fall: Array, explained: Array) -> Array:
+    """Whether the Gauss-Newton step promises only a few times what f rose by in a negligible step.
+
+    Such a jump is noise, as where an ODE solver adds a step. `fall` is that of f, as a share of
+    ‖r‖², and `explained` is Qᵀr / ‖r‖.
+    """
+    return (dot(explained, explained) < -CLEAR * fall) & (fall > -_LARGEST_JUMP)
 
 
 def lowered(bar: Array, at: Point, starts_or_halts: Array) -> Array:

@@ -14,7 +14,7 @@ from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
 from .attempts import MARQUARDT, Attempt
-from .certificate import is_minimum, is_short, lowered
+from .certificate import is_minimum, is_short, is_within_jump, lowered
 from .dense_model import DenseModel
 from .krylov_model import KrylovModel
 from .proposal import Proposal
@@ -119,8 +119,9 @@ class LevenbergMarquardt(Method):
 
     def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
         fresh, last = current.f == jnp.inf, state.trial
-        was_final = last.final & ~fresh
-        accepted, poor, state = _judged(state, current, point, fresh)
+        under_way, fall = ~fresh, decrease(state.local.scales, current, point)
+        accepted, poor, state = _judged(state, current, point, fall, fresh)
+        was_final, poor = last.final & under_way, poor & under_way
         if self._has_attempts() and problem._checked:
             state = state._replace(radius=state.attempt.limited(state.radius))
         at = control.select(accepted, point.bare(), current)
@@ -143,7 +144,9 @@ class LevenbergMarquardt(Method):
         halted, lost = stationary | stuck | (state.idle >= _PATIENCE), at.f == jnp.inf
         if self.matrix_free:
             stationary = accepted & _has_settled(problem, scales, at.x, proposal, last)
-        certain = problem._checked and stationary & ~fresh & _is_minimum(problem, state, at)
+        elif problem._checked:
+            stationary |= stuck & is_within_jump(fall, state.local.model.reduced.c)
+        certain = problem._checked and stationary & under_way & _is_minimum(problem, state, at)
         if self._has_attempts() and problem._checked:
             attempt = state.attempt.counted(problem, at.f, lost, state.local.nullity)
             state, spent = state._replace(attempt=attempt), attempt.is_spent()
@@ -239,11 +242,11 @@ class LevenbergMarquardt(Method):
 
 
 def _judged(
-    state: _State, current: Point, point: Point, fresh: Array
+    state: _State, current: Point, point: Point, fall: Array, fresh: Array
 ) -> tuple[Array, Array, _State]:
     """Whether the step is accepted, whether the model predicted it poorly, and the next radius."""
     length, gain, *_ = state.trial
-    quality = decrease(state.local.scales, current, point) / gain
+    quality = fall / gain
     accepted = (quality > _ACCEPTABLE) & (gain > 0) & (point.f <= state.f0)
     poor = ~accepted | (quality < _FAIR)
     # The better the prediction, the further the model is likely to hold.
@@ -255,7 +258,7 @@ def _judged(
         f0=jnp.where(fresh, point.f, state.f0),
         idle=jnp.where(fresh, 0, idle),
     )
-    return jnp.where(fresh, jnp.isfinite(point.f), accepted), poor & ~fresh, state
+    return jnp.where(fresh, jnp.isfinite(point.f), accepted), poor, state
 
 
 def _ending(

@@ -64,9 +64,9 @@ def scales_at(
 
 def decrease(scales: Scales, current: Point, point: Point) -> Array:
     """The fall in the cost; where rounding hides it, the trapezium rule on the gradients."""
-    inverse, noise = 1 / scales.length, scales.noise * (1 + scales.noise)
+    inverse, noise = 0.5**0.5 / scales.length, scales.noise * (1 + scales.noise)
     old, new = current.value * inverse, point.value * inverse
     # In this form a residual that has not changed adds no rounding.
-    fall = dot(old - new, old + new) / 2
-    estimate = dot((current.grad + point.grad) * inverse, (current.x - point.x) * inverse) / 2
+    fall = dot(old - new, old + new)
+    estimate = dot((current.grad + point.grad) * inverse, (current.x - point.x) * inverse)
     return jnp.where(jnp.maximum(jnp.abs(fall), jnp.abs(estimate) / 2) <= noise, estimate, fall)
