@@ -106,8 +106,9 @@ def read(halt: Halt, frame: Frame, stride: Stride, seen: Secant) -> tuple[Readin
     # While there is any slope, the variable may only be of a vast scale.
     longest = (there > 8 * here) | (endless & (seen.slope == 0))
     shortest = jnp.all(reach <= eps**0.75 * size)
-    shown = jnp.where(too_short, longest, quadratic | stride.grown | shortest)
-    settled = (shown & keeps) | (shape.kind == FALLING) | (stride.tries >= _TRIES)
+    plain = quadratic | (shape.kind == FALLING)
+    shown = jnp.where(too_short, longest, plain | stride.grown | shortest)
+    settled = (shown & keeps) | (stride.tries >= _TRIES)
     aimed = 2 * jnp.sqrt(level / shape.size)
     factor = jnp.where(too_short, jnp.clip(aimed, 2, 30), jnp.clip(aimed, 0.01, 0.1))
     factor = jnp.where(shape.finite, jnp.where(keeps, factor, 1), 0.001)

@@ -97,7 +97,8 @@ def classify(
     mismatch = jnp.abs(seen.ahead - seen.slope - seen.front / 2)
     parabola &= mismatch < seen.front / 8 + level + halt.slack
     # The slope jumps on one side alone, by about its own size.
-    kinked = (jnp.minimum(seen.front, seen.back) < (part := c / 16)) & (jnp.abs(seen.slope) > part)
+    part, flatter = c / 16, jnp.abs(jnp.minimum(seen.front, seen.back))
+    kinked = (flatter < part) & (jnp.abs(seen.slope) > part)
     # Where f is zero, the edge of a flat floor is no tail unless it is steeper than any power.
     tail = lopsided & ((halt.at.f != 0) | (size > 16 * high))
     kind = jnp.where(clear, jnp.where(outward, ONE_SIDED, SOFT), LEVEL)

@@ -104,12 +104,16 @@ def _trial(halt: Halt, krylov: Krylov) -> Stride:
 
 
 def _probes(halt: Halt, oracle: Oracle, state: Survey, count: int) -> tuple[Point, Point]:
-    (u, index, *_), like = state.stride, state.probe
-    ahead, behind = shapes.ends(halt.problem, halt.at.x, u)
-    if halt.problem.box is not None:
-        ahead = jnp.where(index == count, halt.at.x + u, ahead)
+    (u, index, *_), like, problem = state.stride, state.probe, halt.problem
+    ahead, behind = shapes.ends(problem, halt.at.x, u)
+    if problem.box is not None:
+        ahead = jnp.where(is_last := index == count, halt.at.x + u, ahead)
+        margin = jnp.where(is_last, 0, u.dtype.type(problem.eps))
 
     def probe(side: Any, pair: tuple[Point, Point]) -> tuple[Point, Point]:
-        return oracle.evaluate(halt.problem.project(jnp.where(side == 0, behind, ahead))), pair[0]
+        x = problem.project(jnp.where(side == 0, behind, ahead))
+        if problem.box is not None:
+            x += margin * (halt.at.x - x)  # On the bound itself f may have a pole, as x log x has.
+        return oracle.evaluate(x), pair[0]
 
     return control.fori_loop(2, probe, (like, like), unroll=False)

@@ -82,7 +82,7 @@ class Formulation(Struct):
         """`f`, such that autodiff gives the gradient that `evaluate` does."""
         return self.describe(problem, x, 0).f
 
-    def unknowns(self, problem: Problem, point: Point) -> tuple[Problem, Array, Array | None]:
+    def unknowns(self, problem: Problem, point: Point) -> tuple[Problem, Array, Any]:
         """For derivatives: all that `condition` decides, with the problem and any units for it."""
         return problem, point.x, None
 

@@ -129,7 +129,7 @@ class Lagrangian(Smooth):
     def meets_gtol(self, problem: Problem, point: Point, gtol: Any) -> Array:
         return (self.gradient_norm(problem, point) <= gtol) & (self.weights.objective > 0)
 
-    def unknowns(self, problem: Problem, point: Point) -> tuple[Problem, Array, Array | None]:
+    def unknowns(self, problem: Problem, point: Point) -> tuple[Problem, Array, Any]:
         """x and the multipliers, with those of inactive rows held at zero by bounds."""
         multipliers, scales = point.aux.multipliers, lax.stop_gradient(point.aux.scales)
         free = jnp.where(
@@ -141,7 +141,7 @@ class Lagrangian(Smooth):
         widened = _Widened(start, box, None, problem.eps, inner=problem)
         root = jnp.sqrt(scales.f)
         balance = jnp.concatenate([ratio(scales.x, root), ratio(root, scales.rows)])
-        return widened, jnp.concatenate([point.x, multipliers]), balance
+        return widened, jnp.concatenate([point.x, multipliers]), (balance, scales.f)
 
     def optimality(self) -> Formulation:
         return _Saddle(self)

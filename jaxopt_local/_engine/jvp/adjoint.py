@@ -1,4 +1,4 @@
-"""The linear solve behind implicit derivatives."""
+"""The linear solve behind implicit derivatives. An answer that fails `refined` is NaN."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,11 +9,13 @@ from jax import Array, lax
 
 from ..._derivatives.autodiff import images_of_basis
 from ..._jax import control
+from ..._linalg.dense.conjugate import revealing_order
 from ..._linalg.dense.null_space import without
 from ..._linalg.dense.singular import UNRESOLVED, factorise
-from ..._linalg.dense.square import pivoted_solve
+from ..._linalg.dense.square import pivoted_inverse
 from ..._linalg.iterative import residual_minimisers
-from ..._linalg.iterative.equilibration import root_diagonal
+from ..._linalg.iterative.equilibration import root_diagonal, row_and_column_lengths
+from ..._linalg.refinement import refined
 from ..._linalg.sparse import banded
 from ..._linalg.sparse.pattern import Band
 from ..._linalg.vectors import largest, matvec, norm, ratio, safe_sqrt
@@ -22,6 +24,9 @@ Operator = Callable[[Array], Array]
 
 _DENSE_SIZE = 1000
 _RESTART = 40
+_RUIZ_SWEEPS = 6
+# The share of a product that counts as rounding where the dtype has digits to spare.
+_LEAST_NOISE = 1e-13
 
 
 class Solution(NamedTuple):
@@ -31,7 +36,8 @@ class Solution(NamedTuple):
         residual: What remains of the optimality condition there.
         size: The magnitude of each variable; zero for one that is held.
         operator_at: For a semidefinite operator, the same at another point.
-        balance: Units in which its entries are about one, if its own entries would not show them.
+        balance: Units in which its entries are about one, if its own entries would not show them,
+            and the scale of f that they assume.
     """
 
     x: Array
@@ -39,7 +45,18 @@ class Solution(NamedTuple):
     residual: Array
     size: Array
     operator_at: Callable[[Array], Operator] | None
-    balance: Array | None
+    balance: tuple[Array, Array] | None
+
+
+class _Units(NamedTuple):
+    """Factors that balance a matrix, and the `sizes` by which a user would judge an error.
+
+    Those differ for a variable that is only weakly held.
+    """
+
+    rows: Array
+    columns: Array
+    sizes: Array
 
 
 def solve_linear(
@@ -63,19 +80,29 @@ def solve_linear(
         entries = operator(jnp.ones_like(rhs))
         return rhs * ratio(1, jnp.where(jnp.isfinite(entries), entries, 0))
 
-    def solve(operator: Operator, rhs: Array) -> Array:
-        operator = guard(operator)
+    def solve(unguarded: Operator, rhs: Array) -> Array:
+        operator = guard(unguarded)
         if rhs.size <= (residual_minimisers.LARGEST_WITHOUT_KRYLOV if matrix_free else _DENSE_SIZE):
             return _dense(operator, rhs, at, eps)
         budget = min(20 * rhs.size + 1000, 200_000)
 
+        def units() -> _Units:
+            if symmetric:
+                factors = ratio(1, root_diagonal(operator, jnp.ones_like(rhs, bool), rhs), 1)
+                return _Units(factors, factors, jnp.where(at.size > 0, at.size, jnp.inf))
+            transposed = guard(lambda v: jax.linear_transpose(unguarded, rhs)(v)[0])
+            lengths = row_and_column_lengths(operator, transposed, rhs)
+            rows, columns = (ratio(1, side, 1) for side in lengths)
+            return _Units(rows, columns, columns)
+
         def by_krylov(budget: Any) -> residual_minimisers.Solution:
-            x = _iterative(operator, rhs, symmetric, eps, budget)
+            x = _iterative(operator, rhs, units(), symmetric, eps, budget)
             return residual_minimisers.Solution(x, rhs, jnp.int32(0))
 
         if band is not None:
-            found, solved = _by_band(operator, rhs, band, eps)
-            return control.rarely(~solved, lambda: by_krylov(budget).x, found)
+            inverse = banded.inverse(operator, band, rhs)
+            found = refined(inverse, operator, rhs, jnp.stack(units()[1:]), eps)
+            return control.rarely(~found.accurate, lambda: by_krylov(budget).x, found.x)
         if not is_map:
             return by_krylov(budget).x
         return residual_minimisers.by_iteration_first(operator, rhs, eps**0.9, budget, by_krylov).x
@@ -89,67 +116,103 @@ def solve_linear(
 
 def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
     matrix = images_of_basis(operator, rhs).T
-    # Balanced first, so that badly scaled variables are not mistaken for a singularity.
-    rows = columns = jnp.ones_like(rhs)
-    if at.operator_at is not None:
-        rows = columns = ratio(1, safe_sqrt(jnp.abs(jnp.diag(matrix))), 1)
-    elif at.balance is not None:
-        rows = columns = jnp.where((at.size > 0) & (at.balance > 0), at.balance, 1)
+    rows, columns = _balance(matrix, at)
     balanced = rows[:, None] * matrix * columns[None, :]
-    for _ in range(3 if at.operator_at is None else 0):
-        rows = rows * ratio(1, safe_sqrt(jnp.max(jnp.abs(balanced), axis=1)), 1)
-        columns = columns * ratio(1, safe_sqrt(jnp.max(jnp.abs(balanced), axis=0)), 1)
-        balanced = rows[:, None] * matrix * columns[None, :]
-    solution, pivot = pivoted_solve(balanced, rows * rhs)
+    eliminated, pivot = pivoted_inverse(balanced)
+    found = refined(
+        lambda v: columns * matvec(eliminated, rows * v),
+        lambda v: matvec(matrix, v),
+        rhs, columns, eps,
+    )  # fmt: skip
 
-    def by_conjugate_directions() -> Array:
-        assert at.operator_at is not None
-        factors = factorise(at.operator_at, operator, at.x, at.f, at.residual, at.size, eps)
-        return jnp.where(at.size > 0, factors.solve(rhs), rhs)
+    def carefully() -> Array:
+        if at.operator_at is None:
+            inverse = _by_singular_values(balanced, rows, columns, at, eps)
+        else:
+            inverse = _by_conjugate_directions(operator, balanced, at, eps)
+        return refined(inverse, operator, rhs, columns, eps).or_nan()
 
-    def by_singular_values() -> Array:
-        left, values, right = jnp.linalg.svd(balanced)
-        # The entries are uncertain by their rounding, and by as much as x is.
-        uncertainty = ratio(largest(rows * at.residual), largest(at.size / columns))
-        null = values <= jnp.clip(2 * uncertainty, 2 * eps * len(rhs) ** 0.5, eps**0.5) * values[0]
-        # The null spaces are found in balanced units, but norms are the user's.
-        consistent = without(rows[None, :] * left.T, null)(rhs)
-        weights = jnp.where(null, 0, ratio(matvec(left.T, rows * consistent), values))
+    # Elimination on the entries is cheapest. After a small pivot the matrix may be singular.
+    return control.rarely(~found.accurate | (pivot <= eps ** (1 / 3)), carefully, found.x)
+
+
+def _balance(matrix: Array, at: Solution) -> tuple[Array, Array]:
+    """Factors for the rows and the columns, so that bad scales are not mistaken for singularity."""
+    if at.operator_at is not None:
+        units = ratio(1, safe_sqrt(jnp.abs(jnp.diag(matrix))), 1)
+        return units, units
+    rows = jnp.ones_like(at.x)
+    if at.balance is not None:
+        # One variable beside a pole, as in x log x, can inflate that scale beyond all the others.
+        (units, assumed), diagonal = at.balance, jnp.abs(jnp.diag(matrix))
+        actual = jnp.maximum(largest(jnp.where(at.size > 0, diagonal * at.x**2, 0)), jnp.abs(at.f))
+        units *= jnp.where(diagonal > 0, jnp.sqrt(jnp.maximum(ratio(assumed, actual), 1)), 1)
+        rows = jnp.where((at.size > 0) & (units > 0), units, 1)
+
+    def sweep(_: Any, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = factors
+        sizes = jnp.abs(rows[:, None] * matrix * columns[None, :])
+        across, down = (ratio(1, safe_sqrt(jnp.max(sizes, axis)), 1) for axis in (1, 0))
+        return rows * across, columns * down
+
+    return control.fori_loop(_RUIZ_SWEEPS, sweep, (rows, rows), unroll=False)
+
+
+def _by_conjugate_directions(
+    operator: Operator, balanced: Array, at: Solution, eps: float
+) -> Operator:
+    assert at.operator_at is not None
+    order = revealing_order(balanced)
+    inverse = factorise(
+        at.operator_at, operator, at.x, at.f, at.residual, at.size, eps, order
+    ).inverse()
+    return lambda rhs: jnp.where(at.size > 0, inverse(rhs), rhs)
+
+
+def _by_singular_values(
+    balanced: Array, rows: Array, columns: Array, at: Solution, eps: float
+) -> Operator:
+    left, values, right = jnp.linalg.svd(balanced)
+    # The entries are uncertain by their rounding, and by as much as x is.
+    uncertainty = ratio(largest(rows * at.residual), largest(at.size / columns))
+    null = values <= jnp.clip(2 * uncertainty, 2 * eps * len(rows) ** 0.5, eps**0.5) * values[0]
+    # The null spaces are found in balanced units, but norms are the user's.
+    consistent = without(rows[None, :] * left.T, null)
+    shortest = without(columns[None, :] * right, null)
+
+    def inverse(rhs: Array) -> Array:
+        weights = jnp.where(null, 0, ratio(matvec(left.T, rows * consistent(rhs)), values))
         weights = jnp.where(~null & (UNRESOLVED * values < eps * values[0]), jnp.nan, weights)
-        return without(columns[None, :] * right, null)(columns * matvec(right.T, weights))
+        return shortest(columns * matvec(right.T, weights))
 
-    # Elimination on the entries is cheapest, and serves while it keeps two thirds of the digits.
-    careful = by_singular_values if at.operator_at is None else by_conjugate_directions
-    return control.rarely(pivot <= eps ** (1 / 3), careful, columns * solution)
+    return inverse
 
 
-def _by_band(operator: Operator, rhs: Array, band: Band, eps: float) -> tuple[Array, Array]:
-    """A direct solve, and whether refining it changes only its last digits."""
-    inverse = banded.inverse(operator, band, rhs)
+def _iterative(
+    operator: Operator,
+    rhs: Array,
+    units: _Units,
+    symmetric: bool,
+    eps: float,
+    budget: Any,
+) -> Array:
+    """Raw units come first, since only they give the minimum norm; then the balanced ones."""
+    rows, columns, _ = units
 
-    def refine(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        correction = inverse(rhs - operator(carry[0]))
-        return carry[0] + correction, correction
-
-    found, last = control.fori_loop(3, refine, (0 * rhs, rhs), unroll=False)
-    return found, norm(last) <= eps**0.3 * norm(found)
-
-
-def _iterative(operator: Operator, rhs: Array, symmetric: bool, eps: float, budget: Any) -> Array:
-    # In raw units a small residual would hide the whole error of a variable of small scale.
-    ones = jnp.ones_like(rhs)
-    scales = ratio(1, root_diagonal(operator, ones > 0, rhs), 1) if symmetric else ones
-
-    # Raw units come first all the same, since only they give the minimum norm.
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        units = jnp.where(carry[0] == 0, ones, scales)
-        solution = units * residual_minimisers.solve_matrix_free(
-            lambda v: units * operator(units * v), units * rhs, eps**0.75, budget,
-            restart=_RESTART, symmetric=symmetric,
-        ).x  # fmt: skip
-        solved = norm(scales * (operator(solution) - rhs)) <= eps**0.4 * norm(scales * rhs)
-        return jnp.where(solved, 2, carry[0] + 1), jnp.where(solved, solution, jnp.nan)
+        left, right = (jnp.where(carry[0] == 0, 1, side) for side in (rows, columns))
 
-    return control.while_loop(
-        lambda carry: carry[0] <= int(symmetric), attempt, (jnp.int32(0), rhs)
-    )[1]
+        def inverse(residual: Array) -> Array:
+            return right * residual_minimisers.solve_matrix_free(
+                lambda v: left * operator(right * v), left * residual, eps**0.6, budget,
+                restart=_RESTART, symmetric=symmetric,
+            ).x  # fmt: skip
+
+        found = refined(inverse, operator, rhs, jnp.stack(units[1:]), eps)
+        # An iteration makes no correction along a mode that is too soft for it to see. It then
+        # leaves more of the residual than rounding would along a null space.
+        unexplained = norm(rows * (found.residual - operator(found.correction)))
+        x = found.or_nan(unexplained <= max(eps / 4, _LEAST_NOISE) * norm(found.x / columns))
+        return jnp.where(jnp.any(jnp.isnan(x)), carry[0] + 1, 2), x
+
+    return control.while_loop(lambda carry: carry[0] < 2, attempt, (jnp.int32(0), rhs))[1]

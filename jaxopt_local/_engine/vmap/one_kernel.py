@@ -53,14 +53,9 @@ def marked(function: Callable[[], T]) -> T:
     def kernel(inputs: list[Any]) -> tuple[list[Any], list[Any]]:
         return jax.core.eval_jaxpr(opened(program), inputs), lax.optimization_barrier(inputs)
 
-    inputs = [a if _is_number(a) else lax.optimization_barrier(a) for a in program.consts]
+    inputs = [lax.optimization_barrier(array) for array in program.consts]
     called = set_xla_metadata(kernel(inputs), xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(called)[0])
-
-
-def _is_number(array: Any) -> bool:
-    """One that is folded in stays a constant, which needs no place among the kernel's inputs."""
-    return array.ndim == 0 and not jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _is_supported(equation: Any) -> bool:

@@ -56,12 +56,26 @@ class _Elimination(NamedTuple):
     diagonal: Array  # Of H, as far as the pivots so far show it.
 
 
-def conjugate_basis(product: Product, scales: Array, eps: float) -> Basis:
+def revealing_order(matrix: Array) -> Array:
+    """The order of Cholesky's pivots, largest first, for a balanced matrix. Null ones come last."""
+
+    def eliminate(step: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, ranks = carry
+        k = jnp.argmax(jnp.where(ranks < step, -jnp.inf, jnp.nan_to_num(jnp.diag(rest))))
+        shares = jnp.where(rest[k, k] > 0, rest[k] / rest[k, k], 0)
+        return rest - outer(shares, rest[k]), ranks.at[k].set(step)
+
+    n = len(matrix)
+    ranks = control.fori_loop(n, eliminate, (matrix, jnp.full(n, n, int)), unroll=False)[1]
+    return jnp.argsort(ranks).astype(jnp.int32)
+
+
+def conjugate_basis(product: Product, scales: Array, eps: float, order: Array | None) -> Basis:
     """The basis of the variables whose `scales`, which keep the numbers in range, are not zero.
 
     A semidefinite matrix takes n products. In any other, a small pivot can ruin the later rows, so
     it takes 2n more: it measures the diagonal, and starts again with only such pivots as that
-    shows to be safe.
+    shows to be safe. The variables are taken in the `order` given, if any.
     """
     n, zeros = scales.size, jnp.zeros_like(scales)
     blank = _Elimination(jnp.diag((scales != 0).astype(scales.dtype)), zeros, zeros, zeros)
@@ -82,7 +96,8 @@ def conjugate_basis(product: Product, scales: Array, eps: float) -> Basis:
             limits = size + 2 * jnp.sqrt(size) * jnp.sqrt(matvec(done.rows**2, diagonal))
             return (count < n) | ((count >= 2 * n) & jnp.all(jnp.abs(couplings) <= limits))
 
-        return count + 1, _eliminate(product, scales, eps, done, count % n, is_safe), diagonal
+        k = count % n if order is None else order[count % n]
+        return count + 1, _eliminate(product, scales, eps, done, k, is_safe), diagonal
 
     _, done, _ = control.while_loop(goes_on, advance, (jnp.int32(0), blank, zeros))
     magnitudes = matvec(done.rows**2, done.diagonal)

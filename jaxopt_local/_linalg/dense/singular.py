@@ -33,12 +33,17 @@ class Factors(NamedTuple):
     coarse: Array
     compared: Array  # Whether the Hessian was taken at the neighbours too.
 
-    def solve(self, rhs: Array) -> Array:
-        """The minimum-norm solution, or NaN if the dtype cannot resolve it."""
+    def inverse(self) -> Product:
+        """What gives the minimum-norm solution, or NaN if the dtype cannot resolve it."""
         rows = self.basis.rows
         inverses = jnp.where(self.coarse, jnp.nan, ratio(1, self.basis.curvatures))
         project = without(rows, self.null & self.basis.is_present())
-        return project(matmul(jnp.where(self.null, 0, inverses * matvec(rows, project(rhs))), rows))
+
+        def solve(rhs: Array) -> Array:
+            weights = jnp.where(self.null, 0, inverses * matvec(rows, project(rhs)))
+            return project(matmul(weights, rows))
+
+        return solve
 
 
 def factorise(
@@ -49,9 +54,10 @@ def factorise(
     grad: Array,
     scales: Array,
     eps: float,
+    order: Array | None = None,
 ) -> Factors:
     """The `hessian` at a stationary point, over the variables whose `scales` are not zero."""
-    basis = conjugate_basis(hessian, scales, eps)
+    basis = conjugate_basis(hessian, scales, eps, order)
     soft, roots = basis.is_soft(eps), jnp.sqrt(jnp.abs(basis.curvatures))
     # In the norm of the Hessian: what is left of Newton's step, and the rounding of x and f.
     uncertainty = norm(jnp.where(soft, 0, matvec(basis.rows, grad) / roots))

@@ -22,6 +22,12 @@ def pivoted_solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     return by_size(len(matrix), lambda: _gauss_jordan(matrix, rhs), library)
 
 
+def pivoted_inverse(matrix: Array) -> tuple[Array, Array]:
+    """The same for the inverse, which serves several right-hand sides."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return pivoted_solve(matrix, identity)
+
+
 def _gauss_jordan(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     index = jnp.arange(len(rhs))
 
@@ -34,11 +40,11 @@ def _gauss_jordan(matrix: Array, rhs: Array) -> tuple[Array, Array]:
         work = jnp.where((index == j)[:, None], scaled[None, :], work - outer(work[:, j], scaled))
         return work, jnp.minimum(smallest, jnp.abs(row[j]))
 
-    augmented = jnp.concatenate([matrix, rhs[:, None]], axis=1)
+    augmented = jnp.column_stack([matrix, rhs])
     work, smallest = control.fori_loop(
         len(rhs), eliminate, (augmented, jnp.asarray(jnp.inf, rhs.dtype))
     )
-    return work[:, -1], smallest
+    return work[:, -1] if rhs.ndim == 1 else work[:, len(rhs) :], smallest
 
 
 def pseudo_solve(matrix: Array, rhs: Array, cutoff: float) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from ..._jax import control
 from ..vectors import ratio
 
-_SWEEPS, _SAMPLES = 3, 4
+_SWEEPS, _SAMPLES, _ESTIMATES = 3, 4, 4
 # Estimated lengths within this factor of the typical one differ by chance, not by scale.
 _SAMPLING_ERROR = 4
 
@@ -31,6 +31,24 @@ def root_diagonal(product: Callable[[Array], Array], free: Array, like: Array) -
     zeros = jnp.zeros_like(like)
     start = (jnp.where(free, 1, zeros), zeros)
     return without_scatter(ratio(1, control.fori_loop(EQUILIBRATION_PRODUCTS, sample, start)[0]))
+
+
+def row_and_column_lengths(
+    product: Callable[[Array], Array], transposed: Callable[[Array], Array], like: Array
+) -> tuple[Array, Array]:
+    """The same for any square matrix: that of the symmetric one which pairs it with its transpose."""
+
+    def paired(v: Array) -> Array:
+        return jnp.concatenate([product(v[like.size :]), transposed(v[: like.size])])
+
+    def refined(_: Any, lengths: Array) -> Array:
+        units = ratio(1, lengths)
+        return lengths * root_diagonal(lambda v: units * paired(units * v), units > 0, both)
+
+    # One estimate closes only part of a wide gap between scales.
+    both = jnp.ones_like(like, shape=2 * like.size)
+    rows, columns = jnp.split(control.fori_loop(_ESTIMATES, refined, both, unroll=False), 2)
+    return rows, columns
 
 
 def without_scatter(lengths: Array) -> Array:
