@@ -36,6 +36,7 @@ ACCURACY = (
     "fits_accuracy",
     "bbob",
     "constrained_accuracy",
+    "derivative_accuracy",
 )
 PACKAGES = ("jax", "scipy", "optimistix", "optax", "jaxopt", "evosax", "cma")
 

@@ -79,7 +79,10 @@ def _network(name: str, chords: int, patterned: bool, n: int = 1200) -> Family:
         m = incidence.shape[0]
         weights, push = _scales(rng, rng.uniform(0, min(decades, 3)), m), rng.normal(size=m)
         weighted = scipy.sparse.diags(weights) @ incidence
-        inverse, slope = scipy.sparse.linalg.factorized((weighted.T @ weighted).tocsc()), np.zeros(n)
+        inverse, slope = (
+            scipy.sparse.linalg.factorized((weighted.T @ weighted).tocsc()),
+            np.zeros(n),
+        )
         for _ in range(8):
             slope += inverse(weighted.T @ (weights * (push - incidence @ slope)))
         return (rng.normal(size=n), push, weights), slope
@@ -97,7 +100,9 @@ def _network(name: str, chords: int, patterned: bool, n: int = 1200) -> Family:
 
 def _ring(rng: Rng, decades: float, n: int = 300) -> tuple[tuple[Any, ...], np.ndarray]:
     push, leak = rng.normal(size=n), 10 ** rng.uniform(-2, 0)
-    matrix = (1 + leak) * np.eye(n) - np.roll(np.eye(n), 1, 0) * 0.7 - np.roll(np.eye(n), -7, 0) * 0.3
+    matrix = (
+        (1 + leak) * np.eye(n) - np.roll(np.eye(n), 1, 0) * 0.7 - np.roll(np.eye(n), -7, 0) * 0.3
+    )
     units, rows = (_scales(rng, rng.uniform(0, decades), n) for _ in range(2))
     return (rng.normal(size=n), push, leak, units, rows), np.linalg.solve(matrix, push)
 

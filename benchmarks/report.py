@@ -51,6 +51,7 @@ L-BFGS; 20,000 for `ProximalGradient` |
 _SHOWN = (
     "Smooth minimisation: 105 cases",
     "Derivative-free search on BBOB",
+    "Derivatives of solves",
     "modelled H100",
     "compiling one solve",
     "around a solve",

@@ -49,15 +49,15 @@ BUDGETS = {
     "minimize": (minimize(), 800),
     "minimize, unchecked": (minimize(stop=UNCHECKED), 350),
     "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 950),
-    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 3130),
+    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 3090),
     # Non-smooth terms.
-    "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 760),
+    "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 740),
     # Fits.
     "curve_fit": (curve_fit(), 1300 + 2 * SLICES),
-    "curve_fit, unchecked": (curve_fit(stop=UNCHECKED), 720 + SLICES),
+    "curve_fit, unchecked": (curve_fit(stop=UNCHECKED), 710 + SLICES),
     # Equations.
-    "root": (root(), 790),
-    "root, unchecked": (root(stop=UNCHECKED), 480),
+    "root": (root(), 775),
+    "root, unchecked": (root(stop=UNCHECKED), 470),
 }
 
 

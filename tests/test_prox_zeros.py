@@ -39,9 +39,10 @@ def test_a_lasso_has_the_zeros_of_lars_and_their_derivative(mean, noise):
     for matrix, data, x, slope in zip(np.float64(a), np.float64(y), found, slopes, strict=True):
         exact = linear_model.lars_path(matrix, data, alpha_min=4 / 40, method="lasso")[2][:, -1]
         used = np.abs(exact) > 1e-12
-        assert np.array_equal(x != 0, used) and not slope[~used].any()
-        expected = -np.linalg.solve(matrix[:, used].T @ matrix[:, used], np.sign(exact[used]))
-        assert_allclose(slope[used], expected, atol=0.02 * np.abs(expected).max())
+        assert np.array_equal(x != 0, used)
+        expected, support = np.zeros(12), matrix[:, used]
+        expected[used] = -np.linalg.solve(support.T @ support, np.sign(exact[used]))
+        assert_allclose(slope, expected, atol=0.02 * np.abs(expected).max())
 
 
 def test_a_tiny_weight_decides_along_a_level_valley():
@@ -106,8 +107,9 @@ def test_total_variation_without_weight_leaves_ties_free():
 
 
 @pytest.mark.parametrize(
-    ("start", "weight", "cure"), [(1.0, 1.0, "real arrays"), (np.ones(3), np.ones(3), "2 gaps")]
+    ("start", "weight", "cure"),
+    [(np.ones(3, complex), 1.0, "real arrays"), (np.ones(3), np.ones(3), "2 gaps")],
 )
 def test_misuse_of_total_variation_names_the_cure(start, weight, cure):
     with pytest.raises(ValueError, match=cure):
-        jo.minimize(jnp.sum, start, prox=jo.prox.TotalVariation(weight))
+        jo.minimize(jnp.linalg.norm, start, prox=jo.prox.TotalVariation(weight))

@@ -97,11 +97,13 @@ class MinimumCheck(Check):
         # An inner solver's tolerance may keep the values from showing a small gain.
         noisy = self.is_fit and not self.suspect and regular & (gain <= at.f / 100)
         # An exact fit with spare parameters falls in many directions, but has nowhere left to go.
-        slight = noise * (eps**-0.5 / 30)
-        vanished = jnp.abs(at.f) < jnp.minimum(slight, halt.negligible * eps**-0.5)
+        slight, height = noise * (eps**-0.5 / 30), at.f if self.is_fit else jnp.abs(at.f)
+        vanished = height < jnp.minimum(slight, halt.negligible * eps**-0.5)
+        # In a curved valley a step promises a little, which must not touch f's leading digits.
+        settled = converged | (gain <= jnp.minimum(eps**-0.25 * noise, height / 10_000))
         status = first_of(
             (adrift, Status.STALLED),
-            ((converged | (gain <= eps**-0.25 * noise)) & (frame.worst <= SOFT), Status.CONVERGED),
+            (settled & (frame.worst <= SOFT), Status.CONVERGED),
             (noisy, Status.PRECISION_LIMIT),
             (frame.worst == ONE_SIDED, Status.NO_MINIMUM),
             (vanished, Status.CONVERGED),

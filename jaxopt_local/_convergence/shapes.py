@@ -55,11 +55,11 @@ class Shape(NamedTuple):
 
 def ends(problem: Problem, x: Array, u: Array) -> tuple[Array, Array]:
     """Where to probe. A segment that leaves the box is moved back in, so it stays parallel to u."""
+    back = -BACK * u
     if problem.box is not None:
-        reach = jnp.abs(u)
-        below, above = (jnp.where(side, reach, BACK * reach) for side in (u < 0, u > 0))
-        x = jnp.clip(x, problem.box.lower + below, problem.box.upper - above)
-    return x + u, x - BACK * u
+        lower, upper = problem.box
+        x = jnp.clip(x, lower - jnp.minimum(u, back), upper - jnp.maximum(u, back))
+    return x + u, x + back
 
 
 def secant(problem: Problem, at: Point, u: Array, ahead: Point, behind: Point) -> Secant:

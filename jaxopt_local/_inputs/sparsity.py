@@ -62,7 +62,7 @@ class _Sample:
                 )
             return np.random.default_rng(0).uniform(0.5, 1, constant.shape).astype(constant.dtype)
 
-        constants = list(map(known, function.constants))
+        constants: list[Any] = list(map(known, function.constants))
         marks = ((c != 0 if c.dtype.kind in "fc" else c).tobytes() for c in constants)
         sample = Traced(constants, function.program)
         return _Sample((function.program, *marks), sample, np.ones(x0.shape, x0.dtype))

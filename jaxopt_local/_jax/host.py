@@ -18,6 +18,7 @@ def on_host(function: Callable[..., PyTree], output: PyTree, *arguments: PyTree)
     The callback may run on a thread where `jax.enable_x64` does not hold, and JAX would round its
     arguments and results there. So 64-bit numbers travel as pairs of words.
     """
+    output_structure: Any
     arrays, structure = jax.tree.flatten(arguments)
     shapes, output_structure = jax.tree.flatten(output)
     host = _Host(function, structure, tuple(a.dtype for a in arrays), jax.config.jax_enable_x64)

@@ -54,7 +54,7 @@ class FitResult(Result):
         """For one fit, `fit[0]` is `popt` too."""
         if isinstance(name, int) and np.ndim(self.status) == 0:
             return tuple(self)[name]
-        return super().__getitem__(name)  # type: ignore[arg-type]
+        return super().__getitem__(name)  # type: ignore[index]
 
     def summary(self, level: float = 0.95) -> str:
         """A table of the estimates, with standard errors and confidence intervals, as text.

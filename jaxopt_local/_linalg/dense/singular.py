@@ -31,12 +31,15 @@ class Factors(NamedTuple):
     basis: Basis
     null: Array
     coarse: Array
+    blur: Array  # How far the curvature of a null direction moves, as a share of its magnitude.
     compared: Array  # Whether the Hessian was taken at the neighbours too.
 
     def inverse(self) -> Product:
         """What gives the minimum-norm solution, or NaN if the dtype cannot resolve it."""
         rows = self.basis.rows
-        inverses = jnp.where(self.coarse, jnp.nan, ratio(1, self.basis.curvatures))
+        # Without a gap above the null directions, some of them may be real.
+        unresolved = self.coarse | self.basis.is_below(self.blur / _SINGULAR)
+        inverses = jnp.where(unresolved, jnp.nan, ratio(1, self.basis.curvatures))
         project = without(rows, self.null & self.basis.is_present())
 
         def solve(rhs: Array) -> Array:
@@ -83,4 +86,6 @@ def factorise(
     strict = jnp.clip(_MARGIN * expected, 1 / _MARGIN, _SINGULAR)
     null = (roots == 0) | ~(drift < jnp.where(basis.is_below(4 * eps), strict, _SINGULAR))
     coarse = (drift > UNRESOLVED) | basis.is_below((eps / UNRESOLVED) ** 2)
-    return Factors(basis, null, coarse & ~null, doubtful)
+    shares = ratio(jnp.abs(basis.curvatures), basis.magnitudes)
+    blur = jnp.max(jnp.where(null & jnp.isfinite(drift), shares * (1 + drift), 0))
+    return Factors(basis, null, coarse & ~null, blur, doubtful)

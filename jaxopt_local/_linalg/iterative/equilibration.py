@@ -36,7 +36,7 @@ def root_diagonal(product: Callable[[Array], Array], free: Array, like: Array) -
 def row_and_column_lengths(
     product: Callable[[Array], Array], transposed: Callable[[Array], Array], like: Array
 ) -> tuple[Array, Array]:
-    """The same for any square matrix: that of the symmetric one which pairs it with its transpose."""
+    """The same for any square A, from the symmetric matrix [0 A; Aᵀ 0]."""
 
     def paired(v: Array) -> Array:
         return jnp.concatenate([product(v[like.size :]), transposed(v[: like.size])])
