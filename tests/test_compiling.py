@@ -295,6 +295,17 @@ def test_a_function_that_logs_its_calls_compiles_once():
     assert x == 1 and log and not names
 
 
+def test_a_callback_that_is_made_anew_in_each_trace_compiles_once():
+    def fun(x):
+        centre, like = 2.0, jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return jax.pure_callback(lambda x: np.asarray(x) - centre, like, x)
+
+    root(fun)
+    with compiles() as names:
+        assert root(fun) == 2
+    assert not names
+
+
 def test_a_change_of_precision_is_a_new_program():
     def fun(x):
         return x - T[1]

@@ -304,3 +304,20 @@ def test_a_constraint_without_rows_is_ignored(method):
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
     alone = jo.minimize(lambda x: x @ x, np.ones(2), constraints=rules[0], method=method)
     assert alone.success and alone.fun < 1e-12
+
+
+def test_infeasible_programs_in_raw_units_are_called_so():
+    rng, count = np.random.default_rng(3), 100
+    normals, shares = rng.normal(size=(count, 6, 5)), rng.random((count, 5))
+    ends = np.einsum("bij,bj->bi", normals, rng.normal(size=(count, 5))) + rng.random((count, 6))
+    # The last row contradicts a positive combination of the others.
+    normals[:, 5] = -np.einsum("bi,bij->bj", shares, normals[:, :5])
+    ends[:, 5] = -np.sum(shares * ends[:, :5], axis=1) - 1
+    units, rows = 10 ** rng.uniform(-3, 3, (count, 5)), 10 ** rng.uniform(-3, 3, (count, 6))
+
+    def solve(normals, ends, units, rows):
+        rule = jo.Constraint(lambda x: rows * (normals @ (x / units)), upper=rows * ends)
+        return jo.minimize(lambda x: jnp.sum((x / units - 1) ** 2), 0 * units, constraints=rule)
+
+    result = jax.vmap(solve)(*map(np.float32, (normals, ends, units, rows)))
+    assert np.all(result.status == jo.Status.INFEASIBLE), result.status

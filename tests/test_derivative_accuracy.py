@@ -68,3 +68,12 @@ def test_the_product_of_small_factors_moves_as_the_truncated_svd_does():
     found, exact = jax.jit(slopes)(matrices, pushes, np.float32(rng.normal(0, 0.05, (60, 11, 2))))
     misses, sizes = (np.linalg.norm(a, axis=(1, 2)) for a in (np.array(found) - exact, exact))
     assert not np.any(misses > 0.05 * sizes) and np.isnan(misses).sum() <= 6
+
+
+def test_a_tiny_variable_that_contracts_slowly_is_not_hidden_by_the_others():
+    rates, units = np.float32([[0.99] + [0.1] * 99, [1e-11] + [1] * 99])
+
+    def solve(level):
+        return jo.fixed_point(lambda x: rates * x + level * units, units / (1 - rates)).x / units
+
+    assert_allclose(jax.jacfwd(solve)(np.float32(1)), 1 / (1 - rates), rtol=1e-2)

@@ -1,5 +1,6 @@
 """Whether two traced programs compute the same. Where that cannot be told, they differ."""
 
+import dis
 import types
 from collections.abc import Iterable
 from typing import Any
@@ -12,6 +13,7 @@ from .._jax.programs import opened
 from .origins import is_library
 
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_CONSTANT = (int, float, complex, str, np.generic, np.dtype, types.FunctionType)
 
 
 class Comparison:
@@ -97,7 +99,7 @@ class Comparison:
 
     def _same_function(self, a: types.FunctionType, b: types.FunctionType) -> bool:
         """A library's wrapper is the same if what it wraps is. A user's callback may go on to
-        change its variables, so those must be the very same.
+        change what it holds, so that must be the very same, or beyond change.
         """
         if a.__code__ is not b.__code__ or a.__globals__ is not b.__globals__:
             return False
@@ -105,9 +107,12 @@ class Comparison:
             return False
         pairs = zip(a.__closure__ or (), b.__closure__ or (), strict=True)
         cells = [(left, right) for left, right in pairs if left is not right]
-        if not is_library(a.__code__.co_filename):
-            return not cells
         try:
-            return all(self.same(left.cell_contents, right.cell_contents) for left, right in cells)
+            held = [(left.cell_contents, right.cell_contents) for left, right in cells]
         except ValueError:  # Not yet assigned.
             return False
+        if held and not is_library(a.__code__.co_filename):
+            rebinds = any(step.opname == "STORE_DEREF" for step in dis.get_instructions(a))
+            if rebinds or not all(x is y or isinstance(x, _CONSTANT) for x, y in held):
+                return False
+        return all(self.same(x, y) for x, y in held)

@@ -25,6 +25,8 @@ Operator = Callable[[Array], Array]
 _DENSE_SIZE = 1000
 _RESTART = 40
 _RUIZ_SWEEPS = 6
+# Variables this many times smaller than the largest are small by nature, and not by chance.
+_TINY = 1000
 # The share of a product that counts as rounding where the dtype has digits to spare.
 _LEAST_NOISE = 1e-13
 
@@ -80,9 +82,13 @@ def solve_linear(
         entries = operator(jnp.ones_like(rhs))
         return rhs * ratio(1, jnp.where(jnp.isfinite(entries), entries, 0))
 
+    is_large = rhs.size > (
+        residual_minimisers.LARGEST_WITHOUT_KRYLOV if matrix_free else _DENSE_SIZE
+    )
+
     def solve(unguarded: Operator, rhs: Array) -> Array:
         operator = guard(unguarded)
-        if rhs.size <= (residual_minimisers.LARGEST_WITHOUT_KRYLOV if matrix_free else _DENSE_SIZE):
+        if not is_large:
             return _dense(operator, rhs, at, eps)
         budget = min(20 * rhs.size + 1000, 200_000)
 
@@ -111,7 +117,14 @@ def solve_linear(
         # Inside shard_map, JAX would make the solve's constants vary a second time.
         return jax.jit(lambda rhs: solve(operator, rhs))(rhs)
 
-    return lax.custom_linear_solve(operator, rhs, enclosed, enclosed, symmetric=symmetric)
+    if not (is_map and is_large):
+        return lax.custom_linear_solve(operator, rhs, enclosed, enclosed, symmetric=symmetric)
+    # No entry of a map's Jacobian shows that a variable is tiny, and norms would hide its error.
+    shares = jnp.minimum(_TINY * ratio(at.size, largest(at.size)), 1)
+    shares = jnp.where(shares > 0, shares, 1)
+    return shares * lax.custom_linear_solve(
+        lambda v: operator(shares * v) / shares, rhs / shares, enclosed, enclosed
+    )
 
 
 def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:

@@ -147,8 +147,13 @@ def conclude(
     lost = infeasible & (record.violation == 0)
     halts = ended & final & (record.violation == 0) & ~record.checked & problem._checked
     halts &= record.status != int(Status.UNBOUNDED)
+    # So many runs follow only a verdict of infeasible, which one that stalls does not overturn.
+    still = (record.violation > 0) & (record.restarts > 2 * _RESTARTS)
     status = first_of(
-        (halts | ~(ended & final), Status.RUNNING), (lost, Status.STALLED), otherwise=record.status
+        (halts | ~(ended & final), Status.RUNNING),
+        (lost, Status.STALLED),
+        (still & (record.status == int(Status.STALLED)), Status.INFEASIBLE),
+        otherwise=record.status,
     )
 
     restarts, again = ended & ~final, _with_new_run(record)
