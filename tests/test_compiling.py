@@ -302,8 +302,8 @@ def test_a_callback_that_is_made_anew_in_each_trace_compiles_once():
 
     root(fun)
     with compiles() as names:
-        assert root(fun) == 2
-    assert not names
+        x = root(fun)
+    assert x == 2 and not names
 
 
 def test_a_change_of_precision_is_a_new_program():

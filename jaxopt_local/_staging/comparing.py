@@ -1,5 +1,6 @@
 """Whether two traced programs compute the same. Where that cannot be told, they differ."""
 
+import dataclasses
 import dis
 import types
 from collections.abc import Iterable
@@ -42,6 +43,10 @@ class Comparison:
             return self._all_same(a, b)
         if isinstance(a, dict):
             return list(a) == list(b) and self._all_same(a.values(), b.values())
+        if dataclasses.is_dataclass(a) and hasattr(a, "callback_func"):
+            # JAX's wrapper of a callback would compare it by identity.
+            names = [field.name for field in dataclasses.fields(a)]
+            return all(self.same(getattr(a, name), getattr(b, name)) for name in names)
         try:
             if hasattr(a, "__array__") or isinstance(a, float):
                 a, b = np.asarray(a), np.asarray(b)

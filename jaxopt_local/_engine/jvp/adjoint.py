@@ -25,8 +25,8 @@ Operator = Callable[[Array], Array]
 _DENSE_SIZE = 1000
 _RESTART = 40
 _RUIZ_SWEEPS = 6
-# Variables this many times smaller than the largest are small by nature, and not by chance.
-_TINY = 1000
+# A variable below this share of the largest is small by nature, and not by chance.
+_TINY = 1e-5
 # The share of a product that counts as rounding where the dtype has digits to spare.
 _LEAST_NOISE = 1e-13
 
@@ -120,8 +120,8 @@ def solve_linear(
     if not (is_map and is_large):
         return lax.custom_linear_solve(operator, rhs, enclosed, enclosed, symmetric=symmetric)
     # No entry of a map's Jacobian shows that a variable is tiny, and norms would hide its error.
-    shares = jnp.minimum(_TINY * ratio(at.size, largest(at.size)), 1)
-    shares = jnp.where(shares > 0, shares, 1)
+    shares = ratio(at.size, largest(at.size))
+    shares = jnp.where((shares > 0) & (shares < _TINY), shares, 1)
     return shares * lax.custom_linear_solve(
         lambda v: operator(shares * v) / shares, rhs / shares, enclosed, enclosed
     )
