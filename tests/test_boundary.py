@@ -192,7 +192,7 @@ def test_args_of_any_kind_and_one_compile():
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
     assert_allclose(result.x, [4, 3])
-    assert events == []
+    assert events == ["/jax/core/compile/jaxpr_trace_duration"]  # That of `fun`.
 
 
 def test_a_float_that_python_must_see_becomes_static():

@@ -49,7 +49,7 @@ BUDGETS = {
     "minimize": (minimize(), 800),
     "minimize, unchecked": (minimize(stop=UNCHECKED), 350),
     "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 950),
-    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 3100),
+    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 3105),
     # Non-smooth terms.
     "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 740),
     # Fits.

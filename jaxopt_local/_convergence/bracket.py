@@ -79,6 +79,8 @@ class Reading(NamedTuple):
     span: Array
     noise: Array
     level: Array
+    quadratic: Array
+    falling: Array
 
 
 def read(halt: Halt, frame: Frame, stride: Stride, seen: Secant) -> tuple[Reading, Stride, Array]:
@@ -106,20 +108,20 @@ def read(halt: Halt, frame: Frame, stride: Stride, seen: Secant) -> tuple[Readin
     # While there is any slope, the variable may only be of a vast scale.
     longest = (there > 8 * here) | (endless & (seen.slope == 0))
     shortest = jnp.all(reach <= eps**0.75 * size)
-    plain = quadratic | (shape.kind == FALLING)
-    shown = jnp.where(too_short, longest, plain | stride.grown | shortest)
-    settled = (shown & keeps) | (stride.tries >= _TRIES)
+    shown = jnp.where(too_short, longest, quadratic | stride.grown | shortest)
+    falling = shape.kind == FALLING
+    settled = (shown & keeps) | falling | (stride.tries >= _TRIES)
     aimed = 2 * jnp.sqrt(level / shape.size)
     factor = jnp.where(too_short, jnp.clip(aimed, 2, 30), jnp.clip(aimed, 0.01, 0.1))
     factor = jnp.where(shape.finite, jnp.where(keeps, factor, 1), 0.001)
     following = Stride(factor * v, stride.axis, stride.tries + 1, too_short & keeps)
-    return Reading(shape, v, c, whole, span, here, level), following, settled
+    return Reading(shape, v, c, whole, span, here, level, quadratic, falling), following, settled
 
 
 def extended(halt: Halt, frame: Frame, stride: Stride, seen: Secant, reading: Reading) -> Frame:
     """With a direction that is settled."""
     (kind, size, finite, _), span, eps = reading.shape, reading.span, halt.problem.eps
-    firm = kind == QUADRATIC
+    firm = reading.quadratic
     # Without a curvature, a method should step as far as the stride, or the size of x if level.
     guess = (
         size + reading.level + jnp.where(kind == LEVEL, span**2 * halt.scale, jnp.abs(seen.slope))
@@ -131,7 +133,7 @@ def extended(halt: Halt, frame: Frame, stride: Stride, seen: Secant, reading: Re
     # Unequal shares break the symmetry of a saddle such as xy.
     share = 1 - 0.618 * stride.axis.astype(row.dtype) % 0.5
     share *= jnp.where(seen.ahead <= seen.behind, 1, row.dtype.type(-BACK))
-    share *= jnp.where(kind == FALLING, 1, jnp.clip(span, eps ** (1 / 3), eps ** (1 / 12)) / span)
+    share *= jnp.where(reading.falling, 1, jnp.clip(span, eps ** (1 / 3), eps ** (1 / 12)) / span)
     place = np.arange(len(frame.firm), dtype=np.int32) == stride.axis
     return Frame(
         rows=jnp.where(place[:, None], row[None, :], frame.rows),

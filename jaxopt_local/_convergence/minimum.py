@@ -166,5 +166,9 @@ def _curvature(halt: Halt, found: Survey, noise: Array) -> Curvature:
     # A variable without a visible effect would get units in which rounding could carry it off.
     lengths = found.frame.lengths
     visible = (lengths * halt.sizes) ** 2 > noise
-    units = jnp.where(visible, 1 / lengths, halt.sizes / jnp.sqrt(halt.scale + noise))
+    guess = halt.sizes / jnp.sqrt(halt.scale + noise)
+    if halt.problem.m is None:
+        # On a slope it may be far below its scale, which the stride that showed the slope is not.
+        guess = jnp.maximum(guess, jnp.max(jnp.abs(found.frame.rows), axis=0))
+    units = jnp.where(visible, 1 / lengths, guess)
     return Curvature(units, found.frame.rows / units[None, :] if found.krylov is None else None)

@@ -63,7 +63,7 @@ def _is_pair(value: Any) -> bool:
 def _read_sequence(bounds: Any, x0: PyTree, convention: Convention) -> tuple[Any, Any]:
     count = len(bounds)
     n = count if x0 is None else sum(np.size(leaf) for leaf in jax.tree.leaves(x0))
-    if count == 1 and _is_pair(bounds[0]):
+    if count == 1 < n and _is_pair(bounds[0]):
         bounds, count = bounds[0], 2  # One pair for all.
     elif count == n and all(map(_is_pair, bounds)):
         by_variable = [pair[0] for pair in bounds], [pair[1] for pair in bounds]

@@ -152,7 +152,7 @@ def read_key(key: Any) -> Array | None:
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
     if dtype == np.uint32 and shape in ((2,), (4,)):
-        is_default = shape == jax.eval_shape(jax.random.PRNGKey, 0).shape
+        is_default = (shape == (4,)) == ("rbg" in jax.config.jax_default_prng_impl)
         other = "threefry2x32" if shape == (2,) else "rbg"
         return jax.random.wrap_key_data(key, impl=None if is_default else other)
     raise TypeError(f"key must be one JAX PRNG key, such as jax.random.key(0), not {key!r}.")
