@@ -50,10 +50,12 @@ class MinimumCheck(Check):
     Attributes:
         is_fit: Whether f is a sum of squares.
         suspect: Whether the derivatives are the user's, or differences, and so may be wrong.
+        by_units: Whether the method takes only the variables' units from it, and no directions.
     """
 
     is_fit: bool = False
     suspect: bool = False
+    by_units: bool = False
 
     def __call__(self, problem: Problem, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
         halt = Halt.of(problem, at, oracle.f0, self.suspect)
@@ -74,7 +76,7 @@ class MinimumCheck(Check):
             (blurred, first_of((at.f < 0, Status.UNBOUNDED), otherwise=Status.UNRESOLVED)),
             otherwise=status,
         )
-        probes, curvature = found.evaluations, _curvature(halt, found, evidence.noise)
+        probes, curvature = found.evaluations, _curvature(halt, found, self.by_units)
         gain = jnp.where(evidence.converged, jnp.inf, evidence.gain)
         return Verdict(
             status, point, probes * oracle.calls, probes, curvature, trial, reached, gain,
@@ -162,12 +164,12 @@ def _in_place(halt: Halt, probe: Point, evidence: Evidence) -> Array:
     return first_of((doubted, Status.RUNNING), otherwise=evidence.status)
 
 
-def _curvature(halt: Halt, found: Survey, noise: Array) -> Curvature:
+def _curvature(halt: Halt, found: Survey, by_units: bool) -> Curvature:
     # A variable without a visible effect would get units in which rounding could carry it off.
-    lengths = found.frame.lengths
+    lengths, noise = found.frame.lengths, found.noise
     visible = (lengths * halt.sizes) ** 2 > noise
     guess = halt.sizes / jnp.sqrt(halt.scale + noise)
-    if halt.problem.m is None:
+    if by_units:
         # On a slope it may be far below its scale, which the stride that showed the slope is not.
         guess = jnp.maximum(guess, jnp.max(jnp.abs(found.frame.rows), axis=0))
     units = jnp.where(visible, 1 / lengths, guess)

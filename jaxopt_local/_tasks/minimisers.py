@@ -58,4 +58,4 @@ def default_minimiser(n: int) -> str:
 def minimum_check(method: Method, *slopes: Source, is_fit: bool = False) -> MinimumCheck:
     """`slopes` are where the derivatives come from. The check trusts only autodiff's."""
     suspect = not all(source.is_autodiff for source in slopes)
-    return MinimumCheck(method.safeguarded, is_fit=is_fit, suspect=suspect)
+    return MinimumCheck(method.safeguarded, is_fit, suspect, by_units=not (method.dense or is_fit))
