@@ -35,6 +35,7 @@ ACCURACY = (
     "roots_accuracy",
     "fits_accuracy",
     "bbob",
+    "global_search",
     "constrained_accuracy",
     "derivative_accuracy",
 )

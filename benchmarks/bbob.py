@@ -23,13 +23,15 @@ EVALUATIONS_PER_VARIABLE = 2000
 TARGETS = 10.0 ** np.linspace(2, -8, 51)
 # Starts are uniform in ±4, and every method that takes a first scale gets this one.
 START, SCALE = 4.0, 2.0
-# For restarts with doubling populations. The stopping rule was chosen on instances 1 to 3.
-DOUBLING_N, DOUBLING_BUDGET, DOUBLING_INSTANCES = 5, 25_000, range(4, 9)
+# For restarts with doubling populations. Our rules were chosen on instances 1 to 3 and 9 to 21.
+DOUBLING_N, DOUBLING_BUDGETS, DOUBLING_INSTANCES = 5, (10_000, 25_000), range(4, 9)
 FIRST_POPULATION, EDGE = 8, 5.0
 
 OURS = {
     "nelder-mead": jo.NelderMead(scale=SCALE),
+    "quadratic-model": jo.QuadraticModel(scale=SCALE),
     "cma-es": jo.CMAES(scale=SCALE),
+    "differential-evolution": jo.DifferentialEvolution(scale=SCALE),
     "ras": jo.RAS(scale=SCALE),
     "ras, textbook": jo.RAS(rho=1.3, invariant=False, growth=1.0, restart=False, scale=SCALE),
     "cross-entropy": jo.CrossEntropy(scale=SCALE),
@@ -172,6 +174,19 @@ def scipy_nelder_mead(function: Scored, x0: np.ndarray, seed: int) -> None:
     scipy.optimize.minimize(function, x0, method="Nelder-Mead", options=options)
 
 
+def scipy_evolution(function: Scored, x0: np.ndarray, seed: int) -> None:
+    box = [(-EDGE, EDGE)] * len(x0)
+    scipy.optimize.differential_evolution(function, box, rng=seed, tol=0, atol=1e-11, x0=x0)
+
+
+def scipy_annealing(function: Scored, x0: np.ndarray, seed: int) -> None:
+    scipy.optimize.dual_annealing(function, [(-EDGE, EDGE)] * len(x0), rng=seed, x0=x0)
+
+
+def scipy_hopping(function: Scored, x0: np.ndarray, seed: int) -> None:
+    scipy.optimize.basinhopping(function, x0, stepsize=SCALE, rng=seed)
+
+
 def cma_package(function: Scored, x0: np.ndarray, seed: int, **options: Any) -> None:
     strategy = cma.CMAEvolutionStrategy(x0, SCALE, {"seed": int(seed), "verbose": -9, **options})
     while not strategy.stop():
@@ -179,20 +194,26 @@ def cma_package(function: Scored, x0: np.ndarray, seed: int, **options: Any) -> 
         strategy.tell(points, [function(x) for x in points])
 
 
-PEERS = {"SciPy Nelder-Mead, adaptive": scipy_nelder_mead, "cma package": cma_package}
+PEERS = {
+    "SciPy Nelder-Mead, adaptive": scipy_nelder_mead,
+    "SciPy `differential_evolution`": scipy_evolution,
+    "SciPy `dual_annealing`": scipy_annealing,
+    "SciPy `basinhopping`": scipy_hopping,
+    "cma package": cma_package,
+}
 
 
 def doubling_table() -> Table:
     rows = [
-        [name, score(run(suite(DOUBLING_N, DOUBLING_INSTANCES, DOUBLING_BUDGET)))]
+        [name, *(score(run(suite(DOUBLING_N, DOUBLING_INSTANCES, b))) for b in DOUBLING_BUDGETS)]
         for name, run in (("cma-es", ours_doubling), ("cma package", peer_doubling))
     ]
     return Table(
         "CMA-ES on BBOB with doubling populations",
-        f"The same share at n = {DOUBLING_N}, in a box of ±{EDGE:g}, within {DOUBLING_BUDGET:,} "
-        f"evaluations, over {len(DOUBLING_INSTANCES)} instances. The population starts at "
+        f"The same share at n = {DOUBLING_N}, in a box of ±{EDGE:g}, over "
+        f"{len(DOUBLING_INSTANCES)} instances. The population starts at "
         f"{FIRST_POPULATION} and doubles whenever a solve ends.",
-        ["Method", "Targets reached"],
+        ["Method", *(f"{budget:,} evaluations" for budget in DOUBLING_BUDGETS)],
         rows,
     )
 
@@ -210,7 +231,9 @@ def tables() -> Iterator[Table]:
         f"The share of 51 targets from 1e2 to 1e-8 reached within {EVALUATIONS_PER_VARIABLE:,}·n "
         f"evaluations, over 24 functions ({INSTANCES[2]} instances at n = 2, {INSTANCES[10]} at "
         f"n = 10). Every method restarts from a uniform point in ±{START:g} when it stops, with "
-        f"first scale {SCALE:g} and an unchanged population. Higher is better.",
+        f"first scale {SCALE:g} and an unchanged population. SciPy's global methods keep to "
+        f"±{EDGE:g} if they need a box, and take differences for their local steps. "
+        "Higher is better.",
         ["Method", *(f"n = {n}" for n in DIMENSIONS)],
         rows,
     )

@@ -142,9 +142,11 @@ def _accuracy(tables: dict[str, Table]) -> Iterator[list[str]]:
     ours, theirs = (_row(tables["NIST regressions"], name)["Of 54, to 6 digits"] for name in names)
     text = f"{ours} right to 6 digits, against {theirs}"
     yield ["NIST's 54 regressions", "SciPy", text, _outcome(ours - theirs)]
-    ours, theirs = (row[1] for row in tables["CMA-ES on BBOB with doubling populations"].rows)
-    text = f"{ours:.0%} of the targets, against {theirs:.0%}"
-    yield ["CMA-ES on BBOB, n = 5", "the `cma` package", text, _outcome(ours - theirs)]
+    doubling = tables["CMA-ES on BBOB with doubling populations"]
+    for budget in doubling.columns[1:]:
+        ours, theirs = (round(row[budget], 2) for row in _rows(doubling))
+        text = f"{ours:.0%} of the targets, against {theirs:.0%}"
+        yield [f"CMA-ES on BBOB, {budget}", "the `cma` package", text, _outcome(ours - theirs)]
 
 
 def _rows(table: Table) -> list[Row]:

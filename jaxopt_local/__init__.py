@@ -10,6 +10,7 @@ from ._entry.equations import fixed_point, root
 from ._entry.least_squares import least_squares
 from ._entry.minimize import maximize, minimize
 from ._entry.mle import mle
+from ._entry.multistart.moves import Hops
 from ._entry.multistart.multistart import multistart
 from ._entry.scalar import minimize_scalar, root_scalar
 from ._entry.stepping import stored as _stored
@@ -23,8 +24,10 @@ from ._methods.constrained.interior_point import InteriorPoint
 from ._methods.constrained.sqp import SQP
 from ._methods.derivative_free.cma_es import CMAES
 from ._methods.derivative_free.cross_entropy import CrossEntropy
+from ._methods.derivative_free.differential_evolution import DifferentialEvolution
 from ._methods.derivative_free.inertial_shaker import InertialShaker
 from ._methods.derivative_free.nelder_mead import NelderMead
+from ._methods.derivative_free.quadratic_model import QuadraticModel
 from ._methods.derivative_free.ras import RAS
 from ._methods.descent.bfgs import BFGS
 from ._methods.descent.coordinate import Coordinate
@@ -86,6 +89,7 @@ __all__ = [
     "Constraint",
     "Coordinate",
     "CrossEntropy",
+    "DifferentialEvolution",
     "DiscreteNewton",
     "Dogleg",
     "Dyadic",
@@ -98,6 +102,7 @@ __all__ = [
     "Golden",
     "GradientDescent",
     "History",
+    "Hops",
     "HybridRoot",
     "InertialShaker",
     "InteriorPoint",
@@ -117,6 +122,7 @@ __all__ = [
     "Point",
     "Problem",
     "QuadraticFit",
+    "QuadraticModel",
     "Result",
     "SecantMinimum",
     "SecantRoot",

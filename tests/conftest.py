@@ -27,7 +27,7 @@ jax.config.update("jax_disable_most_optimizations", True)
 # These compile most, and are left out of the README's ten minutes. `.ci/run` has them all.
 THOROUGH_FILES = {
     "batching", "black_box", "callback", "constrained_methods", "constraints", "derivatives",
-    "derivative_accuracy", "prox_zeros",
+    "derivative_accuracy", "prox_zeros", "hops", "global_methods",
     "docs", "entry_derivatives", "exact_search", "examples", "gpu_suite", "hosts",
     "ill_conditioned", "jax_tools", "least_squares", "long_vectors", "matrix", "minimize_cases",
     "optax", "scipy_calls", "singular_minima", "smooth_methods", "sparsity", "unchecked",

@@ -54,7 +54,7 @@ def test_the_tuned_lasso_is_as_good_as_the_best_on_scikit_learns_path():
 
 def test_lennard_jones():
     jax.config.update("jax_enable_x64", True)
-    assert lennard_jones.main() == pytest.approx(-44.326801, abs=1e-6)
+    assert lennard_jones.main(13, 4, 40) == pytest.approx(-44.326801, abs=1e-6)
 
 
 def test_implied_volatilities_and_their_vegas():

@@ -11,7 +11,8 @@ from jaxopt_local._jax.programs import equations
 
 T, X0 = np.linspace(0, 4, 40), np.arange(1.0, 5.0)
 Y = 2 * np.exp(-T) + 0.5 * np.exp(-3 * T)
-UNCHECKED = jo.Stop(check=False)
+UNCHECKED, KEY = jo.Stop(check=False), jax.random.key(0)
+IN_A_BOX = {"bounds": (0.0, 5.0), "key": KEY}
 # For each copy of a model, JAX 0.10 takes the parameters apart one by one.
 SLICES = 32 if jax.__version_info__[:2] == (0, 10) else 0
 
@@ -50,6 +51,10 @@ BUDGETS = {
     "minimize, unchecked": (minimize(stop=UNCHECKED), 350),
     "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 950),
     "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 3105),
+    # Global search.
+    "hops": (lambda x: jo.multistart(rosenbrock, x[None], hops=9, key=KEY), 1160),
+    "differential-evolution": (minimize(method="differential-evolution", **IN_A_BOX), 1150),
+    "quadratic-model": (minimize(method="quadratic-model", **IN_A_BOX), 1200),
     # Non-smooth terms.
     "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 740),
     # Fits.

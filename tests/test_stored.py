@@ -46,7 +46,8 @@ def test_a_fit(load):
 
 @pytest.mark.parametrize("method", write.SEARCHES)
 def test_a_search_goes_on_as_if_it_had_never_paused(load, method):
-    paused, fresh = load(f"search-{method}"), write.search(method)
+    as_stored = jo.CMAES(mirrored=False) if method == "cma-es" else method
+    paused, fresh = load(f"search-{method}"), write.search(as_stored)
     assert isinstance(paused, jo.AskTell)
     assert_allclose(write.told(paused, 20).ask(), write.told(fresh, 25).ask(), rtol=1e-6)
 

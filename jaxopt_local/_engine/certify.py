@@ -53,19 +53,24 @@ def _verdict(task: Task, carry: Carry, due: Array, budget: ArrayLike) -> Verdict
     """The check's verdict, unless it has refused too often or x has run away."""
     assert task.check is not None and carry.checks is not None
     problem, formulation, last, at = task.problem, task.formulation, carry.checks, carry.current
-    order = 1 if formulation.stationary or formulation.descends else 0
+    order, wanted = 1 if formulation.stationary or formulation.descends else 0, task.stop._check_if
     oracle = Oracle(
         lambda x: formulation.evaluate(problem, x, order).bare(),
         formulation.cost(problem, order).evaluation,
         lambda point: formulation.products(problem, point),
         *_cost(task, carry),
         # A lane that is not due gets no budget, so that it cannot hold up the others.
-        jnp.where(due, budget, 0),
+        jnp.where(due if wanted is None else due & wanted, budget, 0),
         carry.f0,
         task.method._linear_model(carry.state, at),
         task.method._doubtful(problem, carry.state),
     )
     verdict = task.check(problem, oracle, last, at)
+    if wanted is not None:
+        verdict = verdict._replace(
+            status=first_of((wanted, verdict.status), otherwise=Status.CONVERGED),
+            point=control.select(wanted, verdict.point, at),
+        )
     if task.check.moves:
         hopeless = last.refusals >= _MOST_REFUSALS
     else:

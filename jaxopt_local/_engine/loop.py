@@ -196,6 +196,8 @@ def finish(task: Task, carry: Carry) -> Outcome:
         # With the user's tolerances, `CONVERGED` says that one was met.
         halted = solved if task.problem.default_stop else status == int(Status.PRECISION_LIMIT)
         status = first_of((halted, Status.UNCHECKED), otherwise=status)
+    elif task.check is not None and task.stop._check_if is not None:
+        status = first_of((solved & ~task.stop._check_if, Status.UNCHECKED), otherwise=status)
     if task.formulation.descends:
         # Rounding, or a method that climbs, can end above the start; the answer never does.
         climbed = carry.current.f > carry.f0 + task.problem.eps**0.5 * jnp.abs(carry.f0)

@@ -14,7 +14,7 @@ from .vmap import batching
 _UPDATES_PER_BATCH = 50
 
 
-class _Bar:
+class Bar:
     """A tqdm bar that opens at its first update, so that one program can run many times."""
 
     def __init__(self, unit: str, total: int | None = None) -> None:
@@ -45,7 +45,7 @@ def run(task: Task) -> Outcome:
 
     @shown.def_vmap
     def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[Outcome, Any]:
-        bar, width = _Bar("solve", size), -(-size // _UPDATES_PER_BATCH)
+        bar, width = Bar("solve", size), -(-size // _UPDATES_PER_BATCH)
         solve_lane, own = batching.by_lane(
             lambda *leaves: batching.run(jax.tree.unflatten(structure, leaves)), batched, leaves
         )
@@ -60,7 +60,7 @@ def run(task: Task) -> Outcome:
 
 
 def _run_alone(task: Task) -> Outcome:
-    bar = _Bar("eval")
+    bar = Bar("eval")
 
     def show(carry: loop.Carry) -> None:
         finished = ~loop.is_open(carry)

@@ -44,6 +44,8 @@ class Stop(Struct):
     # SciPy's meanings: the tolerances on x and on f must both be met; `max_evals` counts points.
     _needs_both: bool = dataclasses.field(default=False, repr=False, kw_only=True)
     _counts_points: bool = dataclasses.field(default=False, repr=False, kw_only=True)
+    # Where this is False the check is compiled but passes any halt, so one program serves both.
+    _check_if: Array | None = dataclasses.field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.check, bool | np.bool_):

@@ -162,7 +162,7 @@ def _curve_fit(
     scale: Array | None,
     inputs: Inputs,
 ) -> FitResult:
-    names = _parameter_names(model, inputs.x0)
+    names = parameter_names(model, inputs.x0)
     observed = prepare(data, Layout.of(inputs.x0, "p0"), omit)
     supplied = jac if callable(jac) else None
     task = squares_task(
@@ -265,7 +265,7 @@ def _predict(parameters: PyTree, model: Callable[..., Any], xdata: Any) -> Any:
     return call_model(model, xdata, parameters)
 
 
-def _parameter_names(model: Callable[..., Any], p0: PyTree) -> tuple[str, ...] | None:
+def parameter_names(model: Callable[..., Any], p0: PyTree) -> tuple[str, ...] | None:
     """Check that the model takes `p0`. Returns its names for them, if `p0` has none."""
     positional, keywords = _spread(p0)
     try:

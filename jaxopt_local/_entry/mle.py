@@ -172,6 +172,8 @@ def _maximise(observed: bool, task: Task, informed: Objective) -> FitResult:
     cost = informed.cost(task.problem, 2)
     reserved = (cost.evaluation + layout.size * cost.product) * (layout.size <= MOST_PARAMETERS)
     by_products = observed and informed.hess.is_autodiff and layout.size <= LARGEST_DENSE
+    # An inner solve's tolerance takes the digits that products would keep, and its copies are dear.
+    by_products &= "while" not in informed.primitives()
     most = reserved * (1 + NEIGHBOURS * by_products)
     if task.stop.max_evals is not None:
         task = task.replace(stop=task.stop.replace(max_evals=task.stop.max_evals - most))

@@ -181,6 +181,10 @@ class Method(Struct):
         """After a check of `at`: whether to make another attempt, its state and start."""
         return None
 
+    def _next_round(self, problem: Problem, state: Any) -> Step:
+        """`init`, for a function that differs a little from the one that left it in `state`."""
+        return self.init(problem)
+
     def _posed(self, formulation: Any, state: Any) -> Any:
         """The function to evaluate next, for a method that changes it as it goes."""
         return formulation

@@ -1,6 +1,7 @@
 """The distinct solutions among many runs."""
 
 import operator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +27,49 @@ class Minimum(NamedTuple):
     indices: np.ndarray
 
 
-def distinct_solutions(runs: Any, tol: float | None) -> list[Minimum]:
+def distinct_solutions(runs: Any, tol: float | None, by: str) -> Iterator[Minimum]:
+    """Best first."""
+    _refuse_misuse(runs, by)
+    x, fun, values = jax.device_get((runs.x, runs.fun, merit(runs)))
+    leaves = jax.tree.leaves(x)
+    points = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
+    order = np.argsort(values, kind="stable")
+    remaining = order[np.asarray(runs.success)[order]]
+    if not remaining.size:
+        return
+    eps = max(float(np.finfo(leaf.dtype).eps) for leaf in (*leaves, values))
+    x_tol = tol if tol is not None and by == "x" else max(1e-4, eps**0.3)
+    # A variable that is zero in every solution holds only rounding errors, so needs a floor.
+    spread = np.median(np.abs(points[remaining]), axis=0)
+    floor = np.where(spread > x_tol, np.minimum(spread, 1), 1)
+
+    while remaining.size:
+        leader = remaining[0]
+        reach = x_tol * np.maximum(np.abs(points[leader]), floor)
+        same = np.all(np.abs(points[remaining] - points[leader]) <= reach, axis=1)
+        if by == "value":
+            same = _same_value(values[remaining], same, tol, eps)
+        where, value = jax.tree.map(operator.itemgetter(leader), (x, fun))
+        yield Minimum(where, value, int(same.sum()), np.sort(remaining[same]))
+        remaining = remaining[~same]
+
+
+def _same_value(values: np.ndarray, same_x: np.ndarray, tol: float | None, eps: float) -> Any:
+    """Which of the sorted `values` equal the first. Those at its place show how they scatter."""
+    first, rounding = values[0], 100 * eps
+    reach = (max(1e-8, rounding) if tol is None else tol) * abs(first) + 10 * np.ptp(values[same_x])
+    # What is left of a minimum of zero scatters over decades, unlike values in tiny units.
+    tiny = np.abs(values[np.abs(values) <= rounding])
+    if abs(first) <= rounding and 10 * abs(first) <= tiny.max():
+        reach = max(reach, rounding)
+    return values - first <= reach
+
+
+def _refuse_misuse(runs: Any, by: str) -> None:
+    if by not in ("x", "value"):
+        raise ValueError(f"by must be 'x' or 'value', not {by!r}.")
+    if by == "value" and runs.goal == "root":
+        raise ValueError("Every root has the value zero, so tell roots apart with by='x'.")
     if isinstance(runs.status, jax.core.Tracer):
         raise TypeError("minima() needs concrete values: call it outside jit, vmap and grad.")
     if runs.status.ndim != 1:
@@ -34,25 +77,3 @@ def distinct_solutions(runs: Any, tol: float | None) -> list[Minimum]:
             "minima() needs one axis of runs, as multistart gives. Pick one result out of a "
             "batch with jax.tree.map(lambda a: a[i], result)."
         )
-    x, fun = jax.device_get((runs.x, runs.fun))
-    leaves = jax.tree.leaves(x)
-    points = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
-    order = np.argsort(np.asarray(merit(runs)), kind="stable")
-    remaining = order[np.asarray(runs.success)[order]]
-    if not remaining.size:
-        return []
-    if tol is None:
-        tol = max(1e-4, *(float(np.finfo(leaf.dtype).eps) ** 0.3 for leaf in leaves))
-    # A variable that is zero in every solution holds only rounding errors, so needs a floor.
-    spread = np.median(np.abs(points[remaining]), axis=0)
-    floor = np.where(spread > tol, np.minimum(spread, 1), 1)
-
-    found = []
-    while remaining.size:
-        leader = remaining[0]
-        reach = tol * np.maximum(np.abs(points[leader]), floor)
-        same = np.all(np.abs(points[remaining] - points[leader]) <= reach, axis=1)
-        where, value = jax.tree.map(operator.itemgetter(leader), (x, fun))
-        found.append(Minimum(where, value, int(same.sum()), np.sort(remaining[same])))
-        remaining = remaining[~same]
-    return found

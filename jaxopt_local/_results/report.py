@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._protocol.status import Status
+from .minima import distinct_solutions
 
 _MOST_NAMES = 8
 _AT_END = (
@@ -49,7 +50,12 @@ def describe(result: Any) -> str:
         rows[name] = _counts(np.asarray(getattr(result, name)))
     if result.runs is not None:
         solved = np.asarray(result.runs.success)
-        rows["runs"] = f"{solved.sum()} of {solved.size} succeeded; see .runs and .minima()"
+        rows["runs"] = f"{solved.sum()} of {solved.size}{' kept' * result._drops_runs} succeeded"
+        if solved.ndim == 1 and solved.any():
+            by = "x" if result.goal == "root" else "value"
+            count = next(distinct_solutions(result.runs, None, by)).count
+            rows["runs"] += f", and {count} found the best"
+        rows["runs"] += "; see .runs and .minima()"
     lines = (f"{name:>9}: " + text.replace("\n", "\n" + " " * 11) for name, text in rows.items())
     return "\n".join([headline, *lines])
 

@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import dataclasses
 from typing import Any
 
 from jax import Array
@@ -54,6 +55,7 @@ class Result(Struct):
     runs: "Result | None" = None
     extras: dict[str, Any] | None = None
     goal: str = static(default="minimum")
+    _drops_runs: bool = dataclasses.field(default=False, kw_only=True)
 
     def __getattr__(self, name: str) -> Any:
         extras = self.__dict__.get("extras") or {}
@@ -87,14 +89,27 @@ class Result(Struct):
         """What happened and what to try next; for a batch, a line for each kind of ending."""
         return report.message(self)
 
-    def minima(self, tol: float | None = None) -> list[Minimum]:
+    def minima(self, tol: float | None = None, *, by: str = "x") -> list[Minimum]:
         """The distinct solutions of a multi-start or a batch, best first. Not for use under jit.
 
         Args:
-            tol: Solutions count as one if no variable differs by more than this share of its
-                size. The default suits the dtype.
+            tol: Solutions count as one if they differ by no more than this share of their size.
+                The default suits the dtype.
+            by: "x" compares each variable. "value" compares `fun`, or a fit's `cost`, so that
+                turned or relabelled copies of one solution count as one.
         """
-        return distinct_solutions(self if self.runs is None else self.runs, tol)
+        return list(distinct_solutions(self if self.runs is None else self.runs, tol, by))
+
+    def unexplored(self, tol: float | None = None, *, by: str = "x") -> float:
+        """The share of further starts that would end in a solution not yet seen.
+
+        It is Good and Turing's estimate: the solutions found once, over the runs. The arguments
+        are those of `minima`.
+        """
+        if self._drops_runs:
+            raise ValueError("unexplored() counts among all runs, so leave keep= out.")
+        once = sum(minimum.count == 1 for minimum in self.minima(tol, by=by))
+        return once / (self if self.runs is None else self.runs).status.size
 
     def __repr__(self) -> str:
         return report.describe(self)

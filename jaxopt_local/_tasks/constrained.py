@@ -15,7 +15,8 @@ from .._methods.constrained.interior_point import InteriorPoint
 from .._methods.constrained.sqp import SQP
 from .._methods.constrained.verdict.constrained_minimum import ConstrainedCheck
 from .._methods.derivative_free.own_search import OwnSearch, needs_restarts
-from .._methods.derivative_free.search import Search
+from .._methods.derivative_free.quadratic_model import QuadraticModel
+from .._methods.derivative_free.search import Scaled
 from .._methods.halting import Watched
 from .._protocol.lagrangian import ConstrainedProblem
 from .._protocol.method import Method
@@ -34,7 +35,7 @@ CONSTRAINED = Catalogue(
     aliases={"slsqp": "sqp", "trust-constr": "interior-point", "ipopt": "interior-point"},
     large="augmented-lagrangian",
 )
-_WITHOUT_DERIVATIVES = ("cobyla", "cobyqa", "powell")
+_WITHOUT_DERIVATIVES = ("quadratic-model", "cobyla", "cobyqa", "powell")
 
 # SQP pivots once for each active row. Beyond this many variables and constraints together, the
 # interior-point method is at worst a little slower in the benchmark, and at best many times faster.
@@ -64,8 +65,9 @@ def _needs_derivatives(settings: Settings, inputs: Inputs, layout: Layout) -> bo
 
 def _given(settings: Settings, inputs: Inputs) -> Method | None:
     given = given_method(settings, inputs)
-    if isinstance(given, str) and given.lower() in _WITHOUT_DERIVATIVES:
-        return AugmentedLagrangian("nelder-mead")
+    name = given.lower() if isinstance(given, str) else None
+    if name in _WITHOUT_DERIVATIVES or isinstance(given, QuadraticModel):
+        return AugmentedLagrangian(given)
     if given is None or isinstance(given, Constrained):
         return given
     if isinstance(given, Method) or (
@@ -162,7 +164,7 @@ def _with_checked_rounds(task: Task) -> Task:
     if inner.order:
         check = _minimum_check(inner, task) if problem._checked else None
         inner = inner if inner._halts else Watched(inner)
-    elif isinstance(inner, Search):
+    elif isinstance(inner, Scaled):
         # Later rounds start where variables may be zero, which says nothing of their scale.
         inner = inner.replace(scale=inner.first_scale(lax.stop_gradient(problem)))
     elif needs_restarts(inner, problem, problem.blank):

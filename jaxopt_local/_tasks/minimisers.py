@@ -5,8 +5,10 @@ from .._convergence.survey import LARGEST_DENSE
 from .._inputs.derivatives import Source
 from .._methods.derivative_free.cma_es import CMAES
 from .._methods.derivative_free.cross_entropy import CrossEntropy
+from .._methods.derivative_free.differential_evolution import DifferentialEvolution
 from .._methods.derivative_free.inertial_shaker import InertialShaker
 from .._methods.derivative_free.nelder_mead import NelderMead
+from .._methods.derivative_free.quadratic_model import QuadraticModel
 from .._methods.derivative_free.ras import RAS
 from .._methods.descent.bfgs import BFGS
 from .._methods.descent.coordinate import Coordinate
@@ -35,17 +37,20 @@ MINIMISERS = Catalogue(
         "lbfgs": LBFGS,
         "one-step-secant": OneStepSecant,
         "nelder-mead": NelderMead,
+        "quadratic-model": QuadraticModel,
         "ras": RAS,
         "inertial-shaker": InertialShaker,
         "cross-entropy": CrossEntropy,
         "cma-es": CMAES,
+        "differential-evolution": DifferentialEvolution,
     },
     aliases={
         "l-bfgs-b": "lbfgs",
         "steepest-descent": "gradient-descent",
         **dict.fromkeys(("tnc", "trust-ncg", "trust-krylov"), "newton-cg"),
         **dict.fromkeys(("dogleg", "trust-constr"), "trust-exact"),
-        **dict.fromkeys(("powell", "cobyla", "cobyqa"), "nelder-mead"),
+        **dict.fromkeys(("cobyla", "cobyqa", "bobyqa"), "quadratic-model"),
+        "powell": "nelder-mead",
     },
     large="lbfgs",
 )

@@ -16,7 +16,7 @@ from ..._results.result import Result
 from ..._staging.staging import staged
 from .runs import Batch, Data, Plan, run_one, run_range, winner
 
-# With fewer runs than this, a thread costs more than it saves.
+# With fewer solves than this, a thread costs more than it saves.
 _FEWEST_PER_THREAD = 32
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -28,7 +28,8 @@ class _Finding(Struct):
 
 def useful_threads(plan: Plan, data: Data) -> int:
     """How many threads should share the runs."""
-    threads = min(_CORES, plan.n_starts // _FEWEST_PER_THREAD)
+    solves = plan.n_starts * (1 if plan.hops is None else 1 + int(plan.hops.count))
+    threads = min(_CORES, plan.n_starts, solves // _FEWEST_PER_THREAD)
     if threads < 2 or is_tracing() or jax.default_backend() != "cpu":
         return 1
     arrays = [leaf for leaf in jax.tree.leaves((plan, data)) if isinstance(leaf, jax.Array)]

@@ -23,6 +23,7 @@ from ..keywords import bounds_convention, refuse_unknown_to
 from ..minimize import minimize
 from .cores import on_threads, useful_threads
 from .devices import on_mesh
+from .moves import Hops, read_hops
 from .runs import Data, Plan, run_range, winner
 from .starts import SAMPLERS
 
@@ -48,6 +49,7 @@ def multistart(
     key: Array | None = None,
     mesh: Mesh | None = None,
     sampler: str = "uniform",
+    hops: int | Hops | None = None,
     polish: bool | MethodChoice = False,
     keep: int | None = None,
     block_size: int | None = None,
@@ -68,6 +70,8 @@ def multistart(
         key: A PRNG key, to draw the starts and for random methods.
         mesh: Devices to spread the starts over. The runs are the same without it.
         sampler: "uniform", or "latin-hypercube" for one start in each slice of each variable.
+        hops: Turn each start into a chain of so many hops from minimum to minimum, or as a `Hops`
+            says. Each run is then the best of its chain, with the counts of all of it.
         polish: Finish each run with a second method: True for the default of `solve`, or a name or
             an object. It has the default stopping rule, and the counts cover both.
         keep: Keep only this many runs in `.runs`, best first, so that memory does not grow with
@@ -113,7 +117,7 @@ def multistart(
     others = {name: option for name, option in options.items() if name not in traced}
     plan = Plan(
         solve, fun, args, others, sampler, False if polish is None else polish, count,
-        _read_size("block_size", block_size), _read_size("keep", keep),
+        _read_size("block_size", block_size), _read_size("keep", keep), read_hops(hops, key),
     )  # fmt: skip
     data = Data(starts, bounds, key, traced)
     if mesh is not None:

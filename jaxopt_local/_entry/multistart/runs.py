@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ..._inputs.bounds import Bounds
+from ..._engine.stop import Stop
+from ..._inputs.bounds import Bounds, flat_box
+from ..._inputs.layout import Layout
 from ..._jax import control
 from ..._jax.memory import byte_count
 from ..._jax.struct import PyTree
@@ -17,7 +19,10 @@ from ..._protocol.status import Status
 from ..._results.ranking import best_first, best_index
 from ..._results.result import Result
 from ..._staging.tracing import call
+from ..curve_fit import curve_fit, parameter_names
 from ..keywords import is_entry_point
+from .hopping import hopped
+from .moves import Options, flat_walk
 from .starts import draw_start
 
 _BLOCK_SIZE, _BLOCK_BYTES = 16_384, 2**28
@@ -37,6 +42,7 @@ class Plan(NamedTuple):
     n_starts: int
     block_size: int | None
     keep: int | None
+    hops: Options | None
 
 
 class Data(NamedTuple):
@@ -68,7 +74,7 @@ def run_one(plan: Plan, data: Data, index: Array) -> Result:
         x0 = draw_start(starts_key, index, plan.n_starts, data.bounds, plan.sampler)
     else:
         x0 = jax.tree.map(lambda stack: replicated(stack)[index], data.starts)
-    run = _solve_from(plan, x0, options)
+    run = _solve_from(plan, x0, options) if plan.hops is None else _chain(plan, data, x0, options)
     if plan.polish is not False:
         options = {name: value for name, value in options.items() if name not in _SEARCH_OPTIONS}
         options["method"] = None if plan.polish is True else plan.polish
@@ -117,7 +123,8 @@ def winner(batches: Sequence[Batch], n_starts: int, keep: int | None) -> Result:
     """The best run of consecutive ranges, with the others in `.runs`."""
     runs = jax.tree.map(lambda field: field[:n_starts], _kept(batches, keep).runs)
     best = best_index(runs)
-    return jax.tree.map(lambda field: field[best], runs).replace(runs=runs)
+    dropped = keep is not None and keep < n_starts
+    return jax.tree.map(lambda field: field[best], runs).replace(runs=runs, _drops_runs=dropped)
 
 
 def replicated(leaf: Any) -> Any:
@@ -135,6 +142,29 @@ def _kept(batches: Sequence[Batch], keep: int | None) -> Batch:
         return joined
     order = best_first(*joined)[:keep]
     return jax.tree.map(lambda field: field[order], joined)
+
+
+def _chain(plan: Plan, data: Data, x0: PyTree, options: dict[str, Any]) -> Result:
+    assert plan.hops is not None
+    layout, key, stop = Layout.of(x0, "starts"), options["key"], options.get("stop") or Stop()
+    if options.get("fixed") is not None:
+        names = parameter_names(plan.fun, x0) if plan.solve is curve_fit else None
+        layout = options["fixed"].applied(layout, x0, names)
+    checks = is_entry_point(plan.solve) and isinstance(stop, Stop) and stop.check
+    shown = bool(options.get("progress"))
+
+    def solve(start: Array, key: Array, last: Array) -> tuple[Result, Array]:
+        own = {"key": key} | ({"stop": stop.replace(_check_if=last)} if checks else {})
+        own |= {"progress": False} if shown else {}
+        run = _solve_from(plan, layout.unflatten(start), options | own)
+        return run, layout.flatten(run.x)
+
+    start = layout.flatten(x0)
+    starts = start[None]
+    if data.starts is not None:
+        starts = jax.vmap(layout.flatten)(jax.tree.map(replicated, data.starts))
+    walk = flat_walk(plan.hops, layout, starts, flat_box(data.bounds, layout, x0))
+    return hopped(solve, lax.stop_gradient(start), key, walk, checks, shown)
 
 
 def _solve_from(plan: Plan, x0: PyTree, options: dict[str, Any]) -> Result:

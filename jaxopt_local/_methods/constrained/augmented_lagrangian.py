@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._convergence.runaway import has_run_away
 from ..._jax import control
-from ..._linalg.vectors import largest, ratio
+from ..._linalg.vectors import dot, largest, ratio
 from ..._protocol.lagrangian import ConstrainedProblem, Scales, Weights, as_answer
 from ..._protocol.method import Curvature, Point, Step
 from ..._protocol.status import Status, code, first_of, is_out_of_budget, is_running, is_success
@@ -21,6 +21,8 @@ from .verdict import rounds
 _FIRST_PENALTY = 10
 # A row whose error has not fallen by this factor in a round has its penalty raised by it.
 _FACTOR = 10
+# A search's round ends once its values span this share of what the round can change.
+_ROUGHNESS = 0.1
 
 
 class _State(NamedTuple):
@@ -29,6 +31,7 @@ class _State(NamedTuple):
     origin: Array  # Where this round began; between rounds, where the last one ended.
     verdict: Array  # The minimiser's on this round, or RUNNING.
     fresh: Array
+    f0: Array  # The first value of this round.
     sampled: Sampled
     record: rounds.Record
 
@@ -53,6 +56,7 @@ class AugmentedLagrangian(Constrained, Wrapper):
         weights = Weights(jnp.ones((), problem.dtype), none, none)
         state = _State(
             first.state, weights, problem.x0, code(Status.STALLED), jnp.asarray(True),
+            problem.blank.f,
             Sampled.blank(problem), rounds.Record.blank(problem),
         )  # fmt: skip
         return Step(state, sample_points(problem, problem.x0, state.sampled, first.trial))
@@ -69,14 +73,18 @@ class AugmentedLagrangian(Constrained, Wrapper):
             (accepted & has_run_away(problem, x, lowest), Status.UNBOUNDED),
             (jnp.any(jnp.isnan(step.trial)), Status.NON_FINITE),
             (not problem._checked and is_running(step.status) & step.halted, Status.CONVERGED),
+            (self._has_done_enough(problem, state, current, step), Status.STALLED),
             otherwise=step.status,
         )
         sampled = control.select(between, with_samples(state.sampled, point), state.sampled)
         iterate = jnp.where(accepted & jnp.isfinite(lowest), x, current.x)
         origin = jnp.where(between | is_running(ended), state.origin, iterate)
-        after = _State(
-            step.state, state.weights, origin, ended, jnp.asarray(False), sampled, state.record
-        )
+        inner = step.state if self.order else control.select(between, state.inner, step.state)
+        f0 = jnp.where(state.fresh, lowest, state.f0)
+        after = state._replace(
+            inner=inner, origin=origin, verdict=ended, fresh=jnp.asarray(False), f0=f0,
+            sampled=sampled,
+        )  # fmt: skip
         trial = control.rarely(
             ~is_running(ended),
             lambda: sample_points(problem, origin, sampled, step.trial),
@@ -86,7 +94,7 @@ class AugmentedLagrangian(Constrained, Wrapper):
         never = jnp.full_like(lowest, jnp.inf)
         after, trial, status, changes = control.update_if(
             sampled.taken >= SAMPLES,
-            lambda carry, _: self._next_round(problem, carry[0]),
+            lambda carry, _: self._after_round(problem, carry[0]),
             (after, trial, code(Status.RUNNING), (never, never)),
             (),
         )
@@ -104,7 +112,22 @@ class AugmentedLagrangian(Constrained, Wrapper):
             halted=is_running(ended) & step.halted,
         )
 
-    def _next_round(self, problem: ConstrainedProblem, state: _State) -> Any:
+    def _has_done_enough(self, problem: Any, state: _State, at: Point, step: Step) -> Any:
+        """Whether a search has little left to gain, beside what it has gained in this round and
+        beside Σρe², by which the next multipliers will change f. The last rounds run to the end.
+        """
+        if self.order or step.f_change is None:
+            return False
+        _, multipliers, penalties = state.weights
+        assert penalties is not None
+        errors = ratio(jnp.abs(at.aux.multipliers - multipliers), penalties)
+        close = rounds.is_close(problem, errors, state.record.last)
+        least = jnp.minimum(dot(penalties * errors, errors), state.f0 - at.f)
+        return (
+            is_running(step.status) & ~state.fresh & ~close & (step.f_change < _ROUGHNESS * least)
+        )
+
+    def _after_round(self, problem: ConstrainedProblem, state: _State) -> Any:
         at, scales, old = state.sampled.centre, state.sampled.scales(problem), state.record
         (_, multipliers, penalties), opening = state.weights, old.made == 0
         assert penalties is not None
@@ -124,9 +147,11 @@ class AugmentedLagrangian(Constrained, Wrapper):
             penalties=jnp.where(opening, first, raised),
         )
         key = None if problem.key is None else jax.random.fold_in(problem.key, record.made)
-        begun = self.method.init(_for_minimiser(problem).replace(x0=record.last.x, key=key))
+        posed = _for_minimiser(problem).replace(x0=record.last.x, key=key)
+        begun = self.method._next_round(posed, state.inner)
         following = _State(
             begun.state, weights, record.last.x, code(Status.RUNNING), jnp.asarray(True),
+            state.f0,
             Sampled.blank(problem), record,
         )  # fmt: skip
         settled = (record.violation == 0) & is_success(state.verdict) & keeps

@@ -137,6 +137,12 @@ def has_closed_in(problem: Problem, record: Record, run: Run, window: Window) ->
     )
 
 
+def has_left(problem: Problem, record: Record, run: Run, window: Window) -> Array:
+    """Whether a check is so far down another pit that its bottom would tell no more."""
+    apart = 10 * value_range(window) < jnp.abs(run.f - record.f)
+    return (record.f < jnp.inf) & apart & _is_other_pit(problem, record, run, window)
+
+
 def is_level(problem: Problem, run: Run, window: Window, thickness: Array) -> Array:
     """Whether the window's values bound the slope in every direction, so no restart is needed.
 

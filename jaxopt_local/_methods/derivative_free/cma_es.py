@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._jax.struct import require
 from ..._linalg.vectors import dot, matvec, outer, ratio, safe_sqrt
@@ -46,16 +46,20 @@ class CMAES(Search):
     Attributes:
         population: The points in a generation. None is 4 + ⌊3 ln n⌋; more search more globally.
         active: Give the worse half negative weights in C, which shrinks it in bad directions.
+        mirrored: Sample in pairs ±y along orthogonal directions, which takes fewer evaluations.
+            None does so if `active`.
         scale: The first standard deviation: a number, or one for each variable. None takes a
             quarter of the bounds, or else of x0.
         restart: Go on when a fresh search near the end point finds a better one. If False, that
             ends the solve as `STALLED`.
 
-    Reference: Hansen, The CMA Evolution Strategy: A Tutorial, 2016.
+    Reference: Hansen, The CMA Evolution Strategy: A Tutorial, 2016; Wang, Emmerich and Bäck,
+    Mirrored Orthogonal Sampling with Pairwise Selection in Evolution Strategies, 2014.
     """
 
     population: int | None = None
     active: bool = True
+    mirrored: bool | None = None
 
     random: ClassVar[bool] = True
     dense: ClassVar[bool] = True
@@ -63,6 +67,10 @@ class CMAES(Search):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self, "population", gaussian.is_population, "a whole number, 4 or more")
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A search that was stored before there were mirrored samples goes on without them."""
+        vars(self).update({"mirrored": False} | fields)
 
     def default_max_steps(self, n: int) -> int:
         return 3000 + 300 * n + 10 * n * n
@@ -82,8 +90,14 @@ class CMAES(Search):
         size, n = normals.shape
         rates = _rates(n, size, self.active)
         weights = jnp.asarray(rates.weights, dtype)[gaussian.ranks(f)]
-        shift = matvec(normals.T, jnp.maximum(weights, 0))
+        parents = jnp.maximum(weights, 0)
+        shift = matvec(normals.T, parents)
         mean = state.mean + matvec(state.factor, shift)
+        mirrored = self.active if self.mirrored is None else self.mirrored
+        if mirrored:
+            # The weights of a pair cancel, which the paths would take for a σ that is too large.
+            ahead, behind = jnp.pad(parents, (0, size % 2)).reshape(2, -1)
+            shift *= lax.rsqrt(rates.mass * jnp.sum((ahead - behind) ** 2))
 
         def followed(path: Array, rate: float, move: Array) -> Array:
             return (1 - rate) * path + math.sqrt(rate * (2 - rate) * rates.mass) * move
@@ -109,7 +123,10 @@ class CMAES(Search):
         growth = rates.size_path / rates.damping * (safe_sqrt(squared) / expected - 1)
         factor *= jnp.exp(jnp.minimum(growth, 1))
 
-        normals = draws.normal((size, n), dtype)
+        if mirrored:
+            normals = gaussian.mirrored_normals(draws, size, mean)
+        else:
+            normals = draws.normal((size, n), dtype)
         after = _State(mean, factor, size_path, shape_path, warmth, normals)
         return Move(after, gaussian.sample(mean, factor, normals))
 

@@ -5,13 +5,15 @@ z, where they are well conditioned, so C may be as ill conditioned as the square
 """
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from ..._jax import control
 from ..._linalg.dense.cholesky import cholesky, triangular_solve
-from ..._linalg.vectors import matmul
+from ..._linalg.vectors import matmul, ratio
 from .draws import Draws
 
 # Up to these sizes plain array operations beat a library call, and fuse with their neighbours.
@@ -61,6 +63,28 @@ def sample(mean: Array, factor: Array, normals: Array) -> Array:
 def first_normals(draws: Draws, size: int, centre: Array) -> Array:
     """The draws of a first generation, whose first member is the centre itself."""
     return jnp.pad(draws.normal((size - 1, centre.size), centre.dtype), ((1, 0), (0, 0)))
+
+
+def mirrored_normals(draws: Draws, size: int, like: Array) -> Array:
+    """Standard normal rows in pairs ±z, with the z orthogonal in blocks of n.
+
+    Each is still normal, but together they cover the directions evenly.
+    """
+    n, half = like.size, -(-size // 2)
+    rows = min(n, half)
+    blocks = draws.normal((-(-half // rows), rows, n), like.dtype)
+    squares, later = jnp.sum(blocks**2, axis=2), np.arange(rows, dtype=np.int32)[None, :]
+
+    def orthogonalise(k: Any, blocks: Array) -> Array:
+        row = lax.dynamic_index_in_dim(blocks, k, axis=1, allow_negative_indices=False)
+        products = jnp.sum(blocks * row, axis=2)
+        own = lax.dynamic_index_in_dim(products, k, axis=1, allow_negative_indices=False)
+        return blocks - jnp.where(later > k, ratio(products, own), 0)[:, :, None] * row
+
+    blocks = control.fori_loop(rows - 1, orthogonalise, blocks, unroll=False)
+    stretch = jnp.sqrt(ratio(squares, jnp.sum(blocks**2, axis=2)))
+    normals = (blocks * stretch[:, :, None]).reshape(-1, n)[:half]
+    return control.once(jnp.concatenate([normals, -normals[: size - half]]))
 
 
 def scatter(weights: Array, rows: Array) -> Array:

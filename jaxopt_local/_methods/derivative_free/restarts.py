@@ -136,6 +136,8 @@ class Restarted(Method):
         run, settled = agreement.review(
             problem, monitor.record, monitor.run, window, population, trials
         )
+        if thickness is not None:
+            settled |= agreement.has_left(problem, monitor.record, run, window)
         closed_in = self._rarely_stalls(problem) and agreement.has_closed_in(
             problem, monitor.record, run, window
         )

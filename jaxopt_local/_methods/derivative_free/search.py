@@ -16,8 +16,8 @@ from .fold import Fold
 from .restarts import Move, Restarted
 
 
-class Search(Restarted):
-    """A search of unbounded space. Bounds, restarts and the verdict come with the class."""
+class Scaled(Restarted):
+    """A search whose first steps the user may size."""
 
     scale: ArrayLike | None = dataclasses.field(default=None, kw_only=True)
 
@@ -25,14 +25,6 @@ class Search(Restarted):
         if isinstance(self.scale, list | tuple):
             object.__setattr__(self, "scale", np.asarray(self.scale))
         require(self, "scale", lambda scale: (scale > 0) & (scale < np.inf), "positive and finite")
-
-    def begin(self, centre: Array, scale: Array, draws: Draws) -> Move:
-        """The first state. The first trial, or a population's first member, is `centre`."""
-        raise NotImplementedError
-
-    def move(self, state: Any, f: Array, draws: Draws) -> Move:
-        """Take in the value at the last trial, which is +inf for NaN, and name the next."""
-        raise NotImplementedError
 
     def first_scale(self, problem: Problem) -> Array:
         if self.scale is None:
@@ -44,6 +36,18 @@ class Search(Restarted):
                 "variables. Give one number, or one for each variable."
             )
         return jnp.broadcast_to(scale, problem.x0.shape)
+
+
+class Search(Scaled):
+    """A search of unbounded space. Bounds, restarts and the verdict come with the class."""
+
+    def begin(self, centre: Array, scale: Array, draws: Draws) -> Move:
+        """The first state. The first trial, or a population's first member, is `centre`."""
+        raise NotImplementedError
+
+    def move(self, state: Any, f: Array, draws: Draws) -> Move:
+        """Take in the value at the last trial, which is +inf for NaN, and name the next."""
+        raise NotImplementedError
 
     def start_run(self, problem: Problem, start: Array, scale: Array, draws: Draws) -> Move:
         if problem.box is None:

@@ -50,6 +50,10 @@ def _within(problem: ConstrainedProblem, errors: Array, at: Point, share: Array 
     return jnp.all(errors <= share * at.aux.scales.rows + 4 * problem.eps * jnp.abs(at.aux.values))
 
 
+def is_close(problem: ConstrainedProblem, errors: Array, at: Point) -> Array:
+    return _within(problem, errors, at, problem.eps**0.45)
+
+
 def ranked(problem: ConstrainedProblem, record: Record, point: Point) -> Record:
     gaps = jnp.abs(excess(point.aux.values, problem.ends))
     violation = jnp.where(_within(problem, gaps, point, problem.eps**0.5), 0, largest(gaps))
@@ -74,7 +78,7 @@ def decide(
     error, before = largest(errors / scales.rows), largest(record.errors / scales.rows)
     # Values alone place a minimum less well, and a large variable may be mostly an offset.
     tight = eps ** (0.55 if at.grad is None else 0.7) / jnp.maximum(largest(scales.x), 1)
-    close = _within(problem, errors, at, eps**0.45)
+    close = is_close(problem, errors, at)
     met = _within(problem, errors, at, tight) | (close & (2 * error > before))
 
     fled = (verdict == int(Status.UNBOUNDED)) | (verdict == int(Status.NO_MINIMUM))
