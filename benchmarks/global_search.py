@@ -147,9 +147,9 @@ def success_rates() -> Table:
     return Table(
         "Global search at equal evaluations",
         f"Of {SEEDS} seeds, those that come within {FOUND:g} of the global minimum. One chain of "
-        f"hops has {GRADIENTS:,} values with their gradients; `basinhopping` gets the better of its "
-        f"default step and a tenth of the box. The last three have {VALUES:,} values alone, and "
-        "start again if they end sooner. Our defaults were chosen on other problems.",
+        f"hops has {GRADIENTS:,} values with their gradients; `basinhopping` gets the better of "
+        f"its default step and a tenth of the box. The last three have {VALUES:,} values alone, "
+        "and start again if they end sooner. Our defaults were chosen on other problems.",
         ["Problem", *searches],
         [*rows, ["All", *np.sum([row[1:] for row in rows], axis=0)]],
     )

@@ -63,6 +63,7 @@ RACES = [
         ("L-BFGS with 100,000 variables",),
         "Speed-up",
     ),
+    Race("Global search", "SciPy", ("Speed of global search",), "Speed-up"),
     Race("Lasso, logit and simplex", "JAXopt", ("Non-smooth terms",), "Equal accuracy"),
     Race("Sparse least squares", "SciPy", ("Sparse least squares",), "Speed-up"),
     Race(
@@ -142,6 +143,14 @@ def _accuracy(tables: dict[str, Table]) -> Iterator[list[str]]:
     ours, theirs = (_row(tables["NIST regressions"], name)["Of 54, to 6 digits"] for name in names)
     text = f"{ours} right to 6 digits, against {theirs}"
     yield ["NIST's 54 regressions", "SciPy", text, _outcome(ours - theirs)]
+    found = _row(tables["Global search at equal evaluations"], "All")
+    for job, peer in (("`hops`", "`basinhopping`"), ("`differential-evolution`", "SciPy's")):
+        text = f"the global minimum {found[job]} times, against {found[peer]}"
+        yield [f"160 searches by {job}", peer, text, _outcome(found[job] - found[peer])]
+    gained = _row(tables["Digits within 25n evaluations"], "All")
+    ours, theirs = gained["`quadratic-model`"], gained["SciPy's COBYQA"]
+    text = f"{ours:.1f} digits, against {theirs:.1f}"
+    yield ["25n evaluations by `quadratic-model`", "SciPy's COBYQA", text, _outcome(ours - theirs)]
     doubling = tables["CMA-ES on BBOB with doubling populations"]
     for budget in doubling.columns[1:]:
         ours, theirs = (round(row[budget], 2) for row in _rows(doubling))

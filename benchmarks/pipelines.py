@@ -14,7 +14,7 @@ from jax import Array
 
 import jaxopt_local as jo
 
-from .harness import Entrant, Table, race, show
+from .harness import Entrant, Table, jitted, race, show
 
 Solve = Callable[[Any], Array]
 
@@ -24,6 +24,7 @@ class Job(NamedTuple):
     ours: Solve
     peer: Solve
     given: Any
+    eager: bool = True
 
 
 def layer() -> Job:
@@ -42,17 +43,17 @@ def layer() -> Job:
         return optx.fixed_point(cell, solver, zeros, given, max_steps=2000, throw=False).value
 
     def gradient(settle: Callable[..., Array]) -> Solve:
-        jitted = jax.jit(jax.grad(lambda w: jnp.sum(jax.vmap(settle, (None, 0))(w, inputs) ** 2)))
+        slope = jax.jit(jax.grad(lambda w: jnp.sum(jax.vmap(settle, (None, 0))(w, inputs) ** 2)))
 
         def in_float32(weights: Array) -> Array:
             # Optimistix's iteration fails on float32 while x64 is on.
             with jax.enable_x64(False):
-                return jitted(weights)
+                return slope(weights)
 
         return in_float32
 
     weights = np.float32(0.9 * weights / np.linalg.norm(weights, 2))
-    return Job("Gradient of a layer", gradient(ours), gradient(peer), weights)
+    return Job("Gradient of a layer", gradient(ours), gradient(peer), weights, eager=False)
 
 
 def ode_fit() -> Job:
@@ -147,7 +148,11 @@ def pipelines() -> Table:
         ours, peer = race(dict(enumerate(map(Entrant, calls)))).values()
         gap = np.abs(ours.output - peer.output).max() / np.abs(peer.output).max()
         warm = [1e3 * ours.run, 1e3 * peer.run, peer.run / ours.run]
-        rows.append([job.name, *firsts, *warm, f"{gap:.0e}"])
+        inside = (
+            race({side: jitted(job[side], job.given) for side in (1, 2)}) if job.eager else None
+        )
+        under_jit = warm[2] if inside is None else inside[2].run / inside[1].run
+        rows.append([job.name, *firsts, *warm, under_jit, f"{gap:.0e}"])
     return Table(
         "Solves in pipelines",
         "The layer is `fixed_point` of tanh(Wz + x) under `vmap`: 256 inputs, 96 units, float32, "
@@ -155,10 +160,11 @@ def pipelines() -> Table:
         "Lotka-Volterra through Diffrax, with four parameters. The likelihood has 150 points and "
         "three parameters. The Laplace approximation is `mle` around `minimize`, for three "
         "parameters and 20 random effects; ours gives standard errors too. For those three "
-        "Optimistix has tolerances of 1e-8.",
+        "Optimistix has tolerances of 1e-8, and the calls are eager, so ours trace the function "
+        "each time. Under `jit` they do not, and only x is asked for.",
         [
             *("Job", "First call (s)", "Optimistix's", "Warm (ms)", "Optimistix's warm"),
-            *("Warm speed-up", "Answers differ by"),
+            *("Warm speed-up", "Under `jit`", "Answers differ by"),
         ],
         rows,
     )

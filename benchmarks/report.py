@@ -51,6 +51,9 @@ L-BFGS; 20,000 for `ProximalGradient` |
 _SHOWN = (
     "Smooth minimisation: 105 cases",
     "Derivative-free search on BBOB",
+    "with doubling populations",
+    "Global search at equal evaluations",
+    "Calls with one linear constraint",
     "Derivatives of solves",
     "modelled H100",
     "compiling one solve",

@@ -21,7 +21,7 @@ take `jax`, `jax.numpy as jnp`, `numpy as np` and `jaxopt_local as jo` as import
 """
 _STEP_RULES = (jo.AdaptiveStep, jo.Backtracking, jo.ExactSearch, jo.FixedStep, jo.Wolfe)
 _PROTOCOL = (jo.Method, jo.Point, jo.Problem, jo.Step)
-_ARGUMENTS = (jo.Bounds, jo.Constraint, jo.Stop)
+_ARGUMENTS = (jo.Bounds, jo.Constraint, jo.Hops, jo.Stop)
 # The library makes these, so their constructors are of no use to a caller.
 _RETURNED = (
     *(jo.Result, jo.FitResult, jo.Status, jo.History, jo.Minimum, jo.Comparison, jo.Classification),
