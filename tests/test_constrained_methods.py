@@ -353,3 +353,28 @@ def test_quadratic_programs_agree_with_scipy():
         )  # fmt: skip
         assert_allclose(found.step, peer.x, atol=1e-5)
         assert_allclose(gradient + hessian @ found.step + found.multipliers @ rows, 0, atol=1e-10)
+
+
+def test_the_augmented_lagrangian_finds_a_least_time_and_shows_its_way_there():
+    """A unit mass travels one unit, from rest to rest, with a force of at most one."""
+
+    def defects(z):
+        h, (p, v, u) = z["time"] / 10, z["path"]
+        moves = (jnp.diff(y) - h * (rate[1:] + rate[:-1]) / 2 for y, rate in ((p, v), (v, u)))
+        return jnp.concatenate([*moves, jnp.stack([p[0], v[0], p[-1] - 1, v[-1]])])
+
+    start = {"time": 1.0, "path": np.outer([1, 0, 0], np.linspace(0, 1, 11))}
+    reach = np.array([[inf], [inf], [1]])
+
+    def solve(budget):
+        return jo.minimize(
+            lambda z: z["time"], start, method="augmented-lagrangian",
+            bounds=jo.Bounds({"time": 0, "path": -reach}, {"time": inf, "path": reach}),
+            constraints=jo.Constraint(defects, 0, 0), stop=jo.Stop(max_evals=budget),
+        )  # fmt: skip
+
+    whole, short, longer = map(solve, (100_000, 20, 60))
+    # The force is 1, 0 at the middle node, and −1, which covers 24.5 h² in steps of h.
+    assert whole.success and whole.fun == pytest.approx(10 / 24.5**0.5, rel=1e-6)
+    assert short.status == longer.status == S.MAX_EVALS
+    assert not np.allclose(short.x["path"], longer.x["path"])

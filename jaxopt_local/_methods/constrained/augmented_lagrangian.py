@@ -21,8 +21,10 @@ from .verdict import rounds
 _FIRST_PENALTY = 10
 # A row whose error has not fallen by this factor in a round has its penalty raised by it.
 _FACTOR = 10
-# A search's round ends once its values span this share of what the round can change.
+# A round ends once what is left to gain is this share of what the round can change.
 _ROUGHNESS = 0.1
+# A second attempt starts with so many times the first penalties.
+_STRONG = 1e4
 
 
 class _State(NamedTuple):
@@ -31,7 +33,7 @@ class _State(NamedTuple):
     origin: Array  # Where this round began; between rounds, where the last one ended.
     verdict: Array  # The minimiser's on this round, or RUNNING.
     fresh: Array
-    f0: Array  # The first value of this round.
+    descent: rounds.Descent
     sampled: Sampled
     record: rounds.Record
 
@@ -40,8 +42,9 @@ class AugmentedLagrangian(Constrained, Wrapper):
     """The augmented Lagrangian method, for general constraints.
 
     Each round minimises f + Σ ρ/2 dist²(c + y/ρ, its ends) within the bounds, and then updates the
-    multipliers y, and the penalties ρ of rows that have not improved. It needs only what its
-    minimiser needs: no matrix with "lbfgs", and no derivative with "ras" or "cma-es".
+    multipliers y, and the penalties ρ of rows that have not improved. A round stops short while
+    the multipliers still change. It needs only what its minimiser needs: no matrix with "lbfgs",
+    and no derivative with "quadratic-model" or "cma-es".
 
     Attributes:
         method: Any method of `minimize`, by name or as an object. None picks as `minimize` does.
@@ -56,7 +59,7 @@ class AugmentedLagrangian(Constrained, Wrapper):
         weights = Weights(jnp.ones((), problem.dtype), none, none)
         state = _State(
             first.state, weights, problem.x0, code(Status.STALLED), jnp.asarray(True),
-            problem.blank.f,
+            rounds.Descent.blank(problem),
             Sampled.blank(problem), rounds.Record.blank(problem),
         )  # fmt: skip
         return Step(state, sample_points(problem, problem.x0, state.sampled, first.trial))
@@ -68,21 +71,23 @@ class AugmentedLagrangian(Constrained, Wrapper):
         between, lowest = ~is_running(state.verdict), jnp.min(point.f)
         accepted = ~between & (step.accepted | state.fresh)
         x = point.x if point.x.ndim == 1 else point.x[jnp.argmin(point.f)]
+        descent = state.descent.after(lowest)
+        left = descent.recent if self.order or step.f_change is None else step.f_change
+        rough = is_running(step.status) & _has_done_enough(problem, state, current, left)
         ended = first_of(
             (between, state.verdict),
             (accepted & has_run_away(problem, x, lowest), Status.UNBOUNDED),
             (jnp.any(jnp.isnan(step.trial)), Status.NON_FINITE),
             (not problem._checked and is_running(step.status) & step.halted, Status.CONVERGED),
-            (self._has_done_enough(problem, state, current, step), Status.STALLED),
+            (rough, Status.STALLED),
             otherwise=step.status,
         )
         sampled = control.select(between, with_samples(state.sampled, point), state.sampled)
         iterate = jnp.where(accepted & jnp.isfinite(lowest), x, current.x)
         origin = jnp.where(between | is_running(ended), state.origin, iterate)
         inner = step.state if self.order else control.select(between, state.inner, step.state)
-        f0 = jnp.where(state.fresh, lowest, state.f0)
         after = state._replace(
-            inner=inner, origin=origin, verdict=ended, fresh=jnp.asarray(False), f0=f0,
+            inner=inner, origin=origin, verdict=ended, fresh=jnp.asarray(False), descent=descent,
             sampled=sampled,
         )  # fmt: skip
         trial = control.rarely(
@@ -112,21 +117,6 @@ class AugmentedLagrangian(Constrained, Wrapper):
             halted=is_running(ended) & step.halted,
         )
 
-    def _has_done_enough(self, problem: Any, state: _State, at: Point, step: Step) -> Any:
-        """Whether a search has little left to gain, beside what it has gained in this round and
-        beside Σρe², by which the next multipliers will change f. The last rounds run to the end.
-        """
-        if self.order or step.f_change is None:
-            return False
-        _, multipliers, penalties = state.weights
-        assert penalties is not None
-        errors = ratio(jnp.abs(at.aux.multipliers - multipliers), penalties)
-        close = rounds.is_close(problem, errors, state.record.last)
-        least = jnp.minimum(dot(penalties * errors, errors), state.f0 - at.f)
-        return (
-            is_running(step.status) & ~state.fresh & ~close & (step.f_change < _ROUGHNESS * least)
-        )
-
     def _after_round(self, problem: ConstrainedProblem, state: _State) -> Any:
         at, scales, old = state.sampled.centre, state.sampled.scales(problem), state.record
         (_, multipliers, penalties), opening = state.weights, old.made == 0
@@ -142,16 +132,18 @@ class AugmentedLagrangian(Constrained, Wrapper):
         evens = (record.idle > 1) & (record.violation > 0)
         raised = jnp.where(evens, _FACTOR * largest(raised), raised)
         first = _first_penalties(problem, at, scales)
+        record = record._replace(penalties=jnp.where(opening, first, record.penalties))
         weights = state.weights._replace(
             multipliers=jnp.where(keeps, at.aux.multipliers, multipliers),
             penalties=jnp.where(opening, first, raised),
         )
+        record, weights, status = _with_second_attempt(record, weights, status)
         key = None if problem.key is None else jax.random.fold_in(problem.key, record.made)
         posed = _for_minimiser(problem).replace(x0=record.last.x, key=key)
         begun = self.method._next_round(posed, state.inner)
         following = _State(
             begun.state, weights, record.last.x, code(Status.RUNNING), jnp.asarray(True),
-            state.f0,
+            rounds.Descent.blank(problem),
             Sampled.blank(problem), record,
         )  # fmt: skip
         settled = (record.violation == 0) & is_success(state.verdict) & keeps
@@ -177,12 +169,39 @@ class AugmentedLagrangian(Constrained, Wrapper):
     def _answer(self, problem: Any, state: _State, status: Array, current: Point) -> Point:
         record = state.record
         now = as_answer(current, current.aux.multipliers, record.last.aux.scales)
-        best = rounds.ranked(problem, record, now).best
+        ranked = rounds.ranked(problem, record, now)
+        # A start may violate little and yet be far off, so a solve that is cut short keeps its way.
+        best = control.select(is_out_of_budget(status) & (ranked.violation > 0), now, ranked.best)
         # Only a tolerance on the gradient is met within a round.
         solution = control.select(state.fresh, record.last, now)
         return control.select(
             is_success(status), solution, control.select(jnp.isfinite(best.f), best, now)
         )
+
+
+def _with_second_attempt(
+    record: rounds.Record, weights: Weights, status: Array
+) -> tuple[rounds.Record, Weights, Array]:
+    """An infeasible end is tried once more from the start, with strong penalties.
+
+    Weak ones let f lead to where the constraints lose their grip, as at T = 0 for a least time T.
+    """
+    again = (status == int(Status.INFEASIBLE)) & ~record.repeated
+    strong = Weights(weights.objective, 0 * weights.multipliers, _STRONG * record.penalties)
+    record, weights = control.select(again, (record.begun_again(), strong), (record, weights))
+    return record, weights, first_of((again, Status.RUNNING), otherwise=status)
+
+
+def _has_done_enough(problem: Any, state: _State, at: Point, left: Array) -> Array:
+    """Whether little is `left` to gain, beside what this round has gained and beside Σρe², by
+    which the next multipliers will change f. The last rounds run to the end.
+    """
+    _, multipliers, penalties = state.weights
+    assert penalties is not None
+    errors = ratio(jnp.abs(at.aux.multipliers - multipliers), penalties)
+    least = jnp.minimum(dot(penalties * errors, errors), state.descent.first - at.f)
+    close = rounds.is_close(problem, errors, state.record.last)
+    return ~state.fresh & ~close & (left < _ROUGHNESS * least)
 
 
 def _first_penalties(problem: ConstrainedProblem, at: Point, scales: Scales) -> Array:

@@ -20,6 +20,41 @@ from ...._protocol.status import Status, first_of, is_success
 _PATIENCE, _MOST_ROUNDS = 3, 60
 # The penalty has made f irrelevant once it is this many typical changes of f.
 _DOMINANT = 1e4
+# Fewer than these in a round say little of what is left to gain.
+_FEWEST_EVALUATIONS = 32
+
+
+class Descent(NamedTuple):
+    """How one round has gone.
+
+    Attributes:
+        first: Its first value, ...
+        lowest: ... its lowest, ...
+        earlier: ... and its lowest when the `evaluations` last reached a power of two.
+        recent: What the second half of those gained, which stands for what is left to gain.
+    """
+
+    first: Array
+    lowest: Array
+    earlier: Array
+    recent: Array
+    evaluations: Array
+
+    @staticmethod
+    def blank(problem: ConstrainedProblem) -> "Descent":
+        never = problem.blank.f
+        return Descent(never, never, never, never, jnp.int32(0))
+
+    def after(self, f: Array) -> "Descent":
+        count, lowest = self.evaluations + 1, jnp.minimum(self.lowest, f)
+        doubles = (count & self.evaluations == 0) & (count >= _FEWEST_EVALUATIONS)
+        return Descent(
+            jnp.where(count == 1, f, self.first),
+            lowest,
+            jnp.where(doubles, lowest, self.earlier),
+            jnp.where(doubles, self.earlier - lowest, self.recent),
+            count,
+        )
 
 
 class Record(NamedTuple):
@@ -31,6 +66,9 @@ class Record(NamedTuple):
         best: The least violating end, or the lowest of the feasible ones.
         violation: Its largest violation; zero if it is feasible.
         idle: Rounds in a row that have not lowered the error.
+        start: The first point, ...
+        penalties: ... and the first penalties.
+        repeated: Whether the rounds have begun there again.
     """
 
     last: Point
@@ -39,11 +77,21 @@ class Record(NamedTuple):
     violation: Array
     idle: Array
     made: Array
+    start: Point
+    penalties: Array
+    repeated: Array
 
     @staticmethod
     def blank(problem: ConstrainedProblem) -> "Record":
         blank, zero = problem.blank, jnp.int32(0)
-        return Record(blank, blank.aux.multipliers + jnp.inf, blank, blank.f, zero, zero)
+        none = blank.aux.multipliers
+        return Record(blank, none + jnp.inf, blank, blank.f, zero, zero, blank, none, zero > 0)
+
+    def begun_again(self) -> "Record":
+        return self._replace(
+            last=self.start, errors=self.errors + jnp.inf, idle=0 * self.idle,
+            made=0 * self.made + 1, repeated=self.repeated | True,
+        )  # fmt: skip
 
 
 def _within(problem: ConstrainedProblem, errors: Array, at: Point, share: Array | float) -> Array:
@@ -88,6 +136,7 @@ def decide(
     idle = jnp.where(keeps & (error > 0.9 * before) & (dominant | close), record.idle + 1, 0)
     kept = ranked(problem, record, at)._replace(last=at, errors=errors)
     record = control.select(keeps, kept, record)._replace(idle=idle, made=record.made + 1)
+    record = record._replace(start=control.select(opening, at, record.start))
     status = first_of(
         (opening & ~jnp.isfinite(at.f), Status.NON_FINITE),
         (fled & close, verdict),
