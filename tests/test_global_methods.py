@@ -151,6 +151,11 @@ def test_a_linear_constraint_costs_the_model_a_few_hundred_calls(lower):
     assert_allclose(ours.x, theirs.x, atol=1e-6)
 
 
+def test_a_model_that_would_not_fit_in_memory_is_refused():
+    with pytest.raises(ValueError, match="inertial-shaker"):
+        jo.minimize(jnp.sum, np.zeros(5000), method="quadratic-model")
+
+
 def test_mirrored_samples_are_normal_and_orthogonal():
     def draw(position):
         return gaussian.mirrored_normals(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._jax.memory import is_too_large
 from ..._jax.struct import require
 from ..._linalg.dense.truncated_cg import truncated_cg
 from ..._linalg.vectors import dot, entry, largest, matmul, outer, ratio, safe_sqrt
@@ -91,17 +92,23 @@ class QuadraticModel(Scaled):
     def _rarely_stalls(self, problem: Problem) -> bool:
         return problem.eps <= COARSE
 
-    def _size(self, n: int) -> int:
+    def _size(self, n: int, dtype: Any) -> int:
         most = (n + 1) * (n + 2) // 2
         if self.points is not None and not 2 * n < self.points <= most:
             raise ValueError(
                 f"QuadraticModel: points must be from {2 * n + 1} to {most} for {n} variables, "
                 f"not {self.points}."
             )
-        return self.points or min(most, 6 * n + 1)
+        points = self.points or min(most, 6 * n + 1)
+        if is_too_large(points + n, points + n, dtype):
+            raise ValueError(
+                f"QuadraticModel: {points:,} points in {n:,} variables would not fit in memory. "
+                "Use method='inertial-shaker'."
+            )
+        return points
 
     def start_run(self, problem: Problem, start: Array, scale: Array, draws: Draws) -> Move:
-        n, m, dtype = problem.n, self._size(problem.n), problem.dtype
+        n, m, dtype = problem.n, self._size(problem.n, problem.dtype), problem.dtype
         first, second = scale, -scale
         if problem.box is not None:
             # Beside a bound, both go to the side with more room.
