@@ -248,3 +248,27 @@ def test_unexplored_estimates_the_share_of_unseen_basins():
         search(keep=5).unexplored()
     with pytest.raises(ValueError, match="'x' or 'value'"):
         result.minima(by="fun")
+
+
+def test_chains_inside_shard_map_and_their_gradient():
+    def best(tilt):
+        starts = np.ones((2, 1), np.float32)
+        return jo.multistart(tilted_wells, starts, (tilt[0],), hops=30, key=KEY, polish=True).x
+
+    mesh = jax.make_mesh((2,), ("a",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:2])
+    spread = jax.shard_map(best, mesh=mesh, in_specs=jax.P("a"), out_specs=jax.P("a"))
+    tilts = np.array([0.3, -0.3], np.float32)
+    x, slopes = jax.jit(lambda t: jax.jvp(spread, (t,), (jnp.ones_like(t),)))(tilts)
+    assert x.dtype == np.float32
+    assert_allclose(x, min(np.roots([4, 0, -4, 0.3])) * np.array([1, -1]), rtol=1e-4)
+    assert_allclose(slopes, -1 / (12 * x**2 - 4), rtol=1e-3)
+
+
+def test_a_chain_keeps_a_term_of_prox_and_the_aux_of_its_best():
+    def fun(p):
+        return tilted_wells(p["w"], 0.3) + (p["z"] - 0.05) ** 2, p["w"]
+
+    starts = {"w": np.ones((1, 2)), "z": np.ones(1)}
+    result = jo.multistart(fun, starts, prox=jo.prox.L1(0.2), has_aux=True, hops=60, key=KEY)
+    assert result.status == jo.Status.CONVERGED and result.x["z"] == 0
+    assert_allclose([result.x["w"], result.aux], min(np.roots([4, 0, -4, 0.1])))

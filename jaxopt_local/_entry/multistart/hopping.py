@@ -97,8 +97,8 @@ def _run_chain(
     bar = Bar("hop") if shown else None
 
     def goes_on(chain: _Chain) -> Array:
-        unchecked = checks and control.in_any_lane(chain.best.run.status == int(Status.UNCHECKED))
-        return chain.number <= walk.count + jnp.asarray(unchecked, jnp.uint32)
+        repeats = checks and control.in_any_lane(_is_unchecked(chain))
+        return chain.number <= walk.count + jnp.asarray(repeats, jnp.uint32)
 
     def hop(chain: _Chain) -> _Chain:
         last = chain.number > walk.count
@@ -108,11 +108,13 @@ def _run_chain(
         start = jnp.where(last, chain.best.start, start)
         run, x = solve(start, jax.random.fold_in(key, number), last)
         level = _Level.of(run)
-        replaces = (number == 0) | last | level.is_below(chain.best.level)
+        # In a batch, a chain that needs no last solve gets one too, which must not count.
+        counted = ~last | _is_unchecked(chain)
+        replaces = counted & ((number == 0) | last | level.is_below(chain.best.level))
         chain = _walked(chain, walk, accept_key, start, x, level)._replace(
             number=chain.number + 1,
             best=control.select(replaces, _Best(run, level, start, number), chain.best),
-            counts=chain.counts + jnp.stack([run.nit, run.nfev, run.njev]),
+            counts=chain.counts + jnp.where(counted, jnp.stack([run.nit, run.nfev, run.njev]), 0),
         )
         if bar is not None:
             jax.debug.callback(bar.show, jnp.minimum(chain.number - 1, walk.count), ~goes_on(chain))
@@ -125,6 +127,10 @@ def _run_chain(
     )  # fmt: skip
     chain = control.while_loop(goes_on, hop, lax.stop_gradient(first))
     return chain.best, chain.counts
+
+
+def _is_unchecked(chain: _Chain) -> Array:
+    return chain.best.run.status == int(Status.UNCHECKED)
 
 
 def _walked(chain: _Chain, walk: Walk, key: Array, start: Array, x: Array, level: _Level) -> _Chain:
