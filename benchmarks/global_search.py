@@ -30,6 +30,7 @@ class Job(NamedTuple):
     fun: Callable[[Array], Array]
     box: jo.Bounds
     minimum: float
+    needs_box: bool = True  # L-BFGS-B's first step is as long as a box, which crushes a cluster.
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         return rng.uniform(self.box.lower, self.box.upper)
@@ -51,7 +52,7 @@ def jobs() -> list[Job]:
     return [
         *(Job(f"{p.name}, n = {n}", p, p.bounds(n), p.minimum) for p, n in known),
         Job("schwefel, n = 6", schwefel, cube(6, 500.0), -418.98288727 * 6),
-        Job("13 atoms", lambda x: energy(x.reshape(13, 3)), cube(39, 2.0), -44.326801),
+        Job("13 atoms", lambda x: energy(x.reshape(13, 3)), cube(39, 2.0), -44.326801, False),
     ]
 
 
@@ -92,7 +93,7 @@ def our_hopping(job: Job, rng: np.random.Generator) -> float:
 
 
 def _basinhopping(job: Job, fun: Any, rng: Any, scaled: bool, hops: int = 10**6) -> Any:
-    local = {"jac": True, "method": "L-BFGS-B", "bounds": job.pairs}
+    local = {"jac": True, "method": "L-BFGS-B", "bounds": job.pairs if job.needs_box else None}
     step = {"stepsize": np.ptp(job.pairs[0]) / 10, "interval": 10} if scaled else {}
     start = job.start(rng)
     return scipy.optimize.basinhopping(fun, start, hops, minimizer_kwargs=local, rng=rng, **step)
@@ -148,8 +149,9 @@ def success_rates() -> Table:
         "Global search at equal evaluations",
         f"Of {SEEDS} seeds, those that come within {FOUND:g} of the global minimum. One chain of "
         f"hops has {GRADIENTS:,} values with their gradients; `basinhopping` gets the better of "
-        f"its default step and a tenth of the box. The last three have {VALUES:,} values alone, "
-        "and start again if they end sooner. Our defaults were chosen on other problems.",
+        f"its default step and a tenth of the box, and no bounds on the atoms. The last three have "
+        f"{VALUES:,} values alone, and start again if they end sooner. Our defaults were chosen "
+        "on other problems.",
         ["Problem", *searches],
         [*rows, ["All", *np.sum([row[1:] for row in rows], axis=0)]],
     )
