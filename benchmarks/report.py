@@ -74,7 +74,7 @@ def write_report(
     for record in sorted(records, key=_release, reverse=True):
         tables = results.setdefault("{}.{}".format(*_release(record)), {})
         tables |= {fields["title"]: Table(**fields) for fields in record["tables"]}
-    setups = {_release(record): record for record in records}.values()
+    setups = {(record["hardware"], _release(record)): record for record in records}.values()
     parts = [
         _INTRODUCTION,
         markdown(
@@ -107,7 +107,8 @@ def _methods(records: list[Record]) -> Iterator[str]:
     for name in dict.fromkeys(record["name"] for record in records):
         runs = sorted((r for r in records if r["name"] == name), key=_release, reverse=True)
         links = (
-            f"[JAX {run['versions']['jax']}](benchmarks/{file_name(run)}) at {run['commit']}"
+            f"[JAX {run['versions']['jax']}](benchmarks/{file_name(run)}) at {run['commit']}, "
+            f"on {run['hardware'].partition(',')[0]}"
             for run in runs
         )
         yield f"### `{name}`\n\nRows: {'; '.join(links)}.\n"

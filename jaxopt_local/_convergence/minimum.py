@@ -65,8 +65,9 @@ class MinimumCheck(Check):
         if oracle.doubtful is not None:
             failure = (oracle.doubtful & _has_degenerated(halt, found), Status.NO_MINIMUM)
             evidence = evidence._replace(status=first_of(failure, otherwise=evidence.status))
+        pending = jnp.where(evidence.converged, jnp.inf, evidence.gain)
         if self.moves:
-            status, point, trial = _by_restart(halt, found.probe, reached, evidence, last)
+            status, point, trial = _by_restart(halt, found.probe, reached, pending, evidence, last)
         else:
             status, point, trial = _in_place(halt, found.probe, evidence), at, None
         faded, blurred = self._limits(halt, evidence)
@@ -77,9 +78,8 @@ class MinimumCheck(Check):
             otherwise=status,
         )
         probes, curvature = found.evaluations, _curvature(halt, found, self.by_units)
-        gain = jnp.where(evidence.converged, jnp.inf, evidence.gain)
         return Verdict(
-            status, point, probes * oracle.calls, probes, curvature, trial, reached, gain,
+            status, point, probes * oracle.calls, probes, curvature, trial, reached, pending,
             fallback=evidence.status,
         )  # fmt: skip
 
@@ -99,7 +99,7 @@ class MinimumCheck(Check):
         # An inner solver's tolerance may keep the values from showing a small gain.
         noisy = self.is_fit and not self.suspect and regular & (gain <= at.f / 100)
         # An exact fit with spare parameters falls in many directions, but has nowhere left to go.
-        slight, height = noise * (eps**-0.5 / 30), at.f if self.is_fit else jnp.abs(at.f)
+        slight, height = noise * (eps**-0.5 / 10), at.f if self.is_fit else jnp.abs(at.f)
         vanished = height < jnp.minimum(slight, halt.negligible * eps**-0.5)
         # In a curved valley a step promises a little, which must not touch f's leading digits.
         settled = converged | (gain <= jnp.minimum(eps**-0.25 * noise, height / 10_000))
@@ -107,7 +107,8 @@ class MinimumCheck(Check):
             (adrift, Status.STALLED),
             (settled & (frame.worst <= SOFT), Status.CONVERGED),
             (noisy, Status.PRECISION_LIMIT),
-            (frame.worst == ONE_SIDED, Status.NO_MINIMUM),
+            # No tail holds f up if the firm directions explain it, as beside a saturated unit.
+            ((frame.worst == ONE_SIDED) & (height >= 1.5 * gain), Status.NO_MINIMUM),
             (vanished, Status.CONVERGED),
             otherwise=Status.STALLED,
         )
@@ -133,9 +134,12 @@ def _has_degenerated(halt: Halt, found: Survey) -> Array:
 
 
 def _by_restart(
-    halt: Halt, probe: Point, reached: Array, evidence: Evidence, last: LastCheck
+    halt: Halt, probe: Point, reached: Array, pending: Array, evidence: Evidence, last: LastCheck
 ) -> tuple[Array, Point, Array]:
-    """The status, the point to answer with, and where a restart begins."""
+    """The status, the point to answer with, and where a restart begins.
+
+    `pending` is what Newton's step promises, or infinity if that has converged.
+    """
     at, (noise, _, gain, left, regular, converged, own) = halt.at, evidence
     margin = CLEAR * noise + jnp.where(converged, halt.floor, 0)
     # A quadratic frame is evidence enough, even if noisy values rank the last point lower.
@@ -144,7 +148,7 @@ def _by_restart(
     # A slight escape that the method cannot follow is no progress, or it would creep for ever.
     lowest = jnp.where(regular, reached, at.f)
     # Where values are too noisy to show it, Newton's steps still show progress.
-    progress = (lowest < last.reached - margin) | (~converged & (4 * gain < last.gain))
+    progress = (lowest < last.reached - margin) | (4 * pending < last.gain)
     status = first_of(
         (higher, last.status),
         (regular & converged, Status.CONVERGED),
