@@ -164,7 +164,7 @@ def flat_box(bounds: Bounds | None, layout: Layout, x0: PyTree) -> Box | None:
     """The box on the flat vector, from what `read_bounds` returned."""
     if bounds is None:
         return None
-    return Box(_flat_side(bounds.lower, layout, x0), _flat_side(bounds.upper, layout, x0))
+    return Box(flat_side(bounds.lower, layout, x0), flat_side(bounds.upper, layout, x0))
 
 
 def flat_ends(ends: Bounds, rows: Layout, name: str) -> Box:
@@ -175,7 +175,7 @@ def flat_ends(ends: Bounds, rows: Layout, name: str) -> Box:
         side = _read_side(side, open_end, like, name)
         if rows.shapes == ((),) and getattr(side, "size", 0) == 1:
             side = side.reshape(())
-        return _flat_side(side, rows, like)
+        return flat_side(side, rows, like)
 
     try:
         return Box(flat(ends.lower, -np.inf), flat(ends.upper, np.inf))
@@ -187,7 +187,7 @@ def flat_ends(ends: Bounds, rows: Layout, name: str) -> Box:
         ) from error
 
 
-def _flat_side(side: PyTree, layout: Layout, x0: PyTree) -> Array:
+def flat_side(side: PyTree, layout: Layout, x0: PyTree) -> Array:
     def for_both_parts(end: Array, leaf: Any) -> Array:
         if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(end):
             return jax.lax.complex(*[end.astype(layout.dtype)] * 2)

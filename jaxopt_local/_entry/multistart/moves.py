@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..._inputs.bounds import like_x0
+from ..._inputs.bounds import flat_side
 from ..._inputs.layout import Layout, as_arrays
 from ..._jax.struct import PyTree, Struct, require
 from ..._protocol.box import Box
@@ -131,15 +131,12 @@ def _ranges(layout: Layout, starts: Array) -> Array:
 def _flat_step(step: PyTree, layout: Layout, x: Array) -> Array:
     like = layout.unflatten(x)
     try:
-        leaves = like_x0(step, like, None, jnp)
+        return lax.stop_gradient(flat_side(step, layout, like))
     except ValueError as error:
         raise ValueError(
             f"Hops: step has shapes {jax.tree.map(jnp.shape, step)}, but x has "
             f"{jax.tree.map(jnp.shape, like)}. Give one number, or one for each variable."
         ) from error
-    pairs = zip(leaves, jax.tree.leaves(like), strict=True)
-    leaves = [a.astype(b.dtype) * (1 + 1j) if jnp.iscomplexobj(b) else a for a, b in pairs]
-    return lax.stop_gradient(layout.flatten(layout.structure.unflatten(leaves)))
 
 
 def _own_move(move: Callable[..., PyTree], layout: Layout, key: Array, x: Array) -> Array:
