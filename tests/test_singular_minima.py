@@ -125,3 +125,14 @@ def test_one_soft_direction_among_many(n, saddle):
 
     result = jo.minimize(bowl, np.zeros(n), (np.float64(saddle),))
     assert result.success and result.fun == pytest.approx(-saddle / 8, abs=1e-12)
+
+
+@dtypes
+def test_a_tail_under_the_rounding_of_another_variable_is_no_minimum(dtype):
+    def solve(x0, c):
+        return jo.minimize(lambda x: jnp.exp(-x[0]) + (x[1] ** 2 - c) ** 2, x0)
+
+    rng = np.random.default_rng(5)
+    starts, targets = rng.uniform(0.5, 2, (200, 2)), rng.uniform(1, 3, 200)
+    results = jax.vmap(solve)(starts.astype(dtype), targets.astype(dtype))
+    assert np.all(results.status == jo.Status.NO_MINIMUM)

@@ -15,6 +15,7 @@ from .._linalg.vectors import dot, matvec
 from .._protocol.method import Curvature, Point
 from .._protocol.problem import Problem
 from .._protocol.status import Status, first_of
+from .bracket import Frame
 from .check import Check, LastCheck, Oracle, Verdict
 from .halt import Halt
 from .rounding import CLEAR
@@ -107,12 +108,19 @@ class MinimumCheck(Check):
             (adrift, Status.STALLED),
             (settled & (frame.worst <= SOFT), Status.CONVERGED),
             (noisy, Status.PRECISION_LIMIT),
-            # No tail holds f up if the firm directions explain it, as beside a saturated unit.
-            ((frame.worst == ONE_SIDED) & (height >= 1.5 * gain), Status.NO_MINIMUM),
+            (self._is_on_tail(frame, height, gain), Status.NO_MINIMUM),
             (vanished, Status.CONVERGED),
             otherwise=Status.STALLED,
         )
         return Evidence(noise, slight, gain, left, regular, converged, status)
+
+    def _is_on_tail(self, frame: Frame, height: Array, gain: Array) -> Array:
+        """A saturated unit is none, if most directions are spare and the firm ones explain f."""
+        if self.is_fit:
+            return frame.worst == ONE_SIDED
+        share = gain.dtype.type(3 / len(frame.firm))
+        spare = jnp.sum(jnp.where(frame.firm, -share, share))
+        return (frame.worst == ONE_SIDED) & (height >= spare * gain)
 
     def _limits(self, halt: Halt, evidence: Evidence) -> tuple[Array, Array]:
         """Whether f is fading into underflow, and whether x has run so far that it blurs f."""

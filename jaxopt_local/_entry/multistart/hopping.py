@@ -36,7 +36,8 @@ class _Level(NamedTuple):
 
     @staticmethod
     def of(run: Result) -> "_Level":
-        value, violation = merit(run), infeasibility(run).astype(merit(run).dtype)
+        value = merit(run)
+        violation = infeasibility(run).astype(value.dtype)
         fled = (run.status == int(Status.UNBOUNDED)) | (run.status == int(Status.NO_MINIMUM))
         kind = first_of(
             (run.success, _SOLVED),

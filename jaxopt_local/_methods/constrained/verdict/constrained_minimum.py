@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ...._convergence.bracket import Frame
 from ...._convergence.check import LastCheck, Oracle, Verdict
 from ...._convergence.halt import Halt
 from ...._convergence.minimum import MinimumCheck
@@ -32,6 +33,9 @@ class ConstrainedCheck(MinimumCheck):
 
     def least_products(self, problem: Problem) -> int:
         return 1
+
+    def _is_on_tail(self, frame: Frame, height: Array, gain: Array) -> Array:
+        return frame.worst == ONE_SIDED
 
     def __call__(self, problem: Any, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
         augmented, centre = _augmented(problem, oracle, at)
