@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from .._jax.struct import PyTree
 from . import leaves, sharing
@@ -45,13 +46,13 @@ class Log:
     Attributes:
         known: Those made since the user's call began, which need not be made again.
         values: What the call was given, by the identity of the tracer that stands for it.
-        by_value: Whether the program depends on the values of its inputs.
+        watched: The inputs on whose values the program depends, each with its `mark`.
     """
 
     def __init__(self, outer: "Log | None" = None) -> None:
         self.known: dict[Hashable, Reading] = {} if outer is None else outer.known
         self.values: dict[int, Any] = {} if outer is None else dict(outer.values)
-        self.by_value = False
+        self.watched: dict[int, tuple[Any, bytes | None]] = {}
         self.readings: dict[int, Reading] = {}
 
 
@@ -67,7 +68,7 @@ def logged() -> Iterator[Log]:
         yield log
     if outer is not None:
         outer.readings |= log.readings
-        outer.by_value |= log.by_value
+        outer.watched |= log.watched
 
 
 @contextlib.contextmanager
@@ -80,10 +81,19 @@ def _logging_to(log: Log | None) -> Iterator[None]:
 
 
 def present_value(array: Any) -> Any:
-    """Its value in this call, if that is known. The program is then traced anew for each call."""
+    """Its value in this call, if that is known. The program serves while its `mark` stays."""
     log = _log.get() or Log()
-    log.by_value = True
-    return log.values.get(id(array), array)
+    value = log.values.get(id(array), array)
+    log.watched[id(value)] = value, mark(value)
+    return value
+
+
+def mark(value: Any) -> bytes | None:
+    """What can shape a pattern: the values of integers, and the zeros of floats. None if traced."""
+    if isinstance(value, jax.core.Tracer):
+        return None
+    array = np.asarray(value)
+    return (array != 0 if array.dtype.kind in "fc" else array).tobytes()
 
 
 def run(apply: Callable[..., Any], mixed: PyTree, x: PyTree) -> Any:

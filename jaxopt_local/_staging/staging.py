@@ -67,13 +67,17 @@ class _Expected(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """A program, with its own constants and, as integers, the names of those that are read."""
+    """A program, with its own constants and, as integers, the names of those that are read.
+
+    It holds for the `marks` of some constants and inputs, which are counted in that order.
+    """
 
     compiled: sharing.Compiled
     constants: list[Any]
     expected: list[_Expected]
+    marks: dict[int, bytes | None]
 
-    def present_constants(self, objects: list[Any]) -> list[Any] | None:
+    def present_constants(self, objects: list[Any], inputs: PyTree) -> list[Any] | None:
         """Trace the user's functions. None if one is not the program that it was."""
         values: dict[int, Any] = {}
         for recipe, sources, compiled, names in self.expected:
@@ -87,7 +91,10 @@ class _Plan(NamedTuple):
             for name, value in zip(names, reading.constants, strict=True):
                 if values.setdefault(name, value) is not value:
                     return None  # What was one array is now two.
-        return [values[c] if type(c) is int else c for c in self.constants]
+        constants = [values[c] if type(c) is int else c for c in self.constants]
+        given = constants + jax.tree.leaves(inputs) if self.marks else []
+        marks = {i: readings.mark(readings.present_value(given[i])) for i in self.marks}
+        return constants if marks == self.marks else None
 
 
 class _Context(Struct):
@@ -114,7 +121,7 @@ class _Call:
         # Accelerators would otherwise round the operands of a product to ten bits.
         precision = jax.config.jax_default_matmul_precision or "highest"
         with jax.default_matmul_precision(precision), readings.logged():
-            constants = plan and plan.present_constants(split.objects)
+            constants = plan and plan.present_constants(split.objects, (split.traced, numeric))
             if plan is None or constants is None:
                 plan, constants = self._planned(context, split, numeric)
         sharing.note_use(plan.compiled)
@@ -149,8 +156,10 @@ class _Call:
             for recipe, statics, traced, values in log.readings.values()
         ]
         names = {name for reading in expected for name in reading.constants}
-        plan = _Plan(compiled, [id(c) if id(c) in names else c for c in constants], expected)
-        if not log.by_value and names.isdisjoint(map(id, embedded_constants(program.closed))):
+        given = (log.values.get(id(a), a) for a in (*constants, *jax.tree.leaves(inputs)))
+        marks = {i: log.watched[id(a)][1] for i, a in enumerate(given) if id(a) in log.watched}
+        plan = _Plan(compiled, [id(c) if id(c) in names else c for c in constants], expected, marks)
+        if names.isdisjoint(map(id, embedded_constants(program.closed))):
             self._plans[context] = plan
         return plan, constants
 
