@@ -20,7 +20,7 @@ from ._inputs.black_box import black_box
 from ._inputs.bounds import Bounds
 from ._inputs.constraints import Constraint
 from ._methods.constrained.augmented_lagrangian import AugmentedLagrangian
-from ._methods.constrained.interior_point import InteriorPoint
+from ._methods.constrained.interior.method import InteriorPoint
 from ._methods.constrained.sqp import SQP
 from ._methods.derivative_free.cma_es import CMAES
 from ._methods.derivative_free.cross_entropy import CrossEntropy

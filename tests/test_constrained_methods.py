@@ -137,10 +137,10 @@ def solve(name, dtype=np.float64, units=None, **options):
 
 
 SETTINGS = {
-    "sqp": {},
+    "default": {},
     "float32": {"dtype": np.float32},
     "quasi-Newton": {"hess": "finite-difference"},
-    "interior-point": {"method": "interior-point"},
+    "sqp": {"method": "sqp"},
     "augmented": {"method": "augmented-lagrangian"},
 }
 
@@ -168,7 +168,7 @@ def test_an_estimated_hessian_ends_at_a_flat_zero_however_it_rounds():
 
 
 @pytest.mark.parametrize("name", SOLVABLE)
-@pytest.mark.parametrize("setting", ["sqp", "float32", "interior-point"])
+@pytest.mark.parametrize("setting", ["default", "float32", "sqp"])
 def test_units_change_neither(setting, name):
     for units in 10 ** np.random.default_rng(0).uniform(-5, 5, (4, 7)):
         result = solve(name, units=units, **SETTINGS[setting])
@@ -178,7 +178,7 @@ def test_units_change_neither(setting, name):
         assert_allclose(rows, np.clip(rows, *np.transpose(CASES[name].ends)), atol=1e-4)
 
 
-@pytest.mark.parametrize("setting", ["sqp", "float32"])
+@pytest.mark.parametrize("setting", ["default", "float32"])
 def test_a_start_at_zero_in_large_units_is_no_runaway(setting):
     units = np.array([20, 2e4, 0.25, 4e4, 1, 1, 1])
     result = solve("singular", units=units, **SETTINGS[setting])
@@ -186,11 +186,16 @@ def test_a_start_at_zero_in_large_units_is_no_runaway(setting):
     assert_allclose(result.x, units[:3], rtol=0.05)
 
 
-def test_a_cusp_ends_promptly():
+@pytest.mark.parametrize("method", [None, "sqp"])
+def test_a_cusp_ends_promptly(method):
     """Hock and Schittkowski's problem 13, whose solution has no multipliers."""
     cusp = jo.Constraint(lambda x: (1 - x[0]) ** 3 - x[1], lower=0)
     result = jo.minimize(
-        lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [-2.0, -2.0], bounds=(0, None), constraints=cusp
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2,
+        [-2.0, -2.0],
+        bounds=(0, None),
+        constraints=cusp,
+        method=method,
     )
     assert result.success and result.nfev < 400
     assert_allclose(result.x, [1, 0], atol=1e-5)
@@ -233,8 +238,7 @@ def test_degenerate_linear_programs_have_multipliers_that_prove_them_solved(dtyp
     assert np.all((abs(np.sum(y * b, axis=1) - least_value) <= tolerance * terms)[solved])
     forces = np.einsum("kij,ki->kj", a, y), np.einsum("kij,ki->kj", a, abs(y))
     proved = solved & np.all(c - forces[0] >= -tolerance * (abs(c) + forces[1]), axis=1)
-    # Rounding its data to float32 leaves such a problem with no feasible point now and then.
-    assert proved.sum() >= (40 if dtype is np.float64 else 38)
+    assert proved.all()
 
 
 def test_an_excursion_to_huge_values_excuses_no_violation():

@@ -22,7 +22,8 @@ class Oracle(NamedTuple):
         product_calls: The calls that each product with it takes; zero unless it is a difference.
         budget: The calls that are left.
         f0: The value at the start.
-        model: The method's own exact linear model of equations, or with `prox`, its metric.
+        model: The method's own exact linear model of equations, its Hessian under constraints, or
+            with `prox`, its metric.
         doubtful: Whether a curve has lost rank on the way, or fits worse than a constant.
     """
 

@@ -2,23 +2,30 @@
 
 A product with all the columns of a group shows which rows any of them reaches. With about √n
 groups, the quotient and the remainder of a column's index name it, and further groupings at random
-weed out the pairs that only seem to. That takes O(√n) products. An entry too many does no harm.
+weed out the pairs that only seem to. That takes O(√n) products. An entry too many would widen a
+band, so the weeding goes on until it finds none.
 
 Reference: Curtis, Powell and Reid, Journal of the Institute of Mathematics and its Applications 13
 (1974), for the groups.
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr
 
+from .._jax.programs import opened
 from .autodiff import Modes
 from .strong_zeros import with_strong_zeros
 
-_FEWEST_GROUPS, _RANDOM_GROUPINGS = 256, 2
+_FEWEST_GROUPS = 128
 # The numbers in one batch of products.
 _BATCH = 2**22
 
@@ -45,9 +52,67 @@ def entries(function: Callable[[Array], Array], x0: np.ndarray, modes: Modes) ->
     return found if modes.forward else found[::-1]
 
 
+def structural_entries(
+    function: Callable[[Any, Array], Array], data: Any, x0: np.ndarray, modes: Modes, most: int
+) -> np.ndarray | None:
+    """Where the Jacobian of `function(data, x)` could have entries, for any x and floating data.
+
+    None if at more than `most` places, or if those numbers decide which entries are picked. The
+    linearised function is run with random numbers for its coefficients, so none vanishes by chance.
+    Its Boolean masks are set so that each two of them take all four pairs of values.
+    """
+    rng, m = np.random.default_rng(0), jax.eval_shape(function, data, x0).size
+    seed = np.zeros(x0.size if modes.forward else m, x0.dtype)
+    counts: dict[str, int] = {}  # Of the linearised function's constants, once it is traced.
+
+    def linearised(data: Any, x: Any) -> Any:
+        linear = (jax.linearize if modes.forward else jax.vjp)(lambda x: function(data, x), x)[1]
+        return jax.make_jaxpr(lambda v: jax.tree.leaves(linear(v))[0])(seed)
+
+    @jax.jit
+    def probed(seeds: Array, variant: Array) -> Array:
+        closed, masks = linearised(data, jnp.asarray(x0)), itertools.count(1)
+
+        def generic(value: Any) -> Any:
+            if value.dtype == bool:
+                return jnp.full(value.shape, (next(masks) >> variant // 2) % 2 == variant % 2)
+            return (
+                rng.uniform(0.5, 1, value.shape).astype(value.dtype) if _is_float(value) else value
+            )
+
+        # Some of them were zeros to add, so the function is now affine.
+        affine = functools.partial(
+            jax.core.eval_jaxpr, opened(closed), [*map(generic, closed.consts)]
+        )
+        counts.update(bits=(next(masks) - 1).bit_length(), indices=len(_indices(closed)))
+        return jax.vmap(lambda v: jax.jvp(affine, (seed,), (v,))[1][0])(seeds) != 0
+
+    def reached(seeds: np.ndarray) -> np.ndarray:
+        found = np.array(probed(seeds, np.int32(0)))
+        for variant in range(1, 2 * counts["bits"] + 2 * (counts["bits"] > 1)):
+            found |= np.asarray(probed(seeds, np.int32(variant)))
+        return found
+
+    found = _by_groups(reached, seed.size, max(m, x0.size), x0.dtype, most)
+    if counts["indices"]:
+        program = opened(jax.make_jaxpr(lambda *both: _indices(linearised(*both)))(data, x0))
+        used = dce_jaxpr(program, [True] * len(program.outvars))[1]
+        if any(map(_is_float, itertools.compress(jax.tree.leaves((data, x0)), used))):
+            return None
+    return found if modes.forward or found is None else found[::-1]
+
+
+def _is_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def _indices(closed: Any) -> list[Array]:
+    return [value for value in closed.consts if jnp.issubdtype(value.dtype, jnp.integer)]
+
+
 def _by_groups(
-    reached: Callable[[np.ndarray], Array], n: int, size: int, dtype: np.dtype
-) -> np.ndarray:
+    reached: Callable[[np.ndarray], Any], n: int, size: int, dtype: np.dtype, most: float = math.inf
+) -> Any:
     rng, count = np.random.default_rng(1), min(n, max(_FEWEST_GROUPS, math.isqrt(n) + 1))
     width, index = min(count, max(_BATCH // size, 1)), np.arange(n)
 
@@ -67,13 +132,17 @@ def _by_groups(
     others, quotients = np.divmod(hits(index // count), count)
     starts, ends = (np.searchsorted(others, rows, side) for side in ("left", "right"))
     repeats = ends - starts
+    if repeats.sum() > most:
+        return None
     places = np.arange(repeats.sum()) + np.repeat(ends - np.cumsum(repeats), repeats)
     rows, columns = (
         np.repeat(rows, repeats),
         quotients[places] * count + np.repeat(remainders, repeats),
     )
     found = np.stack([rows, columns])[:, columns < n]
-    for _ in range(_RANDOM_GROUPINGS):
+    while True:
         groups = rng.permutation(n) % count
-        found = found[:, np.isin(found[0] * count + groups[found[1]], hits(groups))]
-    return found
+        kept = np.isin(found[0] * count + groups[found[1]], hits(groups))
+        if kept.all():
+            return found
+        found = found[:, kept]

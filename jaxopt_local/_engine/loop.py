@@ -73,7 +73,7 @@ def take_over(task: Task, carry: Carry) -> Carry:
     stalled = carry.status == int(Status.STALLED)
     spent = cannot_afford(task, carry.nfev, carry.trial)
     return carry._replace(
-        state=task.method._take_over(task.problem, carry.state),
+        state=task.method.init(task.problem).state,
         trial=carry.current.x,
         status=first_of(
             (stalled & spent, Status.MAX_EVALS), (stalled, Status.RUNNING), otherwise=carry.status

@@ -90,6 +90,14 @@ class Formulation(Struct):
         """The formulation whose `condition` is on those unknowns."""
         return self
 
+    def band(self, pattern: Any) -> Any:
+        """The structure of the derivative of `condition`, given the problem's `pattern`."""
+        return pattern.normal_band if self.stationary else pattern.band
+
+    def patterned(self, problem: Problem) -> list[tuple[Any, Any]]:
+        """Each function for whose Jacobian a pattern was given, with its source of derivatives."""
+        return []
+
     def envelope(self, problem: Problem, x: Array) -> Array:
         """`f`, in a form that is stationary in the free unknowns."""
         return self.describe(problem, x, 0).f

@@ -66,6 +66,7 @@ def curve_fit(
     method: MethodChoice = None,
     bounds: Any = None,
     constraints: Any = None,
+    multipliers: Any = None,
     prox: Any = None,
     fixed: Any = None,
     jac_sparsity: Any = None,
@@ -102,6 +103,7 @@ def curve_fit(
         method: "lm" (the default), "gauss-newton", or a method object.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
         constraints: A `Constraint` or a list of them; or SciPy's.
+        multipliers: Those of an earlier result, for a warm start from its `x`.
         prox: A non-smooth term or a set, from `jo.prox`, which the result includes.
         fixed: Variables to hold at their start: names, or True and False shaped like it.
         jac_sparsity: Where the Jacobian has entries: a sparse or Boolean matrix, or "auto".

@@ -13,6 +13,7 @@ from .._convergence.survey import LARGEST_DENSE
 from .._engine.jvp import implicit
 from .._engine.stop import Stop, in_working_types
 from .._engine.task import Outcome, Task
+from .._formulations.lagrangian import Lagrangian
 from .._formulations.losses import LOSSES
 from .._formulations.residuals import SumOfSquares, trace_residuals
 from .._inputs.derivatives import Derivative
@@ -21,7 +22,6 @@ from .._jax.memory import is_too_large
 from .._jax.struct import PyTree
 from .._linalg.dense.qr import rank_cutoff
 from .._linalg.vectors import largest
-from .._methods.constrained.sqp import SQP
 from .._methods.least_squares.gauss_newton import GaussNewton
 from .._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from .._methods.least_squares.sparse import SparseLevenbergMarquardt
@@ -78,6 +78,7 @@ def least_squares(
     method: MethodChoice = None,
     bounds: Any = None,
     constraints: Any = None,
+    multipliers: Any = None,
     prox: Any = None,
     fixed: Any = None,
     jac_sparsity: Any = None,
@@ -106,6 +107,7 @@ def least_squares(
         method: "lm" (the default), "gauss-newton", or a method object.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
         constraints: A `Constraint` or a list of them; or SciPy's.
+        multipliers: Those of an earlier result, for a warm start from its `x`.
         prox: A non-smooth term or a set, from `jo.prox`, which the result includes.
         fixed: Variables to hold at their start: names, or True and False shaped like it.
         jac_sparsity: Where the Jacobian has entries: a sparse or Boolean matrix, or "auto".
@@ -198,14 +200,17 @@ def squares_task(
 
 
 def solve_squares(task: Task) -> Outcome:
-    """Solve a `squares_task`. Under constraints SQP also starts from the fit without them.
+    """Solve a `squares_task`. A cold, dense one under constraints also starts from the free fit.
 
     Levenberg and Marquardt's method finds its way from a poor start far more often than Newton's.
     """
-    if not isinstance(task.method, SQP) or task.stop.max_evals is not None:
+    lagrangian: Any
+    given: Any
+    lagrangian, given, layout = task.formulation, task.problem, task.problem.layout
+    is_dense = isinstance(lagrangian, Lagrangian) and lagrangian.dense and given.pattern is None
+    if not is_dense or given.multipliers is not None or task.stop.max_evals is not None:
         return solve_with_pattern(task)
-    lagrangian: Any = task.formulation
-    squares, given, layout = lagrangian.objective, task.problem, task.problem.layout
+    squares = lagrangian.objective
     method = _suited(LevenbergMarquardt(), squares, layout)
     problem = Problem(
         given.x0, given.box, None, squares.eps, True, layout, squares.rows.size,
@@ -217,7 +222,7 @@ def solve_squares(task: Task) -> Outcome:
     plain = Task(squares, problem, method, stop, 0, task.schedule, check=check)
     plain = plain if given._checked else plain.replace(check=None)
     free = implicit.solve(lax.stop_gradient(plain))
-    outcome = implicit.solve(task.replace(problem=given.replace(second_start=free.point.x)))
+    outcome = solve_with_pattern(task.replace(problem=given.replace(second_start=free.point.x)))
     return outcome._replace(nfev=outcome.nfev + free.nfev, njev=outcome.njev + free.njev)
 
 

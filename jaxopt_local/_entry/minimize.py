@@ -1,6 +1,7 @@
 """`minimize` and `maximize`."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -16,11 +17,11 @@ from .._inputs.layout import Layout
 from .._jax.struct import PyTree
 from .._methods.derivative_free.own_search import OwnSearch, needs_restarts
 from .._results.result import Result
+from .._staging.sharing import shared
 from .._staging.staging import staged
 from .._tasks.constrained import constrained_task, is_constrained
 from .._tasks.minimisers import MINIMISERS, default_minimiser, minimum_check
 from .._tasks.pipeline import (
-    SHARED,
     Inputs,
     MethodChoice,
     Schedule,
@@ -32,10 +33,10 @@ from .._tasks.pipeline import (
     make_task,
     read_call,
     shared_keywords,
-    solve_task,
     variables,
 )
 from .._tasks.proximal import proximal_task
+from .._tasks.sparse import solve_with_pattern
 from .._tasks.wrapped import result_of
 from .keywords import entry_point
 from .scipy.calls import MINIMIZE
@@ -52,12 +53,14 @@ def minimize(
     method: MethodChoice = None,
     bounds: Any = None,
     constraints: Any = None,
+    multipliers: Any = None,
     prox: Any = None,
     fixed: Any = None,
     stop: Stop | None = None,
     key: Array | None = None,
     jac: Derivative = None,
     hess: Derivative = None,
+    hess_sparsity: Any = None,
     has_aux: bool = False,
     history: int = 0,
     callback: Callable[..., Any] | None = None,
@@ -76,12 +79,14 @@ def minimize(
         method: A name or a method object. None picks BFGS, or L-BFGS for large problems.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
         constraints: A `Constraint` or a list of them; or SciPy's.
+        multipliers: Those of an earlier result, for a warm start from its `x`.
         prox: A non-smooth term or a set, from `jo.prox`, which the result includes.
         fixed: Variables to hold at their start: names, or True and False shaped like it.
         stop: Tolerances and budgets, in place of the defaults.
         key: A PRNG key, for random methods.
         jac: The gradient: a function like `fun`, "forward", "reverse" or "finite-difference".
         hess: The Hessian, in the same forms.
+        hess_sparsity: Where the Lagrangian's Hessian has entries, if that cannot be found.
         has_aux: Whether `fun` returns `(value, aux)`.
         history: How many of the first steps to keep in `result.history`.
         callback: Called after each step with the result so far. It may return True to end it.
@@ -98,7 +103,7 @@ def minimize(
     return staged(_optimise, (1, fun, args, jac, hess, settings), inputs)
 
 
-@entry_point(MINIMIZE, (*SHARED, "jac", "hess", "callback", "constraints", "prox", "fixed"))
+@entry_point(MINIMIZE, list(inspect.signature(minimize).parameters))
 @passes_static_leaves
 def maximize(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> Result:
     """Find a local maximum of `fun(x, *args)`. It takes the keywords of `minimize`.
@@ -121,7 +126,7 @@ def _optimise(
     inputs: Inputs,
 ) -> Result:
     task = objective_task(sign, fun, args, jac, hess, settings, inputs)
-    return result_of(DESCRIBE[sign], solve_task(task), task)
+    return result_of(DESCRIBE[sign], shared(solve_with_pattern)(task), task)
 
 
 def objective_task(
@@ -144,7 +149,7 @@ def objective_task(
     if is_constrained(settings, inputs):
         estimated = isinstance(hess, str) and hess not in ("forward", "reverse")
         return constrained_task(
-            traced(order=0), args, settings, inputs, layout, describe, estimated
+            traced(order=0), args, settings, inputs, layout, describe, estimated, sign
         )
     method = choose_method(MINIMISERS, settings, inputs, layout, default_minimiser(layout.size))
     objective = traced(hess=method.hess or hess, order=method.order)

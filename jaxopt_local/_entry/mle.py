@@ -41,6 +41,7 @@ from .._tasks.pipeline import (
     solve_task,
     variables,
 )
+from .._tasks.sparse import solve_with_pattern
 from .._tasks.wrapped import result_of
 from .keywords import entry_point
 from .minimize import DESCRIBE, objective_result, objective_task
@@ -67,6 +68,7 @@ def mle(
     method: MethodChoice = None,
     bounds: Any = None,
     constraints: Any = None,
+    multipliers: Any = None,
     prox: Any = None,
     fixed: Any = None,
     stop: Stop | None = None,
@@ -94,6 +96,7 @@ def mle(
         method: "fisher-scoring", the default given `information`, or any method of `minimize`.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
         constraints: A `Constraint` or a list of them; or SciPy's.
+        multipliers: Those of an earlier result, for a warm start from its `x`.
         prox: A non-smooth term or a set, from `jo.prox`, which the result includes.
         fixed: Variables to hold at their start: names, or True and False shaped like it.
         stop: Tolerances and budgets, in place of the defaults.
@@ -191,7 +194,7 @@ def _maximise_under_constraints(task: Task, expected: Traced | None) -> FitResul
     reserved = (2 * cost.evaluation + problem.n * cost.product) * has_errors
     if task.stop.max_evals is not None:
         task = task.replace(stop=task.stop.replace(max_evals=task.stop.max_evals - reserved))
-    outcome = implicit.solve(task)
+    outcome = solve_with_pattern(task)
     outcome, cov = outcome._replace(nfev=outcome.nfev + reserved), None
     if has_errors:
         cov = likelihood_covariance(task, outcome, expected(outcome.point.x) if expected else None)

@@ -1,6 +1,7 @@
 """An objective with constraints, as its Lagrangian."""
 
 import dataclasses
+import functools
 import itertools
 from typing import Any, ClassVar
 
@@ -16,7 +17,8 @@ from .._inputs.derivatives import Source
 from .._inputs.layout import Layout
 from .._jax import control
 from .._jax.struct import PyTree, static
-from .._linalg.vectors import dot, is_finite, largest, ratio
+from .._linalg.sparse.kkt_pattern import KKTPattern
+from .._linalg.vectors import dot, irregular, is_finite, largest, ratio
 from .._protocol.box import Box
 from .._protocol.lagrangian import Evaluation, Scales, Weights, excess, from_held_end, is_active
 from .._protocol.method import Point
@@ -40,6 +42,8 @@ class Lagrangian(Smooth):
     weights: Weights
     eps: float = static()
     dense: bool = False  # Whether the constraints' Jacobian is formed at each point.
+    # If given, only these entries of that Jacobian and of the Hessian are, as flat vectors.
+    pattern: KKTPattern | None = static(default=None)
 
     @property
     def descends(self) -> bool:
@@ -57,13 +61,17 @@ class Lagrangian(Smooth):
 
     def blank(self, problem: Problem, order: int) -> Point:
         own, none = self.objective.blank(problem, min(order, 1)), jnp.zeros_like(self.ends.lower)
-        jacobian = jnp.zeros((none.size, problem.n), none.dtype) if self.dense else None
+        shape = (none.size, problem.n) if self.pattern is None else self.pattern.jacobian.rows.shape
+        jacobian = jnp.zeros(shape, none.dtype) if self.dense else None
         aux = Evaluation(own, none + jnp.inf, jacobian, none, _no_scales(problem.x0, none))
         return Point(problem.x0, own.f, own.f, own.grad, aux)
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
         point = super().evaluate(problem, x, order)
-        if order == 2 and self._takes_columns_in_turn(x):
+        if order == 2 and self.pattern is not None:
+            entries = functools.partial(self.pattern.hessian_entries, point.linear.matvec, x)
+            point = point._replace(linear=point.linear._replace(dense=entries))
+        elif order == 2 and self._takes_columns_in_turn(x):
             product = point.linear.matvec
             hessian = point.linear._replace(
                 dense=lambda: _symmetric(images_of_basis(product, x, in_turn=True))
@@ -87,8 +95,22 @@ class Lagrangian(Smooth):
     def gradient(self, problem: Problem, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
         own = self.objective.describe(problem, x, 1)
         found = [part.jac.linearise(part.function, problem, x) for part in self.parts]
+
+        def pulled(rows: Array, total: Array) -> Array:
+            pairs = zip(found, self.split(rows), strict=True)
+            forces = (
+                linear.rmatvec(control.vary_alike((own, c))[0]) for (c, _, linear), own in pairs
+            )
+            return sum(forces, total)
+
         jacobian = None
-        if self.dense:
+        if self.dense and self.pattern is not None:
+            jacobian = self.pattern.jacobian_entries(
+                lambda v: _joined([linear.matvec(v) for *_, linear in found], x),
+                lambda rows: pulled(rows, jnp.zeros_like(x)),
+                x,
+            )
+        elif self.dense:
             in_turn = self._takes_columns_in_turn(x)
             blocks = [
                 images_of_basis(linear.matvec, x, in_turn).T if in_turn else linear.dense()
@@ -96,9 +118,7 @@ class Lagrangian(Smooth):
             ]
             jacobian = _joined(blocks, x[None, :])
         value, aux = self._combined(own, _joined([values for values, *_ in found], x), jacobian)
-        pairs = zip(found, self.split(aux.multipliers), strict=True)
-        forces = (linear.rmatvec(multipliers) for (*_, linear), multipliers in pairs)
-        return sum(forces, self.weights.objective * own.grad), (value, aux)
+        return pulled(aux.multipliers, self.weights.objective * own.grad), (value, aux)
 
     def _combined(self, own: Point, values: Array, jacobian: Array | None) -> tuple[Array, Any]:
         value, (_, multipliers, penalties) = own.f, self.weights
@@ -138,10 +158,26 @@ class Lagrangian(Smooth):
         lower, upper = problem.sides  # type: ignore[attr-defined]
         box = Box(jnp.concatenate([lower, -free]), jnp.concatenate([upper, free]))
         start = jnp.concatenate([problem.x0, ratio(scales.f, scales.rows)])
-        widened = _Widened(start, box, None, problem.eps, inner=problem)
+        widened = _Widened(start, box, None, problem.eps, inner=problem, pattern=self.pattern)
         root = jnp.sqrt(scales.f)
         balance = jnp.concatenate([ratio(scales.x, root), ratio(root, scales.rows)])
         return widened, jnp.concatenate([point.x, multipliers]), (balance, scales.f)
+
+    def patterned(self, problem: Problem) -> list[tuple[Any, Any]]:
+        own = [pair for part in self.parts for pair in part.patterned(problem)]
+        if self.hess.pattern is None or self.hess.by_differences:
+            return own
+        # With no multiplier at zero, or alike, each row's curvature shows.
+        posed = self.replace(
+            weights=self.weights._replace(multipliers=1 + irregular(self.ends.lower))
+        )
+        return [
+            *own,
+            (
+                lambda x: (posed.condition(problem, control.vary_alike((x, self))[0]), None),
+                self.hess,
+            ),
+        ]
 
     def optimality(self) -> Formulation:
         return _Saddle(self)
@@ -177,6 +213,9 @@ class _Saddle(Formulation):
 
     definite: ClassVar[bool] = False
 
+    def band(self, pattern: KKTPattern) -> KKTPattern:
+        return pattern
+
     def _at(self, problem: Any, unknowns: Array, order: int) -> tuple[Point, Array]:
         x, multipliers = jnp.split(unknowns, [problem.inner.n])
         posed = self.lagrangian.replace(weights=Weights(jnp.ones((), x.dtype), multipliers))
@@ -200,7 +239,7 @@ def _symmetric(matrix: Array) -> Array:
 
 
 def _joined(pieces: list[Array], like: Array) -> Array:
-    return jnp.concatenate([like[:0], *pieces])
+    return jnp.concatenate(pieces) if pieces else like[:0]
 
 
 def _no_scales(x: Array, rows: Array) -> Scales:
@@ -228,7 +267,7 @@ def trace_lagrangian(
         source = Source(modes=Modes(False, False))
     else:
         source = curvature_source(lagrangian, Problem(x0, None, None, eps))
-    return lagrangian.replace(hess=source, curvature=source)
+    return lagrangian.replace(hess=source)
 
 
 def trace_constraints(
@@ -236,11 +275,14 @@ def trace_constraints(
 ) -> tuple[tuple[VectorFunction, ...], Box]:
     """Each as a function of the flat vector, and the ends of all their rows."""
     parts, boxes = [], []
-    for place, (fun, jac, own, ends) in enumerate(constraints):
+    for place, (fun, jac, own, ends, sparsity) in enumerate(constraints):
         name = f"constraints[{place}]"
         given = args if own is None else own
         part = VectorFunction(*trace_residuals(fun, given, layout, x0, jac=jac, name=name))
         _refuse_unordered(part, name)
+        if sparsity is not None and sparsity.indices is not None:
+            pattern = sparsity.pattern(part.function, x0, part.rows.size, layout)
+            part = part.replace(jac=part.jac.replace(pattern=pattern))
         parts.append(part)
         boxes.append(flat_ends(ends, part.rows, name))
     lower, upper = (_joined([box[side].astype(x0.dtype) for box in boxes], x0) for side in (0, 1))

@@ -26,7 +26,7 @@ class Smooth(Formulation):
     """A scalar function of the flat vector. Given its gradient, this adds the Hessian."""
 
     hess: Source = dataclasses.field(default=Source(), kw_only=True)
-    # The Hessian for `products`, which only constraints and `prox` need.
+    # The Hessian for `products`, which only `prox` needs.
     curvature: Source | None = dataclasses.field(default=None, kw_only=True)
 
     @property

@@ -35,6 +35,9 @@ class VectorFunction(Expandable, Formulation):
     def primitives(self) -> frozenset[str]:
         return self.function.primitives | self.jac.primitives
 
+    def patterned(self, problem: Problem) -> list[tuple[Any, Any]]:
+        return [] if self.jac.pattern is None else [(self.function, self.jac)]
+
 
 class Equations(VectorFunction):
     """Residuals to bring to zero. `Point.f` is their norm, and `Point.grad` is None.

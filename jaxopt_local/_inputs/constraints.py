@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._jax.struct import PyTree, Struct
+from .._jax.struct import PyTree, Struct, static
 from .bounds import Bounds, read_ends
 from .derivatives import Derivative
+from .sparsity import Sparsity, read_sparsity
 from .spreading import as_tuple
 
 
@@ -22,6 +23,7 @@ class Constraint(Struct):
         lower: A scalar, None, or a pytree like the value of `fun` or a prefix of it.
         upper: The same. The ends may be infinite, and may be traced.
         jac: The Jacobian: a function like `fun`, "forward", "reverse" or "finite-difference".
+        jac_sparsity: Where the Jacobian has entries, if that cannot be found from `fun`.
 
     Example:
         >>> disc = jo.Constraint(lambda x: x @ x, upper=2)
@@ -34,6 +36,7 @@ class Constraint(Struct):
     lower: PyTree = None
     upper: PyTree = None
     jac: Derivative = None
+    jac_sparsity: Any = static(default=None)
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -46,6 +49,7 @@ class Constraint(Struct):
                 "Constraint needs lower, upper or both. For an equality give both, equal."
             )
         _ends(self.lower, self.upper)
+        object.__setattr__(self, "jac_sparsity", read_sparsity(self.jac_sparsity))
 
 
 class Read(NamedTuple):
@@ -55,6 +59,7 @@ class Read(NamedTuple):
     jac: Any
     args: tuple[Any, ...] | None  # None for those of the solve.
     ends: Bounds
+    sparsity: Sparsity | None = None
 
 
 def read_constraints(constraints: Any) -> tuple[Read, ...]:
@@ -64,11 +69,22 @@ def read_constraints(constraints: Any) -> tuple[Read, ...]:
     return tuple(map(_read_one, constraints if is_many else [constraints]))
 
 
+def read_multipliers(given: Any, constraints: tuple[Read, ...]) -> list[PyTree] | None:
+    if given is None:
+        return None
+    if not isinstance(given, list | tuple) or len(given) != len(constraints):
+        raise ValueError(
+            f"multipliers must be a list with an entry for each of the {len(constraints)} "
+            "constraints, as result.multipliers is."
+        )
+    return list(given)
+
+
 def _read_one(given: Any) -> Read:
     if isinstance(given, Read):
         return given
     if isinstance(given, Constraint):
-        return Read(given.fun, given.jac, None, _ends(given.lower, given.upper))
+        return Read(given.fun, given.jac, None, _ends(given.lower, given.upper), given.jac_sparsity)
     if isinstance(given, Mapping):
         return _from_dict(given)
     if not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):

@@ -16,7 +16,7 @@ from .._linalg.sparse.pattern import Pattern
 from .._linalg.sparse.sparse import Sparse, compressed
 from .._linalg.vectors import irregular
 from .._protocol.problem import Problem
-from .._staging.readings import present_value
+from .._staging.readings import mark, present_value
 from .._staging.tracing import Traced
 from .derivatives import Source, increments
 from .layout import Layout
@@ -41,6 +41,13 @@ class Sparsity:
             )
         return pattern
 
+    def of_hessian(self, layout: Layout) -> Pattern | None:
+        if self.indices is None:
+            return None
+        whole = _pattern(self, layout.whole.size, layout._replace(held=None), "hess_sparsity")
+        rows = _places(layout)[whole.rows]
+        return Pattern(rows[rows >= 0], whole.columns[rows >= 0], (layout.size, layout.size))
+
 
 @dataclasses.dataclass(frozen=True)
 class _Sample:
@@ -63,9 +70,10 @@ class _Sample:
             return np.random.default_rng(0).uniform(0.5, 1, constant.shape).astype(constant.dtype)
 
         constants: list[Any] = list(map(known, function.constants))
-        marks = ((c != 0 if c.dtype.kind in "fc" else c).tobytes() for c in constants)
         sample = Traced(constants, function.program)
-        return _Sample((function.program, *marks), sample, np.ones(x0.shape, x0.dtype))
+        return _Sample(
+            (function.program, *map(mark, constants)), sample, np.ones(x0.shape, x0.dtype)
+        )
 
 
 @functools.lru_cache(maxsize=4)
@@ -88,7 +96,7 @@ def _detected(sample: _Sample, m: int) -> Pattern:
 
 
 @functools.lru_cache(maxsize=4)
-def _pattern(given: Sparsity, m: int, layout: Layout) -> Pattern:
+def _pattern(given: Sparsity, m: int, layout: Layout, name: str = "jac_sparsity") -> Pattern:
     assert given.indices is not None
     (rows, columns), shape = (
         np.frombuffer(given.indices, np.int32).reshape(2, -1),
@@ -98,23 +106,27 @@ def _pattern(given: Sparsity, m: int, layout: Layout) -> Pattern:
     if given.shape not in (None, shape) or not inside:
         found = given.shape or f"entries up to {int(rows.max()), int(columns.max())}"
         raise ValueError(
-            f"jac_sparsity must have shape {shape}, a row for each residual and a column for each "
-            f"variable, not {found}."
+            f"{name} must have shape {shape}, with a column for each variable, not {found}."
         )
-    places = np.full(shape[1], -1)
+    columns = _places(layout)[columns]
+    return Pattern(rows[columns >= 0], columns[columns >= 0], (m, layout.size))
+
+
+def _places(layout: Layout) -> np.ndarray:
+    """Of each variable among the free ones; −1 if it is fixed."""
+    places = np.full(layout.whole.size, -1)
     places[layout.free_places] = np.arange(layout.size)
-    kept = places[columns] >= 0
-    return Pattern(rows[kept], places[columns[kept]], (m, layout.size))
+    return places
 
 
-def read_sparsity(given: Any) -> Sparsity | None:
+def read_sparsity(given: Any, name: str = "jac_sparsity") -> Sparsity | None:
     if given is None or isinstance(given, Sparsity):
         return given
     if isinstance(given, str) and given == "auto":
         return Sparsity()
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
         raise TypeError(
-            "jac_sparsity shapes the compiled program, so it cannot be traced. Build it with NumPy "
+            f"{name} shapes the compiled program, so it cannot be traced. Build it with NumPy "
             "or SciPy, and close over it."
         )
     shape = getattr(given, "shape", None)
@@ -132,7 +144,7 @@ def read_sparsity(given: Any) -> Sparsity | None:
         indices = np.zeros(0)
     if indices.dtype.kind not in "iu" or len(indices) != 2:
         raise TypeError(
-            "jac_sparsity must be a SciPy sparse matrix, a BCOO, a Boolean matrix, integer arrays "
+            f"{name} must be a SciPy sparse matrix, a BCOO, a Boolean matrix, integer arrays "
             f"(rows, columns) or 'auto', not {given!r}."
         )
     return Sparsity(indices.astype(np.int32).tobytes(), shape and tuple(map(int, shape)))
@@ -140,7 +152,8 @@ def read_sparsity(given: Any) -> Sparsity | None:
 
 def leaves_entries_out(function: Any, source: Source, problem: Problem, x: Array) -> Array:
     """Whether a product with the Jacobian at x differs from that with its pattern's entries."""
-    pattern, eps = problem.pattern, problem.eps
+    pattern, eps = source.pattern, problem.eps
+    assert pattern is not None
     steps = increments(problem, x, eps ** (1 / 3))
     probe = steps * (1 + irregular(x))
     if source.by_differences:

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -133,6 +134,19 @@ def irregular(like: Array, variant: ArrayLike = 0) -> Array:
 def entry(array: Array, index: Array) -> Array:
     """`array[index]` without the test for a negative index, which XLA repeats for each entry."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def picked(vector: Array, places: np.ndarray) -> Array:
+    """`vector[places]` for places that are known to be in range, so that XLA tests none."""
+    return vector.at[places.astype(np.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def summed(terms: Array, places: np.ndarray, size: int) -> Array:
+    """The transpose of `picked`."""
+    total = jnp.zeros_like(terms, shape=size).at[places.astype(np.int32)]
+    return total.add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def with_entry(array: Array, value: Array, index: Array) -> Array:

@@ -60,21 +60,22 @@ class ConstrainedProblem(Problem):
     Attributes:
         exact_hessian: Whether the Lagrangian's Hessian comes from autodiff, not from differences.
         second_start: Where to make another run, whatever the first one finds.
+        multipliers: Those to start from, if any.
     """
 
     ends: Box = dataclasses.field(kw_only=True)
     blank: Point = dataclasses.field(kw_only=True)
     exact_hessian: bool = dataclasses.field(default=True, kw_only=True)
     second_start: Array | None = dataclasses.field(default=None, kw_only=True)
+    multipliers: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def _has_bad_bounds(self) -> Array:
-        return ~(self.ends.is_valid() & self.sides.is_valid())
+        return ~self.ends.is_valid() | super()._has_bad_bounds()
 
     @property
     def sides(self) -> Box:
         """The box, or an infinite one."""
-        endless = jnp.full_like(self.x0, jnp.inf)
-        return Box(-endless, endless) if self.box is None else self.box
+        return self.box or Box(*(jnp.full_like(self.x0, end) for end in (-jnp.inf, jnp.inf)))
 
     @property
     def all_ends(self) -> Box:

@@ -189,10 +189,6 @@ class Method(Struct):
         """The function to evaluate next, for a method that changes it as it goes."""
         return formulation
 
-    def _take_over(self, problem: Problem, opening: Any) -> Any:
-        """The first state, given the last one of a method that has run before it."""
-        return self.init(problem).state
-
     def _answer(self, problem: Problem, state: Any, status: Array, current: Point) -> Point | None:
         """The point to return, for a method whose best point is not the one of least `f`."""
         return None

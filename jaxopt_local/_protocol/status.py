@@ -99,8 +99,8 @@ _MESSAGES = {
         "Check their ends and the bounds, or try other starts."
     ),
     Status.BAD_SPARSITY: (
-        "The Jacobian has an entry that jac_sparsity leaves out. Correct the pattern, whose rows "
-        "and columns follow the flattened residuals and x."
+        "A derivative has an entry that jac_sparsity or hess_sparsity leaves out. Correct the "
+        "pattern, whose rows and columns follow the flattened residuals and x."
     ),
     Status.UNCHECKED: (
         "The method has halted. With Stop(check=False), nothing has checked that this is a "

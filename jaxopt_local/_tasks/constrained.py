@@ -2,16 +2,20 @@
 
 from typing import Any
 
-from jax import lax
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from .._convergence.minimum import MinimumCheck
 from .._engine.task import Task
-from .._formulations.lagrangian import trace_lagrangian
+from .._formulations.lagrangian import Lagrangian, trace_lagrangian
 from .._inputs.layout import Layout
+from .._inputs.sparsity import Sparsity
 from .._jax.memory import is_too_large
+from .._linalg.sparse.kkt_pattern import KKTPattern
 from .._methods.constrained.augmented_lagrangian import AugmentedLagrangian
 from .._methods.constrained.base import Constrained
-from .._methods.constrained.interior_point import InteriorPoint
+from .._methods.constrained.interior.method import InteriorPoint
 from .._methods.constrained.sqp import SQP
 from .._methods.constrained.verdict.constrained_minimum import ConstrainedCheck
 from .._methods.derivative_free.own_search import OwnSearch, needs_restarts
@@ -21,6 +25,7 @@ from .._methods.halting import Watched
 from .._protocol.lagrangian import ConstrainedProblem
 from .._protocol.method import Method
 from .choosing import Catalogue
+from .kkt_structure import kkt_pattern
 from .minimisers import MINIMISERS, default_minimiser, minimum_check
 from .pipeline import Inputs, Settings, choose_method, given_method, make_task
 from .wrapped import Describe, Described
@@ -37,12 +42,13 @@ CONSTRAINED = Catalogue(
 )
 _WITHOUT_DERIVATIVES = ("quadratic-model", "cobyla", "cobyqa", "powell")
 
-# SQP pivots once for each active row. Beyond this many variables and constraints together, the
-# interior-point method is at worst a little slower in the benchmark, and at best many times faster.
-_LARGEST_FOR_SQP = 150
+# Up to this many variables and constraints together, a pattern is not worth finding.
+_LARGEST_WITHOUT_PATTERN = 150
 # The interior-point method minds ill-conditioning less than the augmented Lagrangian does, so it
 # stays the default while a step takes no more than this work, which is a fraction of a second.
-_MOST_DENSE_WORK = 2 * 10**9
+_MOST_WORK = 2 * 10**9
+# A dense factorisation does so many times the arithmetic of the frontal loop in the same time.
+_LIBRARY_SPEED = 20
 
 
 def is_constrained(settings: Settings, inputs: Inputs) -> bool:
@@ -97,6 +103,7 @@ def constrained_task(
     layout: Layout,
     describe: Describe,
     estimated: bool = False,
+    sign: int = 1,
 ) -> Task:
     """The task of making `objective` small under the constraints.
 
@@ -107,33 +114,63 @@ def constrained_task(
         order=_needs_derivatives(settings, inputs, layout), estimated=estimated,
     )  # fmt: skip
     m = lagrangian.ends.lower.size
-    method = _given(settings, inputs) or _default(layout.size, m)
+    method, pattern = _given(settings, inputs), None
+    if layout.size + m > _LARGEST_WITHOUT_PATTERN and isinstance(method, InteriorPoint | None):
+        given = (settings.hess_sparsity or Sparsity()).of_hessian(layout)
+        pattern = _narrow(kkt_pattern(lagrangian, given, layout.size), layout)
+        if given is not None and pattern is not None:
+            lagrangian = lagrangian.replace(hess=lagrangian.hess.replace(pattern=pattern.hessian))
+    method = method or (InteriorPoint() if pattern else _default(lagrangian, layout.size))
     if isinstance(method, AugmentedLagrangian):
         inner = _minimiser(method, settings, inputs, layout)
         method, steps = method.replace(method=inner), 10 * inner.default_max_steps(layout.size)
+    elif pattern is not None:
+        lagrangian, steps = lagrangian.replace(dense=True, pattern=pattern), None
     else:
-        method = choose_method(
-            CONSTRAINED, settings, inputs._replace(method=method), layout, method
-        )
+        _refuse_huge_matrices(method, m, layout)
         lagrangian, steps = lagrangian.replace(dense=True), None
-        _refuse_huge_jacobian(method, m, layout)
     task = make_task(
         lagrangian, method, settings, inputs, layout, Described(describe), max_steps=steps
     )
     problem = ConstrainedProblem(
-        **vars(task.problem),
+        **vars(task.problem.replace(pattern=pattern)),
         ends=lax.stop_gradient(lagrangian.ends),
         blank=lagrangian.blank(task.problem, method.order),
         exact_hessian=lagrangian.hess.is_autodiff,
+        multipliers=_first_multipliers(inputs.multipliers, lagrangian, sign),
     )
     task = task.replace(problem=problem)
     if isinstance(method, AugmentedLagrangian):
         return _with_checked_rounds(task)
-    if isinstance(method, InteriorPoint):
-        task = task.replace(method=SQP(), opening=method)
-    if not problem._checked:
+    if not problem._checked or pattern is not None:
         return task
     return task.replace(check=ConstrainedCheck(**vars(_minimum_check(task.method, task))))
+
+
+def _narrow(pattern: KKTPattern | None, layout: Layout) -> KKTPattern | None:
+    """The pattern, if its front is less work than dense matrices are, and not too much."""
+    if pattern is None:
+        return None
+    work = pattern.size * pattern.front.width**2
+    faster = _LIBRARY_SPEED * work < pattern.size * pattern.n**2
+    fits = not is_too_large(pattern.size, 4 * pattern.front.width, layout.dtype)
+    return pattern if faster and fits and work <= _MOST_WORK else None
+
+
+def _first_multipliers(given: list[Any] | None, lagrangian: Lagrangian, sign: int) -> Array | None:
+    if given is None:
+        return None
+    flat = []
+    for place, (part, own) in enumerate(zip(lagrangian.parts, given, strict=True)):
+        leaves = list(map(jnp.ravel, jax.tree.leaves(own)))
+        if [leaf.size for leaf in leaves] != part.rows.sizes:
+            raise ValueError(
+                f"multipliers[{place}] must be shaped like the value of its constraint, "
+                f"{part.rows.shapes}, not {jax.tree.map(jnp.shape, own)}."
+            )
+        flat += [leaf.astype(lagrangian.ends.lower.dtype) for leaf in leaves]
+    y = lax.stop_gradient(jnp.concatenate([lagrangian.ends.lower[:0], *flat]))
+    return jnp.where(jnp.isfinite(y), -sign * y, 0)
 
 
 def _minimum_check(method: Method, task: Task) -> MinimumCheck:
@@ -142,17 +179,25 @@ def _minimum_check(method: Method, task: Task) -> MinimumCheck:
     return minimum_check(method, *sources)
 
 
-def _default(n: int, m: int) -> Method:
-    if n + m <= _LARGEST_FOR_SQP:
+def _default(lagrangian: Lagrangian, n: int) -> Method:
+    """Without second derivatives the function is as a rule dear, and SQP calls it less often."""
+    m = lagrangian.ends.lower.size
+    if n + m <= _LARGEST_WITHOUT_PATTERN and not lagrangian.hess.is_autodiff:
         return SQP()
-    return InteriorPoint() if (n + m) * n**2 <= _MOST_DENSE_WORK else AugmentedLagrangian()
+    return InteriorPoint() if (n + m) * n**2 <= _MOST_WORK else AugmentedLagrangian()
 
 
-def _refuse_huge_jacobian(method: Method, m: int, layout: Layout) -> None:
-    if is_too_large(m, layout.size, layout.dtype):
+def _refuse_huge_matrices(method: Method, m: int, layout: Layout) -> None:
+    n, cure = layout.size, f"Use method={CONSTRAINED.large!r}, which needs no matrix."
+    if isinstance(method, InteriorPoint):
+        cure += (
+            " No narrow band was found: to have one, give a sum over many variables its own "
+            "variable, or pass jac_sparsity to each Constraint and hess_sparsity to the solve."
+        )
+    if is_too_large(max(m, n), n, layout.dtype):
         raise ValueError(
-            f"method {type(method).__name__} stores the constraints' Jacobian, {m:,} by "
-            f"{layout.size:,}, which would not fit in memory. Use method={CONSTRAINED.large!r}."
+            f"method {type(method).__name__} would factorise dense matrices of {n:,} variables and "
+            f"{m:,} constraints, which is too much. {cure}"
         )
 
 

@@ -33,7 +33,9 @@ def likelihood_covariance(
     if information is None:
         weights = Weights(jnp.ones_like(point.f), point.aux.multipliers)
         information = (
-            lagrangian.replace(weights=weights).evaluate(problem, point.x, 2).linear.dense()
+            lagrangian.replace(weights=weights, pattern=None, dense=False)
+            .evaluate(problem, point.x, 2)
+            .linear.dense()
         )
         if lagrangian.hess.by_differences:
             accuracy = problem.eps ** (1 / 3 if lagrangian.by_differences else 1 / 2)
@@ -52,7 +54,7 @@ def _on_tangent_space(
     """`inverse` gets units, projectors along and across the active rows, and what is free."""
     lagrangian, problem, point = task.formulation, lax.stop_gradient(task.problem), outcome.point
     assert isinstance(lagrangian, Lagrangian)
-    rows = lagrangian.replace(dense=True).describe(problem, point.x, 1).aux.jacobian
+    rows = lagrangian.replace(dense=True, pattern=None).describe(problem, point.x, 1).aux.jacobian
     free, active = adjustable(problem), is_active(lagrangian.ends, point.aux.multipliers)
     # A parameter that only the constraints involve has no length of its own.
     scales = point.aux.scales

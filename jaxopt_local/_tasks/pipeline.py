@@ -15,7 +15,7 @@ from .._engine.stop import Stop, counting_calls, has_tolerances, in_working_type
 from .._engine.task import Outcome, Task
 from .._engine.vmap.batching import SCHEDULES
 from .._inputs.bounds import Bounds, flat_box, read_bounds
-from .._inputs.constraints import Read, read_constraints
+from .._inputs.constraints import Read, read_constraints, read_multipliers
 from .._inputs.fixed import Fixed, read_fixed
 from .._inputs.layout import Layout, as_arrays
 from .._inputs.precision import refuse_lost_args
@@ -39,7 +39,9 @@ Schedule = str | int
 
 # The keywords that every entry point hands to `gather`, and those that only some take.
 SHARED = ("method", "bounds", "stop", "key", "has_aux", "history", "progress", "schedule")
-_OPTIONAL = ("callback", "constraints", "prox", "fixed", "jac_sparsity")
+_OPTIONAL = (
+    "callback", "constraints", "multipliers", "prox", "fixed", "jac_sparsity", "hess_sparsity",
+)  # fmt: skip
 
 
 class Settings(NamedTuple):
@@ -55,6 +57,7 @@ class Settings(NamedTuple):
     prox: Terms | None
     fixed: Fixed | None
     sparsity: Sparsity | None
+    hess_sparsity: Sparsity | None = None
 
 
 class Inputs(NamedTuple):
@@ -65,6 +68,7 @@ class Inputs(NamedTuple):
     stop: Stop | None
     key: Array | None
     method: Method | None
+    multipliers: list[PyTree] | None = None
 
 
 def shared_keywords(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -85,9 +89,11 @@ def gather(
     schedule: Schedule = "auto",
     callback: Callable[..., Any] | None = None,
     constraints: Any = None,
+    multipliers: Any = None,
     prox: Any = None,
     fixed: Any = None,
     jac_sparsity: Any = None,
+    hess_sparsity: Any = None,
     name: str = "x0",
     convention: Convention = "pairs",
 ) -> tuple[Settings, Inputs]:
@@ -113,13 +119,14 @@ def gather(
         read_terms(prox),
         read_fixed(fixed),
         read_sparsity(jac_sparsity),
+        read_sparsity(hess_sparsity, "hess_sparsity"),
     )
     _refuse_combinations(settings)
     box = read_bounds(bounds, x0, convention)
     if settings.prox is not None and box is not None:
         refuse_coupled_bounds(settings.prox, box, x0)
-    inputs = Inputs(x0, box, stop, read_key(key), method if is_object else None)
-    return settings, inputs
+    warm = read_multipliers(multipliers, settings.constraints)
+    return settings, Inputs(x0, box, stop, read_key(key), method if is_object else None, warm)
 
 
 def _refuse_combinations(settings: Settings) -> None:
@@ -128,6 +135,8 @@ def _refuse_combinations(settings: Settings) -> None:
             "prox does not combine with constraints. Write the set as a constraint too, or |x| as "
             "a further variable that bounds x."
         )
+    if settings.hess_sparsity is not None and not settings.constraints:
+        raise ValueError("hess_sparsity is for problems with constraints. Leave it out.")
     if settings.sparsity is not None and (settings.prox is not None or settings.constraints):
         other = "constraints" if settings.constraints else "prox"
         raise ValueError(f"jac_sparsity does not combine with {other}. Leave it out.")

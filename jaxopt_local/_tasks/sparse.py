@@ -1,6 +1,6 @@
 """A solve with `jac_sparsity`, which is tested at its start and at its end."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,20 +25,28 @@ def with_pattern(function: Function, settings: Settings, layout: Layout, x0: Arr
 
 
 def solve_with_pattern(task: Task) -> Outcome:
-    if task.problem.pattern is None:
+    """`implicit.solve`, between tests of any patterns."""
+    if not task.formulation.patterned(task.problem):
         return implicit.solve(task)
-    given: Any
     given, problem = lax.stop_gradient((task.formulation, task.problem))
-    own = given.jac.calls(problem.n) + 1 if given.jac.by_differences else 1
-    stop, wrong = task.stop, leaves_entries_out(given.function, given.jac, problem, problem.x0)
+    pairs = given.patterned(problem)
+
+    def is_wrong(x: Array) -> Array:
+        return jnp.any(jnp.stack([leaves_entries_out(*pair, problem, x) for pair in pairs]))
+
+    # The calls of a constraint are not counted.
+    own = sum(
+        source.calls(problem.n) + 1 if source.by_differences else 1
+        for function, source in pairs
+        if function is getattr(given, "function", None)
+    )
+    stop, wrong = task.stop, is_wrong(problem.x0)
     most = jnp.iinfo(jnp.int32).max if stop.max_steps is None else stop.max_steps
     stop = stop.replace(max_steps=jnp.where(wrong, jnp.int32(0), most))
     if stop.max_evals is not None:
         stop = stop.replace(max_evals=jnp.maximum(stop.max_evals - 2 * own, 1))
     outcome = implicit.solve(task.replace(stop=stop))
-    wrong |= leaves_entries_out(
-        given.function, given.jac, problem, lax.stop_gradient(outcome.point.x)
-    )
+    wrong |= is_wrong(lax.stop_gradient(outcome.point.x))
     return outcome._replace(
         point=control.select(wrong, lax.stop_gradient(outcome.point), outcome.point),
         status=first_of((wrong, Status.BAD_SPARSITY), otherwise=outcome.status),

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from ..._derivatives.autodiff import images_of_basis
 from ..._jax import control
+from ..._linalg import kkt
 from ..._linalg.dense.conjugate import revealing_order
 from ..._linalg.dense.null_space import without
 from ..._linalg.dense.singular import UNRESOLVED, factorise
@@ -17,6 +18,7 @@ from ..._linalg.iterative import residual_minimisers
 from ..._linalg.iterative.equilibration import root_diagonal, row_and_column_lengths
 from ..._linalg.refinement import refined
 from ..._linalg.sparse import banded
+from ..._linalg.sparse.kkt_pattern import KKTPattern
 from ..._linalg.sparse.pattern import Band
 from ..._linalg.vectors import largest, matvec, norm, ratio, safe_sqrt
 
@@ -72,7 +74,7 @@ def solve_linear(
     diagonal: bool = False,
     matrix_free: bool = False,
     is_map: bool = False,
-    band: Band | None = None,
+    band: Band | KKTPattern | None = None,
 ) -> Array:
     """The minimum-norm solution of `operator`(x) = `rhs`, differentiable and transposable.
 
@@ -88,6 +90,9 @@ def solve_linear(
 
     def solve(unguarded: Operator, rhs: Array) -> Array:
         operator = guard(unguarded)
+        if isinstance(band, KKTPattern):
+            assert at.balance is not None
+            return _by_front(operator, rhs, band, at.balance[0], eps)
         if not is_large:
             return _dense(operator, rhs, at, eps)
         budget = min(20 * rhs.size + 1000, 200_000)
@@ -125,6 +130,33 @@ def solve_linear(
     return shares * lax.custom_linear_solve(
         lambda v: operator(shares * v) / shares, rhs / shares, enclosed, enclosed
     )
+
+
+def _by_front(
+    operator: Operator, rhs: Array, pattern: KKTPattern, units: Array, eps: float
+) -> Array:
+    """A KKT system, in the `units` of the solve, by the factorisation that the solve used."""
+    n, units = pattern.n, jnp.where(units > 0, units, 1)
+    x, y = jnp.split(jnp.zeros_like(rhs), [n])
+
+    def by_x(v: Array) -> Array:
+        return operator(jnp.concatenate([v, y]))
+
+    def by_y(w: Array) -> Array:
+        return operator(jnp.concatenate([x, w]))
+
+    hessian = pattern.hessian_entries(lambda v: by_x(v)[:n], x)
+    jacobian = pattern.jacobian_entries(lambda v: by_x(v)[n:], lambda w: by_y(w)[:n], x)
+    # An inactive row has a one on the diagonal, and nothing else.
+    idle, unit = by_y(y + 1)[n:] != 0, units[n:] ** -2
+    factorised = kkt.solver(pattern, hessian, jacobian, idle.astype(y.dtype), unit, eps)
+    solve = factorised(eps**0.9 / units[:n] ** 2)[0]
+
+    def inverse(residual: Array) -> Array:
+        dx, dy = solve(*jnp.split(residual, [n]))
+        return jnp.concatenate([dx, jnp.where(idle, residual[n:], dy)])
+
+    return refined(inverse, operator, rhs, units, eps).or_nan()
 
 
 def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:

@@ -167,8 +167,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
             diagonal=task.formulation.diagonal,
             matrix_free=not (fixed.stationary or fixed.descends or task.method.dense),
             is_map=task.formulation.is_map,
-            band=problem.pattern
-            and (problem.pattern.normal_band if fixed.stationary else problem.pattern.band),
+            band=problem.pattern and fixed.band(problem.pattern),
             eps=problem.eps,
         ).reshape(x.shape)
 

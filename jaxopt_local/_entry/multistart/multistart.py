@@ -33,6 +33,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "prox": read_terms,
     "fixed": read_fixed,
     "jac_sparsity": read_sparsity,
+    "hess_sparsity": read_sparsity,
 }
 # Indices are int32, with room for the filling of a last block.
 _MOST_STARTS = 2**30

@@ -43,14 +43,14 @@ def row_sums(hessian: Array) -> Array:
 
 
 def convexified_root(
-    hessian: Array, stiffness: Array | None, damping: Array, last_shift: Array
+    hessian: Array, stiffness: Array, damping: Array, last_shift: Array
 ) -> tuple[Array, Array, Array]:
     """The `inverse_root` of H + ρ·stiffness + δ·diag(damping), with ρ and δ.
 
     ρ is raised first, since it leaves Newton's step as it is. δ is the correction of the inertia.
     """
     eps, one = float(jnp.finfo(hessian.dtype).eps), jnp.ones_like(last_shift)
-    stiffest = 1 if stiffness is None else eps ** (-1 / 3)
+    stiffest = eps ** (-1 / 3)
     first_shift = jnp.where(
         last_shift > 0, jnp.clip(last_shift / _SHRINK, eps**0.75, 1), _FIRST_SHIFT
     )
@@ -61,7 +61,7 @@ def convexified_root(
         shift = jnp.where(shifts, jnp.maximum(_GROW * shift, first_shift), 0)
         rigidity = jnp.minimum(_STIFFER * rigidity, stiffest)
         rigidity = jnp.where(tries > 0, rigidity, jnp.where(last_shift > 0, stiffest, one))
-        matrix = hessian if stiffness is None else hessian + rigidity * stiffness
+        matrix = hessian + rigidity * stiffness
         matrix += jnp.diag(shift * damping + 4 * eps * jnp.abs(jnp.diag(matrix)))
         return inverse_root(matrix), rigidity, shift, tries + 1
 

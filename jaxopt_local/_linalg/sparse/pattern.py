@@ -47,6 +47,9 @@ class Pattern:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Pattern) and self._key == other._key
 
+    def only(self, kept: np.ndarray) -> "Pattern":
+        return Pattern(self.rows[kept], self.columns[kept], self.shape)
+
     @functools.cached_property
     def _rows_of(self) -> list[list[int]]:
         return _grouped(self.columns, self.rows, self.shape[1])
@@ -110,13 +113,13 @@ class Pattern:
 
     def _narrow(self, width: Callable[[np.ndarray], int]) -> Band | None:
         n = self.shape[1]
-        for order in (lambda: np.arange(n), self._breadth_first):
+        for order in (lambda: np.arange(n), self.breadth_first):
             places = np.argsort(order()).astype(np.int32)
             if n * (2 * width(places) + 1) <= _BAND_FILL * max(len(self.rows), n):
                 return Band(places, width(places))
         return None
 
-    def _breadth_first(self) -> np.ndarray:
+    def breadth_first(self) -> np.ndarray:
         """Cuthill and McKee's order, from a far end. It folds a ring and interleaves fields."""
         columns_of = _grouped(self.rows, self.columns, self.shape[0])
 

@@ -56,7 +56,8 @@ class AugmentedLagrangian(Constrained, Wrapper):
 
     def init(self, problem: Any) -> Step:
         first, none = self.method.init(_for_minimiser(problem)), 0 * problem.blank.aux.multipliers
-        weights = Weights(jnp.ones((), problem.dtype), none, none)
+        given = none if problem.multipliers is None else problem.multipliers
+        weights = Weights(jnp.ones((), problem.dtype), given, none)
         state = _State(
             first.state, weights, problem.x0, code(Status.STALLED), jnp.asarray(True),
             rounds.Descent.blank(problem),

@@ -18,23 +18,17 @@ def hessian_at(
     weights: Weights,
     current: Point,
     point: Point,
-    accepted: Array,
     measures: Array,
-) -> tuple[Array, Array]:
-    """The Hessian at the new iterate, and whether it is the true one.
-
-    Without autodiff it takes differences only if it `measures`.
-    """
+) -> Array:
+    """At `point`. Without autodiff, a dense Hessian is differenced only if it `measures`."""
 
     def measured() -> Array:
         matrix = point.linear.dense()
         return jnp.where(jnp.isfinite(matrix), matrix, 0)
 
-    if problem.exact_hessian:
-        return jnp.where(accepted, measured(), old), jnp.asarray(True)
-    return control.rarely(
-        measures, measured, jnp.where(accepted, _updated(old, weights, current, point), old)
-    ), measures
+    if problem.exact_hessian or problem.pattern is not None:
+        return measured()
+    return control.rarely(measures, measured, _updated(old, weights, current, point))
 
 
 def guessed_hessian(scales: Scales) -> Array:

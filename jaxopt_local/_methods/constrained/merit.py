@@ -8,10 +8,10 @@ from ..._linalg.vectors import dot, largest, ratio, safe_sqrt
 from ..._protocol.lagrangian import ConstrainedProblem, Scales, Weights, excess
 from ..._protocol.method import Point
 from . import radii
+from . import scales as scaling
 from .curvature import missed_slope
 from .sqp_state import Promise, State
 from .subproblem import Model, Proposal
-from .verdict import kkt
 
 # The shares of its promise that a step must keep to be taken, and to widen the trust region.
 _ACCEPTABLE, _GOOD = 0.01, 0.7
@@ -70,8 +70,8 @@ def judge(
     before, after = (violation_of(problem, p.aux.values, scales) for p in (current, point))
     rise = jnp.where(state.restoring, 0, point.aux.objective.f - current.aux.objective.f)
     decrease = state.penalty * (before - after) - rise
-    size = jnp.where(state.restoring, 0, kkt.terms(current, multipliers))
-    rows = length_of(kkt.allowance(problem, current, scales, 1) / scales.rows)
+    size = jnp.where(state.restoring, 0, scaling.terms(current, multipliers))
+    rows = length_of(scaling.allowance(problem, current, scales, 1) / scales.rows)
     noise = 4 * problem.eps * size + state.penalty * rows
     # The Lagrangian keeps its promise even where the constraints' curvature spoils the merit.
     miss = rise - promise.change + dot(multipliers, point.aux.values - promise.values)
@@ -81,8 +81,8 @@ def judge(
     keeps = (decrease + noise >= _ACCEPTABLE * promise.decrease) & (promise.decrease > -noise)
     # Close to a solution f may not show the gain, but then Newton's step can be trusted.
     slight = problem.eps**0.5 * (size + state.penalty * before) + state.penalty * rows
-    trusted = (promise.whole & (promise.length <= problem.eps**0.25)) | (state.record.quiet > 0)
-    trusted |= state.record.idle > 0
+    trusted = (promise.whole & (promise.length <= problem.eps**0.25)) | (state.progress.settled > 0)
+    trusted |= state.progress.idle > 1
     trusted &= jnp.abs(decrease) <= slight
     accepted = finite & (state.afresh | trusted | (keeps & (after <= jnp.maximum(before, 1))))
     bent = after > 2 * violation_of(problem, promise.values, scales)
@@ -105,7 +105,7 @@ def judge(
         )
         missed = missed_slope(jnp.where(state.restoring, 0, state.hessian), weights, current, point)
         blame = jnp.where(finite, jnp.abs((point.x - current.x) * missed), jnp.inf)
-        least = kkt.resolution(problem, current, scales) / scales.x / 2
+        least = scaling.resolution(problem, current, scales) / scales.x / 2
         return jnp.maximum(radii.after_rejection(state.radius, step, promise.length, blame), least)
 
     stays = state.afresh | corrects

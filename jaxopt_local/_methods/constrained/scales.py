@@ -1,22 +1,22 @@
 """Units for the variables and the constraints, from derivatives. They change as the user's do."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from ..._linalg.vectors import largest, ratio, safe_sqrt
+from ..._jax import control
+from ..._linalg.vectors import dot, largest, matvec, ratio, safe_sqrt
 from ..._protocol.lagrangian import ConstrainedProblem, Scales, excess
 from ..._protocol.method import Point
+from ..._protocol.problem import ZERO_FLOOR, Problem
 
 # A start far below its estimated scale is more likely right than a derivative that nearly vanishes.
 _MOST_ENLARGEMENT = 100
 
 
-def first_lengths(problem: ConstrainedProblem, old: Array, at: Point, hessian: Array) -> Array:
-    """For each variable, the least change that matters as much as all the terms of a function.
-
-    An `old` length stays, unless it was a guess: the constraints' curvature shows only at the
-    second point, which has multipliers.
-    """
+def first_lengths(problem: ConstrainedProblem, at: Point, hessian: Array) -> Array:
+    """For each variable, the least change that matters as much as all the terms of a function."""
     x, (objective, values, jacobian, *_) = jnp.abs(at.x), at.aux
     gaps = jnp.minimum(jnp.abs(values - problem.ends.lower), jnp.abs(values - problem.ends.upper))
     curvatures = jnp.abs(jnp.diag(hessian))
@@ -25,22 +25,62 @@ def first_lengths(problem: ConstrainedProblem, old: Array, at: Point, hessian: A
     constants = jnp.append(jnp.where(jnp.isfinite(gaps), gaps, 0), own)
     width = problem.sides.upper - problem.sides.lower
 
-    def estimate(known: Array) -> Array:
+    def estimate(_: Any, earlier: Array) -> Array:
+        # A variable that is tied only to others at zero takes its scale from theirs.
+        known = jnp.where(earlier < jnp.inf, earlier, x)
         terms = constants + jnp.sum(slopes * known[None, :], axis=1)
         lengths = jnp.concatenate(
             [ratio(terms[:, None], slopes), safe_sqrt(ratio(terms[-1], curvatures))[None, :]]
         )
         least = jnp.min(jnp.where(lengths > 0, lengths, jnp.inf), axis=0)
-        return jnp.minimum(least, jnp.where(width > 0, width, jnp.inf))
+        least = jnp.minimum(least, jnp.where(width > 0, width, jnp.inf))
+        return jnp.where(earlier < jnp.inf, earlier, least)
 
-    lengths = estimate(x)
-    # A variable that is tied only to others at zero takes its scale from theirs.
-    lengths = jnp.where(
-        lengths < jnp.inf, lengths, estimate(jnp.where(lengths < jnp.inf, lengths, x))
-    )
+    lengths = control.fori_loop(2, estimate, jnp.full_like(x, jnp.inf), unroll=False)
     lengths = jnp.where(x > 0, jnp.minimum(lengths, _MOST_ENLARGEMENT * x), lengths)
-    guessed = (old == 0) | ((old == 1) & (at.x == 0))
-    return jnp.where(guessed, jnp.where(lengths < jnp.inf, lengths, 1), old)
+    return jnp.where(lengths < jnp.inf, lengths, 1)
+
+
+def warm_lengths(problem: ConstrainedProblem) -> Array:
+    """From the start alone. In an earlier solution, an entry that is all but zero shows nothing."""
+    size, width = jnp.abs(problem.x0), problem.sides.upper - problem.sides.lower
+    usual = jnp.where(largest(size) > 0, jnp.minimum(largest(size), 1), 1)
+    lengths = jnp.where(size > problem.eps**0.5 * usual, problem.typical(), usual)
+    return jnp.where(width > 0, jnp.minimum(lengths, width), 1)
+
+
+def resolution(
+    problem: ConstrainedProblem, at: Point, scales: Scales, power: float = 0.75
+) -> Array:
+    """The change in each variable that counts as none. A large value may be an offset."""
+    size = sizes(at, scales)
+    return problem.eps**power * jnp.minimum(size, 1) + 4 * problem.eps * size
+
+
+def allowance(problem: ConstrainedProblem, at: Point, scales: Scales, power: float = 0.75) -> Array:
+    """The violation of each constraint that counts as none."""
+    moved = matvec(jnp.abs(at.aux.jacobian), resolution(problem, at, scales, power))
+    return moved + 4 * problem.eps * jnp.abs(at.aux.values)
+
+
+def sizes(at: Point, scales: Scales) -> Array:
+    return jnp.abs(at.x) + ZERO_FLOOR * scales.x
+
+
+def row_terms(at: Point, values: Array) -> Array:
+    """The size of the terms of each constraint, which sets its rounding."""
+    return jnp.abs(values) + matvec(jnp.abs(at.aux.jacobian), jnp.abs(at.x))
+
+
+def terms(at: Point, multipliers: Array) -> Array:
+    """The same for the Lagrangian."""
+    own = jnp.abs(at.aux.objective.f) + dot(jnp.abs(at.aux.objective.grad), jnp.abs(at.x))
+    return own + dot(jnp.abs(multipliers), row_terms(at, at.aux.values))
+
+
+def vanishing(problem: Problem, scales: Scales) -> Array:
+    """An f that tends to zero never rounds, and a singular Hessian loses its digits long before."""
+    return problem.eps**1.25 * scales.f
 
 
 def within_reach(problem: ConstrainedProblem, lengths: Array, first: Array, x: Array) -> Array:

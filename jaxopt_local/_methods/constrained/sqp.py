@@ -1,6 +1,6 @@
 """Sequential quadratic programming."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,7 @@ from ..._protocol.method import Curvature, Point, Step
 from ..._protocol.status import Status, first_of, is_success
 from . import merit
 from . import scales as scaling
-from .base import Constrained, pushed_inside
+from .base import SecondOrder, pushed_inside
 from .curvature import guessed_hessian, hessian_at
 from .sqp_state import Promise, State
 from .subproblem import Model, propose
@@ -24,7 +24,7 @@ _CONSISTENT = 0.25
 _SHORT_OF_BOUND, _LEAP = 0.9, 4
 
 
-class SQP(Constrained):
+class SQP(SecondOrder):
     """Sequential quadratic programming in a trust region, for general constraints.
 
     Each step minimises a quadratic model of the Lagrangian subject to the linearised constraints.
@@ -35,12 +35,6 @@ class SQP(Constrained):
 
     Reference: Fletcher, Practical Methods of Optimization, sections 12.4 and 14.5.
     """
-
-    order: ClassVar[int] = 2
-    dense: ClassVar[bool] = True
-
-    def default_max_steps(self, n: int) -> int:
-        return 3000 + 20 * n
 
     def init(self, problem: Any) -> Step:
         none, zero, no = (
@@ -62,8 +56,15 @@ class SQP(Constrained):
             afresh=~no,
             corrected=no,
             measured=no,
+            progress=kkt.Progress.blank(problem),
             record=runs.Record.blank(problem),
         )
+        if (y := problem.multipliers) is not None:
+            lower, upper = problem.sides
+            bounds = jnp.where(problem.x0 >= upper, 1, jnp.where(problem.x0 <= lower, -1, zero))
+            state = state._replace(
+                weights=Weights(zero + 1, y), sides=jnp.append(jnp.sign(y), bounds)
+            )
         return Step(state, problem.x0)
 
     def step(self, problem: Any, state: State, current: Point, point: Point) -> Step:
@@ -89,19 +90,18 @@ class SQP(Constrained):
         penalty, promise = control.once((penalty, promise))
         left = merit.violation_of(problem, proposal.values, scales)
         violation = merit.violation_of(problem, at.aux.values, scales)
-        rounding = merit.length_of(kkt.allowance(problem, at, scales) / scales.rows)
+        rounding = merit.length_of(scaling.allowance(problem, at, scales) / scales.rows)
         consistent = left <= _CONSISTENT * violation + rounding + problem.eps**0.5 * promise.length
         collapsed = ~accepted & (
-            state.afresh | jnp.all(radius * scales.x <= kkt.resolution(problem, at, scales))
+            state.afresh | jnp.all(radius * scales.x <= scaling.resolution(problem, at, scales))
         )
         broken = ~is_finite(proposal.trial)
         newton = proposal.newton
         sound = ~corrects & (consistent != restoring)
-        newton = newton._replace(whole=newton.whole & sound, inside=newton.inside & sound)
-        decision = kkt.decide(
-            problem, state.record, at, newton, scales,
-            moved=accepted, travelled=point.x - current.x, fall=current.f - point.f,
-            measured=measured, restoring=restoring,
+        newton = newton._replace(whole=newton.whole & sound)
+        decision, progress = kkt.decide(
+            problem, state.record, state.progress, at, newton, scales,
+            moved=accepted, measured=measured, restoring=restoring,
             stuck=broken | (collapsed & (measured | state.afresh)),
         )  # fmt: skip
 
@@ -129,6 +129,7 @@ class SQP(Constrained):
             afresh=repeats,
             corrected=corrects,
             measured=jnp.where(repeats, collapsed, measured),
+            progress=progress,
             record=decision.record,
         )
         restarted = self._anew(problem, following, decision.record)._replace(scales=scales)
@@ -170,22 +171,25 @@ class SQP(Constrained):
         return self._anew(problem, state, runs.refused(state.record))
 
     def _anew(self, problem: Any, state: State, record: runs.Record) -> State:
-        return self.init(problem).state._replace(first_lengths=state.first_lengths, record=record)
+        blank = self.init(problem.replace(multipliers=None)).state
+        return blank._replace(first_lengths=state.first_lengths, record=record)
 
     def _answer(self, problem: Any, state: State, status: Array, current: Point) -> Point:
-        by_tolerance = is_success(status) & ~is_success(state.record.status)
-        by_tolerance &= state.record.age > 0
         last = as_answer(current, current.aux.multipliers, state.scales)
-        unranked = state.record.violation == jnp.inf
-        return control.select(by_tolerance | unranked, last, state.record.best)
-
-    def _take_over(self, problem: Any, opening: Any) -> State:
-        """Go on from an interior point, with its multipliers and its guess of the active rows."""
-        return self.init(problem).state._replace(weights=opening.weights, sides=opening.sides)
+        return runs.answer(state.record, status, last)
 
 
 def _is_opening(state: State) -> Array:
     return (state.record.age <= 1) & (state.record.restarts == 0)
+
+
+def _first_lengths(problem: ConstrainedProblem, old: Array, at: Point, hessian: Array) -> Array:
+    """An `old` length stays, unless it was a guess: the constraints' curvature shows only at the
+    second point, which has multipliers.
+    """
+    warm = problem.multipliers is not None
+    new = scaling.warm_lengths(problem) if warm else scaling.first_lengths(problem, at, hessian)
+    return jnp.where((old == 0) | ((old == 1) & (at.x == 0)), new, old)
 
 
 def _is_due_to_measure(problem: ConstrainedProblem, state: State, point: Point) -> Array:
@@ -198,9 +202,9 @@ def _is_due_to_measure(problem: ConstrainedProblem, state: State, point: Point) 
     if not problem.exact_hessian:
         scales = scaling.updated(problem, state.scales, point, state.hessian)
         gaps = jnp.abs(excess(point.aux.values, problem.ends))
-        feasible = jnp.all(gaps <= kkt.allowance(problem, point, scales))
-        doubted |= feasible & (state.promise.decrease <= kkt.vanishing(problem, scales))
-    ending = (state.record.quiet > 0) | (state.afresh & state.measured)
+        feasible = jnp.all(gaps <= scaling.allowance(problem, point, scales))
+        doubted |= feasible & (state.promise.decrease <= scaling.vanishing(problem, scales))
+    ending = (state.progress.settled > 0) | (state.afresh & state.measured)
     return ending | (doubted & ~state.promise.definite)
 
 
@@ -216,12 +220,14 @@ def _model(
     accepted, corrects, radius = judgement
     at = control.select(accepted, point.bare(), current)
     restoring = jnp.where(accepted, state.weights.objective == 0, state.restoring)
-    hessian, measured = hessian_at(
-        problem, state.hessian, state.weights, current, point, accepted, measures
+    hessian = hessian_at(problem, state.hessian, state.weights, current, point, measures)
+    hessian, measured = (
+        jnp.where(accepted, hessian, state.hessian),
+        measures | problem.exact_hessian,
     )
     lengths = control.rarely(
         _is_opening(state) | ((state.record.age <= 1) & state.record.checked),
-        lambda: scaling.first_lengths(problem, state.scales.x, at, hessian),
+        lambda: _first_lengths(problem, state.scales.x, at, hessian),
         state.scales.x,
         cheap=True,
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from ..._protocol.lagrangian import Scales, Weights
-from .verdict import runs
+from .verdict import kkt, runs
 
 
 class Promise(NamedTuple):
@@ -33,4 +33,5 @@ class State(NamedTuple):
     afresh: Array  # Whether the trial becomes the iterate whatever its merit.
     corrected: Array  # Whether it has a second-order correction.
     measured: Array  # Whether the Hessian is the true one at the iterate.
+    progress: kkt.Progress
     record: runs.Record

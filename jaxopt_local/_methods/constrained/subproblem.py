@@ -12,7 +12,8 @@ from ..._protocol.box import Box
 from ..._protocol.lagrangian import ConstrainedProblem, Scales, excess
 from ..._protocol.method import Point
 from . import quadratic_program
-from .verdict.kkt import NewtonStep, row_terms
+from .scales import row_terms
+from .verdict.kkt import NewtonStep
 
 # A curvature is real if it is this many times the least that is given to any variable.
 _ABOVE_FLOOR = 16
@@ -163,8 +164,6 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
         multipliers=multipliers / scales.rows,
         gain=size * jnp.maximum(jnp.abs(dot(gradient + pull, step)), jnp.abs(bend)),
         whole=whole,
-        inside=inside,
-        solved=found.solved,
         definite=(shift == 0) & jnp.all(_ABOVE_FLOOR * least * found.freedom < 1),
     )
     change = size * (dot(gradient, step) + bend / 2)

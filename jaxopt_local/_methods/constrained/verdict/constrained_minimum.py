@@ -22,17 +22,14 @@ from ...._protocol.lagrangian import ConstrainedProblem, is_active
 from ...._protocol.method import Point
 from ...._protocol.problem import Problem
 from ...._protocol.status import Status, first_of
-from . import kkt
+from .. import scales as scaling
 
 # Moving a row by the size of its terms costs at least this many times those of the Lagrangian.
 _PENALTY = 100
 
 
 class ConstrainedCheck(MinimumCheck):
-    """The check of a dense method's answer. The oracle's Lagrangian has its multipliers."""
-
-    def least_products(self, problem: Problem) -> int:
-        return 1
+    """The check of a dense method's answer. The oracle has its multipliers, and its Hessian."""
 
     def _is_on_tail(self, frame: Frame, height: Array, gain: Array) -> Array:
         return frame.worst == ONE_SIDED
@@ -46,7 +43,7 @@ class ConstrainedCheck(MinimumCheck):
         evidence, probe = self.weigh(halt, found), found.probe
         fall = centre.f - probe.f
         # A gain within the noise is still worth another run, if the method would count it.
-        counts = (evidence.gain > 2 * kkt.least_gain(problem, centre.f)) & (fall > 0)
+        counts = (evidence.gain > 4 * problem.eps * centre.f) & (fall > 0)
         falls = counts | (jnp.maximum(fall / CLEAR, evidence.gain) > evidence.noise)
         status = first_of(
             (~found.complete, Status.MAX_EVALS),
@@ -55,9 +52,8 @@ class ConstrainedCheck(MinimumCheck):
             (found.frame.worst < ONE_SIDED, Status.CONVERGED),
             otherwise=evidence.status,
         )
-        calls = oracle.setup + oracle.product_calls + found.evaluations * oracle.calls
         trial = jnp.where(probe.f < jnp.inf, probe.x, at.x)
-        return Verdict(status, at, calls, found.evaluations + 1, trial=trial)
+        return Verdict(status, at, found.evaluations * oracle.calls, found.evaluations, trial=trial)
 
 
 def _vanishes(problem: Problem, at: Point, fall: Array, promised: Any, move: Array) -> Array:
@@ -66,7 +62,7 @@ def _vanishes(problem: Problem, at: Point, fall: Array, promised: Any, move: Arr
     near = jnp.all(jnp.abs(move) <= problem.eps ** (1 / 6) * jnp.maximum(jnp.abs(at.x), scales.x))
     # At x⁴, or anything flatter, Newton's step gains at least a fifth more than it promises.
     flat = (4 * fall > f) & (fall > 1.15 * promised)
-    return near & flat & (jnp.maximum(f, fall) <= kkt.vanishing(problem, scales))
+    return near & flat & (jnp.maximum(f, fall) <= scaling.vanishing(problem, scales))
 
 
 def _augmented(problem: ConstrainedProblem, oracle: Oracle, at: Point) -> tuple[Oracle, Point]:
@@ -74,15 +70,14 @@ def _augmented(problem: ConstrainedProblem, oracle: Oracle, at: Point) -> tuple[
     so that its rounding is the Lagrangian's.
     """
     objective, values, jacobian, multipliers, scales = at.aux
-    size, active = kkt.terms(at, multipliers), is_active(problem.ends, multipliers)
-    rows = matvec(jnp.abs(jacobian), kkt.sizes(at, scales))
+    size, active = scaling.terms(at, multipliers), is_active(problem.ends, multipliers)
+    rows = matvec(jnp.abs(jacobian), scaling.sizes(at, scales))
     # At x = 0 all the terms vanish, but the errors of the multipliers do not.
     size = jnp.maximum(size, dot(jnp.abs(multipliers), rows))
     size = jnp.where(size > 0, size, scales.f)
     centre = Point(at.x, size, size, objective.grad + matvec(jacobian.T, multipliers))
-    plain = oracle.products(centre)
     # A penalty that is no stiffer than the Lagrangian adds little to its rounding.
-    stiffness = jnp.nansum(jnp.abs(at.x * plain.matvec(irregular(at.x) * at.x)))
+    stiffness = jnp.nansum(jnp.abs(at.x * matvec(oracle.model, irregular(at.x) * at.x)))
     units = jnp.where(active, ratio(jnp.sqrt(_PENALTY * size + stiffness), rows), 0)
 
     def evaluate(x: Array) -> Point:
@@ -93,9 +88,4 @@ def _augmented(problem: ConstrainedProblem, oracle: Oracle, at: Point) -> tuple[
         f = jnp.where(jnp.isfinite(f), f, jnp.inf)
         return Point(x, f, f, point.grad + matvec(point.aux.jacobian.T, forces))
 
-    augmented = oracle._replace(
-        evaluate=evaluate,
-        budget=oracle.budget - oracle.setup - oracle.product_calls,
-        f0=size + jnp.abs(oracle.f0 - objective.f),
-    )
-    return augmented, centre
+    return oracle._replace(evaluate=evaluate, f0=size + jnp.abs(oracle.f0 - objective.f)), centre

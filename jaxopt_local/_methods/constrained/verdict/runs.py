@@ -1,4 +1,4 @@
-"""The runs of one solve by SQP: their best point, and whether and where to make another."""
+"""The runs of a solve under constraints: their best point, and whether to make another."""
 
 from typing import NamedTuple
 
@@ -6,15 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...._jax import control
-from ...._linalg.vectors import irregular
-from ...._protocol.lagrangian import ConstrainedProblem
+from ...._linalg.vectors import dot, irregular
+from ...._protocol.lagrangian import ConstrainedProblem, excess
 from ...._protocol.method import Point
-from ...._protocol.status import Status, code, first_of, is_running, is_success
+from ...._protocol.status import Status, code, first_of, is_out_of_budget, is_running, is_success
 
 # One restart on each side, this share of the variables' size away; and more if they gain.
 _RESTARTS, _DISTANCE, _MOST_RESTARTS = 2, 0.1, 10
 # A run is given up after so many evaluations, if there is a solution or another start in hand.
-# It is also the period over which a run must gain, or count as a cycle.
 _PATIENCE = 100
 
 
@@ -28,14 +27,6 @@ class Record(NamedTuple):
         restarts: Those made so far.
         due: How many are to be made in all.
         age: Evaluations since the last of them.
-        idle: Iterates in a row that have stayed in one place, or wandered without a gain.
-        quiet: Quiet points in a row.
-        collapsed: Whether the step has shrunk at one of them as it does at a regular solution.
-        move: The last step.
-        sums: Of f and the violation, over the last period of `_PATIENCE` evaluations and this one.
-        promise: The f promised by the last step whose gain could be put down to noise, and which
-            the trust region had not cut short.
-        multipliers: That step's.
         checked: Whether the check has seen the best point, or one that is no worse.
         doubted: Whether it has ever refused one.
     """
@@ -46,26 +37,14 @@ class Record(NamedTuple):
     restarts: Array
     due: Array
     age: Array
-    idle: Array
-    quiet: Array
-    collapsed: Array
-    move: Array
-    sums: Array
-    promise: Array
-    multipliers: Array
     checked: Array
     doubted: Array
 
     @staticmethod
     def blank(problem: ConstrainedProblem) -> "Record":
-        zero, never = jnp.int32(0), problem.blank.f
-        due = zero + _RESTARTS + int(problem.second_start is not None)
-        return Record(
-            best=problem.blank, violation=never, status=code(Status.RUNNING), restarts=zero,
-            due=due, age=zero, idle=zero, quiet=zero, collapsed=zero > 0,
-            move=0 * problem.x0, sums=jnp.full((2, 2), never), promise=never,
-            multipliers=problem.blank.aux.multipliers, checked=zero > 0, doubted=zero > 0,
-        )  # fmt: skip
+        zero, never, no = jnp.int32(0), problem.blank.f, jnp.asarray(False)
+        due = jnp.int32(_RESTARTS + (problem.second_start is not None))
+        return Record(problem.blank, never, code(Status.RUNNING), zero, due, zero, no, no)
 
 
 class Decision(NamedTuple):
@@ -78,22 +57,26 @@ class Decision(NamedTuple):
     start: Array
 
 
-def summed(record: Record, f: Array, violation: Array, restoring: Array) -> tuple[Array, Array]:
-    """The new `sums`, and whether a whole period has neither lowered f nor halved the violation.
+def ranked(
+    problem: ConstrainedProblem,
+    record: Record,
+    point: Point,
+    feasible: Array,
+    terms: Array,
+    ending: Array,
+) -> Record:
+    """With `point` as the best if it is. To overturn the end of a run it must be clearly better.
 
-    The merit cannot show a cycle, since its penalty changes with the multipliers.
+    That is by more than half the digits of the Lagrangian's `terms`, or after a refusal by more
+    than their rounding; and by more than its violation could buy.
     """
-    earlier, recent = jnp.where(record.age == 0, jnp.inf, record.sums)
-    begins = record.age % _PATIENCE == 0
-    earlier = jnp.where(begins, recent, earlier)
-    recent = jnp.where(begins, 0, recent) + jnp.stack([f, violation])
-    idle = (restoring | (recent[0] >= earlier[0])) & (2 * recent[1] >= earlier[1])
-    idle &= earlier[1] < jnp.inf
-    return jnp.stack([earlier, recent]), idle & ((record.age + 1) % _PATIENCE == 0)
-
-
-def ranked(record: Record, point: Point, violation: Array, ending: Array, margin: Array) -> Record:
-    """With `point` as the best if it is. To overturn the end of a run it must be clearly better."""
+    gaps, eps = jnp.abs(excess(point.aux.values, problem.ends)), problem.eps
+    violation = jnp.where(feasible, 0, jnp.max(gaps, initial=0))
+    prices = jnp.abs(point.aux.multipliers) + jnp.abs(record.best.aux.multipliers)
+    # A run that ended short of rounding would be overturned by each probe of the check.
+    exacting = record.doubted & (record.status != int(Status.PRECISION_LIMIT))
+    margin = jnp.where(exacting, 2 * eps * terms, eps**0.5 * terms + eps * point.aux.scales.f)
+    margin += 2 * dot(prices, gaps)
     fall = record.best.aux.objective.f - point.aux.objective.f
     concluded = ~is_running(record.status)
     both_feasible = (violation == 0) & (record.violation == 0)
@@ -109,6 +92,7 @@ def ranked(record: Record, point: Point, violation: Array, ending: Array, margin
         violation=jnp.where(replaces, violation, record.violation),
         status=jnp.where(solves | is_running(status), ending, status),
         checked=record.checked & ~overturns,
+        age=record.age + 1,
         due=jnp.where(
             overturns, jnp.minimum(record.restarts + _RESTARTS, _MOST_RESTARTS), record.due
         ),
@@ -145,7 +129,8 @@ def conclude(
     final &= jnp.logical_not(seconds)
     # Once a feasible point is known, a run that cannot find one again has only lost its way.
     lost = infeasible & (record.violation == 0)
-    halts = ended & final & (record.violation == 0) & ~record.checked & problem._checked
+    halts = ended & final & (record.violation == 0) & ~record.checked
+    halts &= problem._checked and problem.pattern is None
     halts &= record.status != int(Status.UNBOUNDED)
     # So many runs follow only a verdict of infeasible, which one that stalls does not overturn.
     still = (record.violation > 0) & (record.restarts > 2 * _RESTARTS)
@@ -164,11 +149,18 @@ def conclude(
 
 
 def _with_new_run(record: Record) -> Record:
-    return record._replace(
-        restarts=record.restarts + 1,
-        age=0 * record.age,
-        quiet=0 * record.quiet,
-        promise=jnp.full_like(record.promise, jnp.inf),
+    return record._replace(restarts=record.restarts + 1, age=jnp.zeros_like(record.age))
+
+
+def answer(record: Record, status: Array, last: Point) -> Point:
+    """The best point; or the `last`, if that met the user's tolerance or was still on its way.
+
+    A start may violate little and yet be far off, so a solve that is cut short keeps its iterate.
+    """
+    by_tolerance = is_success(status) & ~is_success(record.status) & (record.age > 0)
+    on_its_way = is_out_of_budget(status) & (record.violation > 0)
+    return control.select(
+        by_tolerance | on_its_way | (record.violation == jnp.inf), last, record.best
     )
 
 

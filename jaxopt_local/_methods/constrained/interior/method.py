@@ -1,0 +1,139 @@
+"""A primal-dual interior-point method."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...._jax import control
+from ...._linalg.vectors import largest
+from ...._protocol.lagrangian import ConstrainedProblem, Weights, as_answer
+from ...._protocol.method import Curvature, Point, Step
+from ...._protocol.status import Status, first_of, is_success
+from ..base import SecondOrder, pushed_inside
+from ..curvature import guessed_hessian, hessian_at
+from ..verdict import runs
+from .acceptance import judge
+from .line import advanced
+from .phases import following
+from .state import ACTIVE, BARRIER, FIRST, INSIDE, STEP, State
+from .walls import Walls
+
+
+class InteriorPoint(SecondOrder):
+    """A primal-dual interior-point method, for general constraints.
+
+    Inequalities get slacks, and all bounds a logarithmic barrier whose weight μ falls to zero. Each
+    step is Newton's, with the inertia corrected, and a line search within a funnel on the
+    violation. Where the path is blocked it minimises the violation instead. The last steps, and
+    the first of a warm start, hold the active constraints exactly on their ends.
+
+    If the KKT matrix has a band of width w, but for a few dense rows, a step takes O((n + m) w²).
+    Otherwise it takes O((n + m) n²).
+
+    Reference: Wächter and Biegler, Mathematical Programming 106 (2006).
+    """
+
+    def init(self, problem: Any) -> Step:
+        state = State.blank(problem)
+        if problem.multipliers is not None:
+            warm = _with_multipliers(state, problem.multipliers)
+            state = warm._replace(phase=jnp.asarray(ACTIVE), failures=state.failures - 1)
+        return Step(state, problem.x0)
+
+    def step(self, problem: Any, state: State, current: Point, point: Point) -> Step:
+        walls = Walls(problem)
+        slacks = walls.better_slacks(point.aux.values, state.trial.p[: walls.m])
+        p, on_set = jnp.concatenate([slacks, point.x]), state.phase == ACTIVE
+        good, funnel = judge(problem, walls, state, current, point, p)
+        accepted = (point.f < jnp.inf) & (good | (state.kind > STEP) | on_set)
+        measures = accepted if problem.pattern else accepted & on_set & (state.line.settled > 0)
+
+        def moved() -> State:
+            hessian = _hessian(problem, state, current, point, measures)
+            return advanced(
+                problem, walls, state._replace(funnel=funnel, hessian=hessian), point, p
+            )
+
+        shorter = state.line._replace(length=state.line.length / 2)
+        rejected = state._replace(line=shorter, tries=state.tries + 1)
+        after = control.once(control.rarely(accepted, moved, rejected, cheap=True))
+        at = control.select(accepted, point.bare(), current)
+        next_, ending = control.once(following(problem, walls, state, after, at))
+        decision = _decision(problem, after, at, ending)
+
+        lengths = jnp.where(accepted, after.scales.x, problem.typical())
+        inside = pushed_inside(point.x, problem.sides, lengths)
+        trial = jnp.where(next_.kind == INSIDE, inside, next_.trial.p[walls.m :])
+        if problem.multipliers is not None:
+            # The active set has changed too much, so the path is followed from the same start.
+            cools = (state.failures < 0) & (next_.failures == 0)
+            cooled = _with_multipliers(next_.anew(True), problem.multipliers)
+            next_, trial = control.select(cools, (cooled, problem.x0), (next_, trial))
+        y = jnp.where(decision.halts, decision.record.best.aux.multipliers, next_.trial.y)
+        weights = Weights(jnp.where(decision.halts, 1, next_.weights.objective), y)
+        x_change, f_change = _changes(problem, after, accepted & on_set)
+        lost = (at.f == jnp.inf) & (state.kind == INSIDE)
+        return Step(
+            next_._replace(weights=weights, record=decision.record).anew(decision.restarts),
+            jnp.where(decision.restarts, decision.start, trial),
+            accepted=accepted,
+            completed=accepted & (state.kind == STEP),
+            status=first_of((lost, Status.NON_FINITE), otherwise=decision.status),
+            x_change=x_change,
+            f_change=f_change,
+            products=0 if problem.exact_hessian else jnp.where(measures, _products(problem), 0),
+            confirming=is_success(decision.record.status),
+            halted=decision.halts,
+        )
+
+    def _to_check(self, state: State, current: Point) -> Point:
+        return state.record.best
+
+    def _resume(self, problem: Any, state: State, curvature: Curvature | None) -> State:
+        return state._replace(record=runs.refused(state.record)).anew(True)
+
+    def _answer(self, problem: Any, state: State, status: Array, current: Point) -> Point:
+        last = as_answer(current, state.line.multipliers, state.scales)
+        return runs.answer(state.record, status, last)
+
+
+def _with_multipliers(state: State, y: Array) -> State:
+    return state._replace(
+        weights=state.weights._replace(multipliers=y), trial=state.trial._replace(y=y)
+    )
+
+
+def _changes(problem: ConstrainedProblem, state: State, on_set: Array) -> tuple[Any, Any]:
+    """For the user's tolerances, which count only at a feasible point on the active set."""
+    if problem.default_stop:
+        return None, None
+    newton, exact = state.line.newton, on_set & state.line.feasible
+    changes = largest(newton.step.p[-problem.n :]), newton.decrement
+    return control.select(exact, changes, (jnp.inf, jnp.inf))
+
+
+def _products(problem: ConstrainedProblem) -> int:
+    return problem.n if problem.pattern is None else problem.pattern.hessian_products
+
+
+def _hessian(
+    problem: ConstrainedProblem, state: State, current: Point, point: Point, measures: Array
+) -> Array:
+    """An estimate begins anew wherever the function has changed."""
+    hessian = hessian_at(problem, state.hessian, state.weights, current, point, measures)
+    if problem.exact_hessian or problem.pattern is not None:
+        return hessian
+    guess = jnp.where(state.kind == FIRST, 0, guessed_hessian(state.scales))
+    keeps = measures | (state.kind == STEP) | ((state.phase == BARRIER) & (state.failures > 0))
+    return jnp.where(keeps, hessian, guess)
+
+
+def _decision(problem: ConstrainedProblem, state: State, at: Point, ending: Array) -> runs.Decision:
+    line = state.line
+    candidate = as_answer(at, line.multipliers, state.scales)
+    record = runs.ranked(problem, state.record, candidate, line.feasible, line.terms, ending)
+    converged = (ending == int(Status.CONVERGED)) & line.regular
+    return runs.conclude(
+        problem, record, ending, converged | (ending == int(Status.PRECISION_LIMIT))
+    )

@@ -1,0 +1,132 @@
+"""Newton's step on the KKT conditions of a barrier problem."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...._jax import control
+from ...._linalg import kkt
+from ...._linalg.kkt import Matrix
+from ...._linalg.vectors import dot, irregular, largest
+from ...._protocol.lagrangian import ConstrainedProblem, Scales
+from .walls import Iterate, Walls, force
+
+# The shift that corrects the inertia starts here, or at a share of the last one, and grows.
+FIRST_SHIFT, _SHRINK, _GROW, _MOST_TRIES = 1e-4, 3, 8, 30
+# The longest step, in the variables' scales.
+REACH = 10
+# The share of the last step by which one is turned aside, while the Hessian stays indefinite.
+_TILT = 0.01
+
+
+class Model(NamedTuple):
+    """The linearised problem, whose rows read J dx − ds − softness·dy = −residual.
+
+    Attributes:
+        gradient: Of the Lagrangian by x, without the bounds.
+        damping: What is added to the Hessian's diagonal in any case.
+    """
+
+    hessian: Matrix
+    jacobian: Matrix
+    gradient: Array
+    residual: Array
+    softness: Array
+    damping: Array
+    scales: Scales
+
+
+class Newton(NamedTuple):
+    """A step.
+
+    Attributes:
+        decrement: Its squared length in the Hessian's norm, which is twice what it should gain.
+        change: That of c − s along it, to first order.
+        reach: Its length in the variables' scales.
+        shift: The δ of H + δI, in those scales.
+    """
+
+    step: Iterate
+    decrement: Array
+    change: Array
+    reach: Array
+    shift: Array
+
+    def is_convex(self, eps: float) -> Array:
+        """Whether the reduced Hessian is positive semidefinite, as nearly as can be told."""
+        return self.shift <= eps**0.4
+
+
+def newton_step(
+    problem: ConstrainedProblem,
+    walls: Walls,
+    model: Model,
+    now: Iterate,
+    gaps: Array,
+    barrier: Array,
+    last: Newton,
+) -> Newton:
+    """With Σ = z/gap, z and s are eliminated, and [H + Σ, Jᵀ; J, −1/Σₛ] is solved for x and y."""
+    m, eps, (lengths, rows, size) = walls.m, problem.eps, model.scales
+    unit, own, held = rows / size * rows, size / lengths / lengths, walls.fixed[m:]
+    central = barrier / gaps
+    sigma, push = jnp.sum(now.z / gaps, axis=0), force(central)
+    give = jnp.where(walls.equal, 0, 1 / (sigma[:m] + eps**2 / unit))
+    a, tension = -(model.gradient + push[m:]), now.y - push[:m]
+    stiffened = model._replace(
+        gradient=a,
+        residual=give * tension - model.residual,
+        softness=give + model.softness,
+        damping=jnp.where(held, own / eps**2, sigma[m:]) + model.damping,
+    )
+    dx, dy, reach, shift = _regularised(problem, stiffened, own, unit, last)
+    dx = jnp.where(held, 0, dx)
+    moved = model.jacobian.times(dx)
+    # Each of the two equations for s is accurate at one end of the range of Σ.
+    ds = jnp.where(give < unit, give * (dy + tension), moved + model.residual - model.softness * dy)
+    dp = jnp.concatenate([ds, dx])
+    step = Iterate(dp, dy, central - now.z * (1 + walls.inward(dp) / gaps))
+    return Newton(step, jnp.abs(dot(dx, a) + dot(ds, tension)), moved - ds, reach, shift)
+
+
+def _regularised(
+    problem: ConstrainedProblem, system: Model, own: Array, unit: Array, last: Newton
+) -> tuple[Array, ...]:
+    """dx, dy, the reach, and the least shift with which the matrix is definite and dx not absurd.
+
+    Here the `gradient` and the `residual` are the right-hand sides.
+    """
+    (hessian, jacobian, a, b, softness, damping, (lengths, _, size)), eps = system, problem.eps
+    # Roughly J (H + Σ)⁻¹ Jᵀ, which is small for a row whose variables are all but held.
+    squares = Matrix(jacobian.values**2, jacobian.pattern)
+    schur = squares.times(1 / (own + damping + jnp.abs(hessian.diagonal())))
+    schur = jnp.where(schur > eps**2.5 * unit, schur, unit)
+    factorised = kkt.solver(problem.pattern, hessian.values, jacobian.values, softness, schur, eps)
+    first_shift = jnp.where(last.shift > 0, jnp.maximum(last.shift / _SHRINK, eps), FIRST_SHIFT)
+    # Steps that keep to a plane of symmetry would never find the negative curvature across it.
+    tilt = jnp.minimum(last.reach, 1) * own * lengths * (_TILT * irregular(lengths))
+    zeros = jnp.zeros_like(a), jnp.zeros_like(b)
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        shift, tries = carry[3], carry[4]
+        diagonal, tilted = damping + shift * own, a + jnp.minimum(shift, last.shift) * tilt
+        solve, definite = factorised(diagonal)
+
+        def refine(_: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            dx, dy = found
+            left = tilted - hessian.times(dx) - diagonal * dx - jacobian.transposed_times(dy)
+            more = solve(left, b - jacobian.times(dx) + softness * dy)
+            return dx + more[0], dy + more[1]
+
+        dx, dy = control.fori_loop(2, refine, zeros, unroll=False)
+        reach = largest(dx / lengths)
+        done = (definite & ((reach <= eps**-0.25) | (shift > 0))) | (tries >= _MOST_TRIES)
+        # Along a direction without curvature, this would leave the longest step.
+        limiting = jnp.clip(dot(dx, a) / (size * reach), eps, 1) / REACH
+        more = jnp.where(definite, limiting, jnp.maximum(_GROW * shift, first_shift))
+        return dx, dy, reach, jnp.where(done, shift, more), tries + 1, ~done
+
+    zero = jnp.zeros_like(last.shift)
+    start = *zeros, zero, zero, jnp.int32(0), jnp.asarray(True)
+    return control.while_loop(lambda carry: carry[-1], attempt, start)[:4]

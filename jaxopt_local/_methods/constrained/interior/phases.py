@@ -1,0 +1,109 @@
+"""The next trial of the interior-point method: along the step, or in another phase."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...._convergence.runaway import has_run_away
+from ...._jax import control
+from ...._linalg.vectors import dot
+from ...._protocol.lagrangian import ConstrainedProblem, Weights
+from ...._protocol.method import Point
+from ...._protocol.status import Status, first_of
+from .acceptance import violation_of
+from .line import FIRST_BARRIER, softness, units_of
+from .state import ACTIVE, BARRIER, FIRST, FORCED, INSIDE, RESTORING, STEP, State
+from .walls import Iterate, Walls, force
+
+# The path is blocked after more idle steps or rejected trials than these, or with such a shift.
+_MOST_IDLE, _MOST_TRIES, _HUGE_SHIFT = 4, 12, 1e6
+# The active set is given up after more idle steps than this; in a warm start, after one.
+_MOST_IDLE_ON_SET = 3
+# After so many failures a run ends on the central path.
+_MOST_FAILURES = 2
+# Restoration ends at this share of the θ with which it began, and the funnel is then this share.
+_RESTORED, _NARROWED = 0.1, 0.9
+
+
+def following(
+    problem: ConstrainedProblem, walls: Walls, before: State, state: State, at: Point
+) -> tuple[State, Array]:
+    """The state for the next trial, and how the run ends here, if it does."""
+    eps, line, scales, (p, y, _) = problem.eps, state.line, state.scales, state.line.iterate
+    restoring, active, errors = state.phase == RESTORING, state.phase == ACTIVE, line.errors
+    starts, residual = (before.kind == FIRST) & ~active, at.aux.values - p[: walls.m]
+    done = (line.settled > 1) | ((line.settled > 0) & (errors.move <= eps**0.6))
+    done &= errors.is_feasible(eps, state.idle > 1) & (state.tries == 0)
+    blocked = _is_blocked(problem, before, state, residual) & ~(starts | done)
+    restores = blocked & (state.phase == BARRIER) & ~line.feasible
+    restored = restoring & ((line.violation <= _RESTORED * state.entry) | line.feasible)
+    fails, last = blocked & ~(restoring | restores), state.failures >= _MOST_FAILURES
+    stuck, fled = restoring & ~restored, has_run_away(problem, at.x, at.aux.objective.f)
+    outward = dot(line.newton.step.p[walls.m :] / scales.x, at.x / scales.x) > 0
+    on_tail = errors.is_on_tail(eps) & outward & (line.newton.shift == 0) & (state.failures >= 0)
+    ending = first_of(
+        (
+            fled & line.feasible & (dot(at.aux.objective.grad, at.x - problem.x0) < 0),
+            Status.UNBOUNDED,
+        ),
+        (done, Status.CONVERGED),
+        (stuck & (line.optimal | (blocked & (errors.gain <= eps**0.25))), Status.INFEASIBLE),
+        (fails & active & on_tail & line.feasible, Status.NO_MINIMUM),
+        (last & line.feasible & state.sound, Status.PRECISION_LIMIT),
+        (last | (stuck & blocked), Status.STALLED),
+    )
+
+    # A new phase begins at the same point, with z on the central path for its own μ.
+    entry = jnp.where(restores, line.violation, state.entry)
+    share = jnp.where(restores, jnp.minimum(entry, 1) / jnp.sqrt(walls.count), 0.1)
+    y = jnp.where(restores, residual / softness(scales, entry), jnp.where(starts, y, 0))
+    again = Iterate(p, y, FIRST_BARRIER * scales.f * share / line.gaps)
+    saved = control.select(before.phase == ACTIVE, state.saved, line.iterate)
+    # The last resort is the point on the path, on those bounds that it all but touches.
+    touched = walls.gaps(saved.p) <= eps**0.6 * units_of(scales)
+    resort = saved._replace(p=walls.onto(saved.p, touched & (state.failures == _MOST_FAILURES - 1)))
+    trial = control.select(restores | restored | starts, again, _along(walls, before, state))
+    trial = control.select(fails, resort, trial)
+    phase = jnp.where(restores, RESTORING, jnp.where(restored | fails, BARRIER, state.phase))
+    return state._replace(
+        weights=Weights((phase != RESTORING).astype(entry.dtype), trial.y),
+        trial=trial,
+        saved=saved,
+        funnel=jnp.where(restored, jnp.maximum(_NARROWED * entry, line.violation), state.funnel),
+        entry=entry,
+        phase=phase,
+        kind=jnp.where(starts, INSIDE, jnp.where(restores | restored | fails, FORCED, STEP)),
+        failures=state.failures + fails.astype(np.int32),
+    ), ending
+
+
+def _is_blocked(problem: ConstrainedProblem, before: State, state: State, residual: Array) -> Array:
+    line, newton = state.line, state.line.newton
+    # The linearised constraints are inconsistent, or the multipliers have run away.
+    lost = 2 * violation_of(residual + newton.change, state.scales) > line.violation
+    lost |= newton.shift > _HUGE_SHIFT
+    # Once a run has found no feasible point, the next ones look for that alone.
+    lost |= (before.kind == INSIDE) & (state.record.status == int(Status.INFEASIBLE))
+    lost &= (state.phase == BARRIER) & ~line.feasible
+    patience = _MOST_IDLE_ON_SET
+    if problem.multipliers is not None:
+        patience = jnp.where(state.failures < 0, 0, patience)  # type: ignore[assignment]
+    blocked = jnp.where(
+        state.phase == ACTIVE,
+        (state.idle > patience) | (state.tries > 0) | ~newton.is_convex(problem.eps),
+        (state.idle > _MOST_IDLE) | (state.tries > _MOST_TRIES) | lost,
+    )
+    return blocked | ~jnp.isfinite(line.slope)
+
+
+def _along(walls: Walls, before: State, state: State) -> Iterate:
+    """The trial along the step. One to the active set holds each bound that it crosses."""
+    line, active = state.line, state.phase == ACTIVE
+    (p, y, z), step = line.iterate, line.newton.step
+    # With μ = 0 this is the share of the gap that the step closes, and of z that it keeps.
+    closing = -walls.inward(step.p) / line.gaps
+    held = active & (closing > jnp.where(before.phase == ACTIVE, (z == 0).astype(z.dtype), 0.5))
+    z += line.dual_length * step.z
+    z = jnp.where(active, jnp.where(held, jnp.maximum(z, jnp.finfo(z.dtype).tiny ** 0.5), 0), z)
+    y = jnp.where(walls.equal, y + line.length * step.y, force(z)[: walls.m])
+    return Iterate(walls.onto(p + line.length * step.p, held), y, z)

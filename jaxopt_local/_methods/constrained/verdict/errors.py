@@ -1,0 +1,74 @@
+"""How far a point is from meeting the KKT conditions: three errors, none of which has a unit.
+
+With the variables' scales L, the slacks s, and Newton's step d on those conditions, they are
+
+    infeasibility = max |c − s| / (|c| + |J| (|x| + L/1000))
+    gain          = dᵀHd / (|f| + √ε T),  where T = (|∇f| + |J|ᵀ|y|)ᵀ|x| + |y|ᵀ|c| + |f|
+    move          = max |d| / L
+
+The divisors are the sizes of the terms, which set the rounding. The gain is the Lagrangian's
+squared gradient in the norm of the inverse Hessian, so ill-conditioning does not hide it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ...._linalg.kkt import Matrix
+from ...._linalg.vectors import dot
+from ...._protocol.lagrangian import Scales
+from ...._protocol.method import Point
+from ...._protocol.problem import ZERO_FLOOR
+
+
+class Terms(NamedTuple):
+    """The divisors at one point.
+
+    Attributes:
+        rows: That of each constraint.
+        pulls: |∇f| + |J|ᵀ|y|.
+        height: |f|, with a floor for an f that tends to zero, and so never rounds.
+        total: T.
+    """
+
+    rows: Array
+    pulls: Array
+    height: Array
+    total: Array
+
+    @staticmethod
+    def at(point: Point, jacobian: Matrix, y: Array, scales: Scales, eps: float) -> "Terms":
+        (objective, values, *_), x, y = point.aux, jnp.abs(point.x), jnp.abs(y)
+        jacobian, values = abs(jacobian), jnp.abs(values)
+        rows = values + jacobian.times(x + ZERO_FLOOR * scales.x) + jnp.finfo(x.dtype).tiny
+        pulls = jnp.abs(objective.grad) + jacobian.transposed_times(y)
+        height = jnp.abs(objective.f) + eps**0.25 * scales.f
+        return Terms(rows, pulls, height, height + dot(pulls, x) + dot(y, values))
+
+    def relative(self, decrement: Array, eps: float) -> Array:
+        return decrement / (self.height + eps**0.5 * self.total)
+
+
+class Errors(NamedTuple):
+    """Those above. A test is `noisy` once the steps have stopped shrinking."""
+
+    infeasibility: Array
+    gain: Array
+    move: Array
+
+    def is_feasible(self, eps: float, noisy: ArrayLike) -> Array:
+        return self.infeasibility <= jnp.where(noisy, self.gain.dtype.type(eps**0.55), eps**0.75)
+
+    def is_stationary(self, eps: float, noisy: Array) -> Array:
+        """The step gains no more than rounding, and is short, as that on a tail is not."""
+        limit = jnp.where(noisy, self.gain.dtype.type(eps**0.6), 16 * eps)
+        return (self.gain <= limit) & (self.move <= eps**0.25)
+
+    def is_on_tail(self, eps: float) -> Array:
+        return (self.gain <= 16 * eps) & (self.move > eps**0.25)
+
+    def has_collapsed(self, last: "Errors", eps: float) -> Array:
+        """Steps shrink far faster than this at a regular solution, and by 2/3 at x⁴."""
+        return self.move <= jnp.maximum(last.move / 16, eps**0.6)
