@@ -26,6 +26,7 @@ SPEED = (
     "multistart_scale",
     "pipelines",
     "constrained_speed",
+    "control",
     "structure",
 )
 MODELLED = ("gpu_program",)

@@ -15,7 +15,7 @@ _DECADES, _COPIES = 4, 2
 def _solvers(case: Case) -> dict[str, peers.Solver]:
     return {
         "jaxopt_local": jax.jit(peers.ours(case)),
-        "`interior-point`": jax.jit(peers.ours(case, "interior-point")),
+        "`sqp`": jax.jit(peers.ours(case, "sqp")),
         "Ipopt": peers.in_ipopt(case),
         "SciPy SLSQP": peers.in_scipy(case, "SLSQP"),
         "SciPy trust-constr": peers.in_scipy(case, "trust-constr"),

@@ -120,7 +120,7 @@ def kinds() -> Table:
             rows.append([name, x0.size, count, *cells])
     return Table(
         "Constrained methods by kind",
-        "Milliseconds, warm, on each side of the size at which the default changes. The time of "
+        "Milliseconds, warm, on each side of the size from which a band is sought. The time of "
         "`sqp` grows with the number of constraints that it takes up and lets go.",
         ["Problem", "Variables", "Constraints", *(f"`{name}`" for name in methods)],
         rows,

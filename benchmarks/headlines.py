@@ -51,6 +51,7 @@ RACES = [
     Race("1,000,000 bracketed roots", "SciPy", _ROOTS, "× SciPy"),
     Race("4,096 constrained solves", "a loop of SciPy's SLSQP", _CONSTRAINED, "Speed-up on SLSQP"),
     Race("4,096 constrained solves", "slsqp-jax", _CONSTRAINED, "On slsqp-jax"),
+    Race("Sparse control problems", "Ipopt", ("Control problems beside Ipopt",), "Speed-up"),
     Race(
         "1,024 population searches",
         "evosax",

@@ -55,6 +55,8 @@ _SHOWN = (
     "Global search at equal evaluations",
     "Calls with one linear constraint",
     "Derivatives of solves",
+    "Control problems beside Ipopt",
+    "Warm starts of a controller",
     "modelled H100",
     "compiling one solve",
     "around a solve",

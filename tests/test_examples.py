@@ -10,6 +10,7 @@ from sklearn import linear_model
 
 from examples import (
     beam_design,
+    cart_pole,
     gallery,
     implied_volatility,
     lasso_path,
@@ -39,6 +40,13 @@ def test_the_tuned_penalty_is_the_one_that_scipy_finds():
 
 def test_the_controller_learns_the_weights_of_its_teacher():
     assert_allclose(learn_controller.main(), learn_controller.TEACHER, rtol=0.02)
+
+
+def test_the_cart_pole_has_ipopts_effort_and_draws_its_picture(tmp_path):
+    jax.config.update("jax_enable_x64", True)
+    effort, slope = cart_pole.main(tmp_path / "cart.png")
+    assert effort == pytest.approx(58.81789, abs=1e-5) and slope == pytest.approx(-3.62, abs=0.01)
+    assert (tmp_path / "cart.png").stat().st_size > 10_000
 
 
 def test_the_beam_has_the_published_cost():
