@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from ..._linalg.dense import qr
 from ..._linalg.dense.secular import damped_step
+from ..._linalg.dense.wide import is_wide, wide_step
 from ..._linalg.vectors import dot, matvec
 from ..._protocol.box import Box
 from ..._protocol.method import Point
@@ -20,7 +21,7 @@ class DenseModel(NamedTuple):
     """Minimise ‖Rp − c‖, where the step is `stretch` times `units` times p.
 
     `stretch` gives R's longest column the length one, and ‖c‖ is a share of ‖r‖. `slopes` are
-    the pivots of J itself.
+    the pivots of J itself. A wide J is not reduced: it stands for R, and has no pivots.
     """
 
     reduced: qr.Reduced
@@ -50,23 +51,37 @@ class DenseModel(NamedTuple):
             # On a bound a slope may be infinite.
             columns = jnp.where((scales.columns > 0)[:, None], columns, 0)
         rhs = point.value * (-1 / scales.length)
-        reduced = qr.reduce(columns * factors[:, None], rhs, cutoff, scales.columns * factors)
+        columns = columns * factors[:, None]
+        if is_wide(*columns.T.shape):
+            reduced = qr.Reduced(columns.T, rhs, jnp.zeros_like(factors))
+        else:
+            reduced = qr.reduce(columns, rhs, cutoff, scales.columns * factors)
         stretch = jnp.maximum(scales.length / longest, tiny**0.5)
         return DenseModel(reduced, stretch, reduced.pivots * longest / units)
 
+    def rank(self) -> Array:
+        """That of a wide J is not known, and is taken to be full."""
+        r = self.reduced.r
+        return jnp.int32(len(r)) if is_wide(*r.shape) else self.reduced.rank()
+
     def propose(self, units: Array, radius: Array, room: Box | None, cutoff: ArrayLike) -> Proposal:
         (r, c, _), units, radius = self.reduced, units * self.stretch, radius / self.stretch
+        wide = is_wide(*r.shape)
 
         def gain(step: Array) -> Array:
             change = matvec(r, step)
             return dot(change, c - change / 2)
 
         def solve(fixed: Array, shift: Array) -> tuple[Array, Array]:
-            rest = qr.reduce(jnp.where(fixed[:, None], 0, r.T), c - matvec(r, shift), cutoff)
-            return damped_step(rest, radius)
+            columns, rest = jnp.where(fixed[:, None], 0, r.T), c - matvec(r, shift)
+            if wide:
+                return wide_step(columns.T, rest, radius, cutoff)
+            return damped_step(qr.reduce(columns, rest, cutoff), radius)
 
         if room is None:
-            step, full = damped_step(self.reduced, radius)
+            step, full = (
+                wide_step(r, c, radius, cutoff) if wide else damped_step(self.reduced, radius)
+            )
             return Proposal(step * units, gain(step), full)
         proposal = within_box(solve, gain, scaled_room(room, units), no_proposal(units))
         return unscaled(proposal, units, room)

@@ -200,7 +200,7 @@ class LevenbergMarquardt(Method):
                 krylov = KrylovModel.build(problem, point, scales, units, radius, room)
                 return _Local(scales, units, krylov, last.nullity), radius
             model = DenseModel.build(problem, point, scales, units, self._cutoff(problem))
-            return _Local(scales, units, model, free - model.reduced.rank()), radius
+            return _Local(scales, units, model, free - model.rank()), radius
 
         if self.matrix_free:
             # Its products read the function's data, which a `cond` would copy for each lane.
