@@ -47,6 +47,9 @@ RACES = [
         tie=1,  # A model has no noise.
     ),
     Race("10,000 small curve fits", "Optimistix", ("10,000 small curve fits",), "Speed-up"),
+    Race(
+        "Profile intervals of 1,000 fits", "lmfit", ("Profile intervals of 1,000 fits",), "Speed-up"
+    ),
     Race("1,000,000 bracketed roots", "Optimistix", _ROOTS, "× Optimistix"),
     Race("1,000,000 bracketed roots", "SciPy", _ROOTS, "× SciPy"),
     Race("4,096 constrained solves", "a loop of SciPy's SLSQP", _CONSTRAINED, "Speed-up on SLSQP"),

@@ -59,7 +59,7 @@ from ._methods.step_rules.wolfe import Wolfe
 from ._protocol.method import Method, Point, Step
 from ._protocol.problem import Problem
 from ._protocol.status import Status
-from ._results.fit_result import FitResult
+from ._results.fit_result import FitResult, Profile
 from ._results.minima import Minimum
 from ._results.result import Result
 
@@ -121,6 +121,7 @@ __all__ = [
     "Optax",
     "Point",
     "Problem",
+    "Profile",
     "QuadraticFit",
     "QuadraticModel",
     "Result",

@@ -1,6 +1,7 @@
 """Pictures of results. They need matplotlib.
 
-Each function draws on `ax`, or on new axes if that is None, and returns the axes.
+Each function draws on `ax`, or on new axes if that is None, and returns the axes. `intervals` has
+one for each parameter.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -19,11 +20,12 @@ from ._inputs.constraints import read_constraints
 from ._inputs.layout import Layout
 from ._results.fit_result import FitResult
 from ._results.minima import Minimum
+from ._results.quantile import interval_width
 from ._results.result import Result
-from ._results.summary import interval_width
+from ._results.summary import as_rows, parameter_names
 from ._tasks.pipeline import read_call
 
-__all__ = ["basins", "convergence", "fit", "paths"]
+__all__ = ["basins", "convergence", "fit", "intervals", "paths"]
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 Axes = Any
@@ -163,29 +165,71 @@ def fit(
     x, y = np.asarray(xdata, float), np.asarray(ydata, float)
     if x.ndim != 1 or x.shape != y.shape or result.status.ndim:
         raise ValueError("This picture needs one fit, with xdata and ydata vectors of one length.")
-    flat, unravel = ravel_pytree(result.x)
 
-    def predict(flat: Any, at: np.ndarray) -> Any:
-        return call_model(model, jnp.asarray(at, flat.dtype), unravel(flat))
+    def predict(parameters: Any, at: np.ndarray) -> Any:
+        return call_model(model, jnp.asarray(at, result.fun.dtype), parameters)
 
     grid, ax = np.linspace(np.nanmin(x), np.nanmax(x), 2 * _GRID), _axes(ax)
-    curve = np.asarray(predict(flat, grid))
+    curve = np.asarray(predict(result.x, grid))
     ax.plot(x, y, "o", markersize=4, color="0.25", label="data")
     ax.plot(grid, curve, color="C0", label="fit")
-    if result.cov is not None and np.isfinite(result.cov).all():
-        slopes = np.asarray(jax.jacobian(predict)(flat, grid))
-        spread = np.sqrt(np.einsum("ij,jk,ik->i", slopes, np.asarray(result.cov), slopes))
-        half = interval_width(result, level) * spread
+    spread = np.inf if result.stderr is None else result.propagate(lambda p: predict(p, grid))[1]
+    if np.isfinite(spread).any():
+        half = interval_width(result, level) * np.asarray(spread)
         label = f"{100 * level:g}% band"
         ax.fill_between(grid, curve - half, curve + half, color="C0", alpha=0.25, lw=0, label=label)
 
     strip = ax.inset_axes((0, -0.27, 1, 0.23), sharex=ax)
     strip.axhline(0, color="C0", linewidth=1)
-    strip.plot(x, y - np.asarray(predict(flat, x)), "o", markersize=3, color="0.25")
+    strip.plot(x, y - np.asarray(predict(result.x, x)), "o", markersize=3, color="0.25")
     strip.set(xlabel="x", ylabel="residual")
     ax.tick_params(labelbottom=False)
     ax.set(ylabel="y")
     return _with_legend(ax)
+
+
+def intervals(result: FitResult, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
+    """Each parameter's profile, beside the parabola that its standard error implies.
+
+    The interval is shaded: it is where the profile lies below the dotted threshold.
+
+    Args:
+        result: One fit, made with `intervals="profile"`.
+        ax: Axes to draw on, one for each parameter that is not fixed.
+    """
+    profile, ends = result.get("profile"), result.get("intervals")
+    if profile is None or result.status.ndim:
+        raise ValueError("This picture needs one fit, made with intervals='profile'.")
+    lanes, top = jax.tree.leaves(profile.values)[0].shape[:1], float(profile.threshold)
+    curves = (as_rows(tree, lanes).T for tree in (profile.values, profile.deviances))
+    numbers = (as_rows(tree, ())[0] for tree in (result.stderr, *ends))
+    rows = zip(parameter_names(result, 0), *curves, *numbers, strict=True)
+    panels = [row for row in rows if row[-2] != row[-1]]
+    if ax is None:
+        pyplot, across = import_extra("matplotlib.pyplot", "jo.plot"), min(len(panels), 4)
+        down = -(-len(panels) // across)
+        figure = pyplot.figure(figsize=(3 * across, 2.6 * down), layout="constrained")
+        ax = [figure.add_subplot(down, across, place + 1) for place in range(len(panels))]
+    if len(ax) != len(panels):
+        raise ValueError(f"ax must hold {len(panels)} axes, one for each free parameter.")
+    for own, (name, values, deviances, error, low, high) in zip(ax, panels, strict=True):
+        # An open profile runs far, and would hide its minimum.
+        x = values[len(values) // 2]
+        sides = np.abs([low - x, high - x])
+        reach = 10 * np.max(sides, initial=0, where=np.isfinite(sides)) or np.inf
+        shown = np.clip(values[[0, -1]], x - reach, x + reach)
+        grid = np.linspace(shown[0], shown[1], _GRID)
+        # The signed root is nearly straight, so it is what to interpolate.
+        roots = np.sign(values - x) * np.sqrt(np.maximum(deviances, 0))
+        own.plot(grid, np.interp(grid, values, roots) ** 2, color="C0", label="profile")
+        if error > 0:
+            own.plot(grid, ((grid - x) / error) ** 2, "--", color="0.5", label="parabola")
+        own.axhline(top, color="0.3", linestyle=":", label=f"{100 * profile.level:g}%")
+        own.axvspan(*np.clip([low, high], *shown), color="C0", alpha=0.12, lw=0)
+        own.set(xlabel=name, ylim=(0, 1.4 * top))
+    ax[0].set(ylabel="deviance")
+    ax[0].legend()
+    return list(ax)
 
 
 def _axes(ax: Axes) -> Axes:

@@ -31,7 +31,7 @@ THOROUGH_FILES = {
     "docs", "entry_derivatives", "exact_search", "examples", "gpu_suite", "hosts",
     "ill_conditioned", "jax_tools", "least_squares", "long_vectors", "matrix", "minimize_cases",
     "optax", "scipy_calls", "singular_minima", "smooth_methods", "sparsity", "unchecked",
-    "verdicts", "sparse_constraints",
+    "verdicts", "sparse_constraints", "profiles", "fit_errors",
 }  # fmt: skip
 
 

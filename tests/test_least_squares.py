@@ -11,7 +11,7 @@ import scipy.optimize
 from jax import lax
 
 import jaxopt_local as jo
-from jaxopt_local._formulations.losses import LOSSES, curvatures, softened
+from jaxopt_local._formulations.losses import LOSSES, derivatives, softened
 
 ROWS = 10
 MATRIX_FREE = jo.LevenbergMarquardt(matrix_free=True)
@@ -285,7 +285,7 @@ RHO = {
 @pytest.mark.parametrize("loss", LOSSES[1:])
 def test_losses_are_scipys(loss):
     r, scale = np.array([0, 1e-4, -1.1e-3, 0.3, -0.7, 40]), 0.5
-    both = jax.jit(lambda r: (softened(loss, r, scale), curvatures(loss, r, scale)))
+    both = jax.jit(lambda r: (softened(loss, r, scale), derivatives(loss, r, scale)[1]))
     value, curvature = both(r)
 
     def cost(r):
@@ -293,7 +293,7 @@ def test_losses_are_scipys(loss):
 
     np.testing.assert_allclose(value**2 / 2, cost(r), rtol=1e-8)
     second = (cost(r + 1e-3) - 2 * cost(r) + cost(r - 1e-3)) / 1e-6
-    np.testing.assert_allclose(curvature, np.maximum(second, 0), atol=1e-4)
+    np.testing.assert_allclose(curvature, second, atol=1e-4)
 
 
 def test_a_black_box_is_called_exactly_nfev_times_and_within_bounds():

@@ -73,6 +73,24 @@ def test_a_solve_keeps_to_its_budget_of_operations(solve, budget, monkeypatch):
     assert operations(jax.make_jaxpr(solve)(X0)) <= budget
 
 
+def likelihood(**options):
+    def loglik(p):
+        return -((Y - p[0] * jnp.exp(-p[1] * T) - p[2]) ** 2) / (2 * p[3]) - jnp.log(p[3]) / 2
+
+    return lambda x: jo.mle(loglik, x, **options)
+
+
+@pytest.mark.parametrize("fit", [curve_fit, likelihood])
+@pytest.mark.parametrize("constraints", [None, jo.Constraint(lambda x: x @ x, upper=50)])
+def test_profiles_at_most_double_a_fit(fit, constraints, monkeypatch):
+    monkeypatch.setattr(one_kernel, "_NEEDS_MARK", False)
+    plain, profiled = (
+        operations(jax.make_jaxpr(fit(constraints=constraints, intervals=intervals))(X0))
+        for intervals in (None, "profile")
+    )
+    assert plain < profiled <= 2 * plain
+
+
 @pytest.mark.parametrize("n", [4, 300])
 @pytest.mark.parametrize("solver", [jo.minimize, jo.least_squares, jo.root])
 def test_the_function_stands_twice_and_has_no_second_derivative(solver, n, monkeypatch):

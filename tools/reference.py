@@ -24,7 +24,8 @@ _PROTOCOL = (jo.Method, jo.Point, jo.Problem, jo.Step)
 _ARGUMENTS = (jo.Bounds, jo.Constraint, jo.Hops, jo.Stop)
 # The library makes these, so their constructors are of no use to a caller.
 _RETURNED = (
-    *(jo.Result, jo.FitResult, jo.Status, jo.History, jo.Minimum, jo.Comparison, jo.Classification),
+    *(jo.Result, jo.FitResult, jo.Profile, jo.Status, jo.History, jo.Minimum),
+    *(jo.Comparison, jo.Classification),
     *(jo.AskTell, jo.Stepper, jo.StepperState),
 )
 _MADE_FOR_YOU = (*_RETURNED, jo.Point, jo.Problem, jo.linalg.CGResult, jo.problems.Landscape)

@@ -7,26 +7,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._engine.stop import Stop
-from .._engine.task import Outcome, Task
-from .._formulations.composite import Composite
-from .._formulations.losses import curvatures
+from .._engine.task import Task
 from .._formulations.objective import split_aux
-from .._formulations.residuals import SumOfSquares
+from .._inputs.data import Data, by_set, read_data
 from .._inputs.derivatives import Derivative
 from .._inputs.layout import Layout
-from .._inputs.observations import Data, Observations, prepare, read_data
+from .._inputs.observations import Observations, is_observations, prepare, total
 from .._jax.struct import PyTree
-from .._linalg.dense import covariance
-from .._linalg.vectors import norm
-from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result, rank
+from .._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
+from .._results.fit_result import FitResult
 from .._staging.sharing import shared
 from .._staging.staging import staged
 from .._staging.tracing import call
-from .._tasks.constrained_errors import fit_covariance
+from .._tasks.curve_statistics import Statistics, curve_statistics
+from .._tasks.intervals import for_profiles, read_errors
 from .._tasks.pipeline import (
     Inputs,
     MethodChoice,
@@ -36,11 +34,9 @@ from .._tasks.pipeline import (
     read_call,
     shared_keywords,
 )
-from .._tasks.wrapped import result_of, unwrapped
+from .._tasks.wrapped import result_of
 from .keywords import entry_point
 from .least_squares import (
-    MOST_DENSE_ENTRIES,
-    jacobian_cutoff,
     read_loss,
     solve_squares,
     squares_result,
@@ -63,6 +59,9 @@ def curve_fit(
     nan_policy: str = "raise",
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
+    cov: str | None = None,
+    intervals: str | None = None,
+    level: ArrayLike = 0.95,
     method: MethodChoice = None,
     bounds: Any = None,
     constraints: Any = None,
@@ -90,7 +89,8 @@ def curve_fit(
             `model(xdata, p)` if it is one number or another pytree. It returns `ydata`'s shape.
         xdata: An array, a list or a pandas column; or a tuple, a dict or a data frame of them.
             Integers become floats, except in a dict or a data frame.
-        ydata: The values to fit, of any shape, real or complex.
+        ydata: The values to fit, of any shape, real or complex. Several data sets, of any lengths,
+            are a dict or another pytree, which the model's value, `jac` and `sigma` then match.
         p0: The start. None is SciPy's: ones, or a point inside the bounds.
         sigma: The noise in `ydata`: its standard deviation, one for all points or one for each,
             or its covariance matrix. A point whose sigma is infinite is left out.
@@ -100,6 +100,10 @@ def curve_fit(
             `NON_FINITE`. "omit" leaves such points out.
         loss: A robust loss, as for `least_squares`.
         f_scale: The size of weighted residual at which it sets in.
+        cov: "sandwich" gives errors that hold under a robust loss, and for unequal noise.
+        intervals: "profile" adds confidence intervals that follow the cost itself, and not its
+            curvature at the estimate.
+        level: Their coverage.
         method: "lm" (the default), "gauss-newton", or a method object.
         bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
         constraints: A `Constraint` or a list of them; or SciPy's.
@@ -135,8 +139,15 @@ def curve_fit(
         return jnp.asarray(split_aux(call("model", _predict, start, (model, xdata)), has_aux)[0])
 
     data, scale = read_data(xdata, ydata, sigma, nan_policy, predict), read_loss(loss, f_scale)
-    options = (jac, loss, bool(absolute_sigma), nan_policy == "omit", settings)
-    return staged(_curve_fit, (model, data, *options), scale, inputs)
+    sandwich, miss = read_errors(cov, intervals, level, prox)
+    options = (
+        jac,
+        loss,
+        Statistics(bool(absolute_sigma), sandwich),
+        nan_policy == "omit",
+        settings,
+    )
+    return staged(_curve_fit, (model, data, *options), scale, miss, inputs)
 
 
 def call_model(model: Callable[..., Any], xdata: Any, parameters: PyTree) -> Any:
@@ -158,109 +169,88 @@ def _curve_fit(
     data: Data,
     jac: Derivative,
     loss: str,
-    absolute_sigma: bool,
+    wanted: Statistics,
     omit: bool,
     settings: Settings,
     scale: Array | None,
+    miss: Array | None,
     inputs: Inputs,
 ) -> FitResult:
     names = parameter_names(model, inputs.x0)
-    observed = prepare(data, Layout.of(inputs.x0, "p0"), omit)
+    xdata, sets = prepare(data, Layout.of(inputs.x0, "p0"), omit)
     supplied = jac if callable(jac) else None
-    task = squares_task(
-        _residuals, (model, supplied, observed, settings.has_aux), _jacobian if supplied else jac,
-        loss, settings, scale, inputs, "p0", shares_args=False, aliases=names,
-    )  # fmt: skip
-    return shared(_fit, names, loss, absolute_sigma)(task, observed._replace(x=None))
+
+    def task(settings: Settings, inputs: Inputs) -> Task:
+        return squares_task(
+            _residuals, (model, supplied, xdata, sets, settings.has_aux),
+            _jacobian if supplied else jac,
+            loss, settings, scale, inputs, "p0", shares_args=False, aliases=names,
+        )  # fmt: skip
+
+    profiles = None
+    if miss is not None:
+        # From a start this near, the halt of a method that factorises J needs no check.
+        method = LevenbergMarquardt("jacobian")
+        profiles = task(*for_profiles(settings, inputs, method, bool(settings.constraints))), miss
+    observed = jax.tree.leaves(sets, is_observations)
+    return shared(_fit, names, wanted)(task(settings, inputs), observed, profiles)
 
 
 def _fit(
     names: tuple[str, ...] | None,
-    loss: str,
-    absolute_sigma: bool,
+    wanted: Statistics,
     task: Task,
-    observed: Observations,
+    sets: list[Observations],
+    profiles: tuple[Task, Array] | None,
 ) -> FitResult:
-    trivial_cost = observed.trivial_cost().astype(task.problem.dtype)
+    trivial_cost = total(one.trivial_cost().astype(task.problem.dtype) for one in sets)
     task = task.replace(problem=task.problem.replace(trivial_cost=trivial_cost))
     outcome = solve_squares(task)
     result = result_of(squares_result, outcome, task)
-    cov = _unscaled_covariance(task, outcome)
-    outcome, _ = unwrapped(outcome, task)
-
-    # Complex data count twice, as their residuals do.
-    parts = 2 if jnp.iscomplexobj(result.fun) else 1
-    count, squares = parts * observed.points(), 2 * outcome.point.f
-    dof, points = count - rank(task.problem, cov), count.astype(squares.dtype)
-    if cov is not None and not absolute_sigma:
-        spread = norm(outcome.point.value) / jnp.sqrt(jnp.maximum(dof, 1).astype(squares.dtype))
-        cov = cov._replace(units=spread * cov.units, lost=cov.lost | (dof <= 0))
-    loglik = None
-    if loss == "linear" and not isinstance(task.formulation, Composite):
-        misfit = squares if absolute_sigma else points * (1 + jnp.log(squares / points))
-        log_spread = jnp.asarray(parts * observed.log_spread()).astype(squares.dtype)
-        loglik = -(misfit + points * float(np.log(2 * np.pi))) / 2 - log_spread
-    return fit_result(
-        result, task.problem, cov, loglik,
-        dof=dof, _names=names, _noise_is_estimated=not absolute_sigma,
-    )  # fmt: skip
-
-
-def _unscaled_covariance(task: Task, outcome: Outcome) -> covariance.Covariance | None:
-    own, plain = unwrapped(outcome, task)
-    squares, problem = plain.formulation, task.problem
-    assert isinstance(squares, SumOfSquares)
-    residuals, jacobian = own.point.aux.residuals, own.point.aux.jacobian
-    free = adjustable(problem)
-    if (
-        jacobian is None
-        and problem.pattern is not None
-        and problem.n * squares.rows.size <= MOST_DENSE_ENTRIES
-    ):
-        jacobian = (
-            squares.replace(dense=True)
-            .describe(lax.stop_gradient(problem), own.point.x, 1)
-            .aux.jacobian
-        )
-    if jacobian is None or problem.n > MOST_PARAMETERS:
-        return None
-    if squares.scale is not None:
-        jacobian *= jnp.sqrt(curvatures(squares.loss, residuals, squares.scale))[:, None]
-    cutoff = jacobian_cutoff(squares, problem.n)
-    if plain is task:
-        return covariance.from_jacobian(jacobian, free, cutoff)
-    return fit_covariance(task, outcome, jacobian, cutoff)
+    return curve_statistics(result, outcome, task, sets, wanted, profiles).replace(_names=names)
 
 
 def _residuals(
-    parameters: PyTree, model: Callable[..., Any], _: Any, observed: Observations, has_aux: bool
+    parameters: PyTree, model: Callable[..., Any], _: Any, xdata: Any, sets: PyTree, has_aux: bool
 ) -> Any:
-    values, aux = split_aux(call("model", _predict, parameters, (model, observed.x)), has_aux)
-    values, y = jnp.asarray(values), observed.y
-    if values.shape not in ((), y.shape):
-        shapes = jax.tree.map(np.shape, observed.x)
-        raise ValueError(
-            f"xdata and ydata do not match: for xdata of shape {shapes} the model returns shape "
-            f"{values.shape}, but ydata has shape {y.shape}. Each point needs one value."
-        )
-    dtype = np.result_type(values.dtype, y.dtype)
-    misses = (values.astype(dtype) - y.astype(dtype)).reshape(-1, 1)
-    residuals = observed.whitened(misses).reshape(y.shape)
+    def of_set(observed: Observations, values: Any) -> Array:
+        values, y = jnp.asarray(values), observed.y
+        if values.shape not in ((), y.shape):
+            shapes = jax.tree.map(np.shape, xdata)
+            raise ValueError(
+                f"xdata and ydata do not match: for xdata of shape {shapes} the model returns "
+                f"shape {values.shape}, but ydata has shape {y.shape}. Each point needs one value."
+            )
+        dtype = np.result_type(values.dtype, y.dtype)
+        misses = (values.astype(dtype) - y.astype(dtype)).reshape(-1, 1)
+        return observed.whitened(misses).reshape(y.shape)
+
+    values, aux = split_aux(call("model", _predict, parameters, (model, xdata)), has_aux)
+    observed, structure = jax.tree.flatten(sets, is_observations)
+    parts = map(of_set, observed, by_set(structure, values, "the model's value"))
+    residuals = jax.tree.unflatten(structure, parts)
     return (residuals, aux) if has_aux else residuals
 
 
 def _jacobian(
-    parameters: PyTree, _: Any, jac: Callable[..., Any], observed: Observations, has_aux: bool
+    parameters: PyTree, _: Any, jac: Callable[..., Any], xdata: Any, sets: PyTree, has_aux: bool
 ) -> Array:
-    """The supplied Jacobian, weighted. It is one matrix, or blocks of columns."""
-    blocks, y = jax.tree.leaves(call("jac", _predict, parameters, (jac, observed.x))), observed.y
-    if not all(b.shape[: y.ndim] == y.shape or b.shape[:1] == (y.size,) for b in blocks):
-        raise ValueError(
-            f"jac must return a row for each of the {y.size} points and a column for each "
-            f"parameter, not shape {', '.join(str(block.shape) for block in blocks)}."
-        )
-    dtype = np.result_type(y.dtype, *(block.dtype for block in blocks))
-    return observed.whitened(jnp.hstack([b.astype(dtype).reshape(y.size, -1) for b in blocks]))
+    """The supplied Jacobian, weighted. For each data set it is one matrix, or blocks of columns."""
+
+    def of_set(observed: Observations, given: PyTree) -> Array:
+        blocks, y = jax.tree.leaves(given), observed.y
+        if not all(b.shape[: y.ndim] == y.shape or b.shape[:1] == (y.size,) for b in blocks):
+            raise ValueError(
+                f"jac must return a row for each of the {y.size} points and a column for each "
+                f"parameter, not shape {', '.join(str(block.shape) for block in blocks)}."
+            )
+        dtype = np.result_type(y.dtype, *(block.dtype for block in blocks))
+        return observed.whitened(jnp.hstack([b.astype(dtype).reshape(y.size, -1) for b in blocks]))
+
+    given = call("jac", _predict, parameters, (jac, xdata))
+    observed, structure = jax.tree.flatten(sets, is_observations)
+    parts = list(map(of_set, observed, by_set(structure, given, "the value of jac")))
+    return jnp.vstack(parts, dtype=np.result_type(*(part.dtype for part in parts)))
 
 
 def _predict(parameters: PyTree, model: Callable[..., Any], xdata: Any) -> Any:

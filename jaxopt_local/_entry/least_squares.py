@@ -15,12 +15,11 @@ from .._engine.stop import Stop, in_working_types
 from .._engine.task import Outcome, Task
 from .._formulations.lagrangian import Lagrangian
 from .._formulations.losses import LOSSES
-from .._formulations.residuals import SumOfSquares, trace_residuals
+from .._formulations.residuals import MOST_DENSE_ENTRIES, SumOfSquares, trace_residuals
 from .._inputs.derivatives import Derivative
 from .._inputs.layout import Layout
 from .._jax.memory import is_too_large
 from .._jax.struct import PyTree
-from .._linalg.dense.qr import rank_cutoff
 from .._linalg.vectors import largest
 from .._methods.least_squares.gauss_newton import GaussNewton
 from .._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
@@ -61,9 +60,8 @@ FITTERS = Catalogue(
     large="lm",
 )
 
-# Beyond either of these, the default is not to form the Jacobian.
+# Beyond this many residuals and variables, the default is not to form the Jacobian.
 _MOST_DENSE_VARIABLES = 1000
-MOST_DENSE_ENTRIES = 2**26
 
 
 @entry_point(LEAST_SQUARES)
@@ -226,17 +224,10 @@ def solve_squares(task: Task) -> Outcome:
     return outcome._replace(nfev=outcome.nfev + free.nfev, njev=outcome.njev + free.njev)
 
 
-def jacobian_cutoff(squares: SumOfSquares, n: int) -> float:
-    """The share of a column that may be error."""
-    if squares.jac.by_differences:
-        return 4 * squares.eps ** (2 / 3) if squares.eps > 1e-10 else squares.eps**0.55
-    return rank_cutoff(squares.eps, n)
-
-
 def _suited(method: Method, squares: SumOfSquares, layout: Layout) -> Method:
     """The method with the options that were left open filled in for this problem."""
     if isinstance(method, GaussNewton | LevenbergMarquardt) and method.rcond is None:
-        cutoff = jacobian_cutoff(squares, layout.size)
+        cutoff = squares.cutoff(layout.size)
         method = method.replace(rcond=jnp.asarray(cutoff, layout.dtype))
     if isinstance(method, LevenbergMarquardt) and method.matrix_free is None:
         m, n = squares.rows.size, layout.size

@@ -38,11 +38,10 @@ def softened(loss: str, residuals: Array, scale: Array) -> Array:
     return residuals * jnp.sqrt(_QUOTIENTS[loss]((residuals / scale) ** 2))
 
 
-def curvatures(loss: str, residuals: Array, scale: Array) -> Array:
-    """The second derivative of each residual's cost, ρ′ + 2zρ″, kept above zero."""
+def derivatives(loss: str, residuals: Array, scale: Array) -> tuple[Array, Array]:
+    """The first and second derivatives of each residual's cost: rρ′ and ρ′ + 2zρ″."""
 
     def cost(residuals: Array) -> Array:
         return jnp.sum(softened(loss, residuals, scale) ** 2) / 2
 
-    second = jax.jvp(jax.grad(cost), (residuals,), (jnp.ones_like(residuals),))[1]
-    return jnp.maximum(second, jnp.finfo(residuals.dtype).eps)
+    return jax.jvp(jax.grad(cost), (residuals,), (jnp.ones_like(residuals),))

@@ -15,6 +15,7 @@ from .._inputs.derivatives import Derivative, Source, choose_source, increments
 from .._inputs.layout import Layout, as_arrays
 from .._jax import control
 from .._jax.struct import PyTree, static
+from .._linalg.dense.qr import rank_cutoff
 from .._linalg.vectors import dot, is_finite, largest, matmul, matvec, norm
 from .._protocol.method import Linearisation, Point
 from .._protocol.problem import Problem
@@ -22,6 +23,9 @@ from .._staging.tracing import Traced, call, trace
 from .expansion import Expandable
 from .losses import softened
 from .objective import flat_matrix, screened, split_aux
+
+# A larger Jacobian is not formed unless the user asks for it.
+MOST_DENSE_ENTRIES = 2**26
 
 
 class VectorFunction(Expandable, Formulation):
@@ -155,6 +159,12 @@ class SumOfSquares(VectorFunction):
 
     def condition(self, problem: Problem, x: Array) -> Array:
         return self._point(problem, x, 1, dense=False).grad
+
+    def cutoff(self, n: int) -> float:
+        """The share of a column of the Jacobian that may be error."""
+        if self.jac.by_differences:
+            return 4 * self.eps ** (2 / 3) if self.eps > 1e-10 else self.eps**0.55
+        return rank_cutoff(self.eps, n)
 
     def check_cost(self, problem: Problem) -> Cost:
         # Central differences have no use for the value between them, unless a loss weighs it.

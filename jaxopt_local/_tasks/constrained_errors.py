@@ -69,4 +69,5 @@ def _on_tangent_space(
     found = inverse(units, tangent, normal, free)
     inner = found.units[:, None] * found.balanced * found.units[None, :]
     rank = found.rank - jnp.round(jnp.trace(normal)).astype(jnp.int32)
-    return covariance.Covariance(matmul(tangent, matmul(inner, tangent)), units, found.lost, rank)
+    balanced = matmul(tangent, matmul(inner, tangent))
+    return found._replace(balanced=balanced, units=units, rank=rank, null_units=units * found.units)

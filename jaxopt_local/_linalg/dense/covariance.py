@@ -20,12 +20,18 @@ class Covariance(NamedTuple):
         units: One for each parameter.
         lost: Which parameters are not determined.
         rank: The number of independent parameters.
+        null: Rows of at most unit length that span the directions without effect, ...
+        null_units: ... in these units. A parameter that has no effect by itself has zero.
+        cutoff: The square of the largest cosine with those rows that may be error.
     """
 
     balanced: Array
     units: Array
     lost: Array
     rank: Array
+    null: Array
+    null_units: Array
+    cutoff: Any
 
     def matrix(self) -> Array:
         entries = self.units[:, None] * self.balanced * self.units[None, :]
@@ -33,6 +39,35 @@ class Covariance(NamedTuple):
 
     def standard_errors(self) -> Array:
         return jnp.where(self.lost, jnp.inf, self.units * safe_sqrt(jnp.diag(self.balanced)))
+
+    def errors_along(self, gradients: Array) -> Array:
+        """√(gᵀCg) for each row g; infinite if g has a part along a direction without effect."""
+        lengths, rows = _normalised(gradients * self.units[None, :])
+        errors = lengths * safe_sqrt(jnp.sum(matmul(rows, self.balanced) * rows, axis=1))
+        rows = _normalised(lax.stop_gradient(gradients * self.null_units[None, :]))[1]
+        leaks = jnp.sum(matmul(rows, self.null.T) ** 2, axis=1) / jnp.sum(rows**2, axis=1)
+        alone = jnp.any((gradients != 0) & (self.lost & (self.null_units == 0))[None, :], axis=1)
+        errors = jnp.where(alone | (jnp.any(self.lost) & (leaks > self.cutoff)), jnp.inf, errors)
+        return jnp.where(jnp.isnan(lengths), jnp.nan, errors)
+
+    def lowered(self, rows: Array) -> "Covariance":
+        """The inverse of the information less RᵀR."""
+        rows = rows * self.units[None, :]
+        change = matmul(self.balanced, matmul(rows.T, rows))
+        identity = jnp.eye(len(change), dtype=change.dtype)
+        return self._replace(balanced=jnp.linalg.solve(identity - change, self.balanced))
+
+    def sandwich(self, scores: Array) -> "Covariance":
+        """C SᵀS C, where S has a row for each observation."""
+        influences = matmul(
+            jnp.where(self.units[None, :] > 0, scores, 0) * self.units[None, :], self.balanced
+        )
+        return self._replace(balanced=matmul(influences.T, influences))
+
+
+def _normalised(rows: Array) -> tuple[Array, Array]:
+    peaks = lax.stop_gradient(jnp.max(jnp.abs(rows), axis=1))
+    return peaks, ratio(rows, peaks[:, None])
 
 
 def from_jacobian(jacobian: Array, free: Array, cutoff: float) -> Covariance:
@@ -44,7 +79,8 @@ def from_jacobian(jacobian: Array, free: Array, cutoff: float) -> Covariance:
     reduced = qr.reduce(columns, jnp.zeros_like(jacobian, shape=len(jacobian)), cutoff)
     inverse, rank = qr.damped_inverse(reduced, 0)[0], reduced.rank()
     null = jnp.diag(free.astype(units.dtype)) - matmul(reduced.r.T, inverse)
-    return Covariance(matmul(inverse.T, inverse), units, _lost(null, free, rank, cutoff), rank)
+    lost = _lost(null, free, rank, cutoff)
+    return Covariance(matmul(inverse.T, inverse), units, lost, rank, null, units, cutoff)
 
 
 def from_products(information: Product, factors: Factors, free: Array, eps: float) -> Covariance:
@@ -59,10 +95,11 @@ def from_products(information: Product, factors: Factors, free: Array, eps: floa
     rows *= basis.lengths[None, :]
     balanced = matmul(rows.T, matmul(inverse, rows))
 
-    shares = ratio((basis.rows * basis.lengths[None, :]) ** 2, basis.magnitudes[:, None])
-    lost = free & (~kept | jnp.any(~kept[:, None] & (shares > eps**0.5), axis=0))
-    rank = jnp.sum(kept, dtype=jnp.int32)
-    return Covariance((balanced + balanced.T) / 2, ratio(1, basis.lengths), lost, rank)
+    inverses = lax.rsqrt(jnp.where(~kept & (basis.magnitudes > 0), basis.magnitudes, jnp.inf))
+    null = inverses[:, None] * basis.rows * basis.lengths[None, :]
+    lost = free & (~kept | jnp.any(null**2 > eps**0.5, axis=0))
+    rank, units = jnp.sum(kept, dtype=jnp.int32), ratio(1, basis.lengths)
+    return Covariance((balanced + balanced.T) / 2, units, lost, rank, null, units, eps**0.5)
 
 
 def from_information(
@@ -89,7 +126,8 @@ def from_information(
     filled = balanced + matmul(vectors * jnp.where(lost, 1 - values, 0)[None, :], vectors.T)
     inverse = jnp.linalg.inv(filled) - null
     rank = jnp.sum(~lost, dtype=jnp.int32)
-    return Covariance((inverse + inverse.T) / 2, units, _lost(null, free, rank, cutoff), rank)
+    lost = _lost(null, free, rank, cutoff)
+    return Covariance((inverse + inverse.T) / 2, units, lost, rank, null, units, cutoff)
 
 
 def _lost(null: Array, free: Array, rank: Array, cutoff: Any) -> Array:

@@ -1,0 +1,203 @@
+"""The data of a curve fit: reading and checking them."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._jax.struct import PyTree
+from .precision import refuse_lost_data
+
+_NAN_POLICIES = ("raise", "omit")
+_PLACES_SHOWN = 5
+
+
+class Data(NamedTuple):
+    """The data as arrays, not yet weighted. `y` and `sigma` have an entry for each set."""
+
+    x: PyTree
+    y: PyTree
+    sigma: PyTree
+
+
+def read_data(
+    xdata: Any, ydata: Any, sigma: Any, nan_policy: Any, predict: Callable[[PyTree], Array]
+) -> Data:
+    """Values that are known now are checked now. Traced ones can only give a status.
+
+    One number as `ydata` holds for every value that `predict(xdata)` returns.
+    """
+    if nan_policy not in _NAN_POLICIES:
+        raise ValueError(f"nan_policy must be one of {_NAN_POLICIES}, not {nan_policy!r}.")
+    several = _are_several_sets(ydata, sigma)
+
+    def is_set(node: Any) -> bool:
+        return not several or (node is not ydata and _shape(node) is not None)
+
+    y = jax.tree.map(lambda values: _as_floats(values, "ydata"), ydata, is_leaf=is_set)
+    if not any(values.size for values in jax.tree.leaves(y)):
+        raise ValueError("ydata is empty: there is nothing to fit.")
+    x = _read_x(xdata)
+    if not several and y.ndim == 0:
+        numpy = jnp if isinstance(y, Array) else np
+        y = numpy.broadcast_to(y, jax.eval_shape(lambda: predict(x)).shape)
+    structure: Any = jax.tree.structure(y)
+    is_shared = sigma is None or _shape(sigma) == ()
+    given = [sigma] * structure.num_leaves if is_shared else by_set(structure, sigma, "sigma")
+    sigmas = [None if own is None else _as_floats(own, "sigma") for own in given]
+    data = Data(x, y, structure.unflatten(sigmas))
+    for path, leaf in jax.tree.leaves_with_path(data):
+        if _is_known(leaf):
+            name = path[0].name.replace("x", "xdata").replace("y", "ydata")
+            _refuse_non_finite(name + jax.tree_util.keystr(path[1:]), leaf, nan_policy == "omit")
+    for own, values in zip(sigmas, jax.tree.leaves(y), strict=True):
+        if own is not None:
+            _check_sigma(own, values.shape)
+    return data
+
+
+def _shape(node: Any) -> tuple[int, ...] | None:
+    """That of the array that `node` would make; None if it is ragged, or another pytree."""
+    if not isinstance(node, list | tuple):
+        return np.shape(node) if jax.tree_util.all_leaves([node]) else None
+    shape, *others = set(map(_shape, node)) or {()}
+    return None if others or shape is None else (len(node), *shape)
+
+
+def _are_several_sets(ydata: Any, sigma: Any) -> bool:
+    """Rows of one length are one array, as in SciPy, unless each has a `sigma` of its own."""
+    if (shape := _shape(ydata)) is None:
+        return True
+    in_rows = isinstance(ydata, list | tuple) and isinstance(sigma, list | tuple)
+    if not (in_rows and len(shape) > 1 and len(sigma) == len(ydata) > 1):
+        return False
+    return _shape(sigma) not in (shape, (math.prod(shape),) * 2)
+
+
+def by_set(structure: Any, tree: PyTree, name: str) -> list[Any]:
+    """The part of `tree` for each data set."""
+    kind = (structure.node_data() or (None,))[0]
+    if kind in (list, tuple) and isinstance(tree, list | tuple):
+        tree = kind(tree)
+    try:
+        return structure.flatten_up_to(tree)
+    except ValueError:
+        raise ValueError(
+            f"ydata holds several data sets, {structure}, so {name} must have an entry for each, "
+            f"not {jax.tree.structure(tree)}."
+        ) from None
+
+
+def _is_known(leaf: Any) -> bool:
+    is_array = isinstance(leaf, np.ndarray | jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    return is_array and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _read_x(xdata: Any) -> PyTree:
+    """As in SciPy, integers become floats, except inside a dict, where they may be indices."""
+    if hasattr(xdata, "columns"):
+        xdata = {name: xdata[name] for name in xdata.columns}
+    if type(xdata) is tuple and not all(np.isscalar(entry) for entry in xdata):
+        return tuple(map(_read_x, xdata))
+    if type(xdata) is list and _shape(xdata) is None:
+        return list(map(_read_x, xdata))
+    if type(xdata) in (list, tuple, range) or hasattr(xdata, "__array__") or np.isscalar(xdata):
+        return _as_floats(xdata, "xdata")
+
+    def convert(leaf: Any) -> Any:
+        foreign = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
+        if not (foreign or isinstance(leaf, list)):
+            return leaf
+        if (array := _as_array(leaf)).dtype.kind == "f":
+            refuse_lost_data("xdata", array)
+        return array
+
+    def is_column(node: Any) -> bool:
+        return isinstance(node, list) and all(np.isscalar(entry) for entry in node)
+
+    return jax.tree.map(convert, xdata, is_leaf=is_column)
+
+
+def _as_array(values: Any) -> Any:
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
+    return np.asarray(values)
+
+
+def _as_floats(values: Any, name: str) -> Any:
+    """Integers that are known are converted on the host, where large ones do not overflow."""
+    try:
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
+            return jnp.asarray(values)
+        array = _as_array(values)
+        if array.dtype.kind in "mMSU":
+            raise TypeError(f"Its dtype is {array.dtype}.")
+        array = array.astype(float) if array.dtype.kind == "O" else array
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be an array, a list or a column of numbers, with rows of one length. "
+            f"Convert dates and text first. {error}"
+        ) from error
+    if name != "sigma":
+        refuse_lost_data(name, array)
+    return _integers_as_floats(array)
+
+
+def _integers_as_floats(array: np.ndarray) -> np.ndarray:
+    # With x64 on they stay integers for now, to take the parameters' dtype later.
+    keep = array.dtype.kind in "fc" or jnp.result_type(float) == np.float64
+    return array if keep else array.astype(np.float32)
+
+
+def _refuse_non_finite(name: str, values: Any, omit: bool) -> None:
+    values = np.asarray(values)
+    if np.isfinite(values).all():
+        return
+    cures = {
+        "NaN": "Remove those points, or pass nan_policy='omit'.",
+        "infinity": "Remove those points, or make them NaN and pass nan_policy='omit'.",
+    }
+    for kind, bad in (("NaN", np.isnan(values) & (not omit)), ("infinity", np.isinf(values))):
+        # An infinite sigma is the usual way to give a point no weight.
+        if bad.any() and not (name.startswith("sigma") and kind == "infinity"):
+            raise ValueError(f"{name} holds {kind}{_places(bad)}. {cures[kind]}")
+
+
+def _places(bad: np.ndarray) -> str:
+    if bad.ndim == 0:
+        return ""
+    found = [
+        str(i[0] if bad.ndim == 1 else tuple(i)) for i in np.argwhere(bad)[:_PLACES_SHOWN].tolist()
+    ]
+    more = f" and {bad.sum() - len(found):,} more" if bad.sum() > len(found) else ""
+    return f" at index {', '.join(found)}{more}"
+
+
+def is_covariance(sigma: Any, shape: tuple[int, ...]) -> bool:
+    return sigma.shape != shape and sigma.size > 1
+
+
+def _check_sigma(sigma: Any, shape: tuple[int, ...]) -> None:
+    m, matrix = int(np.prod(shape)), is_covariance(sigma, shape)
+    if matrix and sigma.shape != (m, m):
+        raise ValueError(
+            f"sigma has shape {sigma.shape}, but ydata has shape {shape}. Give one number, a "
+            f"standard deviation for each point, or a {m} by {m} covariance matrix."
+        )
+    if jnp.iscomplexobj(sigma):
+        raise TypeError("sigma must be real. It holds for each part of complex data.")
+    if isinstance(sigma, jax.core.Tracer):
+        return
+    values = np.asarray(sigma)
+    spreads = np.diag(values) if matrix else values
+    if np.any(spreads <= 0):
+        raise ValueError(f"sigma must be positive, but is not{_places(spreads <= 0)}.")
+    if matrix and np.isfinite(values).all():
+        try:
+            np.linalg.cholesky(values)
+        except np.linalg.LinAlgError as error:
+            raise ValueError("sigma, as a covariance matrix, must be positive definite.") from error
