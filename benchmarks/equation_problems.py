@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import mgh
+import jaxopt_local as jo
 
 
 class Family(NamedTuple):
@@ -101,7 +101,8 @@ def systems() -> Iterator[System]:
     def grid(n: int) -> np.ndarray:
         return np.arange(1, n + 1) / (n + 1)
 
-    standard = {problem.name: problem for problem in mgh.PROBLEMS}
+    standard = {case.name.replace("-", "_"): case for case in jo.problems.collection("mgh")}
+    mgh = {name: case.residuals for name, case in standard.items()}
     for name in (
         "rosenbrock",
         "freudenstein_roth",
@@ -110,16 +111,16 @@ def systems() -> Iterator[System]:
         "helical_valley",
     ):
         yield System(name, standard[name].residuals, standard[name].x0)
-    yield System("wood", _stationary(mgh.wood), standard["wood"].x0)
+    yield System("wood", _stationary(mgh["wood"]), standard["wood"].x0)
     for n in (6, 9):
-        yield System(f"watson {n}", _stationary(mgh.watson), np.zeros(n))
+        yield System(f"watson {n}", _stationary(mgh["watson"]), np.zeros(n))
     for n in (5, 6, 7, 9):
-        yield System(f"chebyquad {n}", mgh.chebyquad, grid(n))
+        yield System(f"chebyquad {n}", mgh["chebyquad"], grid(n))
     for n in (10, 30, 40):
-        yield System(f"brown_almost_linear {n}", mgh.brown_almost_linear, np.full(n, 0.5))
-    for residuals in (mgh.boundary_value, mgh.integral_equation):
-        yield System(residuals.__name__, residuals, grid(10) * (grid(10) - 1))
-    yield System("trigonometric", mgh.trigonometric, np.full(10, 0.1))
+        yield System(f"brown_almost_linear {n}", mgh["brown_almost_linear"], np.full(n, 0.5))
+    for name in ("boundary_value", "integral_equation"):
+        yield System(name, mgh[name], grid(10) * (grid(10) - 1))
+    yield System("trigonometric", mgh["trigonometric"], np.full(10, 0.1))
     yield System("variably_dimensioned", _variably_dimensioned, 1 - np.arange(1, 11) / 10)
-    for residuals in (mgh.broyden_tridiagonal, mgh.broyden_banded):
-        yield System(residuals.__name__, residuals, np.full(10, -1.0))
+    for name in ("broyden_tridiagonal", "broyden_banded"):
+        yield System(name, mgh[name], np.full(10, -1.0))

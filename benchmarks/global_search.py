@@ -16,7 +16,6 @@ from jax import Array
 import jaxopt_local as jo
 from examples.lennard_jones import energy
 
-from . import mgh
 from .harness import Table, show
 
 SEEDS = 20
@@ -41,18 +40,11 @@ class Job(NamedTuple):
 
 
 def jobs() -> list[Job]:
-    def cube(n: int, edge: float) -> jo.Bounds:
-        return jo.Bounds(np.full(n, -edge), np.full(n, edge))
-
-    def schwefel(x: Array) -> Array:
-        return -jnp.sum(x * jnp.sin(jnp.sqrt(jnp.abs(x))))
-
-    sizes = {"hartmann6": 6, "shekel": 4, "rastrigin": 8, "ackley": 8, "levy": 8, "griewank": 4}
-    known = [(jo.problems.ALL[name], n) for name, n in sizes.items()]
+    larger = [case for case in jo.problems.collection("multimodal") if case.x0.size >= 4]
+    cube = jo.Bounds(np.full(39, -2.0), np.full(39, 2.0))
     return [
-        *(Job(f"{p.name}, n = {n}", p, p.bounds(n), p.minimum) for p, n in known),
-        Job("schwefel, n = 6", schwefel, cube(6, 500.0), -418.98288727 * 6),
-        Job("13 atoms", lambda x: energy(x.reshape(13, 3)), cube(39, 2.0), -44.326801, False),
+        *(Job(case.name, case.fun, case.bounds, case.minimum) for case in larger),
+        Job("13 atoms", lambda x: energy(x.reshape(13, 3)), cube, -44.326801, False),
     ]
 
 
@@ -217,8 +209,8 @@ def _our_lowest(fun: Any, x0: np.ndarray, method: str) -> float:
     return float(search.result().fun)
 
 
-def _digits(problem: mgh.SumOfSquares) -> list[float]:
-    fun, x0 = jax.jit(lambda x: jnp.sum(problem.residuals(x) ** 2)), problem.x0
+def _digits(problem: jo.problems.Case) -> list[float]:
+    fun, x0 = jax.jit(problem.fun), problem.x0
     theirs = Counted(fun, 25 * x0.size)
     _until_finished(lambda: _cobyqa(theirs, x0, 25 * x0.size), again=False)
     ends = np.array(
@@ -230,9 +222,10 @@ def _digits(problem: mgh.SumOfSquares) -> list[float]:
 
 
 def digits() -> Table:
-    sizes = np.array([problem.x0.size for problem in mgh.PROBLEMS])
+    problems = jo.problems.collection("mgh")
+    sizes = np.array([problem.x0.size for problem in problems])
     with np.errstate(all="ignore"):
-        found = np.array([_digits(problem) for problem in mgh.PROBLEMS])
+        found = np.array([_digits(problem) for problem in problems])
     groups = {"2 or 3": sizes <= 3, "4 to 7": (sizes > 3) & (sizes <= 7), "8 or more": sizes > 7}
     return Table(
         "Digits within 25n evaluations",

@@ -131,8 +131,8 @@ def _accuracy(tables: dict[str, Table]) -> Iterator[list[str]]:
         sides = (counts("Everyday fits", name, dtype) for name in ("jaxopt_local", peer))
         yield versus(f"900 everyday fits in {dtype}", peer, *sides, "%")
     for peer in ("SciPy BFGS", "Optimistix BFGS"):
-        sides = (counts("Smooth minimisation: 105 cases", name) for name in ("`bfgs`", peer))
-        yield versus("105 hard minimisations", peer, *sides)
+        sides = (counts("Smooth minimisation without bounds", name) for name in ("`bfgs`", peer))
+        yield versus("Hard minimisations", peer, *sides)
     sides = (counts("Systems of equations", name) for name in ("`hybrid`", "SciPy `hybr`"))
     yield versus("63 systems of equations", "SciPy `hybr`", *sides)
 

@@ -16,9 +16,10 @@ from jax import Array, lax
 
 import jaxopt_local as jo
 
-from . import likelihoods, mgh
+from . import likelihoods
 from .harness import Table, show
 
+MGH = jo.problems.collection("mgh")
 METHODS = (
     "bfgs", "lbfgs", "newton", "trust-exact", "newton-cg", "discrete-newton", "psb", "cg",
     "one-step-secant", "gradient-descent", "silva-almeida", "coordinate",
@@ -57,10 +58,7 @@ def _for_scipy(objective: Callable[[Array], Array]) -> Callable[..., tuple[float
 
 
 def open_cases() -> list[Case]:
-    entries = [
-        (p.name, lambda x, p=p: jnp.sum(p.residuals(x) ** 2), p.x0, (1, 10, 100))
-        for p in mgh.PROBLEMS
-    ]
+    entries = [(p.name, p.fun, p.x0, (1, 10, 100)) for p in MGH]
     entries += [(name, f, np.array(x0, float), (1,)) for name, f, x0 in likelihoods.problems()]
     objectives: dict[int, list[Any]] = collections.defaultdict(list)
     families = {x0.size: functools.partial(_switch, objectives[x0.size]) for _, _, x0, _ in entries}
@@ -200,8 +198,9 @@ def tables(methods: Sequence[str] = METHODS) -> Iterator[Table]:
     }
     cases = open_cases()
     yield Table(
-        f"Smooth minimisation: {len(cases)} cases",
-        f"{len(mgh.PROBLEMS)} Moré-Garbow-Hillstrom problems from x0, 10·x0 and 100·x0 (where f is "
+        "Smooth minimisation without bounds",
+        f"{len(cases)} cases: "
+        f"{len(MGH)} Moré-Garbow-Hillstrom problems from x0, 10·x0 and 100·x0 (where f is "
         "finite there), and ten badly scaled likelihoods and fits. All solvers have exact "
         "gradients and their default settings; Optimistix has none, and gets tolerances of 1e-8 "
         "and 10,000 steps. "

@@ -49,7 +49,7 @@ L-BFGS; 20,000 for `ProximalGradient` |
 """
 # These tables help to choose a method, or have no peer to make a headline. The rest are data.
 _SHOWN = (
-    "Smooth minimisation: 105 cases",
+    "Smooth minimisation without bounds",
     "Derivative-free search on BBOB",
     "with doubling populations",
     "Global search at equal evaluations",

@@ -3,6 +3,7 @@
 from . import finite_difference, linalg, plot, problems, prox
 from ._engine.history import History
 from ._engine.stop import Stop
+from ._entry.benchmark import Benchmark
 from ._entry.compare import Comparison, compare
 from ._entry.curve_fit import curve_fit
 from ._entry.diagnosis import Classification, classify, convergence_order
@@ -31,6 +32,7 @@ from ._methods.derivative_free.quadratic_model import QuadraticModel
 from ._methods.derivative_free.ras import RAS
 from ._methods.descent.bfgs import BFGS
 from ._methods.descent.coordinate import Coordinate
+from ._methods.descent.descent import Descent, Direction, Turn
 from ._methods.descent.exact_search import ExactSearch
 from ._methods.descent.gradient import CG, GradientDescent, OneStepSecant, SilvaAlmeida
 from ._methods.descent.lbfgs import LBFGS
@@ -79,6 +81,7 @@ __all__ = [
     "AskTell",
     "AugmentedLagrangian",
     "Backtracking",
+    "Benchmark",
     "Bisection",
     "Bounds",
     "Brent",
@@ -89,7 +92,9 @@ __all__ = [
     "Constraint",
     "Coordinate",
     "CrossEntropy",
+    "Descent",
     "DifferentialEvolution",
+    "Direction",
     "DiscreteNewton",
     "Dogleg",
     "Dyadic",
@@ -137,6 +142,7 @@ __all__ = [
     "StepperState",
     "Stop",
     "TrustExact",
+    "Turn",
     "Wolfe",
     "ask_tell",
     "black_box",

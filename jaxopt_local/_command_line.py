@@ -1,4 +1,4 @@
-"""The command line: compare methods by a batched multi-start."""
+"""The command line: compare methods by a batched multi-start, or on a collection."""
 
 import argparse
 import difflib
@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from . import plot, problems
-from ._entry.compare import Comparison, race
+from ._entry.compare import compare, race
 from ._entry.multistart.multistart import multistart
 from ._extras import import_extra
 from ._inputs.bounds import Bounds
@@ -47,26 +47,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _parser() -> _Parser:
     parser = _Parser(
         prog="python -m jaxopt_local",
-        description="Compare minimisers by running each from many starts in one batch.",
+        description="Compare minimisers from many starts in one batch, or on a collection.",
     )
     add = parser.add_argument
     names = ", ".join(problems.ALL)
-    add(
-        "--problem", default="shekel", help=f"FILE.py:FUNCTION, or one of {names} (default: shekel)"
-    )
+    add("--problem", help=f"FILE.py:FUNCTION, or one of {names} (default: shekel)")
+    add("--collection", metavar="NAME", help="mgh or multimodal, in place of one problem")
     add("--dim", type=_count, help="the number of variables, where it is free")
     add(
         "--box", nargs=2, type=_numbers, metavar=("LOWER", "UPPER"),
         help="the bounds: each one number, or a comma-separated number for every variable",
     )  # fmt: skip
     add(
-        "--methods", nargs="+", default=["bfgs,newton,ras,cross-entropy"], metavar="NAME",
-        help=f"any of {', '.join(MINIMISERS.methods)} (default: bfgs newton ras cross-entropy)",
+        "--methods", nargs="+", default=["bfgs", "newton", "ras", "cross-entropy"], metavar="NAME",
+        help=f"FILE.py:CLASS, or any of {', '.join(MINIMISERS.methods)} (default: %(default)s)",
     )  # fmt: skip
-    add("--starts", type=_count, default=256, help="the number of starts (default: 256)")
+    add("--starts", type=_count, help="the number of starts (default: 256)")
     add("--seed", type=_seed, default=0, help="the random seed (default: 0)")
     add("--float32", action="store_true", help="work in float32, not float64")
-    add("--plot", type=Path, metavar="FILE", help="also draw the best runs' convergence")
+    add("--plot", type=Path, metavar="FILE", help="draw the best runs, or a collection's profiles")
+    add("--progress", action="store_true", help="show a progress bar")
     return parser
 
 
@@ -90,11 +90,36 @@ def _numbers(text: str) -> np.ndarray:
 
 
 def _run(flags: argparse.Namespace) -> None:
-    methods = [name for word in flags.methods for name in word.split(",") if name]
-    for name in methods:
-        MINIMISERS.choose(name)
-    if flags.plot:
-        _check_picture(flags.plot)
+    names = [name for word in flags.methods for name in word.split(",") if name]
+    methods = {name: _method(name) for name in names}
+    figure = _picture(flags.plot) if flags.plot else None
+    (_on_one_problem if flags.collection is None else _on_a_collection)(flags, methods, figure)
+    if figure is not None:
+        figure.savefig(flags.plot, dpi=150)
+        print(f"\nWrote {flags.plot}")
+
+
+def _method(name: str) -> Any:
+    if ".py" in name:
+        return MINIMISERS.choose(_read_function(name))
+    MINIMISERS.choose(name)
+    return name
+
+
+def _on_a_collection(flags: argparse.Namespace, methods: dict[str, Any], figure: Any) -> None:
+    for name in ("problem", "dim", "box", "starts"):
+        if getattr(flags, name) is not None:
+            raise ValueError(f"a collection has its own problems and starts: leave --{name} out.")
+    cases, key = problems.collection(flags.collection), jax.random.key(flags.seed)
+    print(f"{flags.collection}: {len(cases)} problems\n", flush=True)
+    print(benchmark := compare(cases, methods=methods, key=key, progress=flags.progress))
+    if figure is not None:
+        figure.set_size_inches(9, 4)
+        plot.profiles(benchmark, ax=figure.subplots(1, 2))
+
+
+def _on_one_problem(flags: argparse.Namespace, methods: dict[str, Any], figure: Any) -> None:
+    flags.problem, flags.starts = flags.problem or "shekel", flags.starts or 256
     fun = _read_function(flags.problem) if ".py" in flags.problem else _built_in(flags.problem)
     bounds = _bounds(fun, flags.dim, flags.box)
     _try_out(fun, bounds, flags.problem)
@@ -108,20 +133,24 @@ def _run(flags: argparse.Namespace) -> None:
         with jax.enable_x64(not flags.float32):  # It holds for one thread.
             key, history = jax.random.key(flags.seed), _PLOTTED_STEPS if flags.plot else 0
             return multistart(
-                fun, flags.starts, method=method, bounds=bounds, key=key, history=history
-            )
+                fun, flags.starts,
+                method=method, bounds=bounds, key=key, history=history, progress=flags.progress,
+            )  # fmt: skip
 
     # XLA leaves cores idle as it compiles. A user's file need not be safe to run on two threads.
-    with ThreadPoolExecutor(1 if ".py" in flags.problem else os.cpu_count()) as pool:
+    in_turn = flags.progress or ".py" in "".join([flags.problem, *methods])
+    with ThreadPoolExecutor(1 if in_turn else os.cpu_count()) as pool:
         comparison = race(solve, methods, pool.map)
     print(comparison)
-    if flags.plot:
-        _draw(comparison, title, flags.plot)
+    if figure is not None:
+        ax = plot.convergence(comparison.results, against="evaluations", ax=figure.subplots())
+        # A population spends on one step what a gradient method spends on its whole solve.
+        ax.set(title=title, xscale="log")
 
 
-def _descriptions(fun: Callable[..., Any], problem: str, methods: list[str]) -> list[str]:
+def _descriptions(fun: Callable[..., Any], problem: str, methods: dict[str, Any]) -> list[str]:
     """A line each on the problem and the methods, from their docstrings."""
-    things = {problem: fun} | {name: MINIMISERS.choose(name) for name in methods}
+    things = {problem: fun} | {name: MINIMISERS.choose(own) for name, own in methods.items()}
     texts = {name: (thing.__doc__ or "").strip() for name, thing in things.items()}
     width = max(map(len, texts))
     return [f"  {name:{width}}  {text.splitlines()[0]}" for name, text in texts.items() if text]
@@ -140,7 +169,7 @@ def _built_in(name: str) -> problems.Landscape:
 def _read_function(spec: str) -> Callable[..., Any]:
     file, _, name = spec.rpartition(":")
     if not file.endswith(".py") or not name:
-        raise ValueError(f"name the function too, as in --problem FILE.py:FUNCTION, not {spec!r}.")
+        raise ValueError(f"name the function too, as in FILE.py:NAME, not {spec!r}.")
     if not Path(file).is_file():
         raise ValueError(f"there is no file {file}.")
     # As when the file is run as a script, it may import its neighbours.
@@ -181,18 +210,11 @@ def _try_out(fun: Callable[..., Any], bounds: Bounds, name: str) -> None:
         ) from error
 
 
-def _check_picture(file: Path) -> None:
-    formats = import_extra("matplotlib.figure", "--plot").Figure().canvas.get_supported_filetypes()
-    if file.suffix[1:].lower() not in formats:
+def _picture(file: Path) -> Any:
+    """An empty figure, if it could be saved as `file`."""
+    figure = import_extra("matplotlib.figure", "--plot").Figure(layout="constrained")
+    if file.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise ValueError(f"--plot needs a file name such as plot.png or plot.pdf, not {file}.")
     if not file.parent.is_dir():
         raise ValueError(f"--plot: there is no folder {file.parent}.")
-
-
-def _draw(comparison: Comparison, title: str, file: Path) -> None:
-    figure = import_extra("matplotlib.figure", "--plot").Figure(layout="constrained")
-    ax = plot.convergence(comparison.results, against="evaluations", ax=figure.subplots())
-    # A population spends on one step what a gradient method spends on its whole solve.
-    ax.set(title=title, xscale="log")
-    figure.savefig(file, dpi=150)
-    print(f"\nWrote {file}")
+    return figure

@@ -1,7 +1,7 @@
 """Pictures of results. They need matplotlib.
 
-Each function draws on `ax`, or on new axes if that is None, and returns the axes. `intervals` has
-one for each parameter.
+Each function draws on `ax`, or on new axes if that is None, and returns the axes. `intervals` and
+`profiles` take and return a list of them.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from ._entry.benchmark import TOLERANCE, Benchmark
 from ._entry.curve_fit import call_model
 from ._extras import import_extra
 from ._formulations.lagrangian import trace_constraints
@@ -25,7 +26,7 @@ from ._results.result import Result
 from ._results.summary import as_rows, parameter_names
 from ._tasks.pipeline import read_call
 
-__all__ = ["basins", "convergence", "fit", "intervals", "paths"]
+__all__ = ["basins", "convergence", "fit", "intervals", "paths", "profiles"]
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 Axes = Any
@@ -205,13 +206,7 @@ def intervals(result: FitResult, *, ax: Sequence[Axes] | None = None) -> list[Ax
     numbers = (as_rows(tree, ())[0] for tree in (result.stderr, *ends))
     rows = zip(parameter_names(result, 0), *curves, *numbers, strict=True)
     panels = [row for row in rows if row[-2] != row[-1]]
-    if ax is None:
-        pyplot, across = import_extra("matplotlib.pyplot", "jo.plot"), min(len(panels), 4)
-        down = -(-len(panels) // across)
-        figure = pyplot.figure(figsize=(3 * across, 2.6 * down), layout="constrained")
-        ax = [figure.add_subplot(down, across, place + 1) for place in range(len(panels))]
-    if len(ax) != len(panels):
-        raise ValueError(f"ax must hold {len(panels)} axes, one for each free parameter.")
+    ax = _panels(ax, len(panels))
     for own, (name, values, deviances, error, low, high) in zip(ax, panels, strict=True):
         # An open profile runs far, and would hide its minimum.
         x = values[len(values) // 2]
@@ -229,7 +224,54 @@ def intervals(result: FitResult, *, ax: Sequence[Axes] | None = None) -> list[Ax
         own.set(xlabel=name, ylim=(0, 1.4 * top))
     ax[0].set(ylabel="deviance")
     ax[0].legend()
-    return list(ax)
+    return ax
+
+
+def profiles(
+    benchmark: Benchmark, *, tol: float = TOLERANCE, ax: Sequence[Axes] | None = None
+) -> list[Axes]:
+    """Dolan and Moré's performance profile, and Moré and Wild's data profile.
+
+    Each shows the share of the problems that a method solves within some evaluations: a multiple
+    of the fewest that any method took, or of n + 1. Higher is better.
+
+    Args:
+        benchmark: What `compare` returned for a list of problems.
+        tol: What counts as solved, as in `Benchmark.evaluations`.
+        ax: Two axes to draw on.
+    """
+    if not isinstance(benchmark, Benchmark):
+        raise TypeError(
+            "This picture needs jo.compare of a list of problems. For the profiles of a fit, use "
+            "jo.plot.intervals."
+        )
+    counts, ax = benchmark.evaluations(tol), _panels(ax, 2)
+    fewest = np.nan_to_num(np.min(list(counts.values()), axis=0), posinf=1)
+    sizes = np.array([ravel_pytree(case.x0)[0].size for case in benchmark.problems])
+    kinds = ("Performance", "the fewest", fewest), ("Data", "n + 1", sizes + 1)
+    for own, (kind, label, unit) in zip(ax, kinds, strict=True):
+        ratios = np.sort(np.array(list(counts.values())) / unit)
+        ends = min(ratios.min(), 1), 2 * np.max(ratios, initial=1, where=np.isfinite(ratios))
+        for name, row in zip(counts, ratios, strict=True):
+            places = np.array([ends[0], *row[np.isfinite(row)], ends[1]])
+            own.step(places, np.mean(row[:, None] <= places, axis=0), where="post", label=name)
+        own.set(xscale="log", xlim=ends, ylim=(0, 1.02), title=f"{kind} profile")
+        own.set_xlabel(f"evaluations over {label}")
+        own.grid(alpha=0.3)
+    ax[0].set(ylabel="share of problems solved")
+    ax[0].legend()
+    return ax
+
+
+def _panels(ax: Sequence[Axes] | None, count: int) -> list[Axes]:
+    if ax is not None:
+        if np.size(ax) != count:
+            raise ValueError(f"ax must hold {count} axes, not {np.size(ax)}.")
+        return list(np.ravel(ax))
+    down, across = -(-count // 3), min(count, 3)
+    pyplot = import_extra("matplotlib.pyplot", "jo.plot")
+    figure = pyplot.figure(figsize=(3.8 * across, 3.2 * down), layout="constrained")
+    return [figure.add_subplot(down, across, place + 1) for place in range(count)]
 
 
 def _axes(ax: Axes) -> Axes:

@@ -1,6 +1,6 @@
-"""Test functions, with their usual boxes and known minima.
+"""Test functions, with their usual boxes and known minima, and collections of problems.
 
-Each is called like any objective, `jo.problems.branin(x)`, and knows its box:
+Each function is called like any objective, `jo.problems.branin(x)`, and knows its box:
 
 >>> problem = jo.problems.branin
 >>> result = jo.multistart(problem, 32, bounds=problem.bounds(), key=jax.random.key(0))
@@ -21,11 +21,13 @@ from jax import Array
 
 from ._inputs.bounds import Bounds
 from ._linalg.vectors import safe_sqrt
+from ._problems import mgh
+from ._problems.case import Case
 
 __all__ = [
-    "ALL", "Landscape", "ackley", "beale", "booth", "branin", "goldstein_price", "griewank",
-    "hartmann3", "hartmann6", "himmelblau", "levy", "rastrigin", "rosenbrock", "shekel",
-    "six_hump_camel", "sphere",
+    "ALL", "Case", "Landscape", "ackley", "beale", "booth", "branin", "collection",
+    "goldstein_price", "griewank", "hartmann3", "hartmann6", "himmelblau", "levy", "rastrigin",
+    "rosenbrock", "schwefel", "shekel", "six_hump_camel", "sphere",
 ]  # fmt: skip
 
 _Entries = float | tuple[float, ...]
@@ -67,6 +69,13 @@ class Landscape:
     def minimizer(self, n: int | None = None) -> np.ndarray:
         """A point where the global minimum is reached."""
         return self._vector(self._minimizer, n)
+
+    def case(self, n: int | None = None) -> Case:
+        """The problem in its box, from a fixed start that is far from any symmetry of it."""
+        box = self.bounds(n)
+        shares = np.arange(1, box.lower.size + 1) * (1 + 5**0.5) / 2 % 1
+        name = self.name if self.dimension else f"{self.name}-{shares.size}"
+        return Case(name, self, box.lower + shares * (box.upper - box.lower), self.minimum, box)
 
     def _vector(self, entries: _Entries, n: int | None) -> np.ndarray:
         if n is not None and self.dimension not in (None, n):
@@ -131,6 +140,12 @@ def levy(x: Array) -> Array:
     return (
         jnp.sin(math.pi * w[0]) ** 2 + inner + w[-1] ** 2 * (1 + jnp.sin(2 * math.pi * w[-1]) ** 2)
     )
+
+
+@_landscape(-500, 500, 420.96874636)
+def schwefel(x: Array) -> Array:
+    """Deep wells, of which the best two are far apart."""
+    return jnp.sum(418.9828872724337 - x * jnp.sin(safe_sqrt(jnp.abs(x))))
 
 
 @_landscape(-5, 5, (3, 2))
@@ -219,3 +234,24 @@ def shekel(x: Array) -> Array:
     widths = jnp.asarray([0.1, 0.2, 0.2, 0.4, 0.4, 0.6, 0.3, 0.7, 0.5, 0.5], x.dtype)
     distances = jnp.sum((x[None, :] - jnp.asarray(centres, x.dtype)) ** 2, axis=1)
     return -jnp.sum(1 / (distances + widths))
+
+
+def collection(name: str) -> list[Case]:
+    """A set of problems for `jo.compare`, each with a start and its known minimum.
+
+    Args:
+        name: "mgh" is the 35 sums of squares of Moré, Garbow and Hillstrom, in 2 to 11 variables.
+            "multimodal" is 12 functions with several minima in a box, in 2 to 8 variables.
+
+    Example:
+        >>> case = jo.problems.collection("mgh")[0]
+        >>> print(case.name, case.x0, jo.minimize(case.fun, case.x0).fun < case.minimum + 1e-6)
+        rosenbrock [-1.2  1. ] True
+    """
+    if name == "mgh":
+        return list(mgh.CASES)
+    if name != "multimodal":
+        raise ValueError(f"The collections are 'mgh' and 'multimodal', not {name!r}.")
+    fixed = himmelblau, branin, goldstein_price, six_hump_camel, hartmann3, hartmann6, shekel
+    free = {rastrigin: 8, ackley: 8, levy: 8, griewank: 4, schwefel: 6}
+    return [*(own.case() for own in fixed), *(own.case(n) for own, n in free.items())]

@@ -34,10 +34,28 @@ def test_a_users_function_gets_a_table_and_a_picture(folder, capsys):
     assert (folder / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_users_method_gets_profiles_on_a_collection(folder, capsys, monkeypatch):
+    small = jo.problems.collection("multimodal")[:4]
+    monkeypatch.setattr(jo.problems, "collection", {"multimodal": small}.get)
+    (folder / "mine.py").write_text(
+        "import jaxopt_local as jo\n\nclass Steepest(jo.Descent):\n"
+        "    def direction(self, problem, memory, turn):\n"
+        "        return jo.Direction(memory, -turn.g)\n"
+    )
+    flags = "--collection multimodal --methods mine.py:Steepest --plot out.png --progress"
+    assert main(flags.split()) == 0
+    shown = capsys.readouterr()
+    assert re.search(r"^mine.py:Steepest +[234] of 4 ", shown.out, re.MULTILINE)
+    assert "4/4" in shown.err and (folder / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
         ("--nonsense", "unrecognized"),
+        ("--collection cute", "'mgh' and 'multimodal'"),
+        ("--collection mgh --dim 3", "leave --dim out"),
+        ("--methods model.py:loss", "method"),
         ("--starts 0", "above 0"),
         ("--seed -1", "whole number"),
         ("--methods bfgs,newtn", "Did you mean 'newton'"),

@@ -1,4 +1,4 @@
-"""BFGS, LM and RAS compile for an H100, to few kernels and no branch. It needs the `gpu` extra."""
+"""Batches of solves compile for an H100, to few kernels and no branch. It needs the `gpu` extra."""
 
 import re
 
@@ -19,6 +19,7 @@ SOLVES = {
     "bfgs": (lambda x: jo.minimize(jo.problems.rosenbrock, x), 80),
     "ras": (lambda x: jo.minimize(jo.problems.rosenbrock, x, method="ras", key=KEY), 45),
     "lm": (lambda x: jo.least_squares(lambda p: p[0] * jnp.exp(-p[1] * T) - 1 / (1 + T), x), 140),
+    "hybrid": (lambda x: jo.root(lambda v: v**3 + v[::-1] - 3, x), 160),
 }
 
 

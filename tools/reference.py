@@ -20,15 +20,22 @@ Every public name, from its docstring. `python -m tools.reference` writes this p
 take `jax`, `jax.numpy as jnp`, `numpy as np` and `jaxopt_local as jo` as imported.
 """
 _STEP_RULES = (jo.AdaptiveStep, jo.Backtracking, jo.ExactSearch, jo.FixedStep, jo.Wolfe)
-_PROTOCOL = (jo.Method, jo.Point, jo.Problem, jo.Step)
+_PROTOCOL = (jo.Method, jo.Point, jo.Problem, jo.Step, jo.Descent, jo.Turn, jo.Direction)
 _ARGUMENTS = (jo.Bounds, jo.Constraint, jo.Hops, jo.Stop)
 # The library makes these, so their constructors are of no use to a caller.
 _RETURNED = (
     *(jo.Result, jo.FitResult, jo.Profile, jo.Status, jo.History, jo.Minimum),
-    *(jo.Comparison, jo.Classification),
+    *(jo.Comparison, jo.Benchmark, jo.Classification),
     *(jo.AskTell, jo.Stepper, jo.StepperState),
 )
-_MADE_FOR_YOU = (*_RETURNED, jo.Point, jo.Problem, jo.linalg.CGResult, jo.problems.Landscape)
+_MADE_FOR_YOU = (
+    *_RETURNED,
+    jo.Point,
+    jo.Problem,
+    jo.Turn,
+    jo.linalg.CGResult,
+    jo.problems.Landscape,
+)
 _PROBLEM_MEMBERS = ("n", "dtype", "project", "free", "projected_gradient")
 
 

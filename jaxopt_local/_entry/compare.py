@@ -1,4 +1,4 @@
-"""`compare`: which method suits a problem."""
+"""`compare`: which method suits a problem, or a collection of them."""
 
 import dataclasses
 import time
@@ -12,9 +12,11 @@ from .._jax.struct import PyTree
 from .._protocol.status import Status
 from .._results.ranking import merit
 from .._results.result import Result
+from .._results.summary import table
 from .._tasks.constrained import CONSTRAINED
 from .._tasks.pipeline import MethodChoice
 from .._tasks.proximal import PROXIMAL
+from .benchmark import benchmark, read_cases
 from .keywords import refuse_unknown_to
 from .minimize import maximize, minimize
 
@@ -36,13 +38,7 @@ class Comparison:
     run_seconds: dict[str, float]
 
     def __repr__(self) -> str:
-        rows = [self._row(name, result) for name, result in self.results.items()]
-        lines = [list(rows[0]), *(list(row.values()) for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join(
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-            for name, *cells in lines
-        )
+        return table([self._row(name, result) for name, result in self.results.items()])
 
     def _row(self, name: str, result: Result) -> dict[str, str]:
         value = float(merit(result))
@@ -73,24 +69,27 @@ class Comparison:
 
 
 def compare(
-    fun: Callable[..., Any],
-    x0: PyTree,
+    fun: Callable[..., Any] | Iterable[Any],
+    x0: PyTree = None,
     args: Any = (),
     *,
     methods: Iterable[MethodChoice] | Mapping[str, MethodChoice] | None = None,
     solve: Callable[..., Result] = minimize,
     **options: Any,
-) -> Comparison:
-    """Solve one problem with several methods, and time them. Not for use under jit.
+) -> Any:
+    """Solve one problem with several methods, or a list of problems. Not for use under jit.
+
+    It returns a `Comparison` for one problem, and a `Benchmark` for a list.
 
     Args:
-        fun: The function for `solve`.
-        x0: The start; for `solve=multistart`, the starts.
-        args: Further arguments of `fun`.
+        fun: The function for `solve`. Or a list: a `problems.collection`, or your own
+            `problems.Case`s or `(fun, x0)` pairs.
+        x0: For one function, the start; for `solve=multistart`, the starts.
+        args: Further arguments of each function.
         methods: Names or method objects, or a dict of them by label. For `minimize` and
             `maximize` the default is a few of different kinds.
         solve: The entry point to call.
-        **options: Passed on to `solve`.
+        **options: Passed on to `solve`. For a list, `progress=True` counts the solves.
 
     Example:
         >>> table = jo.compare(jo.problems.rosenbrock, [-1.2, 1.0], methods=["bfgs", "newton"])
@@ -104,10 +103,12 @@ def compare(
     elif methods is None and options.get("constraints"):
         methods = CONSTRAINED.methods.keys()
     refuse_unknown_to("compare", options, solve, compare)
-    return race(
-        lambda method: solve(fun, x0, args, method=method, **options),
-        _USUAL_METHODS if methods is None else methods,
-    )
+    methods = _USUAL_METHODS if methods is None else methods
+    if callable(fun) == (x0 is None):
+        raise TypeError("compare takes a function and its start, or a list of problems alone.")
+    if not callable(fun):
+        return benchmark(read_cases(fun), _labelled(methods), solve, args, options)
+    return race(lambda method: solve(fun, x0, args, method=method, **options), methods)
 
 
 def race(
@@ -119,9 +120,9 @@ def race(
         start = time.perf_counter()
         return jax.block_until_ready(solve(method)), time.perf_counter() - start
 
-    labelled, comparison = _labelled(methods), Comparison({}, {}, {})
-    first_calls = [seconds for _, seconds in each(timed, labelled.values())]
-    for (name, method), first in zip(labelled.items(), first_calls, strict=True):
+    by_name, comparison = _labelled(methods), Comparison({}, {}, {})
+    first_calls = [seconds for _, seconds in each(timed, by_name.values())]
+    for (name, method), first in zip(by_name.items(), first_calls, strict=True):
         comparison.results[name], warm = timed(method)
         comparison.compile_seconds[name] = max(first - warm, 0.0)
         comparison.run_seconds[name] = warm
@@ -129,14 +130,14 @@ def race(
 
 
 def _labelled(methods: Any) -> dict[str, MethodChoice]:
-    labelled: dict[str, MethodChoice] = {}
+    by_name: dict[str, MethodChoice] = {}
     if isinstance(methods, Mapping):
-        labelled.update(methods)
+        by_name.update(methods)
     else:
         for position, method in enumerate([methods] if isinstance(methods, str) else methods):
             name = method if isinstance(method, str) else type(method).__name__
             name = "default" if method is None else name
-            labelled[f"{name} ({position + 1})" if name in labelled else name] = method
-    if not labelled:
+            by_name[f"{name} ({position + 1})" if name in by_name else name] = method
+    if not by_name:
         raise ValueError("methods is empty: name at least one.")
-    return labelled
+    return by_name

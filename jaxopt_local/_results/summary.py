@@ -155,6 +155,12 @@ def _digits(estimate: float, error: float) -> int:
     return int(np.clip(np.log10(abs(estimate) / error) + 3, 7, 15))
 
 
+def table(rows: Sequence[dict[str, str]]) -> str:
+    """Rows under their keys."""
+    lines = [rows[0], *(row.values() for row in rows)]
+    return "\n".join(_aligned([[*line, ""] for line in lines]))
+
+
 def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     """Names and remarks to the left, numbers to the right."""
     widths = [max(map(len, column)) for column in zip(*rows[:_MOST_ROWS], strict=True)]

@@ -77,10 +77,13 @@ class DescentState(NamedTuple):
 
 
 class Descent(Method):
-    """The base of methods that search along a direction; write `remember` and `direction`.
+    """The base of methods that search along a direction: write `direction`, and perhaps `remember`.
 
     With bounds, the direction is taken in the variables that no bound holds, and the search
     follows its projection onto the box, so that one step can reach or leave many bounds.
+
+    The direction must lead downhill. It is in variables that have been scaled alike, unless the
+    class sets `rescaled = False`, as one that reads `turn.point.linear` must.
 
     Attributes:
         line_search: The step rule.

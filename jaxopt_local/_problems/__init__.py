@@ -1,0 +1,1 @@
+"""Test problems with starts and known minima."""
