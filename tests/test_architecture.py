@@ -8,9 +8,9 @@ import jaxopt_local
 
 PACKAGE = Path(jaxopt_local.__file__).parent
 LAYERS = (
-    "_extras", "_jax", "_linalg", "_protocol", "_derivatives", "_convergence", "_methods",
-    "_engine", "_staging", "_inputs", "_formulations", "_results", "_tasks", "_problems",
-    "_entry",
+    "_sizes", "_extras", "_jax", "_linalg", "_protocol", "_derivatives", "_convergence",
+    "_methods", "_engine", "_staging", "_inputs", "_formulations", "_results", "_tasks",
+    "_problems", "_entry",
 )  # fmt: skip
 
 

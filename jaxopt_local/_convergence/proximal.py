@@ -29,6 +29,7 @@ from .rounding import underflow
 _MORE_PRODUCTS, _MOST_PRODUCTS = 50, 1000
 # Newton's step is tried at so many lengths. Then comes a direction without curvature, each way.
 _LENGTHS, _SHORTER = 8, 4
+# That direction is followed for this share of the variables' sizes.
 _SADDLE_DISTANCE = 0.03
 # ‖r‖² overstates what is to gain by the largest eigenvalue of tH, which grows with n up to this.
 _SLACK = 500

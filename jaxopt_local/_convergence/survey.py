@@ -10,14 +10,12 @@ from .._jax import control
 from .._protocol.equation_scales import magnitudes
 from .._protocol.method import Point
 from .._protocol.problem import Problem
+from .._sizes import LARGEST_DENSE
 from . import bracket, shapes
 from .bracket import Frame, Stride
 from .check import Oracle
 from .halt import Halt
 from .krylov_directions import Krylov
-
-# Up to this size every direction is measured, in O(n³) work. It is also where BFGS gives way.
-LARGEST_DENSE = 200
 
 
 class Survey(NamedTuple):

@@ -12,12 +12,11 @@ from jax import Array, lax
 from .._jax import control
 from .._jax.programs import CALLBACKS, primitive_names
 from .._protocol.method import Linearisation
+from .._sizes import COLUMNS_AT_ONCE
 from .strong_zeros import SINGULAR, with_strong_zeros
 
 # A program with none of these can be differentiated in both modes.
 RESTRICTING = CALLBACKS | {"while", "custom_vjp_call", "call_hi_primitive", "ffi_call"}
-# Columns of a Jacobian that are computed at once, which bounds the memory that it takes.
-COLUMNS_AT_ONCE = 128
 
 
 class Modes(NamedTuple):

@@ -25,6 +25,7 @@ from .._jax.programs import opened
 from .autodiff import Modes
 from .strong_zeros import with_strong_zeros
 
+# Columns are probed in about √n random groups. So few products cost little, and find more.
 _FEWEST_GROUPS = 128
 # The numbers in one batch of products.
 _BATCH = 2**22

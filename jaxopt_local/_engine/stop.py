@@ -13,6 +13,7 @@ from .._jax.struct import Struct, require
 _STEP_TOLERANCES = ("xtol", "xrtol", "ftol", "frtol")
 _TOLERANCES = ("gtol", *_STEP_TOLERANCES)
 _BUDGETS = ("max_steps", "max_evals")
+# Counters are int32, and need room for the step that passes a budget.
 _LARGEST_COUNT = 2**31 - 2**24
 
 
@@ -55,7 +56,6 @@ class Stop(Struct):
         require(self, "max_steps", lambda value: value >= 0, "zero or more")
         require(self, "max_evals", lambda value: value >= 1, "one or more")
         for name in _BUDGETS:
-            # Counters are int32, so 1e12 or inf stands for the most that they hold.
             if isinstance(value := getattr(self, name), int | float | np.number):
                 object.__setattr__(self, name, int(min(value, _LARGEST_COUNT)))
 

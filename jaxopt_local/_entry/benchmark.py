@@ -21,6 +21,7 @@ from .._results.result import Result
 from .._results.summary import table
 from .least_squares import least_squares
 
+# Within the range that Moré and Wild use, and still within reach of float32.
 TOLERANCE = 1e-6
 # A method that reaches the goal only after these steps is charged for its whole solve.
 _KEPT_STEPS = 2000

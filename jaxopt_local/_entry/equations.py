@@ -13,7 +13,6 @@ from .._formulations.rectangular import RectangularEquations
 from .._formulations.residuals import Equations, trace_residuals
 from .._inputs.derivatives import Derivative
 from .._jax.struct import PyTree
-from .._linalg.iterative.residual_minimisers import LARGEST_WITHOUT_KRYLOV
 from .._methods.roots.broyden import Broyden
 from .._methods.roots.contraction import Contraction
 from .._methods.roots.dense import Dogleg, NewtonSystem
@@ -22,6 +21,7 @@ from .._methods.roots.linearised import SystemProblem
 from .._methods.roots.newton_krylov import NewtonKrylov
 from .._protocol.status import is_success
 from .._results.result import Result
+from .._sizes import LARGEST_DENSE, LARGEST_FOR_DOGLEG, LARGEST_WITHOUT_KRYLOV
 from .._staging.sharing import shared
 from .._staging.staging import staged
 from .._tasks.choosing import Catalogue
@@ -45,8 +45,6 @@ from .._tasks.sparse import solve_with_pattern, with_pattern
 from .keywords import entry_point
 from .scipy.calls import FIXED_POINT, ROOT
 from .static_leaves import passes_static_leaves
-
-_LARGEST_FOR_DOGLEG, _LARGEST_WITH_PATTERN = 2000, 200
 
 ROOT_FINDERS = Catalogue(
     entry="root",
@@ -169,7 +167,7 @@ def _solve_equations(
     if is_map:
         method = choose_method(FIXED_POINT_METHODS, settings, inputs, layout, "anderson")
     else:
-        most = _LARGEST_FOR_DOGLEG if settings.sparsity is None else _LARGEST_WITH_PATTERN
+        most = LARGEST_FOR_DOGLEG if settings.sparsity is None else LARGEST_DENSE
         default = "newton-krylov" if square and layout.size > most else "hybrid"
         method = choose_method(ROOT_FINDERS, settings, inputs, layout, default)
     equations = (Equations if square else RectangularEquations)(function, source, rows, eps, is_map)

@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._convergence.survey import LARGEST_DENSE
 from .._engine.jvp import implicit
 from .._engine.stop import Stop, in_working_types
 from .._engine.task import Outcome, Task
 from .._formulations.lagrangian import Lagrangian
 from .._formulations.losses import LOSSES
-from .._formulations.residuals import MOST_DENSE_ENTRIES, SumOfSquares, trace_residuals
+from .._formulations.residuals import SumOfSquares, trace_residuals
 from .._inputs.derivatives import Derivative
 from .._inputs.layout import Layout
 from .._jax.memory import is_too_large
@@ -27,6 +26,7 @@ from .._methods.least_squares.sparse import SparseLevenbergMarquardt
 from .._protocol.method import Method, Point
 from .._protocol.problem import Problem
 from .._results.result import Result
+from .._sizes import LARGEST_DENSE, LARGEST_FACTORISED, MOST_DENSE_ENTRIES
 from .._staging.sharing import shared
 from .._staging.staging import staged
 from .._tasks.choosing import Catalogue
@@ -59,9 +59,6 @@ FITTERS = Catalogue(
     aliases={"levenberg-marquardt": "lm", "trf": "lm", "dogbox": "lm"},
     large="lm",
 )
-
-# Beyond this many residuals and variables, the default is not to form the Jacobian.
-_MOST_DENSE_VARIABLES = 1000
 
 
 @entry_point(LEAST_SQUARES)
@@ -231,7 +228,7 @@ def _suited(method: Method, squares: SumOfSquares, layout: Layout) -> Method:
         method = method.replace(rcond=jnp.asarray(cutoff, layout.dtype))
     if isinstance(method, LevenbergMarquardt) and method.matrix_free is None:
         m, n = squares.rows.size, layout.size
-        large = min(m, n) > _MOST_DENSE_VARIABLES or m * n > MOST_DENSE_ENTRIES
+        large = min(m, n) > LARGEST_FACTORISED or m * n > MOST_DENSE_ENTRIES
         method = method.replace(matrix_free=large and _has_products(squares))
     return method
 

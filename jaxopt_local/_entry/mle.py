@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._convergence.survey import LARGEST_DENSE
 from .._engine.jvp import implicit
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
@@ -21,8 +20,9 @@ from .._linalg.dense import covariance
 from .._linalg.dense.singular import NEIGHBOURS, factorise
 from .._methods.least_squares.fisher_scoring import FisherScoring
 from .._protocol.problem import Problem
-from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result
+from .._results.fit_result import FitResult, adjustable, fit_result
 from .._results.result import Result
+from .._sizes import LARGEST_DENSE, MOST_PARAMETERS
 from .._staging.sharing import shared
 from .._staging.staging import staged
 from .._staging.tracing import Traced, call, trace

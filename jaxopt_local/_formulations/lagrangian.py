@@ -23,11 +23,9 @@ from .._protocol.box import Box
 from .._protocol.lagrangian import Evaluation, Scales, Weights, excess, from_held_end, is_active
 from .._protocol.method import Point
 from .._protocol.problem import Problem
+from .._sizes import LARGEST_IN_ONE_KERNEL
 from .objective import Smooth, curvature_source
 from .residuals import VectorFunction, trace_residuals
-
-# XLA hands larger matrices to a library in any case.
-_SMALL_MATRIX = 1024
 
 
 class Lagrangian(Smooth):
@@ -85,7 +83,7 @@ class Lagrangian(Smooth):
     def _takes_columns_in_turn(self, x: Array) -> bool:
         """Together they would make products of matrices, which on the CPU break up one kernel."""
         sizes = [leaf.size for leaf in jax.tree.leaves((self.objective, self.parts))]
-        small = max(x.size**2, *sizes, 0) <= _SMALL_MATRIX and not control.is_side_by_side()
+        small = max(x.size**2, *sizes, 0) <= LARGEST_IN_ONE_KERNEL and not control.is_side_by_side()
         return small and self.dense and self.hess.is_autodiff and "dot_general" in self.primitives()
 
     def value(self, problem: Problem, x: Array) -> tuple[Array, PyTree]:

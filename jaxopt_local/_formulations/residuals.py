@@ -24,9 +24,6 @@ from .expansion import Expandable
 from .losses import softened
 from .objective import flat_matrix, screened, split_aux
 
-# A larger Jacobian is not formed unless the user asks for it.
-MOST_DENSE_ENTRIES = 2**26
-
 
 class VectorFunction(Expandable, Formulation):
     """A map from the flat vector to flat residuals, with its Jacobian."""

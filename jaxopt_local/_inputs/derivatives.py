@@ -19,6 +19,7 @@ from .._linalg.sparse.pattern import Pattern
 from .._linalg.vectors import matvec
 from .._protocol.method import Linearisation
 from .._protocol.problem import Problem
+from .._sizes import COLUMNS_AT_ONCE
 from .._staging.tracing import Traced
 
 Derivative = Callable[..., Any] | str | None
@@ -56,7 +57,7 @@ class Source(Struct):
     def jacobian(self, function: WithAux, problem: Problem, x: Array) -> tuple[Array, Any, Array]:
         """The function's value and auxiliary output at `x`, and its Jacobian as an array."""
         plain = self.modes == Modes(forward=True, reverse=False) and not self.strong_zeros
-        if self.is_autodiff and plain and x.size <= autodiff.COLUMNS_AT_ONCE:
+        if self.is_autodiff and plain and x.size <= COLUMNS_AT_ONCE:
             return autodiff.in_one_pass(function, x)
         value, aux, linear = self.linearise(function, problem, x)
         return value, aux, linear.dense()

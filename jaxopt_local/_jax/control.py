@@ -16,14 +16,12 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 
+from .._sizes import TINY, UNROLLED_TRIPS
 from .struct import PyTree
 
 T = TypeVar("T")
 Axes = frozenset[Any]
 
-_UNROLLED_TRIPS = 4
-# Side by side on an accelerator, loops and linear algebra up to this size are written out in full.
-TINY = 8
 _SIDE_BY_SIDE = ContextVar("side_by_side", default=False)
 
 
@@ -68,9 +66,20 @@ def _mesh_for(tree: PyTree) -> Any:
     Constants would have none, and JAX refuses to mix or batch them with arrays that have one.
     """
     present = jax.sharding.get_abstract_mesh()
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
-    return next((mesh for mesh in meshes if present.empty and mesh.explicit_axes), present)
+    return next((mesh for mesh in meshes(tree) if present.empty and mesh.explicit_axes), present)
+
+
+def meshes(tree: PyTree) -> list[Any]:
+    """Those that the types of its arrays name. A leaf may also be such a type."""
+    types = [
+        jax.typeof(leaf) if isinstance(leaf, jax.Array) else leaf for leaf in jax.tree.leaves(tree)
+    ]
+    return [own.sharding.mesh for own in types if isinstance(own, jax.core.ShapedArray)]
+
+
+def has_mesh(tree: PyTree) -> bool:
+    """Whether a mesh is set, or is named by a type in `tree`."""
+    return not all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes(tree)))
 
 
 def is_tracing() -> bool:
@@ -114,7 +123,7 @@ def fori_loop(trips: int, body: Callable[[Any, T], T], carry: T, *, unroll: bool
 
     Do not `unroll` updates of a matrix: XLA would redo all the earlier ones in each trip.
     """
-    if trips <= (TINY if is_side_by_side() else _UNROLLED_TRIPS if unroll else -1):
+    if trips <= (TINY if is_side_by_side() else UNROLLED_TRIPS if unroll else -1):
         for index in range(trips):
             carry = body(index, carry)
         return carry

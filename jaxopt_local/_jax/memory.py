@@ -4,10 +4,8 @@ from typing import Any
 
 import jax
 
+from .._sizes import LARGEST_MATRIX_BYTES
 from .struct import PyTree
-
-# A dense method holds a few matrices at once, so this is several gigabytes.
-_LARGEST_MATRIX_BYTES = 2**31
 
 
 def byte_count(tree: PyTree) -> int:
@@ -15,4 +13,4 @@ def byte_count(tree: PyTree) -> int:
 
 
 def is_too_large(rows: int, columns: int, dtype: Any) -> bool:
-    return rows * columns * dtype.itemsize > _LARGEST_MATRIX_BYTES
+    return rows * columns * dtype.itemsize > LARGEST_MATRIX_BYTES

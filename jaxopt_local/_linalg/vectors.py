@@ -10,29 +10,27 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._jax import control
+from .._sizes import FUSED_PRODUCT, LONG_VECTOR, TINY
 
 T = TypeVar("T")
 
-# Up to this length a product is a multiply and a sum, which XLA fuses with its neighbours.
-_FUSED_LENGTH = 8
-_FUSED_PRODUCT = 4000
-_LONG = 4096
+# So many entries of a long vector are tested before all of them are.
 _SAMPLE = 31
 
 
 def dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b) if a.size <= _FUSED_LENGTH else matmul(a, b)
+    return jnp.sum(a * b) if a.size <= TINY else matmul(a, b)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    if max(matrix.shape) <= _FUSED_LENGTH:
+    if max(matrix.shape) <= TINY:
         return jnp.sum(matrix * vector[None, :], axis=1)
     return matmul(matrix, vector)
 
 
 def small_matmul(a: Array, b: Array) -> Array:
     """A product of matrices that, if they are small, keeps a loop within one kernel on the CPU."""
-    if a.size * b.shape[1] <= _FUSED_PRODUCT:
+    if a.size * b.shape[1] <= FUSED_PRODUCT:
         a, b = control.once((a, b))
         return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
     return matmul(a, b)
@@ -69,8 +67,7 @@ def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def is_long(vector: Array) -> bool:
-    """Whether one pass over `vector` costs more than a branch that could spare it."""
-    return vector.size >= _LONG
+    return vector.size >= LONG_VECTOR
 
 
 def everywhere(test: Callable[[], Array]) -> Array:
@@ -85,7 +82,7 @@ def everywhere(test: Callable[[], Array]) -> Array:
 def replaced_if(condition: Array, new: T, old: T) -> T:
     """`control.select` of two pytrees. XLA copies a short vector faster than it selects one."""
     leaves = jax.tree.leaves(old)
-    if any(map(is_long, leaves)) or all(leaf.size <= _FUSED_LENGTH for leaf in leaves):
+    if any(map(is_long, leaves)) or all(leaf.size <= TINY for leaf in leaves):
         return control.select(condition, new, old)
     # Without the barrier XLA would turn the branch back into a selection.
     return control.rarely(condition, lambda: control.once(new), old, cheap=True)

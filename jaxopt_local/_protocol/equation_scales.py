@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jax import control
-from .._linalg.dense.cholesky import WRITTEN_OUT_SIZE
 from .._linalg.dense.qr import rank_cutoff, shortest_solution
 from .._linalg.dense.square import pseudo_solve
 from .._linalg.vectors import irregular, largest, matvec, ratio
+from .._sizes import TINY, WRITTEN_OUT_SIZE
 from .problem import Problem
 
 # Variables whose sizes differ by more than this are measured in their own units.
@@ -58,7 +58,7 @@ def held_columns(problem: Problem, x: Array, matrix: Array, rhs: Array) -> Array
 
 def newton_step(problem: Problem, matrix: Array, rhs: Array) -> Array:
     """The shortest least-squares solution of balanced equations."""
-    if problem.n > (control.TINY if control.is_side_by_side() else WRITTEN_OUT_SIZE):
+    if problem.n > (TINY if control.is_side_by_side() else WRITTEN_OUT_SIZE):
         return shortest_solution(matrix, rhs, problem.eps)
     return pseudo_solve(matrix, rhs, rank_cutoff(problem.eps, problem.n))
 

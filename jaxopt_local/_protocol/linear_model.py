@@ -12,6 +12,7 @@ from .equation_scales import magnitudes, own_units
 from .method import Point
 from .problem import Problem
 
+# The largest of so many random responses is seldom far below the typical one.
 _SAMPLES = 4
 ROW_PROBES = 2 * _SAMPLES + 1
 

@@ -8,10 +8,9 @@ from jax import Array
 
 from .._jax.struct import Struct, static
 from .._linalg.vectors import largest, safe_sqrt
+from .._sizes import FEW_VARIABLES
 from .box import Box
 
-# Beyond this size a tiny entry of x is more likely chance than a sign of a tiny variable.
-_FEW_VARIABLES = 100
 # A variable that heads for zero is resolved down to this share of its typical size.
 ZERO_FLOOR = 1e-3
 
@@ -61,7 +60,7 @@ class Problem(Struct):
     @property
     def has_few_variables(self) -> bool:
         """Whether each variable's own size is taken as a sign of its scale."""
-        return self.n <= _FEW_VARIABLES
+        return self.n <= FEW_VARIABLES
 
     def _has_bad_bounds(self) -> Any:
         """Whether any bounds are crossed or NaN."""

@@ -12,12 +12,10 @@ from .._inputs.warning import warn
 from .._jax.struct import PyTree, Struct, static
 from .._linalg.dense.covariance import Covariance
 from .._protocol.problem import Problem
+from .._sizes import MOST_PARAMETERS
 from .propagation import propagated
 from .result import Result
 from .summary import summarise
-
-# Beyond this, the covariance would cost more time and memory than the fit.
-MOST_PARAMETERS = 4096
 
 
 class Profile(Struct):

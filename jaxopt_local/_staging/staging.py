@@ -22,6 +22,7 @@ from .lifting import lift
 
 T = TypeVar("T")
 
+# Distinct sets of static arguments that are remembered. The oldest goes first.
 _MAX_CALLS = 1024
 _calls: dict[Hashable, "_Call"] = {}
 

@@ -24,6 +24,7 @@ from .._methods.derivative_free.search import Scaled
 from .._methods.halting import Watched
 from .._protocol.lagrangian import ConstrainedProblem
 from .._protocol.method import Method
+from .._sizes import LARGEST_WITHOUT_PATTERN, MOST_WORK
 from .choosing import Catalogue
 from .kkt_structure import kkt_pattern
 from .minimisers import MINIMISERS, default_minimiser, minimum_check
@@ -42,11 +43,6 @@ CONSTRAINED = Catalogue(
 )
 _WITHOUT_DERIVATIVES = ("quadratic-model", "cobyla", "cobyqa", "powell")
 
-# Up to this many variables and constraints together, a pattern is not worth finding.
-_LARGEST_WITHOUT_PATTERN = 150
-# The interior-point method minds ill-conditioning less than the augmented Lagrangian does, so it
-# stays the default while a step takes no more than this work, which is a fraction of a second.
-_MOST_WORK = 2 * 10**9
 # A dense factorisation does so many times the arithmetic of the frontal loop in the same time.
 _LIBRARY_SPEED = 20
 
@@ -115,7 +111,7 @@ def constrained_task(
     )  # fmt: skip
     m = lagrangian.ends.lower.size
     method, pattern = _given(settings, inputs), None
-    if layout.size + m > _LARGEST_WITHOUT_PATTERN and isinstance(method, InteriorPoint | None):
+    if layout.size + m > LARGEST_WITHOUT_PATTERN and isinstance(method, InteriorPoint | None):
         given = (settings.hess_sparsity or Sparsity()).of_hessian(layout)
         pattern = _narrow(kkt_pattern(lagrangian, given, layout.size), layout)
         if given is not None and pattern is not None:
@@ -154,7 +150,7 @@ def _narrow(pattern: KKTPattern | None, layout: Layout) -> KKTPattern | None:
     work = pattern.size * pattern.front.width**2
     faster = _LIBRARY_SPEED * work < pattern.size * pattern.n**2
     fits = not is_too_large(pattern.size, 4 * pattern.front.width, layout.dtype)
-    return pattern if faster and fits and work <= _MOST_WORK else None
+    return pattern if faster and fits and work <= MOST_WORK else None
 
 
 def _first_multipliers(given: list[Any] | None, lagrangian: Lagrangian, sign: int) -> Array | None:
@@ -182,9 +178,9 @@ def _minimum_check(method: Method, task: Task) -> MinimumCheck:
 def _default(lagrangian: Lagrangian, n: int) -> Method:
     """Without second derivatives the function is as a rule dear, and SQP calls it less often."""
     m = lagrangian.ends.lower.size
-    if n + m <= _LARGEST_WITHOUT_PATTERN and not lagrangian.hess.is_autodiff:
+    if n + m <= LARGEST_WITHOUT_PATTERN and not lagrangian.hess.is_autodiff:
         return SQP()
-    return InteriorPoint() if (n + m) * n**2 <= _MOST_WORK else AugmentedLagrangian()
+    return InteriorPoint() if (n + m) * n**2 <= MOST_WORK else AugmentedLagrangian()
 
 
 def _refuse_huge_matrices(method: Method, m: int, layout: Layout) -> None:

@@ -10,14 +10,15 @@ from jax import Array, lax
 from .._engine.task import Outcome, Task
 from .._formulations import losses
 from .._formulations.composite import Composite
-from .._formulations.residuals import MOST_DENSE_ENTRIES, SumOfSquares
+from .._formulations.residuals import SumOfSquares
 from .._inputs.observations import Observations, total
 from .._linalg.dense.covariance import Covariance, from_jacobian
 from .._linalg.vectors import matmul, norm, ratio, safe_sqrt
 from .._protocol.method import Point
 from .._protocol.problem import Problem
-from .._results.fit_result import MOST_PARAMETERS, FitResult, adjustable, fit_result, rank
+from .._results.fit_result import FitResult, adjustable, fit_result, rank
 from .._results.result import Result
+from .._sizes import MOST_DENSE_ENTRIES, MOST_PARAMETERS
 from .constrained_errors import fit_covariance
 from .intervals import Estimate, with_intervals
 from .wrapped import unwrapped

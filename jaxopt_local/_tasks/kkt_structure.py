@@ -16,10 +16,9 @@ from .._formulations.residuals import SumOfSquares
 from .._linalg.sparse.kkt_pattern import KKTPattern
 from .._linalg.sparse.pattern import Pattern
 from .._protocol.problem import Problem
+from .._sizes import LARGEST_DETECTED
 from .._staging.readings import mark, present_value
 
-# Detection takes O(√n) products, which beyond this size is longer than a solve.
-_LARGEST_DETECTED = 200_000
 # It stops at so many candidates for entries.
 _MOST_CANDIDATES = 2 * 10**7
 
@@ -48,7 +47,7 @@ def kkt_pattern(lagrangian: Lagrangian, hessian: Pattern | None, n: int) -> KKTP
     if hessian is not None and all(part.jac.pattern is not None for part in lagrangian.parts):
         return _joined(hessian, tuple(part.jac.pattern for part in lagrangian.parts), n)
     # Inside shard_map the function's program cannot be run on its own.
-    if n > _LARGEST_DETECTED or jax.sharding.get_abstract_mesh().manual_axes:
+    if n > LARGEST_DETECTED or jax.sharding.get_abstract_mesh().manual_axes:
         return None
     indices = tuple(
         mark(present_value(a)) if _is_index(a) or a.dtype == bool else None for a in leaves

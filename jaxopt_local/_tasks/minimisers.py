@@ -1,7 +1,6 @@
 """The methods of `minimize` by name, and the check of their answers."""
 
 from .._convergence.minimum import MinimumCheck
-from .._convergence.survey import LARGEST_DENSE
 from .._inputs.derivatives import Source
 from .._methods.derivative_free.cma_es import CMAES
 from .._methods.derivative_free.cross_entropy import CrossEntropy
@@ -19,6 +18,7 @@ from .._methods.newton.newton_cg import NewtonCG
 from .._methods.newton.psb import PSB
 from .._methods.newton.trust_exact import TrustExact
 from .._protocol.method import Method
+from .._sizes import LARGEST_DENSE
 from .choosing import Catalogue
 
 MINIMISERS = Catalogue(

@@ -21,11 +21,13 @@ from ..._linalg.sparse import banded
 from ..._linalg.sparse.kkt_pattern import KKTPattern
 from ..._linalg.sparse.pattern import Band
 from ..._linalg.vectors import largest, matvec, norm, ratio, safe_sqrt
+from ..._sizes import LARGEST_FACTORISED, LARGEST_WITHOUT_KRYLOV
 
 Operator = Callable[[Array], Array]
 
-_DENSE_SIZE = 1000
+# GMRES keeps so many vectors, which bounds its memory.
 _RESTART = 40
+# Each sweep halves the logarithm of the imbalance between rows and columns.
 _RUIZ_SWEEPS = 6
 # A variable below this share of the largest is small by nature, and not by chance.
 _TINY = 1e-5
@@ -84,9 +86,7 @@ def solve_linear(
         entries = operator(jnp.ones_like(rhs))
         return rhs * ratio(1, jnp.where(jnp.isfinite(entries), entries, 0))
 
-    is_large = rhs.size > (
-        residual_minimisers.LARGEST_WITHOUT_KRYLOV if matrix_free else _DENSE_SIZE
-    )
+    is_large = rhs.size > (LARGEST_WITHOUT_KRYLOV if matrix_free else LARGEST_FACTORISED)
 
     def solve(unguarded: Operator, rhs: Array) -> Array:
         operator = guard(unguarded)

@@ -16,15 +16,14 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._jax import control
+from ..._sizes import SHARED_DATA_SIZE
 from .. import loop
 from ..task import Outcome, Task
 from . import deferred, one_kernel, side_by_side, sprint
 
 SCHEDULES = ("auto", "lockstep", "sequential")
 
-# Shared data of this many entries make each evaluation a matrix product worth batching.
-_SHARED_DATA_SIZE = 4096
-# Such a product is at full speed with this many lanes; more would only take memory.
+# A product with shared data is at full speed with this many lanes; more would only take memory.
 _SHARED_DATA_LANES = 256
 
 _Solve = Callable[..., Outcome]
@@ -130,12 +129,12 @@ def _width(task: Task, shared: Task, lanes: int) -> int:
     if _is_sharded(task):
         return lanes
     data = zip(jax.tree.leaves(task.formulation), jax.tree.leaves(shared.formulation), strict=True)
-    large = any(is_shared and leaf.size >= _SHARED_DATA_SIZE for leaf, is_shared in data)
+    large = any(is_shared and leaf.size >= SHARED_DATA_SIZE for leaf, is_shared in data)
     return _SHARED_DATA_LANES if large and "dot_general" in primitives else 1
 
 
 def _is_sharded(tree: Any) -> bool:
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    meshes = control.meshes(tree)
     return any(math.prod(mesh.shape[axis] for axis in mesh.auto_axes) > 1 for mesh in meshes)
 
 

@@ -33,7 +33,7 @@ def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *arrays: A
     program, shapes = jax.make_jaxpr(cpu, return_shape=True)(*arrays)
     types = tuple(program.out_avals)
     # JAX must see effects and shardings as it traces, and a model of a GPU's cost reads the trace.
-    if opened(program).effects or _has_mesh(*program.in_avals, *types) or has_accelerator():
+    if opened(program).effects or control.has_mesh((program.in_avals, types)) or has_accelerator():
         return control.by_platform(lambda: cpu(*arrays), lambda: accelerator(*arrays))
     flat = control.in_present_settings(lambda *arrays: jax.tree.leaves(accelerator(*arrays)))
     structure: Any = jax.tree.structure(shapes)
@@ -45,11 +45,6 @@ def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *arrays: A
 def has_accelerator() -> bool:
     """Whether there is one, or the compiler for one."""
     return importlib.util.find_spec("jax_plugins") is not None or jax.default_backend() != "cpu"
-
-
-def _has_mesh(*types: Any) -> bool:
-    meshes = (jax.sharding.get_abstract_mesh(), *(aval.sharding.mesh for aval in types))
-    return not all(mesh.empty for mesh in meshes)
 
 
 def _deferred(function: Callable[..., Any], types: tuple[Any, ...]) -> Callable[..., Any]:

@@ -14,12 +14,11 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from ..._jax.programs import equations, opened
+from ..._sizes import LARGEST_IN_ONE_KERNEL
 
 T = TypeVar("T")
 
 _NEEDS_MARK = jax.__version_info__[:2] == (0, 10)
-# XLA hands larger arrays to vector libraries, which a single kernel cannot call.
-_LARGEST_ARRAY = 1024
 _SUPPORTED = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
@@ -63,7 +62,9 @@ def _is_supported(equation: Any) -> bool:
     if equation.primitive.name == "reshard":
         # Inside shard_map it changes a type, and moves no data.
         return types[-1].sharding.mesh.are_all_axes_manual
-    if equation.primitive.name not in _SUPPORTED or any(t.size > _LARGEST_ARRAY for t in types):
+    if equation.primitive.name not in _SUPPORTED or any(
+        t.size > LARGEST_IN_ONE_KERNEL for t in types
+    ):
         return False
     if equation.primitive.name != "dot_general":
         return True

@@ -19,6 +19,7 @@ from ..carry import Carry
 from ..certify import certify, is_halted
 from ..task import Outcome, Task
 
+# Each trip of a loop waits for the host, so it takes several steps.
 _STEPS_A_TRIP = 4
 # A function with one of these is slow beside a wait, and dear to compile several times.
 _HEAVY = frozenset({"while", "scan", "custom_vjp_call", "ffi_call"})

@@ -20,12 +20,13 @@ from ..._methods.scalar.bracketed_roots import Chandrupatla, chandrupatla_point
 from ..._methods.scalar.enclosure import End, enclose, inside, is_closed
 from ..._protocol.method import Point
 from ..._protocol.status import Status, first_of, is_running
+from ..._sizes import LEAST_BLOCKED_BATCH
 from ..task import Outcome, Task
 from . import one_kernel
 
-# Lanes whose state fits the cache, and enough to be worth compiling the function again.
+# Lanes whose state fits the cache.
 _BLOCK = 256
-_LEAST_BATCH = 4096
+# A block waits for its slowest lane, but no longer than this.
 _MAX_STEPS = 40
 
 
@@ -40,7 +41,7 @@ def applies(task: Task, lanes: int) -> bool:
     problem: Any = task.problem
     return (
         type(task.method) is Chandrupatla
-        and lanes >= _LEAST_BATCH
+        and lanes >= LEAST_BLOCKED_BATCH
         and (problem.bracketed and problem.default_stop and not problem.guessed)
         and (task.schedule == "auto" and not task.history and not task.progress)
         and task.stop.max_evals is None

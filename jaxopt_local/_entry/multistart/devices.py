@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
+from ..._jax import control
 from ..._results.result import Result
 from .runs import Batch, Data, Plan, replicated, run_range, winner
 
@@ -12,7 +13,7 @@ from .runs import Batch, Data, Plan, replicated, run_range, winner
 def on_mesh(plan: Plan, mesh: Mesh, data: Data) -> Result:
     """Each device takes an equal range of the starts. Every device gets the whole result."""
     plan, data = jax.tree.map(replicated, (plan, data))
-    if jax.sharding.get_abstract_mesh().empty and not _names_a_mesh((plan, data)):
+    if not control.has_mesh((plan, data)):
         # Explicit axes would enter the result's types, which then need the mesh set around them.
         mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     length = -(-plan.n_starts // mesh.size)
@@ -32,8 +33,3 @@ def on_mesh(plan: Plan, mesh: Mesh, data: Data) -> Result:
     )
     batch = spread([leaf for leaf in leaves if isinstance(leaf, jax.Array)])
     return winner([batch], plan.n_starts, plan.keep)
-
-
-def _names_a_mesh(tree: object) -> bool:
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    return any(not jax.typeof(array).sharding.mesh.empty for array in arrays)

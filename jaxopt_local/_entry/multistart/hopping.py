@@ -22,9 +22,11 @@ Solve = Callable[[Array, Array, Array], tuple[Result, Array]]
 _SOLVED, _FAILED, _INFEASIBLE, _LOST = range(4)
 # The step is adapted until this share of the hops falls back into the minimum that it left.
 _RETURNS = 0.35
+# As a share of the box, or of the variables' sizes.
 _FIRST_STEP = 0.1
 # The first temperature, as a share of the median rise to a higher neighbour.
 _WARMTH = 0.3
+# Adaptation slows to this rate and no further, since the landscape changes along a chain.
 _LEAST_GAIN = 0.1
 
 

@@ -25,6 +25,7 @@ from .hopping import hopped
 from .moves import Options, flat_walk
 from .starts import draw_start
 
+# Runs are made in blocks of at most so many, and so many bytes of results, to bound the memory.
 _BLOCK_SIZE, _BLOCK_BYTES = 16_384, 2**28
 # What shapes the search, and so is not handed to the polish.
 _SEARCH_OPTIONS = ("method", "stop", "history")

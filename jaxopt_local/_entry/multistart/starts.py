@@ -14,6 +14,7 @@ from ..._methods.derivative_free.draws import mix
 
 SAMPLERS = ("uniform", "latin-hypercube")
 
+# Each round moves an index with chance one half, so after these it is all but sure to have moved.
 _SHUFFLE_ROUNDS = 32
 
 

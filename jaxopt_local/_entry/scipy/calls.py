@@ -27,6 +27,7 @@ _MINPACK_OPTIONS = ("maxfev", "epsfcn", "factor", "diag", "col_deriv")
 # For equations our `gtol` is on the residual.
 _ROOT_LIMITS = LIMITS | {"fatol": "gtol"}
 _SCALAR_LIMITS = {"maxiter": "max_steps", "xtol": "xtol", "rtol": "xrtol"}
+# SciPy's default for its searches.
 _SEARCH_TOLERANCE = 1e-4
 # SciPy's options that are options of one of our methods, with our names for them.
 _METHOD_OPTIONS = {"maxcor": (LBFGS, "memory"), "adaptive": (NelderMead, "adaptive")}

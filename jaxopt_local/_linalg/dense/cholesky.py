@@ -7,13 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._jax import control
+from ..._sizes import TINY, WRITTEN_OUT_SIZE
 from ..vectors import outer
 
 T = TypeVar("T")
-
-# On the CPU a LAPACK call costs more than the arithmetic up to about this size, and keeps XLA
-# from compiling the solver's loop into one kernel.
-WRITTEN_OUT_SIZE = 20
 
 
 def by_size(size: int, written_out: Callable[[], T], library: Callable[[], T]) -> T:
@@ -21,7 +18,7 @@ def by_size(size: int, written_out: Callable[[], T], library: Callable[[], T]) -
     if size > WRITTEN_OUT_SIZE:
         return library()
     if control.is_side_by_side():
-        return written_out() if size <= control.TINY else library()
+        return written_out() if size <= TINY else library()
     return control.by_platform(written_out, library)
 
 

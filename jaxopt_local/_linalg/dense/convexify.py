@@ -11,7 +11,9 @@ from .cholesky import by_size
 
 # A shift starts at this share of the `damping`, or at a fraction of the last one, and grows.
 _FIRST_SHIFT, _SHRINK, _GROW = 1e-3, 4, 3
+# Before any shift, the held rows are stiffened by this factor at each try.
 _STIFFER = 32
+# Growth is geometric, so only a matrix that is not finite takes so many.
 _MOST_TRIES = 48
 
 

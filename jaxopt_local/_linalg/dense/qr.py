@@ -14,8 +14,9 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
 from ..._jax import control
+from ..._sizes import TINY, WRITTEN_OUT_SIZE
 from ..vectors import entry, largest, matmul, matvec, outer, with_entry
-from .cholesky import WRITTEN_OUT_SIZE, by_size
+from .cholesky import by_size
 from .square import pivoted_solve
 
 
@@ -110,7 +111,7 @@ def damped_inverse(reduced: Reduced, damping: ArrayLike) -> tuple[Array, Array]:
 
 
 def _by_size(size: int, written_out: Callable[[], Any], library: Callable[[], Any]) -> Any:
-    return written_out() if size <= control.TINY else by_size(size, written_out, library)
+    return written_out() if size <= TINY else by_size(size, written_out, library)
 
 
 def _gram_schmidt(columns: Array, rhs: Array, squares: Array, cutoff: ArrayLike) -> Reduced:

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import control
+from ..._sizes import MOST_SCALAR_ROWS
 from ..vectors import dot, matvec, ratio
 from .qr import Reduced, damped_inverse
 
 Vector = list[Array]
 
+# MINPACK's limit. A step that is still too long after it is cut to the radius.
 _TRIES = 10
 # A step this much longer than the radius is close enough.
 SLACK = 1.1
-# Entry by entry, the program grows with the cube of the rows.
-_MOST_ROWS = 5
 
 
 class _Search(NamedTuple):
@@ -44,7 +44,7 @@ def damped_step(reduced: Reduced, radius: Array) -> tuple[Array, Array]:
         rate = dot(weights, matvec(inverse, step / square))
         return _Search(step, *_newton(search.damping, square, rate, radius), search.tries + 1)
 
-    if control.is_side_by_side() and len(reduced.c) <= _MOST_ROWS:
+    if control.is_side_by_side() and len(reduced.c) <= MOST_SCALAR_ROWS:
         step, excess, damping = _entry_by_entry(reduced, radius)
     else:
         blank, zero = jnp.zeros_like(reduced.pivots), jnp.zeros_like(radius)

@@ -7,6 +7,7 @@ from ..._jax import control
 from ..vectors import irregular, largest, normalised
 from .cholesky import cholesky, cholesky_solve
 
+# Shifts grow geometrically, so only a matrix that is not finite takes so many.
 _MAX_SHIFTS = 64
 
 

@@ -6,6 +6,7 @@ from jax import Array, lax
 from ..._jax import control
 from ..vectors import dot, largest, matvec, norm, normalised, ratio, safe_sqrt
 
+# A guard: the secular equation takes a few.
 _MAX_ITERATIONS = 100
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..._jax import control
+from ..._sizes import TINY, WIDE
 from ..vectors import matmul, matvec, norm, ratio, safe_sqrt
 from .qr import Reduced
 from .secular import damped_step
@@ -20,7 +21,7 @@ _MARGIN = 100
 
 def is_wide(rows: int, columns: int) -> bool:
     """With a few rows, pivoting among all the columns is as quick, and tells their rank."""
-    return rows > control.TINY and columns >= 4 * rows
+    return rows > TINY and columns >= WIDE * rows
 
 
 def wide_step(matrix: Array, rhs: Array, radius: Array, cutoff: ArrayLike) -> tuple[Array, Array]:

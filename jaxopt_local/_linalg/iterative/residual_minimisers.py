@@ -13,8 +13,6 @@ from ..vectors import dot, irregular, matmul, matvec, norm, normalised, ratio, s
 
 Operator = Callable[[Array], Array]
 
-# Up to this size a Krylov basis would be as large as the matrix.
-LARGEST_WITHOUT_KRYLOV = 50
 # Directions kept from one cycle of GMRES to the next, without which restarts can stagnate.
 _RECYCLED = 16
 # A cycle that leaves more than this share of the residual has met rounding or a singularity.

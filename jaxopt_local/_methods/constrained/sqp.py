@@ -18,9 +18,11 @@ from .sqp_state import Promise, State
 from .subproblem import Model, propose
 from .verdict import kkt, runs
 
+# In the variables' scales, so that the first step may change any sign.
 _FIRST_RADIUS = 2.0
 # The linearised constraints count as consistent if they leave at most this share of the violation.
 _CONSISTENT = 0.25
+# The share of a step to try where f failed at its end, and the growth that outdates an estimate.
 _SHORT_OF_BOUND, _LEAP = 0.9, 4
 
 

@@ -17,9 +17,12 @@ from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
 from .draws import Draws
 
+# A rounding unit above this is float32's.
 COARSE = 1e-10
+# Restarts that end above the record before a search fails; and the same with no finite value.
 _MOST_MISSES = 12
 _MOST_BLIND_RUNS = 10
+# A restart from too near the record has tested nothing, and is repeated from further off.
 _MOST_WIDENINGS = 3
 _ENOUGH_APPROACHES = 4
 # After this many gains a search is known to settle early, and gets no easier test.

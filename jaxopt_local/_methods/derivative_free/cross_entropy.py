@@ -8,12 +8,13 @@ from jax.typing import ArrayLike
 
 from ..._jax.struct import require, static
 from ..._linalg.vectors import matvec, outer, ratio, safe_sqrt
+from ..._sizes import LARGEST_FULL_COVARIANCE
 from . import gaussian
 from .draws import Draws
 from .restarts import Move
 from .search import Search
 
-_LARGEST_FULL = 50
+# The share of the mean's past moves that is kept, to stretch the samples along a slope.
 _MEMORY = 0.6
 
 
@@ -72,7 +73,7 @@ class CrossEntropy(Search):
 
     def begin(self, centre: Array, scale: Array, draws: Draws) -> Move:
         n = centre.size
-        full = n <= _LARGEST_FULL if self.covariance is None else self.dense
+        full = n <= LARGEST_FULL_COVARIANCE if self.covariance is None else self.dense
         size = self.population or 10 * min(3 + n // 4, 20)
         normals = gaussian.first_normals(draws, size, centre)
         factor = jnp.diag(scale) if full else scale

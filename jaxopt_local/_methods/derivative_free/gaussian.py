@@ -14,12 +14,8 @@ from jax import Array, lax
 from ..._jax import control
 from ..._linalg.dense.cholesky import cholesky, triangular_solve
 from ..._linalg.vectors import matmul, ratio
+from ..._sizes import COUNTED_RANKS, FUSED_COLUMNS, FUSED_ROWS, PICKED_IN_TURN
 from .draws import Draws
-
-# Up to these sizes plain array operations beat a library call, and fuse with their neighbours.
-_COUNTED_RANKS = 128
-_PICKED_IN_TURN = 6
-_FUSED_ROWS, _FUSED_LENGTH = 64, 12
 
 
 def is_population(size: np.ndarray) -> bool:
@@ -28,7 +24,7 @@ def is_population(size: np.ndarray) -> bool:
 
 def ranks(values: Array) -> Array:
     """Each value's place from the lowest, with ties in their given order."""
-    if len(values) > _COUNTED_RANKS:
+    if len(values) > COUNTED_RANKS:
         return jnp.argsort(jnp.argsort(values)).astype(jnp.int32)
     index = jnp.arange(len(values))
     mine, other = values[None, :], values[:, None]
@@ -38,7 +34,7 @@ def ranks(values: Array) -> Array:
 
 def lowest(values: Array, count: int) -> Array:
     """The indices of the `count` lowest values."""
-    if count > _PICKED_IN_TURN:
+    if count > PICKED_IN_TURN:
         return jnp.argsort(values)[:count]
     index, picked = jnp.arange(len(values)), []
     values = jnp.minimum(values, jnp.finfo(values.dtype).max)
@@ -49,7 +45,7 @@ def lowest(values: Array, count: int) -> Array:
 
 
 def product(a: Array, b: Array) -> Array:
-    if len(a) > _FUSED_ROWS or max(b.shape) > _FUSED_LENGTH:
+    if len(a) > FUSED_ROWS or max(b.shape) > FUSED_COLUMNS:
         return matmul(a, b)
     return functools.reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
 

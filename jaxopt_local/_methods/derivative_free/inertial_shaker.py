@@ -12,6 +12,7 @@ from .draws import Draws
 from .restarts import Move
 from .search import Search
 
+# The trend looks further back by this factor after it succeeds, and less far after it fails.
 _DEPTH_CHANGE = 1.1
 
 

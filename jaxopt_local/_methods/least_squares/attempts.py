@@ -16,6 +16,7 @@ from ..._protocol.status import Status, is_running, is_verified
 # By sizes; by columns; then by sizes from an enlarged start, from the best point's mirror image,
 # and from the best point.
 _FIRST, MARQUARDT, _ENLARGED, _MIRRORED, _LAST = range(5)
+# As in Moré, Garbow and Hillstrom's second start.
 _ENLARGEMENT = 10
 # Each but the last has this many evaluations. More are a crawl along a valley, as a rule.
 _EVALUATIONS = 400

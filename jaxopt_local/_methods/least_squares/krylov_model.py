@@ -15,7 +15,9 @@ from ..._protocol.problem import Problem
 from .proposal import Proposal, no_proposal, scaled_room, unscaled, within_box
 from .scales import Scales, lengths
 
+# Enough to estimate a column's length within about a factor of two.
 _COLUMN_SAMPLES = 4
+# Conjugate gradients stop at this share of the first residual, or after so many iterations.
 _FORCING = 1e-3
 _MOST_ITERATIONS = 5000
 

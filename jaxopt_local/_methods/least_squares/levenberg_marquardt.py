@@ -23,6 +23,7 @@ from .scales import Scales, decrease, scales_at
 _SCALINGS = ("auto", "size", "jacobian", "none")
 # The shares of the predicted gain that make a step acceptable, fair and good.
 _ACCEPTABLE, _FAIR, _GOOD = 1e-4, 0.25, 0.75
+# Of the radius, after a step that the model predicted exactly.
 _FASTEST_GROWTH = 32
 # How much of the way to a bound is tried after the function has failed on it.
 _CAUTION = 0.9

@@ -10,6 +10,7 @@ from ..._jax import control
 from ..._linalg.vectors import ratio
 from ..._protocol.box import Box
 
+# Each pass is a factorisation. Bounds that these miss are met by the next step.
 _PASSES = 8
 
 

@@ -13,6 +13,7 @@ from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
 from .certificate import is_minimum, is_short, lowered
 
+# Ceres's first damping, and MINPACK's share of its promise that a step must keep.
 _FIRST_DAMPING, _ACCEPTABLE = 1e-4, 1e-4
 # Conjugate gradients stop once an iteration, times their count, adds this share to the gain, as in
 # Nash and Sofer's rule. A step on which the verdict rests must be more exact.

@@ -10,6 +10,7 @@ from ..._jax.struct import require
 from ..._linalg.iterative.krylov import conjugate_gradient
 from ..._linalg.vectors import dot, largest, normalised, ratio, safe_sqrt
 from ..._protocol.problem import Problem
+from ..._sizes import LARGEST_UNTRUNCATED
 from ..descent.descent import Descent, Direction, Turn
 
 
@@ -51,8 +52,7 @@ class NewtonCG(Descent):
         steepest = jnp.where(turn.fresh, size, jnp.maximum(memory, size))
         rtol: Any = self.rtol
         if rtol is None:
-            # A few variables are cheap to solve for in full, whatever their conditioning.
-            loosest = 1e-4 if problem.n <= 10 else 0.1
+            loosest = 1e-4 if problem.n <= LARGEST_UNTRUNCATED else 0.1
             rtol = jnp.clip(safe_sqrt(ratio(size, steepest)), problem.eps**0.75, loosest)
         units = jnp.where(turn.free, turn.units, 0)
 

@@ -14,6 +14,7 @@ from ..._protocol.equation_scales import magnitudes
 from ..._protocol.method import Point
 from ..._protocol.proximal import Metric, ProximalProblem, steps_for
 
+# Curvatures are averaged over so many probes, in sweeps that end once they agree.
 _SAMPLES, _MOST_SWEEPS = 4, 9
 # Curvatures within this factor of the typical one differ by chance, not by scale.
 _SAMPLING_ERROR = 4

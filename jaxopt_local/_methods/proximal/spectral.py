@@ -12,6 +12,7 @@ from .base import Move, Proximal, Turn, squared_length
 
 # A step must descend from the highest of so many values, by this share of its promise.
 _WINDOW, _SUFFICIENT = 8, 1e-4
+# A length grows by at most the first factor, and a rejected one is cut by the second.
 _MOST_GROWTH, _SHORTER = 100, 4
 
 

@@ -18,6 +18,7 @@ from ..._protocol.status import Status, first_of
 # Steps without a new least residual before one near rounding, or one in the noise, is the end.
 _BRIEF_WAIT = 8
 _LONG_WAIT = 60
+# After so many the iteration has stalled.
 _HOPELESS = 5000
 # After this many such steps, stretches of plain iteration alternate with extrapolation.
 _STRETCH = 20

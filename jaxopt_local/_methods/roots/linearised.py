@@ -12,9 +12,11 @@ from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
 
+# The usual share of its promise that a step must keep.
 _SUFFICIENT = 1e-4
 # This many shortened steps in a row, each gaining next to nothing, mark a minimum of the norm.
 _MAX_CRAWLS = 20
+# A move of so many times a variable's size must have been well predicted.
 _LEAP = 10
 
 

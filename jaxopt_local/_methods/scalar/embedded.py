@@ -13,6 +13,7 @@ from ..._protocol.problem import Problem
 from ..._protocol.status import is_running
 from .problem import ScalarMethod, ScalarProblem
 
+# Golden sections reach the rounding of float64 in under half of these.
 _MAX_EVALUATIONS = 200
 
 

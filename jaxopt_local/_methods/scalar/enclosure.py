@@ -12,6 +12,7 @@ from .problem import ScalarProblem, scattered
 # Each new point that leaves |f| where it was, or raises it, is a sign of a jump or a pole.
 _JUMP_STREAK = 8
 _POLE_STREAK = 6
+# So many points without a finite value mean that the bracket holds a gap.
 _MAX_HOLES = 50
 
 

@@ -16,10 +16,13 @@ from ..._protocol.status import Status, first_of
 from .enclosure import End
 from .problem import ScalarMethod, ScalarProblem, scattered, towards
 
+# (3 − √5) / 2.
 GOLDEN = 0.3819660112501051
 
+# Points in a bracket without a finite value, and strides over a plateau, before giving up.
 _MAX_MISSES = 40
 _MAX_LEVEL_STRIDES = 30
+# Strides grow by the golden ratio for so many, and then ever faster.
 _CAREFUL_STRIDES = 12
 
 

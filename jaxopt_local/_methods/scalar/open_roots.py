@@ -13,6 +13,7 @@ from ..._protocol.status import Status, first_of
 from .false_roots import has_underflowed, is_kink
 from .problem import ScalarMethod, ScalarProblem
 
+# The usual share of its promise that a step must keep.
 _SUFFICIENT = 1e-4
 # This many shortened steps in a row, each gaining next to nothing, mark a minimum of |f|.
 _MAX_CRAWLS = 5

@@ -12,6 +12,7 @@ from jax import Array
 from ..._protocol.method import Method
 from ..._protocol.problem import Problem
 
+# As a share of the start's size.
 _FIRST_STRIDE = 0.1
 
 

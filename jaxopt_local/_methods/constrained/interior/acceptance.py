@@ -12,6 +12,7 @@ from ...._protocol.method import Point
 from .state import RESTORING, STEP, State
 from .walls import Walls
 
+# The usual share of its promise that a step must keep.
 _ARMIJO = 1e-4
 
 
