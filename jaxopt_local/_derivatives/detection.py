@@ -32,7 +32,7 @@ _BATCH = 2**22
 
 
 def entries(function: Callable[[Array], Array], x0: np.ndarray, modes: Modes) -> np.ndarray:
-    """The rows, and below them the columns."""
+    """The rows, and below them the columns, of the entries that are not zero at some point."""
     rng, m = np.random.default_rng(0), jax.eval_shape(function, x0).size
     shares = rng.uniform(0.1, 0.9, (3, x0.size))
     # Beside `x0`, and of each sign, for functions with a domain or with branches.
@@ -77,9 +77,9 @@ def structural_entries(
         def generic(value: Any) -> Any:
             if value.dtype == bool:
                 return jnp.full(value.shape, (next(masks) >> variant // 2) % 2 == variant % 2)
-            return (
-                rng.uniform(0.5, 1, value.shape).astype(value.dtype) if _is_float(value) else value
-            )
+            if _is_float(value):
+                return rng.uniform(0.5, 1, value.shape).astype(value.dtype)
+            return value
 
         # Some of them were zeros to add, so the function is now affine.
         affine = functools.partial(
@@ -121,9 +121,8 @@ def _by_groups(
         """row·count + group, in order, for each group that reaches a row."""
         weights, keys = rng.uniform(1, 2, n).astype(dtype), []
         for first in range(0, groups.max() + 1, width):
-            group, row = np.nonzero(
-                reached(weights * (groups == first + np.arange(width)[:, None]))
-            )
+            seeds = weights * (groups == first + np.arange(width)[:, None])
+            group, row = np.nonzero(reached(seeds))
             keys.append(row * count + first + group)
         return np.sort(np.concatenate(keys))
 
@@ -136,11 +135,8 @@ def _by_groups(
     if repeats.sum() > most:
         return None
     places = np.arange(repeats.sum()) + np.repeat(ends - np.cumsum(repeats), repeats)
-    rows, columns = (
-        np.repeat(rows, repeats),
-        quotients[places] * count + np.repeat(remainders, repeats),
-    )
-    found = np.stack([rows, columns])[:, columns < n]
+    columns = quotients[places] * count + np.repeat(remainders, repeats)
+    found = np.stack([np.repeat(rows, repeats), columns])[:, columns < n]
     while True:
         groups = rng.permutation(n) % count
         kept = np.isin(found[0] * count + groups[found[1]], hits(groups))

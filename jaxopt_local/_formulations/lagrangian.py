@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -66,19 +67,19 @@ class Lagrangian(Smooth):
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
         point = super().evaluate(problem, x, order)
-        if order == 2 and self.pattern is not None:
-            entries = functools.partial(self.pattern.hessian_entries, point.linear.matvec, x)
-            point = point._replace(linear=point.linear._replace(dense=entries))
-        elif order == 2 and self._takes_columns_in_turn(x):
-            product = point.linear.matvec
-            hessian = point.linear._replace(
-                dense=lambda: _symmetric(images_of_basis(product, x, in_turn=True))
-            )
-            point = point._replace(linear=hessian)
+        if order == 2 and (self.pattern is not None or self._takes_columns_in_turn(x)):
+            hessian = functools.partial(self._hessian, point.linear.matvec, x)
+            point = point._replace(linear=point.linear._replace(dense=hessian))
         finite = is_finite(point.aux.values) & jnp.isfinite(point.aux.objective.f)
         if self.dense:
             finite &= is_finite(point.aux.jacobian) & is_finite(point.aux.objective.grad)
         return point._replace(f=jnp.where(finite, point.f, jnp.inf))
+
+    def _hessian(self, product: Callable[[Array], Array], x: Array) -> Array:
+        if self.pattern is not None:
+            return self.pattern.hessian_entries(product, x)
+        matrix = images_of_basis(product, x, in_turn=True)
+        return (matrix + matrix.T) / 2
 
     def _takes_columns_in_turn(self, x: Array) -> bool:
         """Together they would make products of matrices, which on the CPU break up one kernel."""
@@ -94,18 +95,19 @@ class Lagrangian(Smooth):
         own = self.objective.describe(problem, x, 1)
         found = [part.jac.linearise(part.function, problem, x) for part in self.parts]
 
-        def pulled(rows: Array, total: Array) -> Array:
+        def add_transposed(rows: Array, total: Array) -> Array:
+            """total + Jᵀ rows."""
             pairs = zip(found, self.split(rows), strict=True)
-            forces = (
+            products = (
                 linear.rmatvec(control.vary_alike((own, c))[0]) for (c, _, linear), own in pairs
             )
-            return sum(forces, total)
+            return sum(products, total)
 
         jacobian = None
         if self.dense and self.pattern is not None:
             jacobian = self.pattern.jacobian_entries(
                 lambda v: _joined([linear.matvec(v) for *_, linear in found], x),
-                lambda rows: pulled(rows, jnp.zeros_like(x)),
+                lambda rows: add_transposed(rows, jnp.zeros_like(x)),
                 x,
             )
         elif self.dense:
@@ -116,17 +118,16 @@ class Lagrangian(Smooth):
             ]
             jacobian = _joined(blocks, x[None, :])
         value, aux = self._combined(own, _joined([values for values, *_ in found], x), jacobian)
-        return pulled(aux.multipliers, self.weights.objective * own.grad), (value, aux)
+        return add_transposed(aux.multipliers, self.weights.objective * own.grad), (value, aux)
 
     def _combined(self, own: Point, values: Array, jacobian: Array | None) -> tuple[Array, Any]:
         value, (_, multipliers, penalties) = own.f, self.weights
         if penalties is not None:
-            # Written about the ends, since y²/ρ would round away the changes of f.
-            shifted = values + ratio(multipliers, penalties)
+            # As yᵀg + ½ρg² for the gaps g: a term y²/ρ would round away the changes of f.
+            offsets = ratio(multipliers, penalties)
+            shifted = values + offsets
             holds = (excess(shifted, self.ends) != 0) | (self.ends.lower == self.ends.upper)
-            gaps = jnp.where(
-                holds, values - self.ends.project(shifted), -ratio(multipliers, penalties)
-            )
+            gaps = jnp.where(holds, values - self.ends.project(shifted), -offsets)
             value += dot(gaps, multipliers + penalties * gaps / 2)
             multipliers = jnp.where(holds, multipliers + penalties * gaps, 0)
         return value, Evaluation(own, values, jacobian, multipliers, _no_scales(own.x, values))
@@ -150,9 +151,8 @@ class Lagrangian(Smooth):
     def unknowns(self, problem: Problem, point: Point) -> tuple[Problem, Array, Any]:
         """x and the multipliers, with those of inactive rows held at zero by bounds."""
         multipliers, scales = point.aux.multipliers, lax.stop_gradient(point.aux.scales)
-        free = jnp.where(
-            is_active(lax.stop_gradient(self.ends), multipliers), jnp.inf, 0 * scales.rows
-        )
+        active = is_active(lax.stop_gradient(self.ends), multipliers)
+        free = jnp.where(active, jnp.inf, 0 * scales.rows)
         lower, upper = problem.sides  # type: ignore[attr-defined]
         box = Box(jnp.concatenate([lower, -free]), jnp.concatenate([upper, free]))
         start = jnp.concatenate([problem.x0, ratio(scales.f, scales.rows)])
@@ -165,17 +165,14 @@ class Lagrangian(Smooth):
         own = [pair for part in self.parts for pair in part.patterned(problem)]
         if self.hess.pattern is None or self.hess.by_differences:
             return own
-        # With no multiplier at zero, or alike, each row's curvature shows.
-        posed = self.replace(
-            weights=self.weights._replace(multipliers=1 + irregular(self.ends.lower))
-        )
-        return [
-            *own,
-            (
-                lambda x: (posed.condition(problem, control.vary_alike((x, self))[0]), None),
-                self.hess,
-            ),
-        ]
+        # Multipliers that differ and are not zero let no row's curvature vanish or cancel.
+        weights = self.weights._replace(multipliers=1 + irregular(self.ends.lower))
+        posed = self.replace(weights=weights)
+
+        def gradient(x: Array) -> tuple[Array, None]:
+            return posed.condition(problem, control.vary_alike((x, self))[0]), None
+
+        return [*own, (gradient, self.hess)]
 
     def optimality(self) -> Formulation:
         return _Saddle(self)
@@ -232,10 +229,6 @@ class _Saddle(Formulation):
         return point.f + dot(point.aux.multipliers, gaps)
 
 
-def _symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2
-
-
 def _joined(pieces: list[Array], like: Array) -> Array:
     return jnp.concatenate(pieces) if pieces else like[:0]
 
@@ -277,7 +270,8 @@ def trace_constraints(
         name = f"constraints[{place}]"
         given = args if own is None else own
         part = VectorFunction(*trace_residuals(fun, given, layout, x0, jac=jac, name=name))
-        _refuse_unordered(part, name)
+        if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in part.rows.dtypes):
+            raise TypeError(f"{name} must return real numbers. Take jnp.abs, or .real and .imag.")
         if sparsity is not None and sparsity.indices is not None:
             pattern = sparsity.pattern(part.function, x0, part.rows.size, layout)
             part = part.replace(jac=part.jac.replace(pattern=pattern))
@@ -285,8 +279,3 @@ def trace_constraints(
         boxes.append(flat_ends(ends, part.rows, name))
     lower, upper = (_joined([box[side].astype(x0.dtype) for box in boxes], x0) for side in (0, 1))
     return tuple(parts), Box(lower, upper)
-
-
-def _refuse_unordered(part: VectorFunction, name: str) -> None:
-    if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in part.rows.dtypes):
-        raise TypeError(f"{name} must return real numbers. Take jnp.abs, or .real and .imag.")

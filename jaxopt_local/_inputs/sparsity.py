@@ -51,7 +51,7 @@ class Sparsity:
 
 @dataclasses.dataclass(frozen=True)
 class _Sample:
-    """A function with values for its constants, equal to any with their indices and their zeros."""
+    """A function with known constants. Its `key` is the program, their integers and their zeros."""
 
     key: tuple[Any, ...]
     function: Traced = dataclasses.field(compare=False)
@@ -70,10 +70,8 @@ class _Sample:
             return np.random.default_rng(0).uniform(0.5, 1, constant.shape).astype(constant.dtype)
 
         constants: list[Any] = list(map(known, function.constants))
-        sample = Traced(constants, function.program)
-        return _Sample(
-            (function.program, *map(mark, constants)), sample, np.ones(x0.shape, x0.dtype)
-        )
+        key = function.program, *map(mark, constants)
+        return _Sample(key, Traced(constants, function.program), np.ones(x0.shape, x0.dtype))
 
 
 @functools.lru_cache(maxsize=4)
@@ -98,10 +96,8 @@ def _detected(sample: _Sample, m: int) -> Pattern:
 @functools.lru_cache(maxsize=4)
 def _pattern(given: Sparsity, m: int, layout: Layout, name: str = "jac_sparsity") -> Pattern:
     assert given.indices is not None
-    (rows, columns), shape = (
-        np.frombuffer(given.indices, np.int32).reshape(2, -1),
-        (m, layout.whole.size),
-    )
+    rows, columns = np.frombuffer(given.indices, np.int32).reshape(2, -1)
+    shape = m, layout.whole.size
     inside = np.all((rows >= 0) & (rows < m) & (columns >= 0) & (columns < shape[1]))
     if given.shape not in (None, shape) or not inside:
         found = given.shape or f"entries up to {int(rows.max()), int(columns.max())}"
@@ -165,11 +161,8 @@ def leaves_entries_out(function: Any, source: Source, problem: Problem, x: Array
         probe, image, floor = ends[0] - ends[1], ahead - behind, 64 * eps * jnp.abs(ahead)
     else:
         product = source.linearise(function, problem, x)[2].matvec
-        matrix, image, floor = (
-            Sparse.of(pattern, compressed(pattern, product, x)),
-            product(probe),
-            jnp.zeros((), x.dtype),
-        )
+        matrix = Sparse.of(pattern, compressed(pattern, product, x))
+        image, floor = product(probe), jnp.zeros((), x.dtype)
     terms = matrix.mapped(jnp.abs).matvec(jnp.abs(probe))
     share = eps**0.25 if source.by_differences else eps**0.5
     return jnp.any(jnp.abs(image - matrix.matvec(probe)) > share * terms + floor)

@@ -55,9 +55,9 @@ def solver(
     unit: Array,
     eps: float,
 ) -> Solver:
-    """E is the `softness`, and a small share of `unit` for rows that depend on each other.
+    """E is `softness` plus a small share of `unit`, which regularises dependent rows.
 
-    The `unit` is the size of J H⁻¹ Jᵀ. Refinement can take that share out again.
+    `unit` is the size of J H⁻¹ Jᵀ. Iterative refinement can take that share out again.
     """
     if pattern is None:
         return _condensed(hessian, jacobian, softness + eps**0.5 * unit)

@@ -57,14 +57,6 @@ def is_for_constraints(method: Any) -> bool:
     return issubclass(method if isinstance(method, type) else type(method), Constrained)
 
 
-def _needs_derivatives(settings: Settings, inputs: Inputs, layout: Layout) -> bool:
-    method = _given(settings, inputs)
-    return (
-        not isinstance(method, AugmentedLagrangian)
-        or _minimiser(method, settings, inputs, layout).order > 0
-    )
-
-
 def _given(settings: Settings, inputs: Inputs) -> Method | None:
     given = given_method(settings, inputs)
     name = given.lower() if isinstance(given, str) else None
@@ -105,12 +97,13 @@ def constrained_task(
 
     `describe` makes a result without them. `estimated` asks for a Hessian by differences.
     """
+    x0, method, order = layout.flatten(inputs.x0), _given(settings, inputs), 1
+    if isinstance(method, AugmentedLagrangian):
+        order = _minimiser(method, settings, inputs, layout).order
     lagrangian = trace_lagrangian(
-        objective, settings.constraints, args, layout, layout.flatten(inputs.x0),
-        order=_needs_derivatives(settings, inputs, layout), estimated=estimated,
-    )  # fmt: skip
-    m = lagrangian.ends.lower.size
-    method, pattern = _given(settings, inputs), None
+        objective, settings.constraints, args, layout, x0, order=order, estimated=estimated
+    )
+    m, pattern = lagrangian.ends.lower.size, None
     if layout.size + m > LARGEST_WITHOUT_PATTERN and isinstance(method, InteriorPoint | None):
         given = (settings.hess_sparsity or Sparsity()).of_hessian(layout)
         pattern = _narrow(kkt_pattern(lagrangian, given, layout.size), layout)
@@ -120,11 +113,10 @@ def constrained_task(
     if isinstance(method, AugmentedLagrangian):
         inner = _minimiser(method, settings, inputs, layout)
         method, steps = method.replace(method=inner), 10 * inner.default_max_steps(layout.size)
-    elif pattern is not None:
-        lagrangian, steps = lagrangian.replace(dense=True, pattern=pattern), None
     else:
-        _refuse_huge_matrices(method, m, layout)
-        lagrangian, steps = lagrangian.replace(dense=True), None
+        if pattern is None:
+            _refuse_huge_matrices(method, m, layout)
+        lagrangian, steps = lagrangian.replace(dense=True, pattern=pattern), None
     task = make_task(
         lagrangian, method, settings, inputs, layout, Described(describe), max_steps=steps
     )
@@ -176,7 +168,7 @@ def _minimum_check(method: Method, task: Task) -> MinimumCheck:
 
 
 def _default(lagrangian: Lagrangian, n: int) -> Method:
-    """Without second derivatives the function is as a rule dear, and SQP calls it less often."""
+    """A function without second derivatives is usually costly, and SQP calls it less often."""
     m = lagrangian.ends.lower.size
     if n + m <= LARGEST_WITHOUT_PATTERN and not lagrangian.hess.is_autodiff:
         return SQP()

@@ -32,11 +32,8 @@ def likelihood_covariance(
     information, accuracy = expected, 8 * problem.eps
     if information is None:
         weights = Weights(jnp.ones_like(point.f), point.aux.multipliers)
-        information = (
-            lagrangian.replace(weights=weights, pattern=None, dense=False)
-            .evaluate(problem, point.x, 2)
-            .linear.dense()
-        )
+        posed = lagrangian.replace(weights=weights, pattern=None, dense=False)
+        information = posed.evaluate(problem, point.x, 2).linear.dense()
         if lagrangian.hess.by_differences:
             accuracy = problem.eps ** (1 / 3 if lagrangian.by_differences else 1 / 2)
 

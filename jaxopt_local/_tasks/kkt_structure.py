@@ -1,6 +1,5 @@
 """The pattern of a problem with constraints: the user's, or found from its program."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -19,26 +18,8 @@ from .._protocol.problem import Problem
 from .._sizes import LARGEST_DETECTED
 from .._staging.readings import mark, present_value
 
-# It stops at so many candidates for entries.
+# Detection gives up if more places than these could hold an entry.
 _MOST_CANDIDATES = 2 * 10**7
-
-
-@dataclasses.dataclass(frozen=True)
-class _Sample:
-    """A Lagrangian's program with its indices and masks, which decide its pattern."""
-
-    structure: Any
-    types: tuple[Any, ...]
-    indices: tuple[bytes | None, ...]
-    n: int
-
-    def lagrangian(self) -> Lagrangian:
-        def leaf(like: Any, index: bytes | None) -> Any:
-            if index is None:
-                return jnp.zeros(like.shape, like.dtype)
-            return np.frombuffer(index, like.dtype).reshape(like.shape)
-
-        return self.structure.unflatten(map(leaf, self.types, self.indices))
 
 
 def kkt_pattern(lagrangian: Lagrangian, hessian: Pattern | None, n: int) -> KKTPattern | None:
@@ -54,18 +35,25 @@ def kkt_pattern(lagrangian: Lagrangian, hessian: Pattern | None, n: int) -> KKTP
     )
     if any(_is_index(a) and i is None for a, i in zip(leaves, indices, strict=True)):
         return None
-    types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
     with jax.core.eval_context():
-        return _detected(_Sample(structure, types, indices, n), hessian)
+        return _detected(structure, tuple(zip(types, indices, strict=True)), hessian, n)
 
 
 def _is_index(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
+def _stand_in(like: Any, index: bytes | None) -> Any:
+    if index is None:
+        return jnp.zeros(like.shape, like.dtype)
+    return np.frombuffer(index, like.dtype).reshape(like.shape)
+
+
 @functools.lru_cache(maxsize=8)
-def _detected(sample: _Sample, hessian: Pattern | None) -> KKTPattern | None:
-    lagrangian, n = sample.lagrangian(), sample.n
+def _detected(structure: Any, leaves: Any, hessian: Pattern | None, n: int) -> KKTPattern | None:
+    """Each of the Lagrangian's `leaves` is a type, with its bytes if it is an index or a mask."""
+    lagrangian = structure.unflatten([_stand_in(*leaf) for leaf in leaves])
     x0 = np.ones(n, lagrangian.weights.multipliers.dtype)
     if isinstance(lagrangian.objective, SumOfSquares):
         lagrangian = lagrangian.replace(objective=lagrangian.objective.replace(dense=False))

@@ -40,10 +40,8 @@ def result_of(describe: Describe, outcome: Outcome, task: Task) -> Result:
         return result
 
     def by_constraint(rows: Array) -> list[Any]:
-        return [
-            part.rows.shaped(piece)
-            for part, piece in zip(lagrangian.parts, lagrangian.split(rows), strict=True)
-        ]
+        pairs = zip(lagrangian.parts, lagrangian.split(rows), strict=True)
+        return [part.rows.shaped(piece) for part, piece in pairs]
 
     _, values, _, multipliers, scales = outcome.point.aux
     gaps = jnp.abs(lax.stop_gradient(excess(values, lagrangian.ends)))

@@ -58,7 +58,8 @@ class Front:
 
         def trip(front: Array, given: Any) -> tuple[Array, tuple[Array, Array]]:
             entries, own, weight, new, old = given
-            row, is_new = jnp.where(index == new, own, entries), index == new
+            is_new = index == new
+            row = jnp.where(is_new, own, entries)
             front += outer(weight * entries, entries)
             front = jnp.where(is_new[:, None], row[None, :], front)
             front = jnp.where(is_new[None, :], row[:, None], front)
@@ -84,8 +85,7 @@ class Front:
             return jnp.where(index == old, value, front), value
 
         zeros, factor, rhs = control.vary_alike((jnp.zeros(self.width, rhs.dtype), factor, rhs))
-        partial = lax.scan(forward, zeros, (factor.columns, self._by_arrival(rhs), filled, freed))[
-            1
-        ]
+        entering = factor.columns, self._by_arrival(rhs), filled, freed
+        partial = lax.scan(forward, zeros, entering)[1]
         given = factor.columns, partial / factor.pivots, freed
         return picked(lax.scan(backward, zeros, given, reverse=True)[1], self.departures)

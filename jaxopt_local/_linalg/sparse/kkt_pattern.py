@@ -1,7 +1,6 @@
 """Where a KKT matrix [H Jᵀ; J 0] has entries, and the order in which to eliminate them."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +8,10 @@ import numpy as np
 from jax import Array
 
 from ..vectors import picked
+from .banded import Operator
 from .frontal import Front
 from .pattern import Pattern
 from .sparse import compressed
-
-Operator = Callable[[Array], Array]
 
 # A row or a column is dense if it has this many times the entries of most others.
 _DENSE = 8
@@ -32,6 +30,7 @@ class KKTPattern:
         degrees = np.bincount(unknowns, minlength=self.n + self.m)
         dense = degrees > _DENSE * np.quantile(degrees, 0.9)
         self._dense_variables, self._dense_rows = dense[: self.n], dense[self.n :]
+        self.local_rows = ~self._dense_rows  # Their variables are all in the front at one time.
 
     def __hash__(self) -> int:
         return hash((self.hessian, self.jacobian))
@@ -56,11 +55,6 @@ class KKTPattern:
         pairs = (self.hessian, self._dense_variables), (self.jacobian, self._dense_rows)
         hessian, jacobian = (whole.only(~dense[whole.rows]) for whole, dense in pairs)
         return hessian, jacobian
-
-    @functools.cached_property
-    def local_rows(self) -> np.ndarray:
-        """Those whose variables are all in the front at one time."""
-        return ~self._dense_rows
 
     @functools.cached_property
     def front(self) -> Front:
@@ -95,9 +89,8 @@ def _entries(
     places = thinned.colours[whole.columns].astype(np.int64) * whole.shape[0] + whole.rows
     dense = np.setdiff1d(whole.rows, thinned.rows)
     if dense.size:
-        seeds = (dense[:, None] == np.arange(whole.shape[0])).astype(like.dtype) + jnp.zeros_like(
-            sums[0]
-        )
+        seeds = (dense[:, None] == np.arange(whole.shape[0])).astype(like.dtype)
+        seeds = seeds + jnp.zeros_like(sums[0])
         own = sums.size + np.searchsorted(dense, whole.rows) * like.size + whole.columns
         places = np.where(np.isin(whole.rows, dense), own, places)
         sums = jnp.concatenate([sums, jax.vmap(transposed)(seeds).ravel()])

@@ -1,7 +1,6 @@
 """A sparse Jacobian from a few products, and approximate inverses of it and of JᵀJ."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,9 +12,8 @@ from ..._jax import control
 from ..dense.convexify import inverse_root
 from ..vectors import irregular
 from . import banded
+from .banded import Operator
 from .pattern import Pattern
-
-Operator = Callable[[Array], Array]
 
 # Products that are taken at once, which bounds their memory.
 _AT_ONCE = 16
@@ -59,15 +57,13 @@ class Sparse(NamedTuple):
         return total
 
     def rmatvec(self, vector: Array) -> Array:
-        pairs = enumerate(zip(self.pattern.blocks, self.entries, strict=True))
-        return self._joined(
-            [self._by_block(i, data * vector[b.rows][:, None]) for i, (b, data) in pairs]
-        )
+        pairs = zip(self.pattern.blocks, self.entries, strict=True)
+        terms = (data * vector[block.rows][:, None] for block, data in pairs)
+        return self._joined([self._by_block(i, own) for i, own in enumerate(terms)])
 
     def column_lengths(self) -> Array:
-        return jnp.sqrt(
-            self._joined([self._by_block(i, d * d) for i, d in enumerate(self.entries)])
-        )
+        squares = [self._by_block(i, data * data) for i, data in enumerate(self.entries)]
+        return jnp.sqrt(self._joined(squares))
 
     def _by_block(self, which: int, terms: Array) -> Array:
         block = self.pattern.blocks[which]
@@ -85,16 +81,14 @@ class Sparse(NamedTuple):
         inverses = []
         for i, data in enumerate(self.entries):
             grams = self._by_block(i, data[:, :, None] * data[:, None, :])
-            roots = jax.vmap(inverse_root)(
-                grams + damping * jnp.eye(data.shape[1], dtype=data.dtype)[None]
-            )
+            identity = jnp.eye(data.shape[1], dtype=data.dtype)
+            roots = jax.vmap(inverse_root)(grams + damping * identity[None])
             inverses.append(jnp.sum(roots[:, :, None, :] * roots[:, None, :, :], axis=3))
 
         def apply(vector: Array) -> Array:
             pairs = zip(self.pattern.blocks, inverses, strict=True)
-            return self._joined(
-                [jnp.sum(m * vector[b.columns][:, None, :], axis=2) for b, m in pairs]
-            )
+            pieces = [jnp.sum(m * vector[b.columns][:, None, :], axis=2) for b, m in pairs]
+            return self._joined(pieces)
 
         return apply
 
@@ -102,8 +96,8 @@ class Sparse(NamedTuple):
 def approximate_inverse(pattern: Pattern, product: Operator, like: Array) -> tuple[Operator, int]:
     """For a square matrix, with the products that it took. It is exact if the band is narrow.
 
-    Otherwise it is that of the three middle diagonals, or where that would only spoil a symmetry
-    that a Krylov method could use, the identity. One that fails is the identity too.
+    Otherwise it inverts the three middle diagonals. It is the identity if that is not finite, or if
+    the matrix is symmetric, since it would spoil a symmetry that a Krylov method can use.
     """
     probe = irregular(like) + jnp.zeros_like(like)
     if pattern.band is not None:
