@@ -11,8 +11,8 @@ from .cholesky import by_size
 
 # A shift starts at this share of the `damping`, or at a fraction of the last one, and grows.
 _FIRST_SHIFT, _SHRINK, _GROW = 1e-3, 4, 3
-# Before any shift, the held rows are stiffened by this factor at each try.
-_STIFFER = 32
+# Before any shift, the weight ρ of the augmentation grows by this factor at each try.
+_HEAVIER = 32
 # Growth is geometric, so only a matrix that is not finite takes so many.
 _MOST_TRIES = 48
 
@@ -39,33 +39,29 @@ def inverse_root(matrix: Array) -> Array:
     return by_size(len(matrix), written_out, library)
 
 
-def row_sums(hessian: Array) -> Array:
-    """A damping of which one share always makes `hessian` semidefinite, by Gershgorin's theorem."""
-    return jnp.sum(jnp.abs(hessian), axis=1)
-
-
 def convexified_root(
-    hessian: Array, stiffness: Array, damping: Array, last_shift: Array
+    hessian: Array, augmentation: Array, damping: Array, last_shift: Array
 ) -> tuple[Array, Array, Array]:
-    """The `inverse_root` of H + ρ·stiffness + δ·diag(damping), with ρ and δ.
+    """The `inverse_root` of H + ρ·augmentation + δ·diag(damping), with ρ and δ.
 
-    ρ is raised first, since it leaves Newton's step as it is. δ is the correction of the inertia.
+    The augmentation is AᵀA for the active rows A. ρ is raised first, since it leaves Newton's step
+    as it is. δ is the correction of the inertia.
     """
     eps, one = float(jnp.finfo(hessian.dtype).eps), jnp.ones_like(last_shift)
-    stiffest = eps ** (-1 / 3)
+    heaviest = eps ** (-1 / 3)
     first_shift = jnp.where(
         last_shift > 0, jnp.clip(last_shift / _SHRINK, eps**0.75, 1), _FIRST_SHIFT
     )
 
     def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        _, rigidity, shift, tries = carry
-        shifts = (tries > 0) & (rigidity >= stiffest)
+        _, weight, shift, tries = carry
+        shifts = (tries > 0) & (weight >= heaviest)
         shift = jnp.where(shifts, jnp.maximum(_GROW * shift, first_shift), 0)
-        rigidity = jnp.minimum(_STIFFER * rigidity, stiffest)
-        rigidity = jnp.where(tries > 0, rigidity, jnp.where(last_shift > 0, stiffest, one))
-        matrix = hessian + rigidity * stiffness
+        weight = jnp.minimum(_HEAVIER * weight, heaviest)
+        weight = jnp.where(tries > 0, weight, jnp.where(last_shift > 0, heaviest, one))
+        matrix = hessian + weight * augmentation
         matrix += jnp.diag(shift * damping + 4 * eps * jnp.abs(jnp.diag(matrix)))
-        return inverse_root(matrix), rigidity, shift, tries + 1
+        return inverse_root(matrix), weight, shift, tries + 1
 
     start = (jnp.full_like(hessian, jnp.nan), one, 0 * one, jnp.int32(0))
     return control.while_loop(lambda c: ~is_finite(c[0]) & (c[3] < _MOST_TRIES), attempt, start)[:3]

@@ -22,7 +22,7 @@ _FIRST_PENALTY = 10
 # A row whose error has not fallen by this factor in a round has its penalty raised by it.
 _FACTOR = 10
 # A round ends once what is left to gain is this share of what the round can change.
-_ROUGHNESS = 0.1
+_INNER_TOLERANCE = 0.1
 # A second attempt starts with so many times the first penalties.
 _STRONG = 1e4
 
@@ -32,10 +32,17 @@ class _State(NamedTuple):
     weights: Weights
     origin: Array  # Where this round began; between rounds, where the last one ended.
     verdict: Array  # The minimiser's on this round, or RUNNING.
-    fresh: Array
+    fresh: Array  # Whether the trial is the first of a round.
     descent: rounds.Descent
     sampled: Sampled
     record: rounds.Record
+
+    @staticmethod
+    def of_round(
+        problem: ConstrainedProblem, inner: Any, weights: Weights, x: Array, record: rounds.Record
+    ) -> "_State":
+        counts = rounds.Descent.blank(problem), Sampled.blank(problem)
+        return _State(inner, weights, x, code(Status.RUNNING), jnp.asarray(True), *counts, record)
 
 
 class AugmentedLagrangian(Constrained, Wrapper):
@@ -58,11 +65,9 @@ class AugmentedLagrangian(Constrained, Wrapper):
         first, none = self.method.init(_for_minimiser(problem)), 0 * problem.blank.aux.multipliers
         given = none if problem.multipliers is None else problem.multipliers
         weights = Weights(jnp.ones((), problem.dtype), given, none)
-        state = _State(
-            first.state, weights, problem.x0, code(Status.STALLED), jnp.asarray(True),
-            rounds.Descent.blank(problem),
-            Sampled.blank(problem), rounds.Record.blank(problem),
-        )  # fmt: skip
+        record = rounds.Record.blank(problem)
+        state = _State.of_round(problem, first.state, weights, problem.x0, record)
+        state = state._replace(verdict=code(Status.STALLED))  # As between rounds, to sample first.
         return Step(state, sample_points(problem, problem.x0, state.sampled, first.trial))
 
     def step(self, problem: Any, state: _State, current: Point, point: Point) -> Step:
@@ -74,13 +79,13 @@ class AugmentedLagrangian(Constrained, Wrapper):
         x = point.x if point.x.ndim == 1 else point.x[jnp.argmin(point.f)]
         descent = state.descent.after(lowest)
         left = descent.recent if self.order or step.f_change is None else step.f_change
-        rough = is_running(step.status) & _has_done_enough(problem, state, current, left)
+        enough = is_running(step.status) & _has_done_enough(problem, state, current, left)
         ended = first_of(
             (between, state.verdict),
             (accepted & has_run_away(problem, x, lowest), Status.UNBOUNDED),
             (jnp.any(jnp.isnan(step.trial)), Status.NON_FINITE),
             (not problem._checked and is_running(step.status) & step.halted, Status.CONVERGED),
-            (rough, Status.STALLED),
+            (enough, Status.STALLED),
             otherwise=step.status,
         )
         sampled = control.select(between, with_samples(state.sampled, point), state.sampled)
@@ -120,9 +125,7 @@ class AugmentedLagrangian(Constrained, Wrapper):
 
     def _after_round(self, problem: ConstrainedProblem, state: _State) -> Any:
         at, scales, old = state.sampled.centre, state.sampled.scales(problem), state.record
-        (_, multipliers, penalties), opening = state.weights, old.made == 0
-        assert penalties is not None
-        errors = ratio(jnp.abs(at.aux.multipliers - multipliers), penalties)
+        (errors, penalties), opening = _errors(state.weights, at), old.made == 0
         record, status, keeps = rounds.decide(
             problem, old, at, errors, penalties, scales, state.verdict
         )
@@ -130,31 +133,23 @@ class AugmentedLagrangian(Constrained, Wrapper):
         lags = _FACTOR * errors / scales.rows > largest(old.errors / scales.rows)
         raised = jnp.where(keeps, jnp.where(lags, _FACTOR, 1) * penalties, _FACTOR**2 * penalties)
         # The last rounds at an infeasible problem weigh its rows in the user's own units.
-        evens = (record.idle > 1) & (record.violation > 0)
-        raised = jnp.where(evens, _FACTOR * largest(raised), raised)
+        equalises = (record.idle > 1) & (record.violation > 0)
+        raised = jnp.where(equalises, _FACTOR * largest(raised), raised)
         first = _first_penalties(problem, at, scales)
         record = record._replace(penalties=jnp.where(opening, first, record.penalties))
         weights = state.weights._replace(
-            multipliers=jnp.where(keeps, at.aux.multipliers, multipliers),
+            multipliers=jnp.where(keeps, at.aux.multipliers, state.weights.multipliers),
             penalties=jnp.where(opening, first, raised),
         )
         record, weights, status = _with_second_attempt(record, weights, status)
         key = None if problem.key is None else jax.random.fold_in(problem.key, record.made)
         posed = _for_minimiser(problem).replace(x0=record.last.x, key=key)
         begun = self.method._next_round(posed, state.inner)
-        following = _State(
-            begun.state, weights, record.last.x, code(Status.RUNNING), jnp.asarray(True),
-            rounds.Descent.blank(problem),
-            Sampled.blank(problem), record,
-        )  # fmt: skip
+        following = _State.of_round(problem, begun.state, weights, record.last.x, record)
         settled = (record.violation == 0) & is_success(state.verdict) & keeps
         changes = largest(at.x - old.last.x), jnp.abs(at.aux.objective.f - old.last.aux.objective.f)
-        return (
-            following,
-            begun.trial,
-            status,
-            tuple(jnp.where(settled, c, jnp.inf) for c in changes),
-        )
+        reported = tuple(jnp.where(settled, change, jnp.inf) for change in changes)
+        return following, begun.trial, status, reported
 
     def _resume(self, problem: Any, state: _State, curvature: Curvature | None) -> _State:
         return state._replace(inner=self.method._resume(problem, state.inner, curvature))
@@ -171,7 +166,7 @@ class AugmentedLagrangian(Constrained, Wrapper):
         record = state.record
         now = as_answer(current, current.aux.multipliers, record.last.aux.scales)
         ranked = rounds.ranked(problem, record, now)
-        # A start may violate little and yet be far off, so a solve that is cut short keeps its way.
+        # A start may violate little and yet be far off, so a solve cut short keeps its iterate.
         best = control.select(is_out_of_budget(status) & (ranked.violation > 0), now, ranked.best)
         # Only a tolerance on the gradient is met within a round.
         solution = control.select(state.fresh, record.last, now)
@@ -185,7 +180,7 @@ def _with_second_attempt(
 ) -> tuple[rounds.Record, Weights, Array]:
     """An infeasible end is tried once more from the start, with strong penalties.
 
-    Weak ones let f lead to where the constraints lose their grip, as at T = 0 for a least time T.
+    Weak ones let f lead to where the violation is stationary, such as T = 0 for a least time T.
     """
     again = (status == int(Status.INFEASIBLE)) & ~record.repeated
     strong = Weights(weights.objective, 0 * weights.multipliers, _STRONG * record.penalties)
@@ -193,20 +188,25 @@ def _with_second_attempt(
     return record, weights, first_of((again, Status.RUNNING), otherwise=status)
 
 
+def _errors(weights: Weights, at: Point) -> tuple[Array, Array]:
+    """e = |Δy|/ρ, which is zero for a row that is feasible and complementary; and ρ."""
+    _, multipliers, penalties = weights
+    assert penalties is not None
+    return ratio(jnp.abs(at.aux.multipliers - multipliers), penalties), penalties
+
+
 def _has_done_enough(problem: Any, state: _State, at: Point, left: Array) -> Array:
     """Whether little is `left` to gain, beside what this round has gained and beside Σρe², by
     which the next multipliers will change f. The last rounds run to the end.
     """
-    _, multipliers, penalties = state.weights
-    assert penalties is not None
-    errors = ratio(jnp.abs(at.aux.multipliers - multipliers), penalties)
+    errors, penalties = _errors(state.weights, at)
     least = jnp.minimum(dot(penalties * errors, errors), state.descent.first - at.f)
     close = rounds.is_close(problem, errors, state.record.last)
-    return ~state.fresh & ~close & (left < _ROUGHNESS * least)
+    return ~state.fresh & ~close & (left < _INNER_TOLERANCE * least)
 
 
 def _first_penalties(problem: ConstrainedProblem, at: Point, scales: Scales) -> Array:
-    """The rows share one price. A row that is flat at the start is measured by its slack."""
+    """Each row gets an equal share. A row that is flat at the start is measured by its slack."""
     values = at.aux.values
     slacks = jnp.minimum(values - problem.ends.lower, problem.ends.upper - values)
     rows = jnp.maximum(scales.rows, jnp.where(slacks < jnp.inf, slacks, 0))

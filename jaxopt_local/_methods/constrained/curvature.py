@@ -35,16 +35,16 @@ def guessed_hessian(scales: Scales) -> Array:
     return jnp.diag(scales.f / scales.x / scales.x)
 
 
-def missed_slope(hessian: Array, weights: Weights, current: Point, point: Point) -> Array:
-    """The change in the Lagrangian's gradient between two points that `hessian` did not foresee."""
+def secant_error(hessian: Array, weights: Weights, current: Point, point: Point) -> Array:
+    """Δ∇L − H Δx, between two points."""
     change = point.aux.objective.grad - current.aux.objective.grad
-    bend = matvec((point.aux.jacobian - current.aux.jacobian).T, weights.multipliers)
-    return weights.objective * change + bend - matvec(hessian, point.x - current.x)
+    of_rows = matvec((point.aux.jacobian - current.aux.jacobian).T, weights.multipliers)
+    return weights.objective * change + of_rows - matvec(hessian, point.x - current.x)
 
 
 def _updated(hessian: Array, weights: Weights, current: Point, point: Point) -> Array:
     """The symmetric rank-one update, which unlike BFGS can learn an indefinite matrix."""
-    miss, step = missed_slope(hessian, weights, current, point), point.x - current.x
-    along = dot(miss, step)
-    usable = jnp.abs(along) > _LEAST_COSINE * dot(jnp.abs(miss), jnp.abs(step))
-    return jnp.where(usable, hessian + outer(miss, ratio(miss, along)), hessian)
+    error, step = secant_error(hessian, weights, current, point), point.x - current.x
+    along = dot(error, step)
+    usable = jnp.abs(along) > _LEAST_COSINE * dot(jnp.abs(error), jnp.abs(step))
+    return jnp.where(usable, hessian + outer(error, ratio(error, along)), hessian)

@@ -79,21 +79,24 @@ def terms(at: Point, multipliers: Array) -> Array:
 
 
 def vanishing(problem: Problem, scales: Scales) -> Array:
-    """An f that tends to zero never rounds, and a singular Hessian loses its digits long before."""
+    """The f that counts as zero.
+
+    Its own rounding shrinks with it, and a singular Hessian loses its digits long before.
+    """
     return problem.eps**1.25 * scales.f
 
 
-def within_reach(problem: ConstrainedProblem, lengths: Array, first: Array, x: Array) -> Array:
-    """The `lengths`, kept within half the digits of the `first` ones, or of x.
+def clipped_lengths(problem: ConstrainedProblem, lengths: Array, first: Array, x: Array) -> Array:
+    """The `lengths`, kept between √ε·first and max(|x|, first)/√ε.
 
-    After an excursion to huge values any violation would be rounding, and at zero none would.
+    With huge scales any violation would pass for rounding, and with tiny ones none would.
     """
     longest = jnp.maximum(jnp.abs(x), first) * problem.eps**-0.5
     return jnp.clip(lengths, first * problem.eps**0.5, longest)
 
 
 def updated(problem: ConstrainedProblem, old: Scales, at: Point, hessian: Array) -> Scales:
-    """The scales at a new iterate. Those of the variables do not shrink, so zero is no trap."""
+    """The scales at a new iterate. Those of the variables do not shrink, or x would stall at 0."""
     objective, values, jacobian, *_ = at.aux
     width = problem.sides.upper - problem.sides.lower
     lengths = jnp.maximum(old.x, jnp.minimum(jnp.abs(at.x), width))

@@ -8,13 +8,13 @@ from ..._protocol.lagrangian import Scales, Weights
 from .verdict import kkt, runs
 
 
-class Promise(NamedTuple):
+class Prediction(NamedTuple):
     """What the model expects of the trial."""
 
     decrease: Array  # Of the merit function.
-    change: Array
-    values: Array
-    length: Array
+    change: Array  # In f.
+    values: Array  # The linearised constraints.
+    length: Array  # Of the step, in the variables' scales.
     whole: Array
     definite: Array
 
@@ -26,11 +26,11 @@ class State(NamedTuple):
     first_lengths: Array  # The variables' scales at the start of the solve.
     radius: Array
     penalty: Array
-    restoring: Array
-    sides: Array
-    shift: Array
-    promise: Promise
-    afresh: Array  # Whether the trial becomes the iterate whatever its merit.
+    restoring: Array  # Whether the aim is the least violation, and not the least f.
+    sides: Array  # The active set: 1 at an upper end, −1 at a lower one.
+    shift: Array  # The last correction of the Hessian's inertia.
+    predicted: Prediction
+    forced: Array  # Whether the trial becomes the iterate whatever its merit.
     corrected: Array  # Whether it has a second-order correction.
     measured: Array  # Whether the Hessian is the true one at the iterate.
     progress: kkt.Progress

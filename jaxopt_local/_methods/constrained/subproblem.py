@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import control
-from ..._linalg.dense.convexify import convexified_root, row_sums
+from ..._linalg.dense.convexify import convexified_root
 from ..._linalg.vectors import dot, irregular, largest, matvec, normalised, ratio, small_matmul
 from ..._protocol.box import Box
 from ..._protocol.lagrangian import ConstrainedProblem, Scales, excess
@@ -74,8 +74,8 @@ def _unit_of_f(problem: ConstrainedProblem, model: Model) -> Array:
 def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
     """Solve the subproblem.
 
-    Squares of the rows that held last time are added to it. They vanish if those rows hold again,
-    and make it convex wherever the Hessian is so on their null space. While restoring, the
+    It is augmented by the squares of the rows that were active last time. They vanish if those are
+    again, and make it convex wherever the Hessian is so on their null space. While restoring, the
     squares of the violated rows are its objective, and only the others are constraints.
     """
     at, scales, restoring, eps = model.at, model.scales, model.restoring, problem.eps
@@ -90,36 +90,36 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
     is_row, equality = jnp.arange(len(units)) < m, ends.lower == ends.upper
     nearest = ends.project(jnp.zeros_like(units))
     held = equality | (model.sides != 0)
-    aims = jnp.where(model.sides > 0, ends.upper, ends.lower)
-    aims = jnp.where((nearest != 0) | ~held, nearest, aims)
+    targets = jnp.where(model.sides > 0, ends.upper, ends.lower)
+    targets = jnp.where((nearest != 0) | ~held, nearest, targets)
     squared = restoring & is_row & (held | (nearest != 0))
     squares = jnp.concatenate([jnp.sum(matrix * matrix, axis=1), jnp.ones_like(at.x)])
-    stiffened = jnp.where(held & ~squared, ratio(1, squares), 0)
+    row_weights = jnp.where(held & ~squared, ratio(1, squares), 0)
 
     def gram(weights: Array) -> tuple[Array, Array]:
-        pulls = weights * aims
+        """The Hessian and gradient of ½ Σ weight·(row·d − target)², over rows and bounds."""
+        weighted = weights * targets
         return (
             small_matmul(matrix.T * weights[None, :m], matrix) + jnp.diag(weights[m:]),
-            -matvec(matrix.T, pulls[:m]) - pulls[m:],
+            -matvec(matrix.T, weighted[:m]) - weighted[m:],
         )
 
-    stiffness, tension = gram(stiffened)
-    nothing = jnp.zeros_like(stiffness), jnp.zeros_like(tension)
-    fit, pull = control.rarely(
+    augmentation, augmentation_slope = gram(row_weights)
+    nothing = jnp.zeros_like(augmentation), jnp.zeros_like(augmentation_slope)
+    gauss_newton, violation_slope = control.rarely(
         restoring, lambda: gram(squared.astype(size.dtype)), nothing, cheap=True
     )
     forces = jnp.abs(at.aux.multipliers) * scales.rows / size
     terms = jnp.abs(gradient) + matvec(jnp.abs(matrix.T), forces)
     # So little curvature moves no solution, and lets a linear program reach the trust region.
-    floor = eps**0.5 * terms / largest(model.radius) + eps**0.6 * jnp.diag(fit) + eps**1.25
-    # A variable that costs nothing to move would make all the rows that hold it look alike.
-    floor += (
-        eps**0.75 * largest(terms + jnp.abs(pull)) * jnp.max(matrix * matrix, axis=0, initial=0)
-    )
-    damping = row_sums(hessian) + floor + eps * jnp.diag(stiffness)
-    root, rigidity, shift = convexified_root(
-        hessian + fit + jnp.diag(floor), stiffness, damping, model.shift
-    )
+    floor = eps**0.5 * terms / largest(model.radius) + eps**0.6 * jnp.diag(gauss_newton) + eps**1.25
+    # A variable without curvature would make all the rows that involve it look parallel.
+    largest_squares = jnp.max(matrix * matrix, axis=0, initial=0)
+    floor += eps**0.75 * largest(terms + jnp.abs(violation_slope)) * largest_squares
+    # By Gershgorin's theorem, a shift of all of this makes the Hessian semidefinite.
+    damping = jnp.sum(jnp.abs(hessian), axis=1) + floor + eps * jnp.diag(augmentation)
+    regularised = hessian + gauss_newton + jnp.diag(floor)
+    root, weight, shift = convexified_root(regularised, augmentation, damping, model.shift)
     # Steps that keep to a plane of symmetry would never find the negative curvature across it.
     uphill = jnp.where(restoring, normalised(at.aux.objective.grad * scales.x)[0], 0)
     tilt = jnp.minimum(shift, model.shift) * damping * (uphill + irregular(uphill) / 4)
@@ -130,10 +130,8 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
         jnp.where(squared, jnp.inf, jnp.minimum(ends.upper, reach)),
     )
     sizes = jnp.concatenate([row_terms(at, model.values), jnp.abs(at.x)])
-    found = quadratic_program.solve(
-        root, gradient + pull + rigidity * tension + _TILT * model.length * tilt, matrix, region,
-        eps * sizes / units, held,
-    )  # fmt: skip
+    linear = gradient + violation_slope + weight * augmentation_slope + _TILT * model.length * tilt
+    found = quadratic_program.solve(root, linear, matrix, region, eps * sizes / units, held)
 
     step = Box(region.lower[m:], region.upper[m:]).project(found.step)
     on_end = jnp.where(found.sides > 0, ends.upper <= reach, ends.lower >= -reach)
@@ -142,29 +140,27 @@ def propose(problem: ConstrainedProblem, model: Model) -> Proposal:
     trial = jnp.where(sides[m:] != 0, bound, at.x + scales.x * step)
     values = model.values + scales.rows * matvec(matrix, step)
 
-    # A row that holds with no force may hide a saddle, so it is not stiffened.
-    pushes = jnp.abs(found.multipliers)
-    support = jnp.concatenate(
-        [jnp.min(ratio(terms[None, :], jnp.abs(matrix), jnp.inf), axis=1), terms]
-    )
-    firm_sides = jnp.where(pushes > eps**0.5 * support, sides, 0)
+    # A weakly active row, with a multiplier of all but zero, may hide a saddle: it is not kept.
+    typical = jnp.min(ratio(terms[None, :], jnp.abs(matrix), jnp.inf), axis=1)
+    strong = jnp.abs(found.multipliers) > eps**0.5 * jnp.concatenate([typical, terms])
+    strong_sides = jnp.where(strong, sides, 0)
     # Those of a program that could not be solved grow without limit.
     multipliers = jnp.where(
         found.solved, found.multipliers[:m] * size, at.aux.multipliers * scales.rows
     )
     multipliers = jnp.where(restoring, excess(values, problem.ends) / scales.rows, multipliers)
-    bend = dot(step, matvec(hessian, step))
+    curvature = dot(step, matvec(hessian, step))
     inside = jnp.all(on_end | (found.sides == 0))
-    # A stiffened row that is let go has held the step back, and so has any row while restoring.
-    whole = inside & jnp.all((firm_sides != 0) | ~held | equality | squared)
-    whole &= ~(restoring & jnp.any(firm_sides[:m] != 0))
+    # The square of a row now released has shortened the step, as has an active row while restoring.
+    whole = inside & jnp.all((strong_sides != 0) | ~held | equality | squared)
+    whole &= ~(restoring & jnp.any(strong_sides[:m] != 0))
     least = floor + (4 * eps if problem.exact_hessian else eps**0.5) * jnp.abs(jnp.diag(hessian))
     newton = NewtonStep(
         move=scales.x * step,
         multipliers=multipliers / scales.rows,
-        gain=size * jnp.maximum(jnp.abs(dot(gradient + pull, step)), jnp.abs(bend)),
+        gain=size * jnp.maximum(jnp.abs(dot(gradient + violation_slope, step)), jnp.abs(curvature)),
         whole=whole,
         definite=(shift == 0) & jnp.all(_ABOVE_FLOOR * least * found.freedom < 1),
     )
-    change = size * (dot(gradient, step) + bend / 2)
-    return Proposal(trial, newton, change, values, firm_sides, shift)
+    change = size * (dot(gradient, step) + curvature / 2)
+    return Proposal(trial, newton, change, values, strong_sides, shift)

@@ -12,7 +12,7 @@ from ...._protocol.method import Point
 from .state import RESTORING, STEP, State
 from .walls import Walls
 
-# The usual share of its promise that a step must keep.
+# The usual share of the predicted decrease that a step must achieve.
 _ARMIJO = 1e-4
 
 
@@ -32,20 +32,20 @@ def judge(
     line, scales, m, eps = state.line, state.scales, walls.m, problem.eps
     residual, restoring = point.aux.values - p[:m], state.phase == RESTORING
     before, after = line.violation, violation_of(residual, scales)
-    foreseen = current.aux.values - line.iterate.p[:m] + line.length * line.newton.change
-    bend = jnp.minimum(dot(state.trial.y, residual - foreseen), 0)
+    linearised = current.aux.values - line.iterate.p[:m] + line.length * line.newton.change
+    second_order = jnp.minimum(dot(state.trial.y, residual - linearised), 0)
     rise = jnp.where(
         restoring,
         scales.f * (after - before) * (after + before) / (2 * state.entry),
-        point.aux.objective.f - current.aux.objective.f + bend,
+        point.aux.objective.f - current.aux.objective.f + second_order,
     )
     shares = jnp.maximum(walls.gaps(p), walls.rounding) / line.gaps
     rise -= line.barrier * jnp.sum(jnp.log(jnp.where(walls.present, shares, 1)))
     needed = jnp.minimum(line.length * line.slope, jnp.where(restoring, 0, -scales.f * before**2))
     descends = rise <= _ARMIJO * needed + 10 * eps * line.terms
-    # A θ that is mostly rounding excuses no rise.
+    # A fall in a θ that is mostly rounding does not justify a rise in the barrier function.
     least = jnp.where(line.slope > 0, before.dtype.type(eps**0.75), eps**0.5)
-    mends = (after <= (1 - _ARMIJO * line.length) * before) & (before > least) & ~descends
-    accepted = jnp.where(restoring, descends, (descends | mends) & (after <= state.funnel))
-    narrows = mends & (state.kind == STEP) & (line.barrier > 0)
+    less_violated = (after <= (1 - _ARMIJO * line.length) * before) & (before > least) & ~descends
+    accepted = jnp.where(restoring, descends, (descends | less_violated) & (after <= state.funnel))
+    narrows = less_violated & (state.kind == STEP) & (line.barrier > 0)
     return accepted, jnp.where(narrows, (state.funnel + after) / 2, state.funnel)

@@ -40,29 +40,27 @@ def softness(scales: Scales, entry: Array) -> Array:
 
 def advanced(problem: ConstrainedProblem, walls: Walls, old: State, at: Point, p: Array) -> State:
     """With `at` as the iterate. The state already has the Hessian there."""
-    m, eps, pattern, (objective, values, entries, *_) = (
-        walls.m,
-        problem.eps,
-        problem.pattern,
-        at.aux,
-    )
+    m, eps, pattern = walls.m, problem.eps, problem.pattern
+    objective, values, entries, *_ = at.aux
     hessian = Matrix(old.hessian, pattern and pattern.hessian)
     jacobian = Matrix(entries, pattern and pattern.jacobian)
     state = rescaled(problem, old, at, hessian, jacobian)
-    scales, restoring, highest = state.scales, state.phase == RESTORING, _highest(problem, state)
+    scales, restoring = state.scales, state.phase == RESTORING
+    highest = _highest_barrier(problem, state)
     now, gaps = _iterate(problem, walls, state, at, p, highest)
 
     residual, soft = values - now.p[:m], jnp.where(restoring, softness(scales, state.entry), 0)
     violation, unmet = violation_of(residual, scales), residual - soft * now.y
-    terms = _terms(
-        state, Terms.at(at, jacobian, now.y, scales._replace(x=state.shortest), eps), violation
-    )
-    # Rounding leaves rows that depend on each other at odds, and their multipliers would drift.
+    terms = Terms.at(at, jacobian, now.y, scales._replace(x=state.shortest), eps)
+    # While restoring, the squared violation stands for f.
+    squared = scales.f * violation**2 / (2 * state.entry)
+    terms = terms._replace(f=jnp.where(restoring, squared, terms.f))
+    # Rounding makes dependent rows inconsistent, and their multipliers would drift.
     unmet = jnp.where(jnp.abs(unmet) > 4 * eps * terms.rows, unmet, 0)
     barrier, optimal = _barrier(walls, state, now, gaps, unmet, terms, highest, eps)
     phase = jnp.where(optimal & ~restoring, ACTIVE, state.phase)
-    guarded = phase != ACTIVE
-    barrier = jnp.where(guarded, barrier, 0)
+    on_path = phase != ACTIVE
+    barrier = jnp.where(on_path, barrier, 0)
 
     damping = _damping(state, terms, barrier, violation, eps)
     model, last = Model(hessian, jacobian, at.grad, unmet, soft, damping, scales), state.line.newton
@@ -79,25 +77,24 @@ def advanced(problem: ConstrainedProblem, walls: Walls, old: State, at: Point, p
     )
     line = state.line._replace(
         iterate=now, newton=newton, errors=errors, gaps=gaps, barrier=barrier, violation=violation,
-        terms=terms.total, optimal=optimal, multipliers=_firm_multipliers(walls, state, now, gaps),
-        slope=slope - barrier * jnp.sum(closing),
-        length=jnp.where(guarded, jnp.minimum(_longest(closing), reach / newton.reach), 1),
-        dual_length=jnp.where(guarded, _longest(ratio(step.z, now.z)), 1),
+        terms=terms.total, multipliers=_active_multipliers(walls, state, now, gaps),
+        optimal=optimal, slope=slope - barrier * jnp.sum(closing),
+        length=jnp.where(on_path, jnp.minimum(_longest(closing), reach / newton.reach), 1),
+        dual_length=jnp.where(on_path, _longest(ratio(step.z, now.z)), 1),
         feasible=largest(excess(values, problem.ends) / terms.rows) <= eps**0.55,
     )  # fmt: skip
     funnel = state.funnel * ratio(violation, violation_of(residual, old.scales), 1)
     returns = (state.phase == ACTIVE) | (state.kind == FORCED)
+    first_funnel = jnp.maximum(max(m, 1) ** 0.5, 2 * violation)
     return _with_progress(walls, state, line, at, terms, eps)._replace(
         phase=phase,
-        funnel=jnp.where(
-            state.kind >= INSIDE, jnp.maximum(max(m, 1) ** 0.5, 2 * violation), funnel
-        ),
+        funnel=jnp.where(state.kind >= INSIDE, first_funnel, funnel),
         tries=jnp.int32(0),
-        sound=jnp.where(optimal, last.is_convex(eps), state.sound & returns),
+        saved_optimal=jnp.where(optimal, last.is_convex(eps), state.saved_optimal & returns),
     )
 
 
-def _highest(problem: ConstrainedProblem, state: State) -> Array:
+def _highest_barrier(problem: ConstrainedProblem, state: State) -> Array:
     """A run from beside a feasible point is to stay there, which a strong barrier would prevent."""
     record = state.record
     nearby = (record.restarts > int(problem.second_start is not None)) & (record.violation == 0)
@@ -129,18 +126,11 @@ def _iterate(
     return Iterate(p, y, z), jnp.where(active & held, least, gaps)
 
 
-def _firm_multipliers(walls: Walls, state: State, now: Iterate, gaps: Array) -> Array:
+def _active_multipliers(walls: Walls, state: State, now: Iterate, gaps: Array) -> Array:
     """Off the active set, a row counts as active if its multiplier outweighs its gap."""
     rows, size = state.scales.rows, state.scales.f
-    firm = jnp.abs(now.y) * rows / size > jnp.min(gaps[:, : walls.m], axis=0) / rows
-    return jnp.where(firm | walls.equal, state.weights.objective * now.y, 0)
-
-
-def _terms(state: State, terms: Terms, violation: Array) -> Terms:
-    """While restoring, the misfit stands for f."""
-    misfit = state.scales.f * violation**2 / (2 * state.entry)
-    height = jnp.where(state.phase == RESTORING, misfit, terms.height)
-    return terms._replace(height=height)
+    active = jnp.abs(now.y) * rows / size > jnp.min(gaps[:, : walls.m], axis=0) / rows
+    return jnp.where(active | walls.equal, state.weights.objective * now.y, 0)
 
 
 def _barrier(
@@ -155,7 +145,7 @@ def _barrier(
 ) -> tuple[Array, Array]:
     """μ, and whether the path has been followed far enough.
 
-    It is a share of the mean of gap·z, but does not outrun the errors in the other conditions.
+    It is a share of the mean of gap·z, but stays above the errors in the other conditions.
     """
     last, size, restoring = state.line, state.scales.f, state.phase == RESTORING
     mean = jnp.sum(jnp.where(walls.present, now.z * gaps, 0)) / walls.count
@@ -169,12 +159,11 @@ def _barrier(
 
     rounding = 16 * eps * terms.total
     goal = jnp.where(state.failures > 0, _CLOSER * size, size)
-    goal = eps**0.5 * jnp.where(restoring, terms.height / walls.count, goal)
+    goal = eps**0.5 * jnp.where(restoring, terms.f / walls.count, goal)
     reached = jnp.maximum(mean, error) <= jnp.maximum(goal, rounding / walls.count)
     # Rounding may hold μ up, though the steps gain nothing.
-    stalls = (
-        (last.errors.gain <= 16 * eps) & (2 * barrier > last.barrier) & (last.feasible | restoring)
-    )
+    stalls = (last.errors.gain <= 16 * eps) & (2 * barrier > last.barrier)
+    stalls &= last.feasible | restoring
     ends = last.newton.is_convex(eps) | (left <= rounding) | restoring
     return barrier, (reached | stalls) & ends & (state.kind == STEP) & (state.phase != ACTIVE)
 
@@ -186,10 +175,10 @@ def _damping(state: State, terms: Terms, barrier: Array, violation: Array, eps: 
     """
     scales, kind = state.scales, barrier.dtype.type
     share = jnp.where(state.line.settled > 1, kind(_STILL), eps**1.25)
-    restraint = jnp.sqrt(barrier / scales.f) * jnp.minimum(violation, 1)
-    share = jnp.where(state.phase == RESTORING, restraint, share)
+    proximal = jnp.sqrt(barrier / scales.f) * jnp.minimum(violation, 1)
+    share = jnp.where(state.phase == RESTORING, proximal, share)
     share += jnp.minimum(_CUT * (4 ** state.tries.astype(kind) - 1), _MOST_CUT)
-    return (eps**0.5 / 100 * terms.pulls + share * scales.f / scales.x) / scales.x
+    return (eps**0.5 / 100 * terms.gradient + share * scales.f / scales.x) / scales.x
 
 
 def _longest(changes: Array) -> Array:
@@ -204,26 +193,26 @@ def _with_progress(
     last, scales, active, m = state.line, state.scales, state.phase == ACTIVE, walls.m
     (p, _, z), newton, errors = line.iterate, line.newton, line.errors
     inward, gaps = walls.inward(newton.step.p), walls.gaps(p)
-    forces = jnp.concatenate([scales.f / scales.rows, terms.pulls])[None, :]
-    keeps = (z + newton.step.z >= -(eps**0.6) * forces) & (
-        gaps + inward >= -(eps**0.75) * units_of(scales)
-    )
-    keeps_set = active & jnp.all(keeps)
+    forces = jnp.concatenate([scales.f / scales.rows, terms.gradient])[None, :]
+    dual_feasible = z + newton.step.z >= -(eps**0.6) * forces
+    primal_feasible = gaps + inward >= -(eps**0.75) * units_of(scales)
+    keeps_set = active & jnp.all(dual_feasible & primal_feasible)
     # Beside a pole or under a logarithm, a variable leaves its bound by tiny steps at first.
-    pushed = jnp.abs(at.grad) > eps**0.25 * terms.pulls
-    climbs = keeps_set & jnp.any(((4 * inward > gaps) & (z == 0))[:, m:] & pushed[None, :])
+    nonzero = jnp.abs(at.grad) > eps**0.25 * terms.gradient
+    leaves_bound = keeps_set & jnp.any(((4 * inward > gaps) & (z == 0))[:, m:] & nonzero[None, :])
 
     decrement = jnp.where(errors.gain > 16 * eps, newton.decrement, np.inf)
     both = jnp.stack([decrement, errors.infeasibility + errors.move])
     shares = jnp.where(keeps_set, np.array(_PROGRESS, z.dtype), np.array(_PROGRESS_OF_SET, z.dtype))
     short = (last.length < _SHORT) & (state.kind == STEP) & ~line.optimal
     idles = jnp.where(active, jnp.all(both >= shares * state.least_errors), short)
-    idle = jnp.where(climbs, state.idle, jnp.where(idles, state.idle + 1, 0))
-    settled = keeps_set & ~climbs & errors.is_stationary(eps, idle > 1) & newton.is_convex(eps)
-    collapsed = errors.has_collapsed(last.errors, eps) & (newton.shift == 0) & (last.settled < 2)
+    idle = jnp.where(leaves_bound, state.idle, jnp.where(idles, state.idle + 1, 0))
+    stationary = errors.is_stationary(eps, idle > 1) & newton.is_convex(eps)
+    settled = keeps_set & ~leaves_bound & stationary
+    superlinear = errors.is_superlinear(last.errors, eps) & (newton.shift == 0) & (last.settled < 2)
     line = line._replace(
         settled=jnp.where(settled, last.settled + 1, 0),
-        regular=settled & (last.regular | collapsed),
+        regular=settled & (last.regular | superlinear),
     )
-    least = jnp.where(active & ~climbs, jnp.minimum(both, state.least_errors), np.inf)
+    least = jnp.where(active & ~leaves_bound, jnp.minimum(both, state.least_errors), np.inf)
     return state._replace(line=line, idle=idle, least_errors=least)

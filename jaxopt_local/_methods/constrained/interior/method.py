@@ -51,9 +51,8 @@ class InteriorPoint(SecondOrder):
 
         def moved() -> State:
             hessian = _hessian(problem, state, current, point, measures)
-            return advanced(
-                problem, walls, state._replace(funnel=funnel, hessian=hessian), point, p
-            )
+            updated = state._replace(funnel=funnel, hessian=hessian)
+            return advanced(problem, walls, updated, point, p)
 
         shorter = state.line._replace(length=state.line.length / 2)
         rejected = state._replace(line=shorter, tries=state.tries + 1)
@@ -66,20 +65,20 @@ class InteriorPoint(SecondOrder):
         inside = pushed_inside(point.x, problem.sides, lengths)
         trial = jnp.where(next_.kind == INSIDE, inside, next_.trial.p[walls.m :])
         if problem.multipliers is not None:
-            # The active set has changed too much, so the path is followed from the same start.
-            cools = (state.failures < 0) & (next_.failures == 0)
-            cooled = _with_multipliers(next_.anew(True), problem.multipliers)
-            next_, trial = control.select(cools, (cooled, problem.x0), (next_, trial))
+            # The warm start's active set has failed, so the central path is followed from x0.
+            gives_up = (state.failures < 0) & (next_.failures == 0)
+            cold = _with_multipliers(next_.anew(True), problem.multipliers)
+            next_, trial = control.select(gives_up, (cold, problem.x0), (next_, trial))
         y = jnp.where(decision.halts, decision.record.best.aux.multipliers, next_.trial.y)
         weights = Weights(jnp.where(decision.halts, 1, next_.weights.objective), y)
         x_change, f_change = _changes(problem, after, accepted & on_set)
-        lost = (at.f == jnp.inf) & (state.kind == INSIDE)
+        undefined = (at.f == jnp.inf) & (state.kind == INSIDE)
         return Step(
             next_._replace(weights=weights, record=decision.record).anew(decision.restarts),
             jnp.where(decision.restarts, decision.start, trial),
             accepted=accepted,
             completed=accepted & (state.kind == STEP),
-            status=first_of((lost, Status.NON_FINITE), otherwise=decision.status),
+            status=first_of((undefined, Status.NON_FINITE), otherwise=decision.status),
             x_change=x_change,
             f_change=f_change,
             products=0 if problem.exact_hessian else jnp.where(measures, _products(problem), 0),
@@ -91,7 +90,7 @@ class InteriorPoint(SecondOrder):
         return state.record.best
 
     def _resume(self, problem: Any, state: State, curvature: Curvature | None) -> State:
-        return state._replace(record=runs.refused(state.record)).anew(True)
+        return state._replace(record=runs.after_refusal(state.record)).anew(True)
 
     def _answer(self, problem: Any, state: State, status: Array, current: Point) -> Point:
         last = as_answer(current, state.line.multipliers, state.scales)
@@ -133,7 +132,5 @@ def _decision(problem: ConstrainedProblem, state: State, at: Point, ending: Arra
     line = state.line
     candidate = as_answer(at, line.multipliers, state.scales)
     record = runs.ranked(problem, state.record, candidate, line.feasible, line.terms, ending)
-    converged = (ending == int(Status.CONVERGED)) & line.regular
-    return runs.conclude(
-        problem, record, ending, converged | (ending == int(Status.PRECISION_LIMIT))
-    )
+    regular = (ending == int(Status.CONVERGED)) & line.regular
+    return runs.conclude(problem, record, ending, regular | (ending == int(Status.PRECISION_LIMIT)))

@@ -69,48 +69,50 @@ def newton_step(
 ) -> Newton:
     """With Σ = z/gap, z and s are eliminated, and [H + Σ, Jᵀ; J, −1/Σₛ] is solved for x and y."""
     m, eps, (lengths, rows, size) = walls.m, problem.eps, model.scales
-    unit, own, held = rows / size * rows, size / lengths / lengths, walls.fixed[m:]
-    central = barrier / gaps
-    sigma, push = jnp.sum(now.z / gaps, axis=0), force(central)
-    give = jnp.where(walls.equal, 0, 1 / (sigma[:m] + eps**2 / unit))
-    a, tension = -(model.gradient + push[m:]), now.y - push[:m]
-    stiffened = model._replace(
+    # The typical sizes of the two diagonal blocks.
+    x_unit, row_unit = size / lengths / lengths, rows / size * rows
+    central, held = barrier / gaps, walls.fixed[m:]
+    sigma, barrier_slope = jnp.sum(now.z / gaps, axis=0), force(central)
+    inverse = jnp.where(walls.equal, 0, 1 / (sigma[:m] + eps**2 / row_unit))
+    a, slack_rhs = -(model.gradient + barrier_slope[m:]), now.y - barrier_slope[:m]
+    condensed = model._replace(
         gradient=a,
-        residual=give * tension - model.residual,
-        softness=give + model.softness,
-        damping=jnp.where(held, own / eps**2, sigma[m:]) + model.damping,
+        residual=inverse * slack_rhs - model.residual,
+        softness=inverse + model.softness,
+        damping=jnp.where(held, x_unit / eps**2, sigma[m:]) + model.damping,
     )
-    dx, dy, reach, shift = _regularised(problem, stiffened, own, unit, last)
+    dx, dy, reach, shift = _regularised(problem, condensed, x_unit, row_unit, last)
     dx = jnp.where(held, 0, dx)
     moved = model.jacobian.times(dx)
     # Each of the two equations for s is accurate at one end of the range of Σ.
-    ds = jnp.where(give < unit, give * (dy + tension), moved + model.residual - model.softness * dy)
+    from_rows = moved + model.residual - model.softness * dy
+    ds = jnp.where(inverse < row_unit, inverse * (dy + slack_rhs), from_rows)
     dp = jnp.concatenate([ds, dx])
     step = Iterate(dp, dy, central - now.z * (1 + walls.inward(dp) / gaps))
-    return Newton(step, jnp.abs(dot(dx, a) + dot(ds, tension)), moved - ds, reach, shift)
+    return Newton(step, jnp.abs(dot(dx, a) + dot(ds, slack_rhs)), moved - ds, reach, shift)
 
 
 def _regularised(
-    problem: ConstrainedProblem, system: Model, own: Array, unit: Array, last: Newton
+    problem: ConstrainedProblem, system: Model, x_unit: Array, row_unit: Array, last: Newton
 ) -> tuple[Array, ...]:
-    """dx, dy, the reach, and the least shift with which the matrix is definite and dx not absurd.
+    """dx, dy, the reach, and the least shift with which the matrix is definite and dx bounded.
 
     Here the `gradient` and the `residual` are the right-hand sides.
     """
     (hessian, jacobian, a, b, softness, damping, (lengths, _, size)), eps = system, problem.eps
     # Roughly J (H + Σ)⁻¹ Jᵀ, which is small for a row whose variables are all but held.
     squares = Matrix(jacobian.values**2, jacobian.pattern)
-    schur = squares.times(1 / (own + damping + jnp.abs(hessian.diagonal())))
-    schur = jnp.where(schur > eps**2.5 * unit, schur, unit)
+    schur = squares.times(1 / (x_unit + damping + jnp.abs(hessian.diagonal())))
+    schur = jnp.where(schur > eps**2.5 * row_unit, schur, row_unit)
     factorised = kkt.solver(problem.pattern, hessian.values, jacobian.values, softness, schur, eps)
     first_shift = jnp.where(last.shift > 0, jnp.maximum(last.shift / _SHRINK, eps), FIRST_SHIFT)
     # Steps that keep to a plane of symmetry would never find the negative curvature across it.
-    tilt = jnp.minimum(last.reach, 1) * own * lengths * (_TILT * irregular(lengths))
+    tilt = jnp.minimum(last.reach, 1) * x_unit * lengths * (_TILT * irregular(lengths))
     zeros = jnp.zeros_like(a), jnp.zeros_like(b)
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         shift, tries = carry[3], carry[4]
-        diagonal, tilted = damping + shift * own, a + jnp.minimum(shift, last.shift) * tilt
+        diagonal, tilted = damping + shift * x_unit, a + jnp.minimum(shift, last.shift) * tilt
         solve, definite = factorised(diagonal)
 
         def refine(_: Any, found: tuple[Array, Array]) -> tuple[Array, Array]:

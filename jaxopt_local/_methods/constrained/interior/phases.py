@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._convergence.runaway import has_run_away
 from ...._jax import control
 from ...._linalg.vectors import dot
 from ...._protocol.lagrangian import ConstrainedProblem, Weights
 from ...._protocol.method import Point
 from ...._protocol.status import Status, first_of
+from ..verdict import runs
 from .acceptance import violation_of
 from .line import FIRST_BARRIER, softness, units_of
 from .state import ACTIVE, BARRIER, FIRST, FORCED, INSIDE, RESTORING, STEP, State
@@ -38,19 +38,16 @@ def following(
     restores = blocked & (state.phase == BARRIER) & ~line.feasible
     restored = restoring & ((line.violation <= _RESTORED * state.entry) | line.feasible)
     fails, last = blocked & ~(restoring | restores), state.failures >= _MOST_FAILURES
-    stuck, fled = restoring & ~restored, has_run_away(problem, at.x, at.aux.objective.f)
+    unrestored = restoring & ~restored
     outward = dot(line.newton.step.p[walls.m :] / scales.x, at.x / scales.x) > 0
     on_tail = errors.is_on_tail(eps) & outward & (line.newton.shift == 0) & (state.failures >= 0)
     ending = first_of(
-        (
-            fled & line.feasible & (dot(at.aux.objective.grad, at.x - problem.x0) < 0),
-            Status.UNBOUNDED,
-        ),
+        (runs.has_diverged(problem, at) & line.feasible, Status.UNBOUNDED),
         (done, Status.CONVERGED),
-        (stuck & (line.optimal | (blocked & (errors.gain <= eps**0.25))), Status.INFEASIBLE),
+        (unrestored & (line.optimal | (blocked & (errors.gain <= eps**0.25))), Status.INFEASIBLE),
         (fails & active & on_tail & line.feasible, Status.NO_MINIMUM),
-        (last & line.feasible & state.sound, Status.PRECISION_LIMIT),
-        (last | (stuck & blocked), Status.STALLED),
+        (last & line.feasible & state.saved_optimal, Status.PRECISION_LIMIT),
+        (last | (unrestored & blocked), Status.STALLED),
     )
 
     # A new phase begins at the same point, with z on the central path for its own μ.
@@ -61,9 +58,10 @@ def following(
     saved = control.select(before.phase == ACTIVE, state.saved, line.iterate)
     # The last resort is the point on the path, on those bounds that it all but touches.
     touched = walls.gaps(saved.p) <= eps**0.6 * units_of(scales)
-    resort = saved._replace(p=walls.onto(saved.p, touched & (state.failures == _MOST_FAILURES - 1)))
+    touched &= state.failures == _MOST_FAILURES - 1
+    fallback = saved._replace(p=walls.onto(saved.p, touched))
     trial = control.select(restores | restored | starts, again, _along(walls, before, state))
-    trial = control.select(fails, resort, trial)
+    trial = control.select(fails, fallback, trial)
     phase = jnp.where(restores, RESTORING, jnp.where(restored | fails, BARRIER, state.phase))
     return state._replace(
         weights=Weights((phase != RESTORING).astype(entry.dtype), trial.y),
@@ -80,18 +78,18 @@ def following(
 def _is_blocked(problem: ConstrainedProblem, before: State, state: State, residual: Array) -> Array:
     line, newton = state.line, state.line.newton
     # The linearised constraints are inconsistent, or the multipliers have run away.
-    lost = 2 * violation_of(residual + newton.change, state.scales) > line.violation
-    lost |= newton.shift > _HUGE_SHIFT
+    must_restore = 2 * violation_of(residual + newton.change, state.scales) > line.violation
+    must_restore |= newton.shift > _HUGE_SHIFT
     # Once a run has found no feasible point, the next ones look for that alone.
-    lost |= (before.kind == INSIDE) & (state.record.status == int(Status.INFEASIBLE))
-    lost &= (state.phase == BARRIER) & ~line.feasible
+    must_restore |= (before.kind == INSIDE) & (state.record.status == int(Status.INFEASIBLE))
+    must_restore &= (state.phase == BARRIER) & ~line.feasible
     patience = _MOST_IDLE_ON_SET
     if problem.multipliers is not None:
         patience = jnp.where(state.failures < 0, 0, patience)  # type: ignore[assignment]
     blocked = jnp.where(
         state.phase == ACTIVE,
         (state.idle > patience) | (state.tries > 0) | ~newton.is_convex(problem.eps),
-        (state.idle > _MOST_IDLE) | (state.tries > _MOST_TRIES) | lost,
+        (state.idle > _MOST_IDLE) | (state.tries > _MOST_TRIES) | must_restore,
     )
     return blocked | ~jnp.isfinite(line.slope)
 

@@ -15,8 +15,8 @@ from .walls import Iterate
 
 # Following the central path; seeking a feasible point; Newton's method on the active set.
 BARRIER, RESTORING, ACTIVE = map(np.int32, range(3))
-# A trial is a step, or is taken whatever its merit. A run begins with one for the scales alone,
-# and one that is pushed inside the bounds and gets its slacks and multipliers there.
+# The kinds of trial. All but a STEP are taken whatever their merit. A run begins with the FIRST,
+# for the scales alone, and one pushed INSIDE the bounds, which gets slacks and multipliers.
 STEP, FORCED, INSIDE, FIRST = map(np.int32, range(4))
 
 
@@ -34,7 +34,7 @@ class Line(NamedTuple):
         dual_length: ... and the same for z.
         feasible: Whether c is nearly so, whatever the slacks.
         optimal: Whether the barrier problem has been solved, with a μ as small as was asked.
-        regular: Whether the steps on the active set collapsed, as at a regular solution.
+        regular: Whether the steps on the active set shrank superlinearly.
         settled: The iterates in a row that have been stationary there.
     """
 
@@ -68,7 +68,7 @@ class State(NamedTuple):
         idle: Steps in a row that were very short, or on the active set lowered no error.
         tries: The trials along this step that have been rejected.
         failures: The visits to the active set that have failed; −1 during a warm start.
-        sound: Whether `saved` solved its barrier problem, with a convex reduced Hessian.
+        saved_optimal: Whether `saved` solved its barrier problem, with a convex reduced Hessian.
     """
 
     weights: Weights
@@ -87,7 +87,7 @@ class State(NamedTuple):
     idle: Array
     tries: Array
     failures: Array
-    sound: Array
+    saved_optimal: Array
     record: runs.Record
 
     @staticmethod
@@ -99,23 +99,8 @@ class State(NamedTuple):
         nothing = Iterate(both, rows, jnp.zeros((2, both.size), x.dtype))
         shape = (problem.n, problem.n) if pattern is None else pattern.hessian.rows.shape
         newton, errors = Newton(nothing, zero, rows, zero, zero), Errors(zero, zero, zero)
-        line = Line(
-            nothing,
-            newton,
-            errors,
-            rows,
-            nothing.z,
-            zero,
-            zero,
-            zero,
-            zero,
-            zero,
-            zero,
-            no,
-            no,
-            no,
-            none,
-        )
+        numbers, flags = [zero] * 6, [no] * 3
+        line = Line(nothing, newton, errors, rows, nothing.z, *numbers, *flags, none)  # type: ignore[call-arg]
         fields = (
             Weights(zero + 1, rows), line,
             nothing, nothing, jnp.zeros(shape, x.dtype), Scales(x, rows, zero), x, zero, zero, zero,

@@ -21,7 +21,10 @@ class Iterate(NamedTuple):
 
 
 class Walls:
-    """The bounds on p, in two rows. An equality is a slack that is `fixed`, and has no walls."""
+    """The bounds on p that have a barrier term: a row of lower ones and a row of upper ones.
+
+    An equality is a slack that is `fixed`, and has none.
+    """
 
     def __init__(self, problem: ConstrainedProblem) -> None:
         self.box, self.slacks, self.m = problem.all_ends, problem.ends, problem.ends.lower.size

@@ -56,12 +56,12 @@ class ConstrainedCheck(MinimumCheck):
         return Verdict(status, at, found.evaluations * oracle.calls, found.evaluations, trial=trial)
 
 
-def _vanishes(problem: Problem, at: Point, fall: Array, promised: Any, move: Array) -> Array:
-    """Whether a fall is only more of the way to zero, at a minimum as flat as x⁶."""
+def _vanishes(problem: Problem, at: Point, fall: Array, predicted: Any, move: Array) -> Array:
+    """Whether f is all but zero, and falls only as it does beside a minimum as flat as x⁶."""
     f, scales = jnp.abs(at.aux.objective.f), at.aux.scales
     near = jnp.all(jnp.abs(move) <= problem.eps ** (1 / 6) * jnp.maximum(jnp.abs(at.x), scales.x))
     # At x⁴, or anything flatter, Newton's step gains at least a fifth more than it promises.
-    flat = (4 * fall > f) & (fall > 1.15 * promised)
+    flat = (4 * fall > f) & (fall > 1.15 * predicted)
     return near & flat & (jnp.maximum(f, fall) <= scaling.vanishing(problem, scales))
 
 
@@ -76,14 +76,14 @@ def _augmented(problem: ConstrainedProblem, oracle: Oracle, at: Point) -> tuple[
     size = jnp.maximum(size, dot(jnp.abs(multipliers), rows))
     size = jnp.where(size > 0, size, scales.f)
     centre = Point(at.x, size, size, objective.grad + matvec(jacobian.T, multipliers))
-    # A penalty that is no stiffer than the Lagrangian adds little to its rounding.
-    stiffness = jnp.nansum(jnp.abs(at.x * matvec(oracle.model, irregular(at.x) * at.x)))
-    units = jnp.where(active, ratio(jnp.sqrt(_PENALTY * size + stiffness), rows), 0)
+    # A penalty with no more curvature than the Lagrangian adds little to its rounding.
+    curvature = jnp.nansum(jnp.abs(at.x * matvec(oracle.model, irregular(at.x) * at.x)))
+    root_penalties = jnp.where(active, ratio(jnp.sqrt(_PENALTY * size + curvature), rows), 0)
 
     def evaluate(x: Array) -> Point:
         point = oracle.evaluate(x)
         moved = jnp.where(active, point.aux.values - values, 0)
-        forces = units * (units * moved)
+        forces = root_penalties * (root_penalties * moved)
         f = size + (point.f - objective.f + dot(moved, multipliers + forces / 2))
         f = jnp.where(jnp.isfinite(f), f, jnp.inf)
         return Point(x, f, f, point.grad + matvec(point.aux.jacobian.T, forces))

@@ -28,14 +28,14 @@ class Terms(NamedTuple):
 
     Attributes:
         rows: That of each constraint.
-        pulls: |∇f| + |J|ᵀ|y|.
-        height: |f|, with a floor for an f that tends to zero, and so never rounds.
+        gradient: |∇f| + |J|ᵀ|y|.
+        f: |f|, with a floor for an f that tends to zero, whose rounding would vanish with it.
         total: T.
     """
 
     rows: Array
-    pulls: Array
-    height: Array
+    gradient: Array
+    f: Array
     total: Array
 
     @staticmethod
@@ -43,16 +43,16 @@ class Terms(NamedTuple):
         (objective, values, *_), x, y = point.aux, jnp.abs(point.x), jnp.abs(y)
         jacobian, values = abs(jacobian), jnp.abs(values)
         rows = values + jacobian.times(x + ZERO_FLOOR * scales.x) + jnp.finfo(x.dtype).tiny
-        pulls = jnp.abs(objective.grad) + jacobian.transposed_times(y)
-        height = jnp.abs(objective.f) + eps**0.25 * scales.f
-        return Terms(rows, pulls, height, height + dot(pulls, x) + dot(y, values))
+        gradient = jnp.abs(objective.grad) + jacobian.transposed_times(y)
+        f = jnp.abs(objective.f) + eps**0.25 * scales.f
+        return Terms(rows, gradient, f, f + dot(gradient, x) + dot(y, values))
 
     def relative(self, decrement: Array, eps: float) -> Array:
-        return decrement / (self.height + eps**0.5 * self.total)
+        return decrement / (self.f + eps**0.5 * self.total)
 
 
 class Errors(NamedTuple):
-    """Those above. A test is `noisy` once the steps have stopped shrinking."""
+    """Those above. The tolerances are looser if `noisy`: the errors have stopped falling."""
 
     infeasibility: Array
     gain: Array
@@ -62,13 +62,14 @@ class Errors(NamedTuple):
         return self.infeasibility <= jnp.where(noisy, self.gain.dtype.type(eps**0.55), eps**0.75)
 
     def is_stationary(self, eps: float, noisy: Array) -> Array:
-        """The step gains no more than rounding, and is short, as that on a tail is not."""
+        """The step gains no more than rounding, and is short."""
         limit = jnp.where(noisy, self.gain.dtype.type(eps**0.6), 16 * eps)
         return (self.gain <= limit) & (self.move <= eps**0.25)
 
     def is_on_tail(self, eps: float) -> Array:
+        """It gains as little, but is long: f levels off, as exp(−x) does."""
         return (self.gain <= 16 * eps) & (self.move > eps**0.25)
 
-    def has_collapsed(self, last: "Errors", eps: float) -> Array:
+    def is_superlinear(self, last: "Errors", eps: float) -> Array:
         """Steps shrink far faster than this at a regular solution, and by 2/3 at x⁴."""
         return self.move <= jnp.maximum(last.move / 16, eps**0.6)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._convergence.runaway import has_run_away
 from ...._jax import control
 from ...._linalg.kkt import Matrix
 from ...._linalg.vectors import dot, largest, matvec
@@ -16,7 +15,7 @@ from ...._protocol.status import Status, first_of, is_success
 from . import runs
 from .errors import Errors, Terms
 
-# Steps that lower no error: so many make the tests lenient, and so many more end the run.
+# Steps that lower neither f nor the violation: so many loosen the tests, and so many end the run.
 _NOISY, _MOST_IDLE = 8, 40
 # So many steps in a row that gain nothing, yet are long, are on a tail.
 _TAIL = 8
@@ -45,19 +44,19 @@ class Progress(NamedTuple):
 
     Attributes:
         errors: At the last iterate.
-        misfit: The least squared violation so far, ...
-        f: ... and the least f since then.
+        violation: The least squared violation so far, ...
+        merit: ... and the least f + 4|y|ᵀ|violation| since then.
         idle: Iterates since either fell.
         settled: Stationary iterates in a row.
-        level: Iterates in a row whose step is long, and gains nothing.
+        on_tail: Iterates in a row whose step is long, and gains nothing.
     """
 
     errors: Errors
-    misfit: Array
-    f: Array
+    violation: Array
+    merit: Array
     idle: Array
     settled: Array
-    level: Array
+    on_tail: Array
 
     @staticmethod
     def blank(problem: ConstrainedProblem) -> "Progress":
@@ -79,66 +78,75 @@ def decide(
     stuck: Array,
 ) -> tuple[runs.Decision, Progress]:
     """After each evaluation. It may have `moved` the iterate, and `measured` the Hessian there."""
-    eps, f, gaps = problem.eps, at.aux.objective.f, excess(at.aux.values, problem.ends)
-    y = jnp.where(restoring, 0, newton.multipliers)
+    eps, y = problem.eps, jnp.where(restoring, 0, newton.multipliers)
     terms = Terms.at(at, Matrix(at.aux.jacobian), y, scales, eps)
-    misfit = jnp.sum((gaps / scales.rows) ** 2)
-    gain = jnp.where(restoring, eps**0.5 * newton.gain / misfit, terms.relative(newton.gain, eps))
-    move = jnp.where(restoring, 0, largest(newton.move / scales.x))
-    errors = Errors(largest(gaps / terms.rows), gain, move)
-    nearly = errors.is_feasible(eps, np.True_)
+    now = _progress(problem, last, at, newton, scales, terms, y, restoring, stuck)
+    errors, progress = now.errors, control.select(moved, now, last)
 
-    # A new least violation opens a new contest for f, so that no cycle can gain for ever.
-    misfit = jnp.where(errors.is_feasible(eps, np.False_), 0, misfit)
-    f += 4 * dot(jnp.abs(y), jnp.abs(gaps))
-    mends, falls = misfit < 0.99 * last.misfit, f < last.f - 16 * eps * terms.total
-    idle = jnp.where(mends | falls, 0, last.idle + 1)
-    noisy = stuck | (idle >= _NOISY)
-    sound = (
-        newton.whole & (restoring | errors.is_feasible(eps, noisy)) & ~_climbs(problem, at, newton)
-    )
-    settled = jnp.where(sound & errors.is_stationary(eps, noisy), last.settled + 1, 0)
-    level = jnp.where(sound & errors.is_on_tail(eps), last.level + 1, 0)
-    progress = Progress(
-        errors,
-        jnp.where(mends, misfit, last.misfit),
-        jnp.where(mends | falls, f, last.f),
-        idle,
-        settled,
-        level,
-    )
-    progress = control.select(moved, progress, last)
-
-    rests = measured & (
-        (progress.settled > 1) | ((progress.settled > 0) & (errors.move <= eps**0.75))
-    )
-    stuck |= idle > _MOST_IDLE
-    fled = has_run_away(problem, at.x, at.aux.objective.f) & (
-        dot(at.aux.objective.grad, at.x - problem.x0) < 0
-    )
+    feasible = errors.is_feasible(eps, np.True_)
+    tiny_step = (progress.settled > 0) & (errors.move <= eps**0.75)
+    stationary = measured & ((progress.settled > 1) | tiny_step)
+    stuck |= now.idle > _MOST_IDLE
+    outward = dot(newton.move / scales.x, at.x / scales.x) > 0
     ending = first_of(
-        (fled & nearly, Status.UNBOUNDED),
-        ((rests | stuck) & restoring & ~nearly, Status.INFEASIBLE),
-        (rests & ~restoring, Status.CONVERGED),
-        (
-            (progress.level >= _TAIL) & (dot(newton.move / scales.x, at.x / scales.x) > 0),
-            Status.NO_MINIMUM,
-        ),
-        (stuck & nearly & ~restoring & (errors.gain <= eps**0.5), Status.PRECISION_LIMIT),
-        (stuck | rests, Status.STALLED),
+        (runs.has_diverged(problem, at) & feasible, Status.UNBOUNDED),
+        ((stationary | stuck) & restoring & ~feasible, Status.INFEASIBLE),
+        (stationary & ~restoring, Status.CONVERGED),
+        ((progress.on_tail >= _TAIL) & outward, Status.NO_MINIMUM),
+        (stuck & feasible & ~restoring & (errors.gain <= eps**0.5), Status.PRECISION_LIMIT),
+        (stuck | stationary, Status.STALLED),
     )
+
     # After a failure some multipliers may be of rows that only the last step would have met.
     held = jnp.abs(from_held_end(at.aux.values, problem.ends, y)) <= eps**0.55 * terms.rows
     candidate = as_answer(at, jnp.where(held, y, 0), scales)
-    record = runs.ranked(problem, record, candidate, nearly, terms.total, ending)
-    certain = is_success(ending) & newton.definite & errors.has_collapsed(last.errors, eps)
+    record = runs.ranked(problem, record, candidate, feasible, terms.total, ending)
+    certain = is_success(ending) & newton.definite & errors.is_superlinear(last.errors, eps)
     return runs.conclude(problem, record, ending, certain), progress
 
 
-def _climbs(problem: ConstrainedProblem, at: Point, newton: NewtonStep) -> Array:
-    """Beside a pole or under a logarithm, a variable leaves its bound by steps that are tiny."""
+def _progress(
+    problem: ConstrainedProblem,
+    last: Progress,
+    at: Point,
+    newton: NewtonStep,
+    scales: Scales,
+    terms: Terms,
+    y: Array,
+    restoring: Array,
+    stuck: Array,
+) -> Progress:
+    """With `at` as a new iterate. While `restoring`, the gain is in the squared violation."""
+    eps, gaps = problem.eps, excess(at.aux.values, problem.ends)
+    squared = jnp.sum((gaps / scales.rows) ** 2)
+    gain = jnp.where(restoring, eps**0.5 * newton.gain / squared, terms.relative(newton.gain, eps))
+    move = jnp.where(restoring, 0, largest(newton.move / scales.x))
+    errors = Errors(largest(gaps / terms.rows), gain, move)
+
+    # Only a new least violation resets the least merit, so no cycle counts as progress for ever.
+    violation = jnp.where(errors.is_feasible(eps, np.False_), 0, squared)
+    merit = at.aux.objective.f + 4 * dot(jnp.abs(y), jnp.abs(gaps))
+    less_violated = violation < 0.99 * last.violation
+    improves = less_violated | (merit < last.merit - 16 * eps * terms.total)
+    idle = jnp.where(improves, 0, last.idle + 1)
+
+    noisy = stuck | (idle >= _NOISY)
+    counts = newton.whole & (restoring | errors.is_feasible(eps, noisy))
+    counts &= ~_is_leaving_bound(problem, at, newton)
+    return Progress(
+        errors,
+        violation=jnp.where(less_violated, violation, last.violation),
+        merit=jnp.where(improves, merit, last.merit),
+        idle=idle,
+        settled=jnp.where(counts & errors.is_stationary(eps, noisy), last.settled + 1, 0),
+        on_tail=jnp.where(counts & errors.is_on_tail(eps), last.on_tail + 1, 0),
+    )
+
+
+def _is_leaving_bound(problem: ConstrainedProblem, at: Point, newton: NewtonStep) -> Array:
+    """Beside a pole or under a logarithm the steps off a bound are tiny, though ∇L is not."""
     lower, upper = problem.sides
     gaps = jnp.where(newton.move > 0, at.x - lower, upper - at.x)
-    slopes, pulls = at.aux.objective.grad, matvec(at.aux.jacobian.T, newton.multipliers)
-    pushed = jnp.abs(slopes + pulls) > problem.eps**0.25 * (jnp.abs(slopes) + jnp.abs(pulls))
-    return jnp.any((4 * jnp.abs(newton.move) > gaps) & pushed)
+    gradient, normal = at.aux.objective.grad, matvec(at.aux.jacobian.T, newton.multipliers)
+    nonzero = jnp.abs(gradient + normal) > problem.eps**0.25 * (jnp.abs(gradient) + jnp.abs(normal))
+    return jnp.any((4 * jnp.abs(newton.move) > gaps) & nonzero)

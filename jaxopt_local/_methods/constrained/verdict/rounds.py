@@ -20,7 +20,7 @@ from ...._protocol.status import Status, first_of, is_success
 _PATIENCE, _MOST_ROUNDS = 3, 60
 # The penalty has made f irrelevant once it is this many typical changes of f.
 _DOMINANT = 1e4
-# Fewer than these in a round say little of what is left to gain.
+# Fewer evaluations than these in a round say little of what is left to gain.
 _FEWEST_EVALUATIONS = 32
 
 
@@ -66,6 +66,7 @@ class Record(NamedTuple):
         best: The least violating end, or the lowest of the feasible ones.
         violation: Its largest violation; zero if it is feasible.
         idle: Rounds in a row that have not lowered the error.
+        made: The rounds so far.
         start: The first point, ...
         penalties: ... and the first penalties.
         repeated: Whether the rounds have begun there again.
@@ -125,21 +126,21 @@ def decide(
     errors = jnp.where(opening, jnp.inf, errors)
     error, before = largest(errors / scales.rows), largest(record.errors / scales.rows)
     # Values alone place a minimum less well, and a large variable may be mostly an offset.
-    tight = eps ** (0.55 if at.grad is None else 0.7) / jnp.maximum(largest(scales.x), 1)
+    tolerance = eps ** (0.55 if at.grad is None else 0.7) / jnp.maximum(largest(scales.x), 1)
     close = is_close(problem, errors, at)
-    met = _within(problem, errors, at, tight) | (close & (2 * error > before))
+    met = _within(problem, errors, at, tolerance) | (close & (2 * error > before))
 
-    fled = (verdict == int(Status.UNBOUNDED)) | (verdict == int(Status.NO_MINIMUM))
+    unbounded = (verdict == int(Status.UNBOUNDED)) | (verdict == int(Status.NO_MINIMUM))
     dominant = dot(penalties * gaps, gaps) > _DOMINANT * scales.f
-    # If the penalty was too weak to hold the minimiser, the round is made again.
-    keeps = opening | (jnp.isfinite(at.f) & ~(fled & ~dominant))
+    # A round that diverged under a weak penalty is discarded, and made again.
+    keeps = opening | (jnp.isfinite(at.f) & ~(unbounded & ~dominant))
     idle = jnp.where(keeps & (error > 0.9 * before) & (dominant | close), record.idle + 1, 0)
     kept = ranked(problem, record, at)._replace(last=at, errors=errors)
     record = control.select(keeps, kept, record)._replace(idle=idle, made=record.made + 1)
     record = record._replace(start=control.select(opening, at, record.start))
     status = first_of(
         (opening & ~jnp.isfinite(at.f), Status.NON_FINITE),
-        (fled & close, verdict),
+        (unbounded & close, verdict),
         (met & is_success(verdict), Status.CONVERGED),
         (met & (idle > 0), verdict),
         ((idle >= _PATIENCE) & (record.violation > 0), Status.INFEASIBLE),

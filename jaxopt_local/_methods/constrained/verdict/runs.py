@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...._convergence.runaway import has_run_away
 from ...._jax import control
 from ...._linalg.vectors import dot, irregular
 from ...._protocol.lagrangian import ConstrainedProblem, excess
@@ -18,7 +19,7 @@ _PATIENCE = 100
 
 
 class Record(NamedTuple):
-    """What the check remembers.
+    """What is kept from one run to the next.
 
     Attributes:
         best: The least violating point, or the lowest of the feasible ones.
@@ -28,7 +29,7 @@ class Record(NamedTuple):
         due: How many are to be made in all.
         age: Evaluations since the last of them.
         checked: Whether the check has seen the best point, or one that is no worse.
-        doubted: Whether it has ever refused one.
+        refused: Whether it has ever refused one.
     """
 
     best: Point
@@ -38,7 +39,7 @@ class Record(NamedTuple):
     due: Array
     age: Array
     checked: Array
-    doubted: Array
+    refused: Array
 
     @staticmethod
     def blank(problem: ConstrainedProblem) -> "Record":
@@ -67,25 +68,25 @@ def ranked(
 ) -> Record:
     """With `point` as the best if it is. To overturn the end of a run it must be clearly better.
 
-    That is by more than half the digits of the Lagrangian's `terms`, or after a refusal by more
-    than their rounding; and by more than its violation could buy.
+    f must then be lower by √ε of the Lagrangian's `terms`, or after a refusal by 2ε of them; and
+    also by 2|y|ᵀ|violation|, since a point can be that much lower just by being infeasible.
     """
     gaps, eps = jnp.abs(excess(point.aux.values, problem.ends)), problem.eps
     violation = jnp.where(feasible, 0, jnp.max(gaps, initial=0))
-    prices = jnp.abs(point.aux.multipliers) + jnp.abs(record.best.aux.multipliers)
+    y = jnp.abs(point.aux.multipliers) + jnp.abs(record.best.aux.multipliers)
     # A run that ended short of rounding would be overturned by each probe of the check.
-    exacting = record.doubted & (record.status != int(Status.PRECISION_LIMIT))
-    margin = jnp.where(exacting, 2 * eps * terms, eps**0.5 * terms + eps * point.aux.scales.f)
-    margin += 2 * dot(prices, gaps)
+    strict = record.refused & (record.status != int(Status.PRECISION_LIMIT))
+    margin = jnp.where(strict, 2 * eps * terms, eps**0.5 * terms + eps * point.aux.scales.f)
+    margin += 2 * dot(y, gaps)
     fall = record.best.aux.objective.f - point.aux.objective.f
-    concluded = ~is_running(record.status)
+    has_ended = ~is_running(record.status)
     both_feasible = (violation == 0) & (record.violation == 0)
     better = jnp.where(both_feasible, fall > 0, violation < record.violation)
     clearly = jnp.where(both_feasible, fall > margin, violation < 0.99 * record.violation)
     # Within the tolerance an earlier point may be lower than the solution, by being less feasible.
     solves = is_success(ending) & (~is_success(record.status) | clearly)
     replaces = solves | (better & ~is_success(record.status)) | (clearly & (fall > 0))
-    overturns = concluded & replaces & clearly
+    overturns = has_ended & replaces & clearly
     status = jnp.where(overturns, code(Status.RUNNING), record.status)
     return record._replace(
         best=control.select(replaces, point, record.best),
@@ -99,12 +100,18 @@ def ranked(
     )
 
 
+def has_diverged(problem: ConstrainedProblem, at: Point) -> Array:
+    """Whether x or −f is huge, and f still falls on the way out from the start."""
+    objective = at.aux.objective
+    return has_run_away(problem, at.x, objective.f) & (dot(objective.grad, at.x - problem.x0) < 0)
+
+
 def is_last_try(record: Record) -> Array:
     return (record.status == int(Status.INFEASIBLE)) & (record.restarts > record.due + _RESTARTS)
 
 
 def _start(problem: ConstrainedProblem, record: Record, infeasible: Array) -> Array:
-    """Beside the best point. The violation may have a well there, so then it is further away."""
+    """Beside the best point; further off if that may be a local minimum of the violation."""
     x, lengths = record.best.x, record.best.aux.scales.x
     pattern = irregular(x, record.restarts // 2)
     pattern = jnp.where(record.restarts % 2 == 0, 1, -1) * (pattern + jnp.sign(pattern) / 2)
@@ -119,32 +126,33 @@ def _start(problem: ConstrainedProblem, record: Record, infeasible: Array) -> Ar
 def conclude(
     problem: ConstrainedProblem, record: Record, ending: Array, certain: Array
 ) -> Decision:
-    seconds = problem.second_start is not None and record.restarts == 0
-    impatient = (record.age >= _PATIENCE) & (is_success(record.status) | seconds)
-    ended = ~is_running(ending) | impatient
+    """Go on, restart, halt for the check or stop. A `certain` ending needs no more restarts."""
+    has_second_start = problem.second_start is not None and record.restarts == 0
+    too_long = (record.age >= _PATIENCE) & (is_success(record.status) | has_second_start)
+    ended = ~is_running(ending) | too_long
     infeasible = record.status == int(Status.INFEASIBLE)
     final = certain | (record.restarts >= record.due + jnp.where(infeasible, _RESTARTS + 1, 0))
     final |= not problem._checked and is_success(ending)
     final |= (ending == int(Status.UNBOUNDED)) | (ending == int(Status.NO_MINIMUM))
-    final &= jnp.logical_not(seconds)
-    # Once a feasible point is known, a run that cannot find one again has only lost its way.
-    lost = infeasible & (record.violation == 0)
+    final &= jnp.logical_not(has_second_start)
+    # Once a feasible point is known, a run that cannot find one again has only stalled.
+    was_feasible = infeasible & (record.violation == 0)
     halts = ended & final & (record.violation == 0) & ~record.checked
     halts &= problem._checked and problem.pattern is None
     halts &= record.status != int(Status.UNBOUNDED)
-    # So many runs follow only a verdict of infeasible, which one that stalls does not overturn.
-    still = (record.violation > 0) & (record.restarts > 2 * _RESTARTS)
+    # So many restarts follow only a verdict of infeasible. A run that stalls does not overturn it.
+    was_infeasible = (record.violation > 0) & (record.restarts > 2 * _RESTARTS)
     status = first_of(
         (halts | ~(ended & final), Status.RUNNING),
-        (lost, Status.STALLED),
-        (still & (record.status == int(Status.STALLED)), Status.INFEASIBLE),
+        (was_feasible, Status.STALLED),
+        (was_infeasible & (record.status == int(Status.STALLED)), Status.INFEASIBLE),
         otherwise=record.status,
     )
 
     restarts, again = ended & ~final, _with_new_run(record)
     start = jnp.where(is_last_try(again), record.best.x, _start(problem, record, infeasible))
     if problem.second_start is not None:
-        start = jnp.where(seconds, problem.second_start, start)
+        start = jnp.where(has_second_start, problem.second_start, start)
     return Decision(control.select(restarts, again, record), status, halts, restarts, start)
 
 
@@ -153,18 +161,18 @@ def _with_new_run(record: Record) -> Record:
 
 
 def answer(record: Record, status: Array, last: Point) -> Point:
-    """The best point; or the `last`, if that met the user's tolerance or was still on its way.
+    """The best point; or the `last`, by the user's tolerance or if cut short while infeasible.
 
     A start may violate little and yet be far off, so a solve that is cut short keeps its iterate.
     """
     by_tolerance = is_success(status) & ~is_success(record.status) & (record.age > 0)
-    on_its_way = is_out_of_budget(status) & (record.violation > 0)
+    cut_short = is_out_of_budget(status) & (record.violation > 0)
     return control.select(
-        by_tolerance | on_its_way | (record.violation == jnp.inf), last, record.best
+        by_tolerance | cut_short | (record.violation == jnp.inf), last, record.best
     )
 
 
-def refused(record: Record) -> Record:
+def after_refusal(record: Record) -> Record:
     """For a run from the check's point. If that finds nothing lower, the old ending stands."""
     yes = jnp.ones_like(record.checked)
-    return _with_new_run(record)._replace(checked=yes, doubted=yes, due=record.restarts)
+    return _with_new_run(record)._replace(checked=yes, refused=yes, due=record.restarts)
