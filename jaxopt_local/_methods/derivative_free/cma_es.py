@@ -18,20 +18,20 @@ from .search import Search
 class _State(NamedTuple):
     mean: Array
     factor: Array  # σA, where C = AAᵀ.
-    size_path: Array
-    shape_path: Array  # In the coordinates of `normals`.
-    warmth: Array  # The variance that `size_path` would have reached under random selection.
-    normals: Array
+    size_path: Array  # The evolution path p_σ.
+    shape_path: Array  # p_c, in the coordinates of `normals`.
+    path_variance: Array  # The variance that p_σ would have by now under random selection.
+    normals: Array  # The z of each pending trial m + σAz.
 
 
 class _Rates(NamedTuple):
     weights: np.ndarray  # By rank. The positive ones sum to one.
-    mass: float  # The effective number of parents.
-    size_path: float
-    damping: float
-    shape_path: float
-    rank_one: float
-    rank_mu: float
+    mu_eff: float  # The effective number of parents.
+    size_path: float  # c_σ.
+    damping: float  # d_σ.
+    shape_path: float  # c_c.
+    rank_one: float  # c₁.
+    rank_mu: float  # c_μ.
 
 
 class CMAES(Search):
@@ -75,14 +75,14 @@ class CMAES(Search):
     def default_max_steps(self, n: int) -> int:
         return 3000 + 300 * n + 10 * n * n
 
-    def _thickness(self, state: tuple[_State, Any]) -> Array:
+    def _conditional_spread(self, state: tuple[_State, Any]) -> Array:
         return jnp.abs(jnp.diagonal(state[0].factor))
 
     def begin(self, centre: Array, scale: Array, draws: Draws) -> Move:
         size = self.population or 4 + int(3 * math.log(centre.size))
         normals = gaussian.first_normals(draws, size, centre)
-        none = jnp.zeros_like(centre)
-        state = _State(centre, jnp.diag(scale), none, none, jnp.zeros((), centre.dtype), normals)
+        zeros = jnp.zeros_like(centre)
+        state = _State(centre, jnp.diag(scale), zeros, zeros, jnp.zeros((), centre.dtype), normals)
         return Move(state, gaussian.sample(centre, scale, normals))
 
     def move(self, state: _State, f: Array, draws: Draws) -> Move:
@@ -97,17 +97,17 @@ class CMAES(Search):
         if mirrored:
             # The weights of a pair cancel, which the paths would take for a σ that is too large.
             ahead, behind = jnp.pad(parents, (0, size % 2)).reshape(2, -1)
-            shift *= lax.rsqrt(rates.mass * jnp.sum((ahead - behind) ** 2))
+            shift *= lax.rsqrt(rates.mu_eff * jnp.sum((ahead - behind) ** 2))
 
-        def followed(path: Array, rate: float, move: Array) -> Array:
-            return (1 - rate) * path + math.sqrt(rate * (2 - rate) * rates.mass) * move
+        def cumulated(path: Array, rate: float, move: Array) -> Array:
+            return (1 - rate) * path + math.sqrt(rate * (2 - rate) * rates.mu_eff) * move
 
-        size_path = followed(state.size_path, rates.size_path, shift)
-        warmth = 1 - (1 - rates.size_path) ** 2 * (1 - state.warmth)
+        size_path = cumulated(state.size_path, rates.size_path, shift)
+        path_variance = 1 - (1 - rates.size_path) ** 2 * (1 - state.path_variance)
         squared = dot(size_path, size_path)
         # While σ is far too small the moves all line up, which says nothing about the shape.
-        steady = squared < warmth * n * (2 + 4 / (n + 1))
-        shape_path = followed(state.shape_path, rates.shape_path, jnp.where(steady, shift, 0))
+        steady = squared < path_variance * n * (2 + 4 / (n + 1))
+        shape_path = cumulated(state.shape_path, rates.shape_path, jnp.where(steady, shift, 0))
 
         kept = 1 - rates.rank_one - rates.rank_mu * float(rates.weights.sum())
         lost = rates.rank_one * rates.shape_path * (2 - rates.shape_path)
@@ -116,9 +116,10 @@ class CMAES(Search):
         change = (
             (kept + lost * (~steady).astype(dtype)) * jnp.eye(n, dtype=dtype)
             + rates.rank_one * outer(shape_path, shape_path)
-            + rates.rank_mu * gaussian.scatter(weights, normals)
+            + rates.rank_mu * gaussian.product((weights[:, None] * normals).T, normals)
         )
-        factor, shape_path = gaussian.reshape(state.factor, change, shape_path)
+        factor, shape_path = gaussian.updated_factor(state.factor, change, shape_path)
+        # σ grows if p_σ is longer than a standard normal vector is on average.
         expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n * n))
         growth = rates.size_path / rates.damping * (safe_sqrt(squared) / expected - 1)
         factor *= jnp.exp(jnp.minimum(growth, 1))
@@ -127,7 +128,7 @@ class CMAES(Search):
             normals = gaussian.mirrored_normals(draws, size, mean)
         else:
             normals = draws.normal((size, n), dtype)
-        after = _State(mean, factor, size_path, shape_path, warmth, normals)
+        after = _State(mean, factor, size_path, shape_path, path_variance, normals)
         return Move(after, gaussian.sample(mean, factor, normals))
 
 
@@ -135,21 +136,21 @@ def _rates(n: int, size: int, active: bool) -> _Rates:
     """The standard weights and learning rates."""
     raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
     good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
-    mass, bad_mass = (float(part.sum() ** 2 / (part**2).sum()) for part in (good, bad))
-    rank_one = 2 / ((n + 1.3) ** 2 + mass)
-    rank_mu = min(1 - rank_one, 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+    mu_eff, bad_mu_eff = (float(part.sum() ** 2 / (part**2).sum()) for part in (good, bad))
+    rank_one = 2 / ((n + 1.3) ** 2 + mu_eff)
+    rank_mu = min(1 - rank_one, 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))
     bad_total = min(
         1 + rank_one / rank_mu,
-        1 + 2 * bad_mass / (mass + 2),
+        1 + 2 * bad_mu_eff / (mu_eff + 2),
         (1 - rank_one - rank_mu) / (n * rank_mu),
     )
-    size_path = (mass + 2) / (n + mass + 3)
+    size_path = (mu_eff + 2) / (n + mu_eff + 3)
     return _Rates(
         weights=good / good.sum() - (bad_total if active else 0) * bad / bad.sum(),
-        mass=mass,
+        mu_eff=mu_eff,
         size_path=size_path,
-        damping=1 + 2 * max(0, math.sqrt((mass - 1) / (n + 1)) - 1) + size_path,
-        shape_path=(4 + mass / n) / (n + 4 + 2 * mass / n),
+        damping=1 + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1) + size_path,
+        shape_path=(4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n),
         rank_one=rank_one,
         rank_mu=rank_mu,
     )

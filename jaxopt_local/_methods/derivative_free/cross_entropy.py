@@ -95,7 +95,7 @@ class CrossEntropy(Search):
             mean = state.mean + matvec(state.factor, shift)
             fit = gaussian.product(offsets.T, offsets) / count + drift * outer(path, path)
             change = kept * jnp.eye(n, dtype=dtype) + (1 - kept) * fit
-            factor, path = gaussian.reshape(state.factor, change, path)
+            factor, path = gaussian.updated_factor(state.factor, change, path)
         else:
             mean = state.mean + state.factor * shift
             root = safe_sqrt(kept + (1 - kept) * (jnp.mean(offsets**2, axis=0) + drift * path**2))

@@ -96,32 +96,30 @@ class DifferentialEvolution(Scaled):
             centre = jnp.clip(start, lower + reach, upper - reach)
         others = centre[None, :] + reach[None, :] * draws.uniform((size - 1, problem.n), dtype)
         members, half = jnp.concatenate([start[None, :], others]), dtype.type(0.5)
-        never, history = jnp.full(size, jnp.inf, dtype), jnp.full((_MEMORY, 2), half)
-        return Move(_State(members, never, members, jnp.full((size, 2), half), history), members)
+        values, history = jnp.full(size, jnp.inf, dtype), jnp.full((_MEMORY, 2), half)
+        return Move(_State(members, values, members, jnp.full((size, 2), half), history), members)
 
     def continue_run(self, problem: Problem, state: _State, point: Point, draws: Draws) -> Move:
         replaced = (point.f <= state.values)[:, None]
-        state = _State(
+        state = state._replace(
             members=jnp.where(replaced, point.x, state.members),
             values=jnp.minimum(point.f, state.values),
             archive=jnp.where(replaced, state.members, state.archive),
-            rates=state.rates,
             history=_remembered(state, point.f),
         )
         size, n = state.members.shape
         shares = jnp.abs(draws.uniform((11 + n, size), problem.dtype))
         weight, crossing = self._rates(state.history, *shares[:3])
         mutants = self._mutants(state, weight[:, None], shares[3:10])
-        trial = jnp.where(
-            self._crossed(crossing, shares[10], shares[11:].T), mutants, state.members
-        )
+        crossed = self._crossed(crossing, shares[10], shares[11:].T)
+        trial = jnp.where(crossed, mutants, state.members)
         if problem.box is not None:
-            trial = _within(problem, state.members, trial)
+            trial = _repaired(problem, state.members, trial)
         return Move(state._replace(rates=jnp.stack([weight, crossing], axis=1)), trial)
 
     def _rates(self, history: Array, slot: Array, u: Array, v: Array) -> tuple[Array, Array]:
         """F from a Cauchy distribution above zero, and CR from a normal one, by their quantiles."""
-        means = history[_below(_MEMORY, slot)]
+        means = history[_random_index(_MEMORY, slot)]
         if self.mutation is None:
             least = jnp.arctan(-means[:, 0] / _SPREAD)
             weight = jnp.minimum(means[:, 0] + _SPREAD * jnp.tan(least + u * (1.57 - least)), 1)
@@ -138,7 +136,7 @@ class DifferentialEvolution(Scaled):
         others = [members[place] for place in places]
         if pull == "pbest":
             leaders = gaussian.lowest(state.values, max(round(_LEADERS * len(members)), 2))
-            best = members[leaders[_below(len(leaders), shares[0])]]
+            best = members[leaders[_random_index(len(leaders), shares[0])]]
             others[1] = jnp.where(shares[1][:, None] < 0.5, others[1], state.archive[places[1]])
         else:
             best = members[jnp.argmin(state.values)][None, :]
@@ -149,7 +147,7 @@ class DifferentialEvolution(Scaled):
     def _crossed(self, crossing: Array, first: Array, shares: Array) -> Array:
         """Which variables come from the mutant. One always does."""
         n = shares.shape[1]
-        places = (np.arange(n, dtype=np.int32)[None, :] - _below(n, first)[:, None]) % n
+        places = (np.arange(n, dtype=np.int32)[None, :] - _random_index(n, first)[:, None]) % n
         if self.strategy.endswith("exp"):
             return shares[:, :1] < crossing[:, None] ** places.astype(shares.dtype)
         return (shares < crossing[:, None]) | (places == 0)
@@ -165,23 +163,23 @@ def _remembered(state: _State, f: Array) -> Array:
     return jnp.where((totals[0] > 0) & (totals[0] < jnp.inf), longer, state.history)
 
 
-def _below(count: int, shares: Array) -> Array:
+def _random_index(count: int, shares: Array) -> Array:
+    """Indices below `count`, from numbers that are uniform in (0, 1)."""
     return jnp.minimum((count * shares).astype(jnp.int32), count - 1)
 
 
 def _partners(shares: Array, count: int) -> list[Array]:
     """For each member, `count` others that all differ: random gaps round the ring of the rest."""
     size = shares.shape[1]
-    offsets = [_below(size - 1, shares[0])]
+    offsets = [_random_index(size - 1, shares[0])]
     for k in range(1, count):
-        offsets.append(
-            (offsets[-1] + 1 + _below((size - 2) // (count - 1), shares[k])) % (size - 1)
-        )
+        gap = _random_index((size - 2) // (count - 1), shares[k])
+        offsets.append((offsets[-1] + 1 + gap) % (size - 1))
     return [(offset + np.arange(1, size + 1, dtype=np.int32)) % size for offset in offsets]
 
 
-def _within(problem: Problem, parents: Array, trial: Array) -> Array:
-    """Halfway to a bound that is crossed, which keeps the spread; from beside it, onto it."""
+def _repaired(problem: Problem, parents: Array, trial: Array) -> Array:
+    """Halfway from the parent to a crossed bound, to keep the spread; onto it if that is near."""
     bound = problem.project(trial)
     room = jnp.abs(bound - parents) > problem.eps**0.4 * problem.size(problem.x0)[None, :]
     return jnp.where((bound != trial) & room, (parents + bound) / 2, bound)

@@ -45,6 +45,7 @@ def lowest(values: Array, count: int) -> Array:
 
 
 def product(a: Array, b: Array) -> Array:
+    """ab; if small, as a sum of outer products, which XLA can fuse."""
     if len(a) > FUSED_ROWS or max(b.shape) > FUSED_COLUMNS:
         return matmul(a, b)
     return functools.reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
@@ -83,12 +84,7 @@ def mirrored_normals(draws: Draws, size: int, like: Array) -> Array:
     return control.once(jnp.concatenate([normals, -normals[: size - half]]))
 
 
-def scatter(weights: Array, rows: Array) -> Array:
-    """Σ wᵢ zᵢzᵢᵀ."""
-    return product((weights[:, None] * rows).T, rows)
-
-
-def reshape(factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
+def updated_factor(factor: Array, change: Array, path: Array) -> tuple[Array, Array]:
     """The factor of A·change·Aᵀ, and the vector `path` in the new coordinates."""
     ridge = len(change) * jnp.finfo(change.dtype).eps * jnp.trace(change)
     root = cholesky(change + ridge * jnp.eye(len(change), dtype=change.dtype))

@@ -23,11 +23,11 @@ class _State(NamedTuple):
     widths: Array
     axis: Array  # The variable being shot along; n for the trend; −1 for the start.
     shot: Array
-    second: Array
+    second: Array  # Whether the shot is the opposite of one that has failed.
     origin: Array  # Where the last successful sweep ended, before its trend step.
     moves: Array  # The latest displacements, newest first.
     sweeps: Array  # Successful sweeps so far.
-    improved: Array
+    improved: Array  # Whether this sweep has lowered f.
     amplification: Array
     depth: Array
 
@@ -96,21 +96,21 @@ class InertialShaker(Search):
         axes = lax.iota(jnp.int32, n)
         success, on_trend = f < state.f, state.axis == n
         moves_on = success | state.second | on_trend
-        reaction = jnp.where(moves_on, jnp.where(success, rho, 1 / rho), 1)
+        factor = jnp.where(moves_on, jnp.where(success, rho, 1 / rho), 1)
         x = jnp.where(success, state.trial, state.x)
-        widths = jnp.where(axes == state.axis, reaction * state.widths, state.widths)
+        widths = jnp.where(axes == state.axis, factor * state.widths, state.widths)
 
         improved = (state.improved | success) & ~on_trend & (state.axis >= 0)
         axis = state.axis + moves_on.astype(jnp.int32)
-        follows = (axis == n) & improved
-        completed = (axis >= n) & ~follows
+        tries_trend = (axis == n) & improved
+        completed = (axis >= n) & ~tries_trend
         axis = jnp.where(completed, 0, axis)
         fresh = widths[jnp.minimum(axis, n - 1)] * draws.uniform((), f.dtype)
         shot = jnp.where(moves_on, fresh, -state.shot)
 
-        deeper = jnp.where(success, _DEPTH_CHANGE, 1 / _DEPTH_CHANGE).astype(f.dtype)
-        depth = jnp.clip(state.depth * deeper, 0.5, self.memory)
-        amplification = jnp.maximum(state.amplification * reaction, 0.25)
+        depth_factor = jnp.where(success, _DEPTH_CHANGE, 1 / _DEPTH_CHANGE).astype(f.dtype)
+        depth = jnp.clip(state.depth * depth_factor, 0.5, self.memory)
+        amplification = jnp.maximum(state.amplification * factor, 0.25)
         after = state._replace(
             x=x,
             f=jnp.minimum(f, state.f),
@@ -123,7 +123,7 @@ class InertialShaker(Search):
             amplification=jnp.where(on_trend, amplification, state.amplification),
             depth=jnp.where(on_trend, depth, state.depth),
         )
-        after = control.rarely(follows, lambda: _along_trend(after), after)
+        after = control.rarely(tries_trend, lambda: _along_trend(after), after)
         return Move(after, after.trial, completed)
 
 

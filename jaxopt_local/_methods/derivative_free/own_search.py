@@ -21,7 +21,7 @@ class _State(NamedTuple):
     trial: Array
     start: Array
     zoom: Array  # Later runs see the space around their start magnified by 1/zoom.
-    position: Array
+    position: Array  # Of the random stream at the start: zero in the first run alone.
 
 
 class OwnSearch(Restarted):
@@ -36,13 +36,13 @@ class OwnSearch(Restarted):
     def start_run(self, problem: Problem, start: Array, scale: Array, draws: Draws) -> Move:
         zoom = jnp.where(draws.position == 0, 1, scale / self.first_scale(problem))
         state = _State(None, self.blank._replace(x=start), start, start, zoom, draws.position)
-        seen = _as_seen(problem, state)
+        seen = _zoomed(problem, state)
         first = self.method.init(seen)
         state = state._replace(own=first.state, trial=seen.project(first.trial))
-        return Move(state, _actual(state, state.trial))
+        return Move(state, _unzoomed(state, state.trial))
 
     def continue_run(self, problem: Problem, state: _State, point: Point, draws: Draws) -> Move:
-        seen, point = _as_seen(problem, state), point.bare()._replace(x=state.trial)
+        seen, point = _zoomed(problem, state), point.bare()._replace(x=state.trial)
         step = self.method.step(seen, state.own, state.current, point)
         if point.f.ndim:
             point = jax.tree.map(lambda field: field[jnp.argmin(point.f)], point)
@@ -50,7 +50,7 @@ class OwnSearch(Restarted):
         current = control.select(accepted, point, state.current)
         state = state._replace(own=step.state, current=current, trial=seen.project(step.trial))
         completed = step.accepted if step.completed is None else step.completed
-        return Move(state, _actual(state, state.trial), completed)
+        return Move(state, _unzoomed(state, state.trial), completed)
 
 
 def needs_restarts(method: Method, problem: Problem, blank: Point) -> bool:
@@ -63,21 +63,22 @@ def needs_restarts(method: Method, problem: Problem, blank: Point) -> bool:
         first = method.init(problem)
         leading = first.trial.shape[:-1]
         point = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, leading + leaf.shape), blank)
-        calls = point._replace(function=lambda x: blank.f)
-        step = method.step(problem, first.state, blank, calls)
-        silent = step.status is Status.RUNNING and isinstance(step.calls, int) and not step.calls
-        findings.append(silent and step.x_change is not None)
+        step = method.step(problem, first.state, blank, point._replace(function=lambda x: blank.f))
+        passive = step.status is Status.RUNNING and isinstance(step.calls, int) and not step.calls
+        findings.append(passive and step.x_change is not None)
 
     jax.make_jaxpr(first_step)()
     return findings[0]
 
 
-def _actual(state: _State, seen: Array) -> Array:
+def _unzoomed(state: _State, seen: Array) -> Array:
+    """From the magnified coordinates to the problem's."""
     start, zoom = (jnp.broadcast_to(field, seen.shape) for field in (state.start, state.zoom))
     return jnp.where(zoom == 1, seen, start + zoom * (seen - start))
 
 
-def _as_seen(problem: Problem, state: _State) -> Problem:
+def _zoomed(problem: Problem, state: _State) -> Problem:
+    """The problem in the magnified coordinates, with a new key for each later run."""
     box, key = problem.box, problem.key
     if box is not None:
         ends = (state.start + (end - state.start) / state.zoom for end in box)

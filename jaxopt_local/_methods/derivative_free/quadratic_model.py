@@ -19,7 +19,7 @@ from .interpolation import Interpolation
 from .restarts import Move
 from .search import Scaled
 
-# A point beyond this many radii says little of the region.
+# A point beyond this many radii is too far to make the model accurate within the region.
 _FAR = 4
 # The shares of the predicted decrease that make a step fair, and good.
 _FAIR, _GOOD = 0.1, 0.7
@@ -36,15 +36,15 @@ class _Trial(NamedTuple):
         scores: For each point, how well the trial would take its place.
         decrease: What the model predicts.
         length: In radii.
-        explores: Whether it serves the interpolation, and not the descent.
-        among_far: Whether some point was far.
+        explores: Whether it is to improve the geometry of the points, and not to lower f.
+        any_far: Whether some point was more than `_FAR` radii away.
     """
 
     scores: Array
     decrease: Array
     length: Array
     explores: Array
-    among_far: Array
+    any_far: Array
 
 
 class _State(NamedTuple):
@@ -92,7 +92,7 @@ class QuadraticModel(Scaled):
     def _rarely_stalls(self, problem: Problem) -> bool:
         return problem.eps <= COARSE
 
-    def _size(self, n: int, dtype: Any) -> int:
+    def _point_count(self, n: int, dtype: Any) -> int:
         most = (n + 1) * (n + 2) // 2
         if self.points is not None and not 2 * n < self.points <= most:
             raise ValueError(
@@ -108,7 +108,7 @@ class QuadraticModel(Scaled):
         return points
 
     def start_run(self, problem: Problem, start: Array, scale: Array, draws: Draws) -> Move:
-        n, m, dtype = problem.n, self._size(problem.n, problem.dtype), problem.dtype
+        n, m, dtype = problem.n, self._point_count(problem.n, problem.dtype), problem.dtype
         first, second = scale, -scale
         if problem.box is not None:
             # Beside a bound, both go to the side with more room.
@@ -117,18 +117,22 @@ class QuadraticModel(Scaled):
             second = jnp.where(jnp.clip(-first, down, up) == -first, -first, first / 2)
         places: Any = np.eye(m, 2 * n, -1, dtype)
         points = start[None] + matmul(places, jnp.concatenate([jnp.diag(first), jnp.diag(second)]))
-        return Move(_blank(m, n, dtype)._replace(points=points, radii=scale), start)
+        values, hessian = np.full(m, np.inf, dtype), np.zeros((n, n), dtype)
+        trial: Any = np.eye(m, dtype=dtype)[0], dtype.type(0), dtype.type(0), np.True_, np.False_
+        state = _State(points, values, scale, hessian, np.int32(0), _Trial(*trial))  # type: ignore[arg-type]
+        return Move(state, start)
 
     def continue_run(self, problem: Problem, state: _State, point: Point, draws: Draws) -> Move:
         state, poor = _updated(state, point)
-        best, opening = entry(state.points, jnp.argmin(state.values)), state.number <= 2 * problem.n
+        best = entry(state.points, jnp.argmin(state.values))
+        initial = state.number <= 2 * problem.n  # The first points lie along the axes.
         room: Any = (-np.inf, np.inf)
         if problem.box is not None:
             # A little too long, so that a step to a bound is projected onto it exactly.
             radii = state.radii * (1 - 4 * problem.eps)
             room = tuple((end - best) / radii for end in problem.box)
-        s, hessian, trial = _proposed(state, best, room, poor, opening)
-        x = jnp.where(opening, entry(state.points, state.number), best + s * state.radii)
+        s, hessian, trial = _proposed(state, best, room, poor, initial)
+        x = jnp.where(initial, entry(state.points, state.number), best + s * state.radii)
         return Move(state._replace(hessian=hessian, trial=trial), x)
 
     def _next_round(self, problem: Problem, state: Any) -> Step:
@@ -140,24 +144,18 @@ class QuadraticModel(Scaled):
         return first._replace(state=first.state._replace(search=search))
 
 
-def _blank(m: int, n: int, dtype: Any) -> _State:
-    trial: Any = np.eye(m, dtype=dtype)[0], dtype.type(0), dtype.type(0), np.True_, np.False_
-    fields: Any = None, np.full(m, np.inf, dtype), None, np.zeros((n, n), dtype), np.int32(0)
-    return _State._make([*fields, _Trial(*trial)])
-
-
 def _updated(state: _State, point: Point) -> tuple[_State, Array]:
     """With the new point and the new radii; and whether the step was poor."""
-    scores, decrease, length, explores, among_far = state.trial
+    scores, decrease, length, explores, any_far = state.trial
     least, places = jnp.min(state.values), np.arange(len(scores))
     kept = (places == jnp.argmin(state.values)) & (point.f >= least) & (least < jnp.inf)
     replaced = places == jnp.argmax(jnp.where(kept, -1, scores))
 
-    fall = least - point.f
-    poor = ~explores & ~((fall > _FAIR * decrease) & (decrease > 0))
+    actual = least - point.f
+    poor = ~explores & ~((actual > _FAIR * decrease) & (decrease > 0))
     # Far points may be to blame for a poor step. A short one shows that the region is too wide.
-    shrunk = jnp.clip(4 * length, 0.1, jnp.where(among_far, 0.8, length.dtype.type(0.5)))
-    grown = jnp.maximum(jnp.where(fall > _GOOD * decrease, 2 * length, length), 0.25)
+    shrunk = jnp.clip(4 * length, 0.1, jnp.where(any_far, 0.8, length.dtype.type(0.5)))
+    grown = jnp.maximum(jnp.where(actual > _GOOD * decrease, 2 * length, length), 0.25)
     factors = jnp.where(poor, shrunk, grown) * _balancing(state.hessian)
     factors = jnp.where(explores, 1, factors)
     return state._replace(
@@ -181,26 +179,26 @@ def _fitted(interpolation: Interpolation, rises: Array, old: Array, chosen: Arra
     """Gradients and Hessians: of the model, and of ± the `chosen` point's Lagrange function.
 
     The model's Hessian changes least from θ times the `old` one, for the best θ up to one. So it
-    forgets a curvature that the values no longer bear out.
+    drops a curvature that no longer fits the values.
     """
     offsets = interpolation.offsets
-    bends = jnp.sum(matmul(offsets, old) * offsets, axis=1) / 2
-    slopes, curvatures = interpolation.quadratics(jnp.stack([rises, bends, chosen]))
+    old_terms = jnp.sum(matmul(offsets, old) * offsets, axis=1) / 2
+    slopes, curvatures = interpolation.quadratics(jnp.stack([rises, old_terms, chosen]))
     (g, g_old, g_chosen), (h, h_old, h_chosen) = jnp.unstack(slopes), jnp.unstack(curvatures)
-    share = jnp.clip(ratio(jnp.sum(h * h_old), jnp.sum(h_old * h_old)), 0, 1)
-    hessians = jnp.stack([h + share * (old - h_old), h_chosen, -h_chosen])
-    return jnp.stack([g - share * g_old, g_chosen, -g_chosen]), hessians
+    theta = jnp.clip(ratio(jnp.sum(h * h_old), jnp.sum(h_old * h_old)), 0, 1)
+    hessians = jnp.stack([h + theta * (old - h_old), h_chosen, -h_chosen])
+    return jnp.stack([g - theta * g_old, g_chosen, -g_chosen]), hessians
 
 
 def _proposed(
-    state: _State, best: Array, room: tuple[Any, Any], poor: Array, opening: Array
+    state: _State, best: Array, room: tuple[Any, Any], poor: Array, initial: Array
 ) -> tuple[Array, Array, _Trial]:
     """The next step in radii, the model's Hessian, and what is known of that trial."""
     known = state.values < jnp.inf
     offsets = jnp.where(known[:, None], (state.points - best[None]) / state.radii[None], 0)
     squares = jnp.maximum(jnp.sum(offsets**2, axis=1), 1)
     interpolation = Interpolation.of(offsets, jnp.where(known, 1 / squares, 0))
-    place = jnp.where(opening, state.number, lax.argmax(squares, 0, np.int32))
+    place = jnp.where(initial, state.number, lax.argmax(squares, 0, np.int32))
     chosen = (np.arange(len(squares), dtype=np.int32) == place).astype(best.dtype)
     rises = jnp.where(known, state.values - jnp.min(state.values), 0)
     # In this unit of f no square overflows.
@@ -210,8 +208,8 @@ def _proposed(
     steps, changes = jax.vmap(truncated_cg, (0, 0, None, None))(slopes, hessians, *room)
     change, up, down = jnp.unstack(changes)
     descent, rising, falling = jnp.unstack(steps)
-    among_far = jnp.max(squares) > _FAR**2
-    explores = opening | (among_far & (poor | (change >= 0)))
+    any_far = jnp.max(squares) > _FAR**2
+    explores = initial | (any_far & (poor | (change >= 0)))
     s = jnp.where(explores, jnp.where(up < down, rising, falling), descent)
     s = jnp.where(jnp.isfinite(s), s, 0)
     scores = jnp.where(known, jnp.abs(interpolation.lagrange(s)) * squares**3, jnp.inf)
@@ -220,6 +218,6 @@ def _proposed(
         -unit * change,
         safe_sqrt(dot(s, s)),
         explores,
-        among_far,
+        any_far,
     )
-    return s, jnp.where(jnp.isfinite(change) & ~opening, unit * hessians[0], state.hessian), trial
+    return s, jnp.where(jnp.isfinite(change) & ~initial, unit * hessians[0], state.hessian), trial

@@ -20,7 +20,7 @@ class _State(NamedTuple):
     basis: Array  # Its columns span the search box.
     shares: Array  # The shot in the box's own coordinates.
     shot: Array
-    second: Array
+    second: Array  # Whether the trial is x − Δ, after x + Δ has failed.
 
 
 class RAS(Search):
@@ -61,8 +61,8 @@ class RAS(Search):
         return 10_000 + 2000 * n + 200 * n * n
 
     def begin(self, centre: Array, scale: Array, draws: Draws) -> Move:
-        never, none = jnp.asarray(jnp.inf, centre.dtype), jnp.zeros_like(centre)
-        return Move(_State(centre, never, jnp.diag(scale), none, none, jnp.asarray(True)), centre)
+        inf, zeros = jnp.asarray(jnp.inf, centre.dtype), jnp.zeros_like(centre)
+        return Move(_State(centre, inf, jnp.diag(scale), zeros, zeros, jnp.asarray(True)), centre)
 
     def move(self, state: _State, f: Array, draws: Draws) -> Move:
         success = f < state.f

@@ -15,7 +15,7 @@ from . import agreement
 from .draws import Draws
 
 # Beyond this size a box is more likely a formality than a sign of the variable's scale.
-_WIDEST_TELLING_BOX = 1e4
+_WIDEST_INFORMATIVE_BOX = 1e4
 
 
 class Move(NamedTuple):
@@ -34,7 +34,7 @@ class _Monitor(NamedTuple):
     f_change: Array
     status: Array
     scale: Array  # Of the latest run after the first.
-    opens: Array  # Whether the last review began that run.
+    restarted: Array  # Whether the last review started that run.
 
 
 class _State(NamedTuple):
@@ -64,14 +64,14 @@ class Restarted(Method):
         if problem.box is None:
             return size / 4
         width = problem.box.upper - problem.box.lower
-        telling = (width > 0) & (width <= _WIDEST_TELLING_BOX * jnp.maximum(size, 1))
-        return jnp.where(telling, width, size) / 4
+        informative = (width > 0) & (width <= _WIDEST_INFORMATIVE_BOX * jnp.maximum(size, 1))
+        return jnp.where(informative, width, size) / 4
 
     def _rarely_stalls(self, problem: Problem) -> bool:
-        """Whether short windows and a short check are evidence enough."""
+        """Whether it seldom settles short of a minimum, so may use shorter windows and restarts."""
         return False
 
-    def _thickness(self, state: Any) -> Array | None:
+    def _conditional_spread(self, state: Any) -> Array | None:
         """The spread of each variable given those before it, for a search that follows valleys."""
         return None
 
@@ -83,10 +83,10 @@ class Restarted(Method):
     def init(self, problem: Problem) -> Step:
         draws = Draws.start(problem.key)
         move = self.start_run(problem, problem.x0, self.first_scale(problem), draws)
-        never = jnp.asarray(jnp.inf, problem.dtype)
+        inf = jnp.asarray(jnp.inf, problem.dtype)
         record, window = agreement.empty_record(problem), agreement.empty_window(problem)
         monitor = _Monitor(
-            record, agreement.new_run(problem.x0), window, never, never,
+            record, agreement.new_run(problem.x0), window, inf, inf,
             code(Status.RUNNING), jnp.zeros_like(problem.x0), jnp.asarray(False),
         )  # fmt: skip
         length = self._window_length(problem, move.trial.size // problem.n)
@@ -98,16 +98,16 @@ class Restarted(Method):
         x, f = lax.stop_gradient((point.x, point.f))
         window, run = agreement.observe(state.monitor.window, state.monitor.run, x, f)
         due, draws = state.countdown == 1, state.draws.next()
-        judge, fixed = lax.stop_gradient((self, problem))
+        method, constant = lax.stop_gradient((self, problem))
         monitor = control.update_if(
             due,
-            lambda monitor, given: judge._review(fixed, monitor, point.f.size, *given),
+            lambda monitor, given: method._review(constant, monitor, point.f.size, *given),
             state.monitor._replace(window=window, run=run),
-            (draws, self._thickness(state.search)),
+            (draws, self._conditional_spread(state.search)),
         )
         search, trial = control.rarely(
-            due & monitor.opens,
-            lambda: self.start_run(fixed, monitor.run.x, monitor.scale, draws.next())[:2],
+            due & monitor.restarted,
+            lambda: self.start_run(constant, monitor.run.x, monitor.scale, draws.next())[:2],
             move[:2],
             cheap=True,
         )
@@ -129,29 +129,25 @@ class Restarted(Method):
         monitor: _Monitor,
         population: int,
         draws: Draws,
-        thickness: Array | None,
+        spread: Array | None,
     ) -> _Monitor:
         """Close a window, and with it the run if that has settled."""
-        window, trials = monitor.window, self._window_length(problem, population)
-        run, settled = agreement.review(
-            problem, monitor.record, monitor.run, window, population, trials
-        )
-        if thickness is not None:
-            settled |= agreement.has_left(problem, monitor.record, run, window)
-        closed_in = self._rarely_stalls(problem) and agreement.has_closed_in(
-            problem, monitor.record, run, window
-        )
+        record, window = monitor.record, monitor.window
+        patience = (100 + 100 * problem.n // population) // self._window_length(problem, population)
+        run, settled = agreement.review(problem, record, monitor.run, window, patience)
+        if spread is not None:
+            settled |= agreement.has_left_record(problem, record, run, window)
+        reliable = self._rarely_stalls(problem)
+        closed_in = reliable and agreement.has_closed_in(problem, record, run, window)
         x_change, f_change = largest(window.upper - window.lower), agreement.value_range(window)
         monitor = monitor._replace(
-            run=run, x_change=x_change, f_change=f_change, opens=settled | closed_in
+            run=run, x_change=x_change, f_change=f_change, restarted=settled | closed_in
         )
-        lowest = settled & (run.f <= monitor.record.f)
-        level = thickness is not None and lowest & agreement.is_level(
-            problem, run, window, thickness
-        )
+        lowest = settled & (run.f <= record.f)
+        level = spread is not None and lowest & agreement.is_level(problem, run, window, spread)
         monitor = control.rarely(
-            monitor.opens,
-            lambda: self._restart(problem, monitor, draws, closed_in, thickness is not None),
+            monitor.restarted,
+            lambda: self._restart(problem, monitor, draws, closed_in, spread is not None),
             monitor,
             cheap=True,
         )
@@ -171,14 +167,15 @@ class Restarted(Method):
             closed_in=closed_in, restart=self.restart and problem._checked,
             follows_valleys=follows_valleys,
         )  # fmt: skip
-        kick, least = record.kick, agreement.stride(problem, record)
+        offset, distance = record.offset, agreement.restart_distance(problem, record)
         # Until some value is finite, each run looks twice as far from the start as the last.
-        blind = ~jnp.isfinite(record.f)
-        sweep = self.first_scale(problem) * jnp.exp2(record.misses.astype(problem.dtype))
-        kick = jnp.where(blind, kick / least * sweep, kick)
-        inside = problem.project(record.x + kick) == record.x + kick
-        start = problem.project(record.x + jnp.where(inside, kick, -kick))
-        scale = jnp.maximum(jnp.abs(kick), least)
+        none_finite = ~jnp.isfinite(record.f)
+        radius = self.first_scale(problem) * jnp.exp2(record.misses.astype(problem.dtype))
+        offset = jnp.where(none_finite, offset / distance * radius, offset)
+        # An offset that would cross a bound is reversed.
+        inside = problem.project(record.x + offset) == record.x + offset
+        start = problem.project(record.x + jnp.where(inside, offset, -offset))
+        scale = jnp.maximum(jnp.abs(offset), distance)
         return monitor._replace(
             record=record, run=agreement.new_run(start), status=status, scale=scale
         )
