@@ -55,9 +55,8 @@ class ElementFunction(Struct):
         values: list[Array] = []
         for entry in self.tape.entries:
             if isinstance(entry, _Operation):
-                values.append(
-                    entry.primitive.bind(*(values[i] for i in entry.inputs), **entry.params)
-                )
+                operands = (values[i] for i in entry.inputs)
+                values.append(entry.primitive.bind(*operands, **entry.params))
             else:
                 values.append(control.vary(x if entry is None else self.data[entry], axes))
         return jax.tree.map(values.__getitem__, self.tape.outputs)
@@ -75,8 +74,8 @@ class _Value:
     ) -> None:
         self.whole = whole
         self.datum = whole if datum is None else datum  # Before any broadcast.
-        self.recipe = recipe
-        self.entry: int | None = None
+        self.recipe = recipe  # The elementwise equation that gives it, and its inputs.
+        self.entry: int | None = None  # Its place on the tape.
 
 
 def per_element(function: Traced, shape: tuple[int, ...]) -> ElementFunction | None:
@@ -94,26 +93,26 @@ def per_element(function: Traced, shape: tuple[int, ...]) -> ElementFunction | N
     data: list[Array] = []
 
     def record(root: _Value) -> int | None:
+        """Put `root` on the tape, after the values that it is computed from."""
         pending = [root]
         while pending:
-            value = pending[-1]
-            inputs = [] if value.recipe is None or value.entry is not None else value.recipe[1]
-            if missing := [v for v in inputs if v.entry is None]:
-                pending += missing
-                continue
-            pending.pop()
+            value = pending.pop()
             if value.entry is not None:
                 continue
+            equation, inputs = value.recipe or (None, [])
+            if missing := [v for v in inputs if v.entry is None]:
+                pending += [value, *missing]
+                continue
             value.entry = len(tape.entries)
-            if value.recipe is None:
+            if equation is None:
                 whole = jnp.asarray(value.datum)
                 tape.entries.append(len(data))
                 data.append(
                     whole.reshape(()) if whole.size == 1 else jnp.broadcast_to(whole, shape).ravel()
                 )
             else:
-                equation, entries = value.recipe[0], [v.entry for v in inputs]
-                tape.entries.append(_Operation(equation.primitive, equation.params, entries))  # type: ignore[arg-type]
+                entries: list[Any] = [v.entry for v in inputs]
+                tape.entries.append(_Operation(equation.primitive, equation.params, entries))
         return root.entry
 
     tape.outputs = jax.tree.unflatten(jax.tree.structure(function.output), map(record, outputs))
@@ -138,7 +137,7 @@ def _interpret(closed: Any, inputs: Sequence[_Value], shape: tuple[int, ...]) ->
 
 def _apply(equation: Any, inputs: list[_Value], shape: tuple[int, ...]) -> list[_Value]:
     name, params = equation.primitive.name, equation.params
-    if name in ("jit", "pjit"):
+    if name == "jit":
         return _interpret(params["jaxpr"], inputs, shape)
     if name == "pvary" and inputs[0].whole is None:
         return inputs

@@ -45,7 +45,7 @@ class Univariate(Expandable, Formulation):
         value, aux, slope = _with_slope(self.jac, self.function, problem, x)
         return slope, (value, aux)
 
-    def _sampled(self, problem: Problem, x: Array, order: int) -> Point:
+    def _point(self, problem: Problem, x: Array, order: int) -> Point:
         slope = curvature = None
         if order == 0:
             value, aux = self.function(x)
@@ -64,11 +64,11 @@ class ScalarEquation(Univariate):
     stationary: ClassVar[bool] = False
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
-        point = self._sampled(problem, x, order)
+        point = self._point(problem, x, order)
         return point._replace(f=jnp.where(jnp.isnan(point.value), jnp.inf, jnp.abs(point.value)))
 
     def describe(self, problem: Problem, x: Array, order: int) -> Point:
-        point = self._sampled(problem, x, min(order, 1))
+        point = self._point(problem, x, min(order, 1))
         return point._replace(f=jnp.abs(lax.stop_gradient(point.value)))
 
     def condition(self, problem: Problem, x: Array) -> Array:
@@ -82,16 +82,15 @@ class ScalarObjective(Univariate):
     """A value to make small."""
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
-        point = self._sampled(problem, x, order)
-        finite = jnp.isfinite(point.value)
+        point = self._point(problem, x, order)
         if order:
             # An infinite slope still has a sign; a cusp has none, and is checked like a zero.
             steep = float(jnp.finfo(x.dtype).max) / 4
             point = point._replace(grad=jnp.nan_to_num(point.grad, posinf=steep, neginf=-steep))
-        return point._replace(f=jnp.where(finite, point.value, jnp.inf))
+        return point._replace(f=jnp.where(jnp.isfinite(point.value), point.value, jnp.inf))
 
     def describe(self, problem: Problem, x: Array, order: int) -> Point:
-        return self._sampled(problem, x, min(order, 1))
+        return self._point(problem, x, min(order, 1))
 
     def condition(self, problem: Problem, x: Array) -> Array:
         return self.slope(problem, x)[0]
@@ -100,6 +99,7 @@ class ScalarObjective(Univariate):
 def _with_slope(
     source: Source, function: WithAux, problem: Problem, x: Array
 ) -> tuple[Array, Any, Array]:
+    """The value, the auxiliary output and the derivative, in the way that `source` names."""
     if source.supplied is not None:
         return *function(x), source.supplied(x)
     if source.modes.forward:
@@ -110,7 +110,7 @@ def _with_slope(
         return value, aux, pull(jnp.ones_like(value))[0]
     step = lax.stop_gradient(increments(problem, x, problem.eps ** (1 / 3)))
     if problem.box is not None:
-        # Up to a point the step shrinks to stay central; then it becomes one-sided.
+        # Near a bound the step shrinks to stay central, by at most eps^(1/6); then it is clipped.
         room = lax.stop_gradient(jnp.minimum(x - problem.box.lower, problem.box.upper - x))
         step = jnp.clip(room, problem.eps ** (1 / 6) * step, step)
     sides = problem.project(jnp.stack([x - step, x + step]))
@@ -159,16 +159,16 @@ def trace_derivative(
 def univariate(
     role: type[Univariate],
     function: Traced,
-    derivatives: list[Traced | Derivative],
+    jac: Traced | Derivative,
+    hess: Traced | Derivative,
     problem: Problem,
     order: int,
 ) -> Univariate:
-    """`function` in its role. The `derivatives` are `jac` and `hess`, traced if supplied."""
+    """`function` in its role. `jac` and `hess` are traced already, if they are functions."""
 
     def source(name: str, given: Any, of: Callable[[Array], Array], primitives: Any) -> Source:
         return choose_source(name, given, of, problem.x0, primitives, lambda _: given)
 
-    jac, hess = derivatives
     first = source("jac", jac, lambda x: function(x)[0], function.primitives)
     formulation = role(function, first, Source(), problem.eps)
     if order < 2:

@@ -45,15 +45,15 @@ def read_points(entry: str, bracket: Any, x0: Any, x1: Any, bounds: Any) -> Poin
         box = read_bounds(bounds, 0.0)
         assert box is not None
         bounds = (_number(box.lower, "bounds"), _number(box.upper, "bounds"))
-    starts = (None if x is None else _number(x, name) for x, name in ((x0, "x0"), (x1, "x1")))
-    return Points(bracket, *starts, bounds)  # type: ignore[call-arg]
+    x0 = None if x0 is None else _number(x0, "x0")
+    x1 = None if x1 is None else _number(x1, "x1")
+    return Points(bracket, x0, x1, bounds)
 
 
 def _number(value: Any, name: str) -> Any:
     value = as_arrays(value, name)
-    if not isinstance(value, jax.Array | np.ndarray | np.number | int | float) or np.iscomplexobj(
-        value
-    ):
+    numeric = isinstance(value, jax.Array | np.ndarray | np.number | int | float)
+    if not numeric or np.iscomplexobj(value):
         raise TypeError(
             f"{name} must hold real numbers or arrays, not {value!r}. For pytrees and complex "
             "variables use jo.root or jo.minimize."
@@ -84,12 +84,10 @@ def scalar_problem(points: Points, eps: float, default_stop: bool) -> ScalarProb
     box = None if points.bounds is None else Box(*points.bounds)
     if points.bracket is not None:
         a, b = points.bracket
-        ends = jnp.where(a <= b, a, b), jnp.where(a <= b, b, a)
-        box = (
-            Box(*ends)
-            if box is None
-            else Box(jnp.maximum(ends[0], box.lower), jnp.minimum(ends[1], box.upper))
-        )
+        lower, upper = jnp.where(a <= b, a, b), jnp.where(a <= b, b, a)
+        if box is not None:
+            lower, upper = jnp.maximum(lower, box.lower), jnp.minimum(upper, box.upper)
+        box = Box(lower, upper)
     x0 = points.x0
     if x0 is None:
         assert box is not None

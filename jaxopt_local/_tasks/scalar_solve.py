@@ -58,9 +58,9 @@ def solve_scalar(
     inputs: Inputs,
 ) -> Result:
     points: Points = inputs.x0
-    layout = element_layout(points)
+    dtype = element_layout(points).dtype
     method, stop = _method_and_stop(goal, settings, inputs)
-    function, eps, x = _trace_on_common_shape(fun, args, points, layout.dtype, settings.has_aux)
+    function, eps, x = _trace_on_common_shape(fun, args, points, dtype, settings.has_aux)
     derivatives = [
         trace_derivative(name, given, args, x) if callable(given) else given
         for name, given in (("jac", jac), ("hess", hess))
@@ -68,19 +68,12 @@ def solve_scalar(
     axes = control.varying_axes(points)
     points = jax.tree.map(lambda p: control.vary(jnp.asarray(p).astype(x.dtype), axes), points)
 
-    def task(points: Points, function: Traced, *derivatives: Any) -> Task:
+    def task(points: Points, function: Traced, jac: Any, hess: Any) -> Task:
         problem = scalar_problem(points, eps, not has_tolerances(stop))
         role = ScalarEquation if goal == "root" else ScalarObjective
-        formulation = univariate(role, function, list(derivatives), problem, method.order)
-        task = Task(
-            formulation,
-            problem,
-            method,
-            stop,
-            settings.history,
-            settings.schedule,
-            settings.progress,
-        )
+        formulation = univariate(role, function, jac, hess, problem, method.order)
+        options = settings.history, settings.schedule, settings.progress
+        task = Task(formulation, problem, method, stop, *options)
         x0 = control.vary(problem.x0, control.varying_axes(task))
         return task.replace(problem=problem.replace(x0=x0))
 
@@ -90,6 +83,7 @@ def solve_scalar(
         outcome = _solve_elements(task, points, x.shape, [function, *derivatives])
     status = outcome.status
     if points.bounds is None:
+        # Then the box is the bracket alone.
         status = first_of((status == int(Status.BAD_BOUNDS), Status.NO_BRACKET), otherwise=status)
     point, extras = outcome.point, outcome.extras
     if goal == "minimum" and points.bracket is not None:
@@ -143,8 +137,7 @@ def _solve_elements(
     task: Callable[..., Task], points: Points, shape: tuple[int, ...], functions: list[Any]
 ) -> Outcome:
     """As a batch of one-element solves if the functions allow it, else all in lock step."""
-    traced = {i: f for i, f in enumerate(functions) if isinstance(f, Traced)}
-    narrowed = {i: per_element(function, shape) for i, function in traced.items()}
+    narrowed = {i: per_element(f, shape) for i, f in enumerate(functions) if isinstance(f, Traced)}
     if any(function is None for function in narrowed.values()):
         return _solve_in_lockstep(task, points, shape, functions)
 

@@ -1,9 +1,9 @@
 """A tuned path for very large batches of bracketed roots on the CPU.
 
-One step of such a solve is a few dozen operations, so the loop's books cost more than the
-mathematics, and one lane at a time leaves the vector units idle. Here blocks of lanes take the
-steps of the default method with nothing but the bracket as their state. A lane that meets
-anything out of the ordinary is then solved by the loop, so the outcome is the loop's.
+One step of such a solve is a few dozen operations, so the loop's bookkeeping costs more than the
+mathematics, and one lane at a time leaves the vector units idle. Here blocks of lanes take
+Chandrupatla's steps with nothing but the bracket as their state. A lane that meets anything
+unusual, such as a NaN or a pole, is then solved by the loop, so the outcome is the loop's.
 """
 
 from collections.abc import Callable
@@ -65,17 +65,15 @@ def run(
     sprinted = lax.map(lambda block: _in_one_kernel(partial(_sprint, task_of), block), blocks)
     outcome = jax.tree.map(lambda leaf: leaf.reshape(-1)[:size], sprinted)
 
-    def mend(lane: tuple[Any, Outcome]) -> Outcome:
-        unsolved = is_running(lane[1].status)
-        return control.cond(unsolved, lambda: solve_lane(lane[0]), lambda: lane[1])
+    def solve_if_running(lane: tuple[Any, Outcome]) -> Outcome:
+        inputs, found = lane
+        return control.cond(is_running(found.status), lambda: solve_lane(inputs), lambda: found)
 
-    def mended() -> Outcome:
-        return one_kernel.marked(mend_all) if small else mend_all()
+    def solve_rest() -> Outcome:
+        return lax.map(solve_if_running, (own, outcome))
 
-    def mend_all() -> Outcome:
-        return lax.map(mend, (own, outcome))
-
-    return control.rarely(jnp.any(is_running(outcome.status)), mended, outcome)
+    fallback = partial(one_kernel.marked, solve_rest) if small else solve_rest
+    return control.rarely(jnp.any(is_running(outcome.status)), fallback, outcome)
 
 
 def _in_one_kernel(function: Callable[[Any], Outcome], inputs: Any) -> Outcome:
@@ -115,13 +113,13 @@ def _start(task: Task) -> _Lane:
 
 
 def _advance(task: Task, lane: _Lane, reach: Array) -> _Lane:
-    """One step. A lane that is done names its newest end again, which changes nothing."""
+    """One step. A lane that is done evaluates its newest end again, which changes nothing."""
     problem: Any = task.problem
     point = lane.point
     same_side = (point.f < 0) == (lane.newest.f < 0)
     dropped, kept = control.select(same_side, (lane.newest, lane.other), (lane.other, lane.newest))
     enclosure = enclose(point, kept, 0)._replace(dropped=dropped, reach=reach)
-    trial = inside(problem, enclosure, chandrupatla_point(problem, enclosure), False)
+    trial = inside(problem, chandrupatla_point(problem, enclosure), *enclosure.ordered())
     going = jnp.where(point.f < 0, kept.f > 0, (point.f > 0) & (kept.f < 0))
     going &= ~is_closed(problem, enclosure)
     steps = lane.steps + going.astype(jnp.int32)
@@ -132,18 +130,15 @@ def _finish(task: Task, first: _Lane, lane: _Lane) -> Outcome:
     problem: Any = task.problem
     enclosure = enclose(lane.newest, lane.other, 0)
 
-    least = jnp.minimum(jnp.abs(first.newest.f), jnp.abs(first.other.f))
+    first_residual = jnp.minimum(jnp.abs(first.newest.f), jnp.abs(first.other.f))
     alike = jnp.sign(first.newest.f) * jnp.sign(first.other.f) > 0
     tied = alike & (lane.newest.f == lane.other.f)
     x, value = control.select(tied, lane.other, enclosure.by_merit()[0])
-    ordinary = (
-        (lane.point.x == lane.newest.x)
-        & (lane.steps <= jnp.asarray(task.stop.max_steps))
-        & (least > 0)
-    )
-    ordinary &= jnp.isfinite(least) & problem.box.is_valid() & ~jnp.isnan(lane.newest.f)
+    ended = (lane.point.x == lane.newest.x) & (lane.steps <= jnp.asarray(task.stop.max_steps))
+    valid = (first_residual > 0) & jnp.isfinite(first_residual) & problem.box.is_valid()
+    ordinary = ended & valid & ~jnp.isnan(lane.newest.f)
     # A residual that has fallen this far is at no pole and no jump.
-    solved = jnp.abs(value) < problem.eps**0.25 * least
+    solved = jnp.abs(value) < problem.eps**0.25 * first_residual
     status = first_of((ordinary & alike, Status.NO_BRACKET), (ordinary & solved, Status.CONVERGED))
     bracket = tuple(jnp.where(alike, jnp.nan, end) for end in enclosure.ordered())
     point = Point(x, jnp.abs(value), value)

@@ -22,7 +22,7 @@ from .enclosure import (
     verdict,
 )
 from .open_roots import NewtonRoot, OpenRootFinder, SecantRoot
-from .problem import ScalarMethod, ScalarProblem
+from .problem import ScalarMethod, ScalarProblem, scattered
 
 # The stages of a solve. Given a bracket, the first two evaluate its ends.
 _FIRST, _OPENING, _EXPANDING, _ENCLOSED = range(4)
@@ -65,7 +65,7 @@ class BracketingRootFinder(ScalarMethod):
     # True if the iterate is the last point, and not the better end.
     follows_trials: ClassVar[bool] = False
 
-    def opener(self) -> OpenRootFinder | None:
+    def open_method(self) -> OpenRootFinder | None:
         """The method to try from `x0` before searching for a bracket."""
         return None
 
@@ -86,8 +86,8 @@ class BracketingRootFinder(ScalarMethod):
         blank = End(problem.x0, problem.constant(1))
         search = None
         if not problem.bracketed:
-            opener = self.opener()
-            opening = opener.init(problem).state if opener else None
+            open_method = self.open_method()
+            opening = open_method.init(problem).state if open_method else None
             search = _Search(opening, expansion.begin(problem, blank.f), jnp.int32(0))
         enclosure = enclose(blank, blank, self.patience)
         state = _State(jnp.int32(_FIRST), enclosure, self.remember(problem), search)
@@ -105,18 +105,21 @@ class BracketingRootFinder(ScalarMethod):
         stage = jnp.where(enclosed, _ENCLOSED, finding.stage)
         status = verdict(problem, enclosure)
 
+        # The iterate stays if it is still an end, and the better one.
         remains = (current.x == enclosure.other.x) & (current.f < point.f)
         if self.follows_trials:
             remains &= ~enclosed | ~is_running(status)
         accepted = jnp.isfinite(point.f) & ~remains
         iterate = select(accepted, point.bare(), current)
         memory, trial = self.propose(problem, state.memory, enclosure, iterate)
+        lower, upper = enclosure.ordered()
         if problem.bracketed and problem.guessed:
-            lower, upper = enclosure.ordered()
-            trial = jnp.where(
-                ~enclosed & (lower < problem.x0) & (problem.x0 < upper), problem.x0, trial
-            )
-        trial = inside(problem, enclosure, trial, enclosed & is_hole(state.enclosure, new))
+            tries_guess = ~enclosed & (lower < problem.x0) & (problem.x0 < upper)
+            trial = jnp.where(tries_guess, problem.x0, trial)
+        # A NaN inside has left the bracket as it was, so another point must be tried.
+        missed = enclosed & is_hole(state.enclosure, new)
+        trial = jnp.where(missed, scattered(lower, upper, enclosure.holes), trial)
+        trial = inside(problem, trial, lower, upper)
 
         trial, accepted, status, x_change = select(
             stage == _ENCLOSED,
@@ -137,13 +140,13 @@ class BracketingRootFinder(ScalarMethod):
     def _search(
         self, problem: ScalarProblem, state: _State, current: Point, point: Point
     ) -> _Finding:
+        """Look for a change of sign: by the open method until it fails, then outwards from x0."""
         assert state.search is not None
         new, first, search = End(point.x, point.value), state.stage == _FIRST, state.search
         expanding = state.stage == _EXPANDING
         found = expanding & expansion.has_found(problem, search.expansion, new)
-        fronts = select(
-            expanding, expansion.advance(problem, search.expansion, new), search.expansion
-        )
+        advanced = expansion.advance(problem, search.expansion, new)
+        fronts = select(expanding, advanced, search.expansion)
         fronts = select(first, expansion.begin(problem, new.f), fronts)
         solved = first & (new.f == 0)
         outwards = _Finding(
@@ -154,11 +157,11 @@ class BracketingRootFinder(ScalarMethod):
             accepted=jnp.asarray(False),
             status=first_of((expansion.has_failed(problem, fronts), Status.NO_BRACKET)),
         )
-        opener = self.opener()
-        if opener is None:
+        open_method = self.open_method()
+        if open_method is None:
             return outwards
 
-        step = opener.step(problem, search.opening, current, point)
+        step = open_method.step(problem, search.opening, current, point)
         crossed = jnp.sign(point.value) == -jnp.sign(current.value)
         persists = is_running(step.status) & (search.steps < _MAX_OPEN_STEPS)
         opening = _Finding(
@@ -170,17 +173,16 @@ class BracketingRootFinder(ScalarMethod):
             status=step.status,
             x_change=step.x_change,
         )
-        return select(
-            ~expanding & (crossed | persists | is_success(step.status)), opening, outwards
-        )
+        stays_open = ~expanding & (crossed | persists | is_success(step.status))
+        return select(stays_open, opening, outwards)
 
 
 def _check_ends(problem: ScalarProblem, state: _State, current: Point, point: Point) -> _Finding:
+    """Take in an end of the given bracket. The second must differ in sign from the first."""
     first = state.stage == _FIRST
     partner = select(first, End(point.x, point.value), state.enclosure.newest)
-    alike = (jnp.sign(point.value) == jnp.sign(partner.f)) | (
-        jnp.isnan(point.value) & jnp.isnan(partner.f)
-    )
+    alike = jnp.sign(point.value) == jnp.sign(partner.f)
+    alike |= jnp.isnan(point.value) & jnp.isnan(partner.f)
     found = (point.value == 0) | ~alike
     return _Finding(
         stage=jnp.where(found, jnp.int32(_ENCLOSED), _OPENING),
@@ -265,7 +267,7 @@ class HybridRoot(BracketingRootFinder):
     def order(self) -> int:  # type: ignore[override]
         return 0 if self.secant else 1
 
-    def opener(self) -> OpenRootFinder:
+    def open_method(self) -> OpenRootFinder:
         return SecantRoot() if self.secant else NewtonRoot()
 
     def remember(self, problem: ScalarProblem) -> tuple[Array, Array]:
@@ -285,7 +287,7 @@ class HybridRoot(BracketingRootFinder):
             step = -ratio(iterate.value, iterate.grad, jnp.inf)
         length = jnp.maximum(jnp.abs(step), problem.spacing(x))
         usable = (lower <= x + step) & (x + step <= upper) & (length < before_last / 2)
-        # Towards a multiple root at zero, steps shrink for ever without gaining on x.
+        # Towards a multiple root at zero, steps shrink for ever but stay a fixed share of x.
         usable &= (enclosure.reach > 0) | (length < jnp.abs(x) / 64)
         trial = jnp.where(usable, x + step, middle(problem, enclosure))
         return (jnp.where(usable, length, jnp.abs(trial - x)), last), trial

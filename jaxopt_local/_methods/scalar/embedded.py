@@ -34,7 +34,7 @@ def ray(upper: Array, eps: float, *, bracketed: bool) -> ScalarProblem:
 
 
 def flat_share(problem: Problem, tolerance: Any) -> Any:
-    """The share of the first slope that counts as none."""
+    """The share of the first slope below which a slope counts as zero."""
     return problem.eps ** (2 / 3) if tolerance is None else tolerance
 
 

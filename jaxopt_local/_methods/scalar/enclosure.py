@@ -1,13 +1,13 @@
 """A bracket round a change of sign: how it shrinks, and whether what it closes on is a root."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._jax.control import select
 from ..._protocol.status import Status, first_of
-from .problem import ScalarProblem, scattered
+from .problem import ScalarProblem
 
 # Each new point that leaves |f| where it was, or raises it, is a sign of a jump or a pole.
 _JUMP_STREAK = 8
@@ -27,9 +27,9 @@ class Enclosure(NamedTuple):
     newest: End
     other: End
     dropped: End  # The end that `newest` replaced.
-    reach: Array  # Squared at each step; see `middle`.
+    reach: Array  # The share of the larger end at which `middle` may split; squared at each step.
     peak: Array  # The largest finite |f| seen.
-    unfallen: Array  # Steps in a row in which |f| did not fall.
+    not_fallen: Array  # Steps in a row in which |f| did not fall.
     risen: Array  # Steps in a row in which it rose.
     holes: Array  # Points inside at which f was NaN.
 
@@ -69,7 +69,7 @@ def shrink(enclosure: Enclosure, point: End) -> Enclosure:
         dropped,
         enclosure.reach**2,
         jnp.maximum(enclosure.peak, _finite_size(point.f)),
-        jnp.where(size >= 0.99 * before, enclosure.unfallen + 1, 0),
+        jnp.where(size >= 0.99 * before, enclosure.not_fallen + 1, 0),
         jnp.where(size >= 1.2 * before, enclosure.risen + 1, 0),
         enclosure.holes,
     )
@@ -81,23 +81,20 @@ def middle(problem: ScalarProblem, enclosure: Enclosure) -> Array:
 
     Halving would take a thousand steps to reach a root near 1e-300, or to come down from 1e300.
     So a bracket that still spans orders of magnitude after some steps is split at zero, and then
-    at ever bolder fractions of its larger end, down to the geometric mean.
+    at ever smaller fractions of its larger end, down to the geometric mean.
     """
     a, b = enclosure.newest.x, enclosure.other.x
     large, small = select(jnp.abs(a) > jnp.abs(b), (a, b), (b, a))
     size, least = lax.stop_gradient((jnp.abs(large), jnp.maximum(jnp.abs(small), problem.tiny)))
-    bold = jnp.maximum(size * enclosure.reach, _geometric_mean(size, least))
+    fraction = jnp.maximum(size * enclosure.reach, _geometric_mean(size, least))
     straddles = ((a < 0) & (b > 0)) | ((a > 0) & (b < 0))
     wide = (enclosure.reach < 0.25) & (straddles | (size > 16 * least))
-    split = jnp.where(straddles, 0, jnp.where(large < 0, -bold, bold))
+    split = jnp.where(straddles, 0, jnp.where(large < 0, -fraction, fraction))
     return jnp.where(wide, split, a / 2 + b / 2)
 
 
-def inside(problem: ScalarProblem, enclosure: Enclosure, x: Array, missed: Any) -> Array:
-    """`x`, kept a rounding step from the ends; or another point, if the last one `missed`."""
-    lower, upper = enclosure.ordered()
-    if missed is not False:
-        x = jnp.where(missed, scattered(lower, upper, enclosure.holes), x)
+def inside(problem: ScalarProblem, x: Array, lower: Array, upper: Array) -> Array:
+    """`x`, kept a rounding step from the ends."""
     return jnp.clip(x, lower + problem.spacing(lower), upper - problem.spacing(upper))
 
 
@@ -110,7 +107,7 @@ def verdict(problem: ScalarProblem, enclosure: Enclosure) -> Array:
     closed = is_closed(problem, enclosure)
     residual = jnp.minimum(jnp.abs(enclosure.newest.f), jnp.abs(enclosure.other.f))
     # Rounding makes every function jump, but only by a little.
-    jumps = (enclosure.unfallen >= _JUMP_STREAK) & (residual > problem.eps**0.25 * enclosure.peak)
+    jumps = (enclosure.not_fallen >= _JUMP_STREAK) & (residual > problem.eps**0.25 * enclosure.peak)
     return first_of(
         (enclosure.newest.f == 0, Status.CONVERGED),
         (closed & jnp.isnan(residual), Status.NO_BRACKET),
@@ -122,7 +119,7 @@ def verdict(problem: ScalarProblem, enclosure: Enclosure) -> Array:
 
 def uncertainty(enclosure: Enclosure) -> Array:
     """The bracket's width, once it looks like a root; a tolerance must not end on a pole."""
-    falling = (enclosure.unfallen == 0) & ~jnp.isnan(enclosure.newest.f + enclosure.other.f)
+    falling = (enclosure.not_fallen == 0) & ~jnp.isnan(enclosure.newest.f + enclosure.other.f)
     return jnp.where(falling, jnp.abs(enclosure.newest.x - enclosure.other.x), jnp.inf)
 
 

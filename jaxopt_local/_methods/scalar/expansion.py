@@ -10,7 +10,7 @@ from ..._linalg.vectors import ratio
 from .enclosure import End
 from .problem import ScalarProblem, towards
 
-# Strides double for this many probes, and then race to the ends of the floating range.
+# Strides at most double for this many probes, then grow ever faster to span the floating range.
 _CAREFUL_PROBES = 60
 _MAX_PROBES = 240
 
@@ -21,7 +21,7 @@ class _Front(NamedTuple):
     end: End
     stride: Array
     wall: Array  # The end of the box, or the nearest point where f is undefined.
-    undefined: Array
+    undefined: Array  # Whether it is the latter.
 
 
 class Expansion(NamedTuple):
@@ -50,7 +50,7 @@ def has_found(problem: ScalarProblem, search: Expansion, point: End) -> Array:
 
 
 def has_failed(problem: ScalarProblem, search: Expansion) -> Array:
-    spent = _is_spent(problem, search.active) | (search.probes >= _MAX_PROBES)
+    spent = _is_at_wall(problem, search.active) | (search.probes >= _MAX_PROBES)
     return spent | jnp.isnan(search.f0)
 
 
@@ -67,9 +67,8 @@ def advance(problem: ScalarProblem, search: Expansion, point: End) -> Expansion:
         front._replace(wall=point.x, undefined=jnp.asarray(True)),
         front._replace(end=point, stride=front.stride * growth),
     )
-    fronts = select(
-        _is_spent(problem, search.waiting), (front, search.waiting), (search.waiting, front)
-    )
+    alone = _is_at_wall(problem, search.waiting)
+    fronts = select(alone, (front, search.waiting), (search.waiting, front))
     return Expansion(*fronts, search.f0, search.probes + 1)
 
 
@@ -89,5 +88,5 @@ def _is_undefined(problem: ScalarProblem, search: Expansion, point: End) -> Arra
     return jnp.isnan(point.f) | ((point.f == 0) & tail)
 
 
-def _is_spent(problem: ScalarProblem, front: _Front) -> Array:
+def _is_at_wall(problem: ScalarProblem, front: _Front) -> Array:
     return jnp.abs(front.wall - front.end.x) <= problem.spacing(front.wall)

@@ -66,8 +66,8 @@ class Move(NamedTuple):
     status: Any = Status.RUNNING
 
 
-class Sight(NamedTuple):
-    """What a method is shown.
+class Update(NamedTuple):
+    """What the latest evaluation has shown.
 
     Attributes:
         interval: With `point` taken in.
@@ -75,7 +75,7 @@ class Sight(NamedTuple):
         point: The point just evaluated.
         accepted: Whether that is now the best point.
         open: Whether the search for a bracket is still going on.
-        least: The shortest move that can show a change.
+        least_move: The shortest move that can show a change.
     """
 
     interval: Interval
@@ -83,24 +83,28 @@ class Sight(NamedTuple):
     point: Point
     accepted: Array
     open: Array
-    least: Array
+    least_move: Array
+
+    def slope(self) -> Array:
+        """The derivative at the best point."""
+        return jnp.where(self.accepted, self.point.grad, self.before.grad)
 
 
 class _Plateau(NamedTuple):
-    """A search that ends on level ground has learnt nothing of the rest of its bracket."""
+    """A search that ends where f is constant also tries the bracket's ends, which may be lower."""
 
     f: Array  # The value of the last two points that were level, though far apart.
     ends: Array  # How many ends of the bracket have been tried since.
-    trying: Array
+    trying: Array  # Whether the trial is one of them.
 
 
 class _State(NamedTuple):
     lower: End
     upper: End
     memory: Any
-    stride: Array
-    seen: Array
-    f0: Array
+    stride: Array  # The next move in the search for a bracket.
+    seen: Array  # The evaluations so far.
+    f0: Array  # The first finite value.
     finishing: Array  # Whether the trial is the last: an end of the box.
     plateau: _Plateau | None = None
 
@@ -118,7 +122,7 @@ class IntervalMinimiser(ScalarMethod):
     def remember(self, problem: ScalarProblem) -> Any:
         return ()
 
-    def propose(self, problem: ScalarProblem, memory: Any, sight: Sight) -> Move:
+    def propose(self, problem: ScalarProblem, memory: Any, update: Update) -> Move:
         raise NotImplementedError
 
     def report(self, problem: Any, state: _State) -> dict[str, Any]:
@@ -140,7 +144,7 @@ class IntervalMinimiser(ScalarMethod):
         if problem.guessed:
             return Step(state, problem.x0)
         inner = lower + towards(lower, upper, self.first_share(problem))
-        return Step(state, jnp.where(_is_vast(problem), problem.x0, inner))
+        return Step(state, jnp.where(_has_infinite_end(problem), problem.x0, inner))
 
     def step(self, problem: ScalarProblem, state: _State, current: Point, point: Point) -> Step:  # type: ignore[override]
         fresh, finite = ~jnp.isfinite(current.f), jnp.isfinite(point.f)
@@ -159,9 +163,8 @@ class IntervalMinimiser(ScalarMethod):
         trying: Any = state.plateau is not None and state.plateau.trying
         undecided |= trying & (level | ~(point.f < current.f))
         accepted = jnp.where(trying, True, accepted) & ~undecided
-        interval = self._narrowed(
-            state, current, point, accepted, fresh | undecided | (state.finishing & ~accepted)
-        )
+        keeps_ends = fresh | undecided | (state.finishing & ~accepted)
+        interval = self._narrowed(state, current, point, accepted, keeps_ends)
         state = state._replace(
             lower=interval.lower, upper=interval.upper, f0=jnp.where(fresh, point.f, state.f0)
         )
@@ -171,12 +174,13 @@ class IntervalMinimiser(ScalarMethod):
         open_below = _is_open(problem, state, -1) & (interval.lower.x < x)
         open_above = _is_open(problem, state, 1) & (interval.upper.x > x)
         searching = open_below | open_above
-        sight = Sight(interval, current, point, accepted, searching, least)
+        update = Update(interval, current, point, accepted, searching, least)
         memory = state.memory
         if state.plateau is not None:
             memory = select(trying & accepted, self.remember(problem), memory)
-        choice = self.propose(problem, memory, sight)
+        choice = self.propose(problem, memory, update)
 
+        # Without a bracket: further on after a decrease, else back, and 8 times as far if level.
         count = state.seen.astype(problem.dtype)
         growth = jnp.where(undecided, -8, 2 - GOLDEN + jnp.maximum(count - _CAREFUL_STRIDES, 0))
         stride = jnp.where(accepted | undecided, growth * move, -move)
@@ -186,7 +190,7 @@ class IntervalMinimiser(ScalarMethod):
         inner = _kept_apart(interval, choice.move, least)
         trial = x + jnp.where(searching & ~jnp.asarray(choice.modelled), stride, inner)
 
-        closed = ~searching & self._has_closed(problem, sight)
+        closed = ~searching & self._has_closed(problem, update)
         # A minimum on an end of the box is returned as that end, so that it moves with the box.
         lower, upper = problem.ends()
         end = jnp.where(x - lower <= upper - x, lower, upper)
@@ -196,6 +200,7 @@ class IntervalMinimiser(ScalarMethod):
 
         done = state.finishing | (closed & ~finishing) | (trying & ~accepted)
         if (plateau := state.plateau) is not None:
+            # If the best value was seen at two points far apart, try each end before stopping.
             apart = jnp.abs(move) > _widest_level(problem, x)
             if self.order:
                 apart |= (point.grad == 0) & (current.grad == 0) & (move != 0)
@@ -203,32 +208,31 @@ class IntervalMinimiser(ScalarMethod):
             trying = done & (f == interval.best.f) & (plateau.ends < 2)
             trial = jnp.where(trying, jnp.where(plateau.ends == 0, lower, upper), trial)
             done, finishing = done & ~trying, finishing & ~trying
-            state = state._replace(
-                plateau=_Plateau(f, plateau.ends + trying.astype(jnp.int32), trying)
-            )
+            plateau = _Plateau(f, plateau.ends + trying.astype(jnp.int32), trying)
 
-        lost = fresh & ~finite
+        none_finite = fresh & ~finite
         if problem.bracketed:
-            trial = jnp.where(lost, _scanned(problem, state.seen + 1), trial)
+            trial = jnp.where(none_finite, _scanned(problem, state.seen + 1), trial)
         status = first_of(
             (point.value == -jnp.inf, Status.UNBOUNDED),
-            (lost & (state.seen >= _MAX_MISSES * problem.bracketed), Status.NON_FINITE),
-            (lost | trying, Status.RUNNING),
+            (none_finite & (state.seen >= _MAX_MISSES * problem.bracketed), Status.NON_FINITE),
+            (none_finite | trying, Status.RUNNING),
             (done, _verdict(problem, interval, state.f0)),
             otherwise=choice.status,
         )
         state = state._replace(
-            memory=select(lost, state.memory, choice.memory),
+            memory=select(none_finite, state.memory, choice.memory),
             stride=stride,
             seen=state.seen + 1,
             finishing=finishing,
+            plateau=plateau,
         )
         rise = jnp.maximum(interval.lower.f, interval.upper.f) - interval.best.f
         return Step(
             state,
             trial,
             accepted,
-            completed=~lost & choice.completed,
+            completed=~none_finite & choice.completed,
             status=status,
             x_change=self.uncertainty(interval, choice),
             f_change=jnp.where(jnp.isnan(rise), jnp.inf, rise),
@@ -242,9 +246,8 @@ class IntervalMinimiser(ScalarMethod):
         self, problem: ScalarProblem, current: Point, point: Point, level: Array
     ) -> Array:
         if self.order == 0:
-            return (point.f < current.f) | (
-                level & problem.is_end(point.x) & (point.x != current.x)
-            )
+            ties_at_end = level & problem.is_end(point.x) & (point.x != current.x)
+            return (point.f < current.f) | ties_at_end
         # Where rounding hides the change in f, the slopes still show it.
         move = point.x - current.x
         short = jnp.abs(move) <= 4 * problem.eps**0.5 * jnp.minimum(problem.size(current.x), 1)
@@ -254,12 +257,12 @@ class IntervalMinimiser(ScalarMethod):
         return jnp.where(level | short, by_slopes, point.f < current.f) & (move != 0)
 
     def _narrowed(
-        self, state: _State, current: Point, point: Point, accepted: Array, unmoved: Array
+        self, state: _State, current: Point, point: Point, accepted: Array, keeps_ends: Array
     ) -> Interval:
         new, old = End(point.x, point.f), End(current.x, current.f)
-        best, loser = select(accepted, (new, old), (old, new))
-        lower = select(~unmoved & (loser.x < best.x), loser, state.lower)
-        upper = select(~unmoved & (loser.x > best.x), loser, state.upper)
+        best, worse = select(accepted, (new, old), (old, new))
+        lower = select(~keeps_ends & (worse.x < best.x), worse, state.lower)
+        upper = select(~keeps_ends & (worse.x > best.x), worse, state.upper)
         if self.order:
             lower = select(accepted & (point.grad < 0), best, lower)
             upper = select(accepted & (point.grad > 0), best, upper)
@@ -276,16 +279,15 @@ class IntervalMinimiser(ScalarMethod):
         rises = [jnp.where(known, end - f, 0) for end in (fa, fb)]
         slopes = ratio(rises[0], x - a) + ratio(rises[1], b - x)
         width = jnp.where(known, b - a, 0)
-        hidden = safe_sqrt(ratio(problem.eps * jnp.abs(f), slopes)) * safe_sqrt(width)
-        hidden = jnp.minimum(hidden, _widest_level(problem, x) / 4)
-        return jnp.maximum(hidden, problem.tolerance(x) + problem.spacing(x))
+        resolution = safe_sqrt(ratio(problem.eps * jnp.abs(f), slopes)) * safe_sqrt(width)
+        resolution = jnp.minimum(resolution, _widest_level(problem, x) / 4)
+        return jnp.maximum(resolution, problem.tolerance(x) + problem.spacing(x))
 
-    def _has_closed(self, problem: ScalarProblem, sight: Sight) -> Array:
-        (a, fa), (b, fb), (x, f) = sight.interval
-        closed = jnp.maximum(x - a, b - x) <= 2 * sight.least
+    def _has_closed(self, problem: ScalarProblem, update: Update) -> Array:
+        (a, fa), (b, fb), (x, f) = update.interval
+        closed = jnp.maximum(x - a, b - x) <= 2 * update.least_move
         if self.order:
-            stationary = jnp.where(sight.accepted, sight.point.grad, sight.before.grad) == 0
-            return closed | (stationary & (b - a <= 3 * side_step(problem, x)))
+            return closed | ((update.slope() == 0) & (b - a <= 3 * side_step(problem, x)))
         level = jnp.maximum(fa, fb) - f <= 4 * problem.eps * jnp.abs(f)
         return closed | (level & (b - a <= _widest_level(problem, x)))
 
@@ -311,8 +313,7 @@ def _widest_level(problem: ScalarProblem, x: Array) -> Array:
     return problem.eps**0.25 * jnp.maximum(jnp.abs(x), problem.typical())
 
 
-def _is_vast(problem: ScalarProblem) -> Array:
-    """Whether an end of the box is infinite."""
+def _has_infinite_end(problem: ScalarProblem) -> Array:
     lower, upper = problem.ends()
     return jnp.maximum(-lower, upper) == jnp.finfo(problem.dtype).max
 
@@ -320,7 +321,7 @@ def _is_vast(problem: ScalarProblem) -> Array:
 def _is_open(problem: ScalarProblem, state: _State, direction: Any) -> Array:
     """Whether nothing is known on that side, and no bracket was given either."""
     unknown = jnp.isnan(jnp.where(direction > 0, state.upper.f, state.lower.f))
-    return unknown & _is_vast(problem) if problem.bracketed else unknown
+    return unknown & _has_infinite_end(problem) if problem.bracketed else unknown
 
 
 def _scanned(problem: ScalarProblem, count: Array) -> Array:
@@ -341,12 +342,14 @@ def _kept_apart(interval: Interval, move: Array, least: Array) -> Array:
 
 
 def _verdict(problem: ScalarProblem, interval: Interval, f0: Array) -> Array:
+    """Whether a closed interval holds a pole, the edge of the domain of f, or a minimum."""
     (a, fa), (b, fb), (x, f) = interval
     rise = jnp.minimum(jnp.where(a < x, fa, jnp.inf), jnp.where(b > x, fb, jnp.inf)) - f
+    # At a pole f has fallen far, and still changes by a large share across the interval.
     pole = (f < -100 * jnp.abs(f0)) & (rise > 1e-3 * jnp.abs(f)) & jnp.isfinite(rise)
-    walled = (jnp.isinf(fa) & ~problem.is_end(a)) | (jnp.isinf(fb) & ~problem.is_end(b))
+    at_edge = (jnp.isinf(fa) & ~problem.is_end(a)) | (jnp.isinf(fb) & ~problem.is_end(b))
     return first_of(
         (pole | (jnp.abs(x) == jnp.finfo(x.dtype).max), Status.UNBOUNDED),
-        (walled, Status.NON_FINITE),
+        (at_edge, Status.NON_FINITE),
         otherwise=Status.CONVERGED,
     )

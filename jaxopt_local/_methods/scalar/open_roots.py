@@ -10,20 +10,19 @@ from ..._linalg.vectors import ratio
 from ..._protocol.equation_scales import shortened
 from ..._protocol.method import Point, Step
 from ..._protocol.status import Status, first_of
-from .false_roots import has_underflowed, is_kink
 from .problem import ScalarMethod, ScalarProblem
 
-# The usual share of its promise that a step must keep.
+# Armijo's constant: the share of the predicted decrease in |f| that a step must achieve.
 _SUFFICIENT = 1e-4
 # This many shortened steps in a row, each gaining next to nothing, mark a minimum of |f|.
-_MAX_CRAWLS = 5
+_MAX_STALLS = 5
 
 
 class _State(NamedTuple):
     slope: Array
     span: Array  # The distance over which the slope was measured.
-    f0: Array
-    crawls: Array
+    f0: Array  # |f| at the start.
+    stalls: Array
 
 
 class OpenRootFinder(ScalarMethod):
@@ -38,61 +37,59 @@ class OpenRootFinder(ScalarMethod):
         return Step(_State(zero, zero + jnp.inf, zero, jnp.int32(0)), problem.x0)
 
     def step(self, problem: ScalarProblem, state: _State, current: Point, point: Point) -> Step:  # type: ignore[override]
-        fresh, finite = ~jnp.isfinite(current.f), jnp.isfinite(point.f)
+        first, finite = ~jnp.isfinite(current.f), jnp.isfinite(point.f)
         move = point.x - current.x
-        change = jnp.where(finite & ~fresh, point.value - current.value, 0)
-        promised = jnp.minimum(jnp.abs(state.slope * move), current.f)
+        change = jnp.where(finite & ~first, point.value - current.value, 0)
+        predicted = jnp.minimum(jnp.abs(state.slope * move), current.f)
         gain = current.f - point.f
-        accepted = finite & (fresh | (gain > _SUFFICIENT * promised) | (not self.backtracking))
+        accepted = finite & (first | (gain > _SUFFICIENT * predicted) | (not self.backtracking))
         x, value = select(accepted, (point.x, point.value), (current.x, current.value))
         size = problem.size(x)
 
         slope, span = self._slope(problem, state, point, move, change, accepted)
         newton = ratio(-value, slope)
-        sloped, local = (slope != 0) & jnp.isfinite(newton), span <= problem.eps**0.25 * size
-        error = jnp.where(sloped & local, jnp.abs(newton), jnp.inf)
-        step = jnp.where(sloped, newton, jnp.where(accepted, 2 * move, -move))
-        step = jnp.where(fresh & ~sloped, problem.first_stride(), step)
+        usable, local = (slope != 0) & jnp.isfinite(newton), span <= problem.eps**0.25 * size
+        error = jnp.where(usable & local, jnp.abs(newton), jnp.inf)
+        step = jnp.where(usable, newton, jnp.where(accepted, 2 * move, -move))
+        step = jnp.where(first & ~usable, problem.first_stride(), step)
         # A distant point can make the slope steep, and the step too short to correct it.
-        length = jnp.maximum(
-            jnp.abs(step), problem.eps ** jnp.where(local, 1, 0.75).astype(x.dtype) * jnp.abs(x)
-        )
+        shortest = problem.eps ** jnp.where(local, 1, 0.75).astype(x.dtype) * jnp.abs(x)
+        length = jnp.maximum(jnp.abs(step), shortest)
         reach = jnp.where(span == jnp.abs(move), span, jnp.maximum(jnp.abs(x), problem.typical()))
         length = jnp.where(accepted, length, jnp.minimum(length, shortened(jnp.abs(move), reach)))
         # With no slope and no change, the stride was too short to show anything.
-        flat = finite & ~fresh & ~sloped & (change == 0)
+        flat = finite & ~first & ~usable & (change == 0)
         length = jnp.where(flat, jnp.abs(move) * jnp.maximum(jnp.abs(move), 8), length)
         longest = float(jnp.finfo(x.dtype).max) / 4
         length = jnp.minimum(length, longest)
         trial = x + jnp.where(jnp.where(step == 0, move, step) < 0, -length, length)
 
-        crawling = (gain < 1e-4 * current.f) & (promised < current.f / 2)
-        crawls = jnp.where(accepted, jnp.where(crawling, state.crawls + 1, 0), state.crawls)
+        stalled = (gain < 1e-4 * current.f) & (predicted < current.f / 2)
+        stalls = jnp.where(accepted, jnp.where(stalled, state.stalls + 1, 0), state.stalls)
         stuck = ~accepted & (jnp.abs(move) <= 2 * problem.eps * size)
         if not self.backtracking:
-            stuck = ~fresh & (gain <= 0) & (jnp.abs(move) <= problem.eps**0.5 * size)
-        stuck |= (crawls >= _MAX_CRAWLS) | (
-            flat & (problem.is_end(point.x) | (jnp.abs(move) >= longest))
-        )
-        rounding = error <= jnp.where(
-            is_kink(gain, promised), 4 * problem.eps * size, problem.eps**0.3 * size
-        )
+            stuck = ~first & (gain <= 0) & (jnp.abs(move) <= problem.eps**0.5 * size)
+        flat_to_end = flat & (problem.is_end(point.x) | (jnp.abs(move) >= longest))
+        stuck |= (stalls >= _MAX_STALLS) | flat_to_end
+        # At a kink |f| rises about as fast as it should have fallen, which noise does not do.
+        kink = (-gain > predicted / 4) & (-gain < 4 * predicted)
+        at_rounding = error <= jnp.where(kink, 4 * problem.eps * size, problem.eps**0.3 * size)
         # Next to a pole the step is short too, but it grows.
-        arrived = accepted & (error <= jnp.minimum(problem.eps * jnp.abs(x), jnp.abs(move)))
-        f0 = jnp.where(fresh, point.f, state.f0)
+        converged = accepted & (error <= jnp.minimum(problem.eps * jnp.abs(x), jnp.abs(move)))
+        f0 = jnp.where(first, point.f, state.f0)
         status = first_of(
-            (has_underflowed(problem, f0, current, point), Status.NOT_A_ROOT),
-            ((point.f == 0) | arrived, Status.CONVERGED),
-            (stuck & rounding, Status.PRECISION_LIMIT),
-            (~finite & (fresh | stuck | (not self.backtracking)), Status.NON_FINITE),
+            (_has_underflowed(problem, f0, current, point), Status.NOT_A_ROOT),
+            ((point.f == 0) | converged, Status.CONVERGED),
+            (stuck & at_rounding, Status.PRECISION_LIMIT),
+            (~finite & (first | stuck | (not self.backtracking)), Status.NON_FINITE),
             (stuck, Status.NOT_A_ROOT),
         )
         return Step(
-            _State(slope, span, f0, crawls),
+            _State(slope, span, f0, stalls),
             trial,
             accepted,
             status=status,
-            x_change=jnp.where(sloped, jnp.maximum(jnp.abs(newton), jnp.abs(move)), jnp.inf),
+            x_change=jnp.where(usable, jnp.maximum(jnp.abs(newton), jnp.abs(move)), jnp.inf),
             f_change=jnp.abs(value),
         )
 
@@ -105,14 +102,22 @@ class OpenRootFinder(ScalarMethod):
         change: Array,
         accepted: Array,
     ) -> tuple[Array, Array]:
+        """The derivative or the secant's slope, and the distance over which it was measured."""
         if self.order:
             slope = jnp.where(jnp.isfinite(point.grad), point.grad, 0)
             return jnp.where(accepted, slope, state.slope), problem.constant(0)
         # A rejected point helps if it is nearer than the last, but not so near as to be rounding.
         size, distance = problem.size(point.x), jnp.abs(move)
-        clear = (distance > problem.eps**0.5 * size) | (state.span > problem.eps**0.25 * size)
-        telling = (change != 0) & (accepted | (clear & (distance < state.span)))
-        return select(telling, (ratio(change, move), distance), (state.slope, state.span))
+        resolved = (distance > problem.eps**0.5 * size) | (state.span > problem.eps**0.25 * size)
+        informative = (change != 0) & (accepted | (resolved & (distance < state.span)))
+        return select(informative, (ratio(change, move), distance), (state.slope, state.span))
+
+
+def _has_underflowed(problem: ScalarProblem, f0: Array, current: Point, point: Point) -> Array:
+    """Whether a zero at `point` is only the far end of a tail, such as that of exp(−x)."""
+    negligible = jnp.minimum(problem.tiny / problem.eps**2, problem.eps * f0)
+    outwards = jnp.abs(point.x) > (1 + problem.eps**0.5) * jnp.abs(current.x)
+    return (point.f == 0) & (current.f < negligible) & outwards
 
 
 class NewtonRoot(OpenRootFinder):

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._jax.control import select
 from .enclosure import End
-from .interval import GOLDEN, IntervalMinimiser, Move, Sight, vertex
+from .interval import GOLDEN, IntervalMinimiser, Move, Update, vertex
 from .problem import ScalarProblem
 
 
@@ -29,8 +29,8 @@ class QuadraticFit(IntervalMinimiser):
         """The last two widths."""
         return problem.constant(jnp.inf), problem.constant(jnp.inf)
 
-    def propose(self, problem: ScalarProblem, memory: tuple[Array, Array], sight: Sight) -> Move:
-        interval = sight.interval
+    def propose(self, problem: ScalarProblem, memory: tuple[Array, Array], update: Update) -> Move:
+        interval = update.interval
         lower, upper, best = interval
         move, usable = vertex(best, lower, upper)
         width = jnp.where(usable, interval.width(), jnp.inf)
@@ -43,9 +43,9 @@ class QuadraticFit(IntervalMinimiser):
 
 
 class _Memory(NamedTuple):
-    second: End
+    second: End  # The second best point, and the third.
     third: End
-    last: Array
+    last: Array  # The lengths of the last two steps.
     before_last: Array
 
 
@@ -62,21 +62,21 @@ class Brent(IntervalMinimiser):
         return GOLDEN
 
     def remember(self, problem: ScalarProblem) -> _Memory:
-        never = problem.constant(jnp.inf)
-        return _Memory(End(problem.x0, never), End(problem.x0, never), never, never)
+        inf = problem.constant(jnp.inf)
+        return _Memory(End(problem.x0, inf), End(problem.x0, inf), inf, inf)
 
-    def propose(self, problem: ScalarProblem, memory: _Memory, sight: Sight) -> Move:
-        interval, before, point = sight.interval, sight.before, sight.point
-        loser = select(sight.accepted, End(before.x, before.f), End(point.x, point.f))
+    def propose(self, problem: ScalarProblem, memory: _Memory, update: Update) -> Move:
+        interval, before, point = update.interval, update.before, update.point
+        worse = select(update.accepted, End(before.x, before.f), End(point.x, point.f))
         second, third = select(
-            loser.f <= memory.second.f,
-            (loser, memory.second),
-            (memory.second, select(loser.f <= memory.third.f, loser, memory.third)),
+            worse.f <= memory.second.f,
+            (worse, memory.second),
+            (memory.second, select(worse.f <= memory.third.f, worse, memory.third)),
         )
         move, usable = vertex(interval.best, second, third)
         usable &= interval.holds(move) & (jnp.abs(move) < memory.before_last / 2)
-        usable &= (memory.before_last > sight.least) & ~sight.open
+        usable &= (memory.before_last > update.least_move) & ~update.open
         side = jnp.abs(interval.section(1.0))
         move = jnp.where(usable, move, interval.section(GOLDEN))
-        length = jnp.maximum(jnp.abs(move), sight.least)
+        length = jnp.maximum(jnp.abs(move), update.least_move)
         return Move(_Memory(second, third, length, jnp.where(usable, memory.last, side)), move)

@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 
 from ..._jax.struct import require
 from ..._protocol.status import Status, first_of
-from .interval import GOLDEN, IntervalMinimiser, Move, Sight
+from .interval import GOLDEN, IntervalMinimiser, Move, Update
 from .problem import ScalarProblem
 
 # F(k − 1)/F(k + 1) for k = 0, 1, ...; further on it equals the golden section to rounding.
 _FIBONACCI = np.array([1.0, 0.0, *np.rint(1.618033988749895 ** np.arange(1, 43) / 5**0.5)])
 _SHARES = _FIBONACCI[:-2] / _FIBONACCI[2:]
-# The last point of a plan would fall on the one before, so it is set this far to the side.
+# The last point of a Fibonacci search would fall on the one before, so it is set this far aside.
 _LAST_SHARE = 1e-3
 
 
@@ -30,8 +30,8 @@ class Golden(IntervalMinimiser):
     def first_share(self, problem: ScalarProblem) -> float:
         return GOLDEN
 
-    def propose(self, problem: ScalarProblem, memory: Any, sight: Sight) -> Move:
-        return Move(memory, sight.interval.section(GOLDEN))
+    def propose(self, problem: ScalarProblem, memory: Any, update: Update) -> Move:
+        return Move(memory, update.interval.section(GOLDEN))
 
 
 class Fibonacci(IntervalMinimiser):
@@ -72,10 +72,10 @@ class Fibonacci(IntervalMinimiser):
         shrinkage = jnp.log(upper / 2 - lower / 2 + finest) - jnp.log(finest)
         return (shrinkage / -float(np.log(1 - GOLDEN))).astype(jnp.int32) + 4
 
-    def propose(self, problem: ScalarProblem, memory: Array, sight: Sight) -> Move:
+    def propose(self, problem: ScalarProblem, memory: Array, update: Update) -> Move:
         left = memory - 1
         spent = self.evaluations is not None and left <= 0
-        move = sight.interval.section(_share(problem, left))
+        move = update.interval.section(_share(problem, left))
         return Move(left, move, status=first_of((spent, Status.MAX_EVALS)))
 
 
@@ -96,6 +96,6 @@ class Dyadic(IntervalMinimiser):
         """Whether the point under evaluation is the second of its step."""
         return jnp.asarray(False)
 
-    def propose(self, problem: ScalarProblem, memory: Array, sight: Sight) -> Move:
-        completed = sight.accepted | memory
-        return Move(~completed, sight.interval.section(0.5), completed=completed)
+    def propose(self, problem: ScalarProblem, memory: Array, update: Update) -> Move:
+        completed = update.accepted | memory
+        return Move(~completed, update.interval.section(0.5), completed=completed)

@@ -3,11 +3,12 @@
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from ..._jax.control import cond, select
 from ..._jax.struct import require
+from ..._linalg.vectors import with_entry
 from ..._protocol.method import Point, Step
 from ..._protocol.status import Status, first_of, is_success
 from .enclosure import End
@@ -23,9 +24,9 @@ class _State(NamedTuple):
     floors: Array  # The lowest point of each tooth.
     lowest: Array  # The tooth that the trial splits.
     seen: Array
-    best: Array
+    best: Array  # The least value.
     polishing: Array
-    polish: Any
+    polish: Any  # The state of Brent's method.
 
 
 class ShubertPiyavskii(ScalarMethod):
@@ -76,10 +77,10 @@ class ShubertPiyavskii(ScalarMethod):
     def init(self, problem: ScalarProblem) -> Step:  # type: ignore[override]
         if not problem.bracketed:
             raise ValueError("ShubertPiyavskii searches a whole interval: pass bracket=(a, b).")
-        never, zero = problem.constant(jnp.inf), jnp.int32(0)
-        teeth, floors = jnp.full((self.capacity, 4), never), jnp.full(self.capacity, never)
+        inf, zero = problem.constant(jnp.inf), jnp.int32(0)
+        teeth, floors = jnp.full((self.capacity, 4), inf), jnp.full(self.capacity, inf)
         polish = Brent().init(problem).state
-        state = _State(teeth, floors, zero, zero, never, jnp.asarray(False), polish)
+        state = _State(teeth, floors, zero, zero, inf, jnp.asarray(False), polish)
         return Step(state, problem.ends()[0])
 
     def step(self, problem: ScalarProblem, state: _State, current: Point, point: Point) -> Step:  # type: ignore[override]
@@ -120,15 +121,15 @@ class ShubertPiyavskii(ScalarMethod):
         a, fa = select(count == 0, (x, f), (a, fa))
         b, fb = select(count < 2, (x, f), (b, fb))
         teeth, floors, steep = state.teeth, state.floors, jnp.asarray(False)
+        noise = 8 * problem.eps * (jnp.abs(f) + self.lipschitz * problem.size(x))
         for row, tooth in ((count, (x, b, f, fb)), (state.lowest, (a, x, fa, f))):
-            reach = self.lipschitz * (tooth[1] - tooth[0])
-            noise = 8 * problem.eps * (jnp.abs(f) + self.lipschitz * problem.size(x))
-            steep |= jnp.abs(tooth[3] - tooth[2]) > reach + noise
+            left, right, f_left, f_right = tooth
+            most_change = self.lipschitz * (right - left)
+            steep |= jnp.abs(f_right - f_left) > most_change + noise
             row = jnp.minimum(row, self.capacity - 1)
-            entries = (jnp.stack(tooth), (tooth[2] + tooth[3] - reach) / 2)
-            entries = select(state.polishing, (teeth[row], floors[row]), entries)
-            teeth = lax.dynamic_update_index_in_dim(teeth, entries[0], row, 0)
-            floors = lax.dynamic_update_index_in_dim(floors, entries[1], row, 0)
+            new = (jnp.stack(tooth), (f_left + f_right - most_change) / 2)
+            ends, floor = select(state.polishing, (teeth[row], floors[row]), new)
+            teeth, floors = with_entry(teeth, ends, row), with_entry(floors, floor, row)
         lowest = jnp.argmin(floors).astype(jnp.int32)
         return state._replace(teeth=teeth, floors=floors, lowest=lowest, seen=count + 1), steep
 

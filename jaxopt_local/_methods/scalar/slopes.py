@@ -8,18 +8,14 @@ from jax import Array
 from ..._linalg.vectors import ratio
 from ..._protocol.method import Point, Step
 from ..._protocol.status import Status, first_of
-from .interval import Interval, IntervalMinimiser, Move, Sight, side_step
+from .interval import Interval, IntervalMinimiser, Move, Update, side_step
 from .problem import ScalarProblem
 
 
-def _slope(sight: Sight) -> Array:
-    return jnp.where(sight.accepted, sight.point.grad, sight.before.grad)
-
-
-def _halving(problem: ScalarProblem, sight: Sight) -> Array:
+def _halving(problem: ScalarProblem, update: Update) -> Array:
     """The move to the middle; or to one side, to check a point that has no slope."""
-    half, aside = sight.interval.section(0.5), side_step(problem, sight.interval.best.x)
-    return jnp.where(_slope(sight) == 0, jnp.clip(half, -aside, aside), half)
+    half, aside = update.interval.section(0.5), side_step(problem, update.interval.best.x)
+    return jnp.where(update.slope() == 0, jnp.clip(half, -aside, aside), half)
 
 
 class SlopeBisection(IntervalMinimiser):
@@ -33,13 +29,13 @@ class SlopeBisection(IntervalMinimiser):
 
     order: ClassVar[int] = 1
 
-    def propose(self, problem: ScalarProblem, memory: Any, sight: Sight) -> Move:
-        return Move(memory, _halving(problem, sight))
+    def propose(self, problem: ScalarProblem, memory: Any, update: Update) -> Move:
+        return Move(memory, _halving(problem, update))
 
 
 class _Memory(NamedTuple):
     curvature: Array
-    last: Array
+    last: Array  # The lengths of the last two steps.
     before_last: Array
 
 
@@ -49,35 +45,37 @@ class CurvatureMinimiser(IntervalMinimiser):
     backtracking: bool = True
 
     def remember(self, problem: ScalarProblem) -> _Memory:
-        never = problem.constant(jnp.inf)
-        return _Memory(problem.constant(0), never, never)
+        inf = problem.constant(jnp.inf)
+        return _Memory(problem.constant(0), inf, inf)
 
     def uncertainty(self, interval: Interval, choice: Move) -> Array:
         recent = jnp.maximum(choice.memory.last, choice.memory.before_last)
         return jnp.minimum(interval.width(), jnp.where(choice.modelled, recent, jnp.inf))
 
-    def propose(self, problem: ScalarProblem, memory: _Memory, sight: Sight) -> Move:
-        interval, slope = sight.interval, _slope(sight)
+    def propose(self, problem: ScalarProblem, memory: _Memory, update: Update) -> Move:
+        interval, slope = update.interval, update.slope()
         lower, upper, (x, _) = interval
-        curvature = self._curvature(memory, sight.before, sight.point, sight.accepted)
+        curvature = self._curvature(memory, update.before, update.point, update.accepted)
         newton = ratio(-slope, curvature)
         # A step that would leave the box stops at its end, if that has not been tried.
         newton = jnp.where(jnp.isnan(lower.f), jnp.maximum(newton, lower.x - x), newton)
         newton = jnp.where(jnp.isnan(upper.f), jnp.minimum(newton, upper.x - x), newton)
-        length = jnp.maximum(jnp.abs(newton), sight.least)
+        length = jnp.maximum(jnp.abs(newton), update.least_move)
         ahead = jnp.where(slope < 0, upper.x - x, x - lower.x)
         untried = jnp.isnan(jnp.where(slope < 0, upper.f, lower.f))
-        usable = (curvature > 0) & (slope != 0) & (untried | (length < ahead - sight.least))
-        usable &= (sight.open & (length > sight.least)) | (length < memory.before_last / 2)
+        fits = untried | (length < ahead - update.least_move)
+        usable = (curvature > 0) & (slope != 0) & fits
+        usable &= (update.open & (length > update.least_move)) | (length < memory.before_last / 2)
         downhill = jnp.where(slope < 0, length, -length)
-        move = jnp.where(usable, downhill, _halving(problem, sight))
+        move = jnp.where(usable, downhill, _halving(problem, update))
         modelled = usable | ((slope == 0) & (curvature > 0))
-        last = jnp.where(sight.open & ~modelled, jnp.inf, jnp.abs(move))
-        return Move(_Memory(curvature, last, memory.last), move, modelled, sight.accepted)
+        last = jnp.where(update.open & ~modelled, jnp.inf, jnp.abs(move))
+        return Move(_Memory(curvature, last, memory.last), move, modelled, update.accepted)
 
     def step(self, problem: ScalarProblem, state: Any, current: Point, point: Point) -> Step:  # type: ignore[override]
         if self.backtracking:
             return super().step(problem, state, current, point)
+        # The textbook iteration, which ends when its steps are tiny and no longer shrink.
         curvature = self._curvature(state.memory, current, point, jnp.asarray(True))
         fresh, size = ~jnp.isfinite(current.f), problem.size(point.x)
         move = ratio(-point.grad, curvature, jnp.where(fresh, problem.first_stride(), jnp.nan))
@@ -94,11 +92,11 @@ class CurvatureMinimiser(IntervalMinimiser):
 
     def _curvature(self, memory: _Memory, before: Point, point: Point, accepted: Array) -> Array:
         if self.order == 2:
-            measured, telling = point.linear, accepted
+            measured, known = point.linear, accepted
         else:
-            telling = jnp.isfinite(before.f) & jnp.isfinite(point.f) & (point.grad != before.grad)
-            measured = ratio(jnp.where(telling, point.grad - before.grad, 0), point.x - before.x)
-        return jnp.where(telling, jnp.where(jnp.isfinite(measured), measured, 0), memory.curvature)
+            known = jnp.isfinite(before.f) & jnp.isfinite(point.f) & (point.grad != before.grad)
+            measured = ratio(jnp.where(known, point.grad - before.grad, 0), point.x - before.x)
+        return jnp.where(known, jnp.where(jnp.isfinite(measured), measured, 0), memory.curvature)
 
 
 class NewtonMinimum(CurvatureMinimiser):
