@@ -1,7 +1,6 @@
 """Sharing an eager multi-start among the CPU's cores, which one compiled loop leaves idle."""
 
 import os
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -21,8 +20,12 @@ _FEWEST_PER_THREAD = 32
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
+_winner = jax.jit(winner, static_argnums=(1, 2))
+
 
 class _Finding(Struct):
+    """A static field, so that `staged` returns it as a Python bool."""
+
     calls_python: bool
 
 
@@ -71,8 +74,3 @@ def _inspect(plan: Plan, data: Data) -> _Finding:
 
 def _run_share(plan: Plan, length: int, data: Data, first: Array) -> Batch:
     return run_range(plan, data, first, length)
-
-
-@jax.jit(static_argnums=(1, 2))
-def _winner(batches: Sequence[Batch], n_starts: int, keep: int | None) -> Result:
-    return winner(batches, n_starts, keep)

@@ -19,37 +19,38 @@ from .moves import Walk
 # From a flat start, a key, and whether to check the answer: the result, and its flat x.
 Solve = Callable[[Array, Array, Array], tuple[Result, Array]]
 
-_SOLVED, _FAILED, _INFEASIBLE, _LOST = range(4)
+# How a solve has ended, best first. The last has run away, or has no finite value.
+_SOLVED, _FAILED, _INFEASIBLE, _DIVERGED = range(4)
 # The step is adapted until this share of the hops falls back into the minimum that it left.
-_RETURNS = 0.35
+_RETURN_RATE = 0.35
 # As a share of the box, or of the variables' sizes.
 _FIRST_STEP = 0.1
 # The first temperature, as a share of the median rise to a higher neighbour.
-_WARMTH = 0.3
-# Adaptation slows to this rate and no further, since the landscape changes along a chain.
+_FIRST_TEMPERATURE = 0.3
+# The gain of the adaptation falls as 1/√k to this, and no further: f changes along a chain.
 _LEAST_GAIN = 0.1
 
 
-class _Level(NamedTuple):
+class _Rank(NamedTuple):
     """How good the end of a solve is: first by its kind, then by its value or its violation."""
 
     kind: Array
     value: Array
 
     @staticmethod
-    def of(run: Result) -> "_Level":
+    def of(run: Result) -> "_Rank":
         value = merit(run)
         violation = infeasibility(run).astype(value.dtype)
-        fled = (run.status == int(Status.UNBOUNDED)) | (run.status == int(Status.NO_MINIMUM))
+        ran_away = (run.status == int(Status.UNBOUNDED)) | (run.status == int(Status.NO_MINIMUM))
         kind = first_of(
             (run.success, _SOLVED),
-            (fled | (value == jnp.inf), _LOST),
+            (ran_away | (value == jnp.inf), _DIVERGED),
             (violation > 0, _INFEASIBLE),
             otherwise=_FAILED,
         )
-        return _Level(kind, jnp.where(kind == _INFEASIBLE, violation, value))
+        return _Rank(kind, jnp.where(kind == _INFEASIBLE, violation, value))
 
-    def is_below(self, other: "_Level", allowance: Any = 0) -> Array:
+    def is_below(self, other: "_Rank", allowance: Any = 0) -> Array:
         lower = self.value < other.value + allowance
         return jnp.where(self.kind == other.kind, lower, self.kind < other.kind)
 
@@ -58,7 +59,7 @@ class _Best(NamedTuple):
     """The best solve so far, with the start and the number that would repeat it."""
 
     run: Result
-    level: _Level
+    rank: _Rank
     start: Array
     number: Array
 
@@ -66,17 +67,17 @@ class _Best(NamedTuple):
 class _Chain(NamedTuple):
     number: Array  # Of the next solve.
     x: Array
-    level: _Level
+    rank: _Rank
     step: Array  # In the walk's units.
     rise: Array  # The median, to a higher neighbour; zero until one is seen.
     best: _Best
-    counts: Array
+    counts: Array  # nit, nfev and njev.
 
 
 def hopped(solve: Solve, x0: Array, key: Array, walk: Walk, checks: bool, shown: bool) -> Result:
     """The best minimum of a chain. `solve` stands once in the program.
 
-    If it `checks`, the hops skip the check, and the best of them is made again with it.
+    If it `checks`, the hops skip the convergence check, and the best of them is repeated with it.
     """
     program, shapes = jax.make_jaxpr(solve, return_shape=True)(x0, key, jnp.asarray(True))
 
@@ -110,23 +111,23 @@ def _run_chain(
         start = jnp.where(number == 0, x0, walk.moved(move_key, chain.x, chain.step))
         start = jnp.where(last, chain.best.start, start)
         run, x = solve(start, jax.random.fold_in(key, number), last)
-        level = _Level.of(run)
+        rank = _Rank.of(run)
         # In a batch, a chain that needs no last solve gets one too, which must not count.
         counted = ~last | _is_unchecked(chain)
-        replaces = counted & ((number == 0) | last | level.is_below(chain.best.level))
-        chain = _walked(chain, walk, accept_key, start, x, level)._replace(
+        replaces = counted & ((number == 0) | last | rank.is_below(chain.best.rank))
+        chain = _walked(chain, walk, accept_key, start, x, rank)._replace(
             number=chain.number + 1,
-            best=control.select(replaces, _Best(run, level, start, number), chain.best),
+            best=control.select(replaces, _Best(run, rank, start, number), chain.best),
             counts=chain.counts + jnp.where(counted, jnp.stack([run.nit, run.nfev, run.njev]), 0),
         )
         if bar is not None:
             jax.debug.callback(bar.show, jnp.minimum(chain.number - 1, walk.count), ~goes_on(chain))
         return chain
 
-    zero, level = jnp.uint32(0), _Level(jnp.int32(_LOST), jnp.full_like(merit(blank), jnp.inf))
+    zero, rank = jnp.uint32(0), _Rank(jnp.int32(_DIVERGED), jnp.full_like(merit(blank), jnp.inf))
     first = _Chain(
-        zero, x0, level, jnp.asarray(_FIRST_STEP, x0.dtype), jnp.zeros_like(level.value),
-        _Best(blank, level, x0, zero), jnp.zeros(3, jnp.int32),
+        zero, x0, rank, jnp.asarray(_FIRST_STEP, x0.dtype), jnp.zeros_like(rank.value),
+        _Best(blank, rank, x0, zero), jnp.zeros(3, jnp.int32),
     )  # fmt: skip
     chain = control.while_loop(goes_on, hop, lax.stop_gradient(first))
     return chain.best, chain.counts
@@ -136,17 +137,18 @@ def _is_unchecked(chain: _Chain) -> Array:
     return chain.best.run.status == int(Status.UNCHECKED)
 
 
-def _walked(chain: _Chain, walk: Walk, key: Array, start: Array, x: Array, level: _Level) -> _Chain:
-    """Metropolis' rule, and a step of Robbins and Monro's for the stride and the median rise."""
-    rise, dtype = level.value - chain.level.value, level.value.dtype
-    comparable = (level.kind == chain.level.kind) & (level.kind != _LOST)
-    # A turned copy of a minimum has its value. So, near zero, has one that is hardly moved.
-    returned = jnp.abs(rise) <= jnp.finfo(dtype).eps ** 0.5 * jnp.abs(level.value)
+def _walked(chain: _Chain, walk: Walk, key: Array, start: Array, x: Array, rank: _Rank) -> _Chain:
+    """Metropolis' rule, and Robbins-Monro updates of the step and of the median rise."""
+    rise, dtype = rank.value - chain.rank.value, rank.value.dtype
+    comparable = (rank.kind == chain.rank.kind) & (rank.kind != _DIVERGED)
+    # Back at the same minimum: its value, as a symmetric copy has too, or x within a quarter of
+    # the hop, since values near zero cannot be compared relatively.
+    returned = jnp.abs(rise) <= jnp.finfo(dtype).eps ** 0.5 * jnp.abs(rank.value)
     returned |= 4 * largest((x - chain.x) / walk.units) < largest((start - chain.x) / walk.units)
     returned &= comparable
 
     gain = jnp.maximum(lax.rsqrt(chain.number.astype(x.dtype) + 1), _LEAST_GAIN)
-    step = chain.step * jnp.exp(gain * (returned.astype(x.dtype) - _RETURNS))
+    step = chain.step * jnp.exp(gain * (returned.astype(x.dtype) - _RETURN_RATE))
     median = chain.rise * jnp.exp(gain.astype(dtype) * jnp.sign(rise - chain.rise))
     median = jnp.where(chain.rise == 0, rise, median)
     median = jnp.where(comparable & ~returned & (rise > 0), median, chain.rise)
@@ -154,16 +156,16 @@ def _walked(chain: _Chain, walk: Walk, key: Array, start: Array, x: Array, level
     temperature = walk.temperature
     if temperature is None:
         cooling = 1 - chain.number.astype(dtype) / (walk.count + 1).astype(dtype)
-        temperature = _WARMTH * median * cooling
+        temperature = _FIRST_TEMPERATURE * median * cooling
     allowance = jnp.asarray(temperature, dtype) * jax.random.exponential(key, dtype=dtype)
-    accepted = level.is_below(chain.level, allowance) & (level.kind != _LOST)
-    x, level = control.select(accepted, (x, level), (chain.x, chain.level))
+    accepted = rank.is_below(chain.rank, allowance) & (rank.kind != _DIVERGED)
+    x, rank = control.select(accepted, (x, rank), (chain.x, chain.rank))
     step = jnp.where(chain.number == 0, chain.step, jnp.minimum(step, walk.longest))
-    return chain._replace(x=x, level=level, step=step, rise=median)
+    return chain._replace(x=x, rank=rank, step=step, rise=median)
 
 
 def _with_derivatives(solve: Callable[..., Any], inputs: list[Any], best: _Best, key: Array) -> Any:
-    """The best run. To differentiate it, it is made again, so the chain stores nothing."""
+    """The best run. It is repeated for a derivative, so the chain stores nothing."""
 
     @jax.custom_jvp
     def answer(inputs: list[Any], run: Result, start: Array, key: Array) -> Result:

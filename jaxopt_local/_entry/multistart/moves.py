@@ -16,7 +16,7 @@ from ..._jax.struct import PyTree, Struct, require
 from ..._protocol.box import Box
 from ..._staging.tracing import call
 
-# Sizes within this factor of an array's largest differ by chance, and not by their units.
+# Sizes within this factor of an array's largest are taken as equal to it: they differ by chance.
 _ALIKE = 30
 # Without a box, the step grows to no more than this many units.
 _LONGEST = 100
@@ -97,7 +97,8 @@ class Walk(NamedTuple):
 
 def flat_walk(options: Options, layout: Layout, starts: Array, box: Box | None) -> Walk:
     """`starts` has a row for each that was given."""
-    (count, step, temperature, move), starts, box = options, *lax.stop_gradient((starts, box))
+    count, step, temperature, move = options
+    starts, box = lax.stop_gradient((starts, box))
     width = jnp.full_like(starts[0], jnp.inf) if box is None else box.upper - box.lower
     closed = (width > 0) & (width < jnp.inf)
     units = jnp.where(closed, width, _ranges(layout, starts))

@@ -27,7 +27,7 @@ from .starts import draw_start
 
 # Runs are made in blocks of at most so many, and so many bytes of results, to bound the memory.
 _BLOCK_SIZE, _BLOCK_BYTES = 16_384, 2**28
-# What shapes the search, and so is not handed to the polish.
+# These options are for the search, and are not passed to the polish.
 _SEARCH_OPTIONS = ("method", "stop", "history")
 
 
@@ -102,6 +102,7 @@ def run_range(plan: Plan, data: Data, first: Array, length: int) -> Batch:
         stacked = lax.map(run_block, offsets)
         return jax.tree.map(lambda a: a.reshape(blocks * width, *a.shape[2:])[:length], stacked)
 
+    # The scan starts from blank runs, which under `shard_map` must have the types of real ones.
     program, shapes = jax.make_jaxpr(run_block, return_shape=True)(offsets[0])
     kept = min(plan.keep, length)
     blanks = [
@@ -116,8 +117,7 @@ def run_range(plan: Plan, data: Data, first: Array, length: int) -> Batch:
 def _default_block_size(plan: Plan, data: Data) -> int:
     """A result may be large: that of BFGS holds an n by n matrix."""
     run = jax.eval_shape(lambda index: run_one(plan, data, index), jnp.int32(0))
-    size = byte_count(run)
-    return min(max(_BLOCK_BYTES // size, 1), _BLOCK_SIZE)
+    return min(max(_BLOCK_BYTES // byte_count(run), 1), _BLOCK_SIZE)
 
 
 def winner(batches: Sequence[Batch], n_starts: int, keep: int | None) -> Result:
@@ -132,9 +132,8 @@ def replicated(leaf: Any) -> Any:
     """`leaf`, whole on every device if its type says that it is sharded."""
     if not isinstance(leaf, jax.Array) or not any(jax.typeof(leaf).sharding.spec):
         return leaf
-    return jax.sharding.reshard(
-        leaf, NamedSharding(jax.typeof(leaf).sharding.mesh, PartitionSpec())
-    )
+    whole = NamedSharding(jax.typeof(leaf).sharding.mesh, PartitionSpec())
+    return jax.sharding.reshard(leaf, whole)
 
 
 def _kept(batches: Sequence[Batch], keep: int | None) -> Batch:
@@ -190,18 +189,16 @@ def _call_solve(x0: PyTree, plan: Plan, options: dict[str, Any]) -> Result:
 
 
 def _polished(search: Result, polish: Result) -> Result:
-    """The polished run, with the work of both. A solution at a kink defeats the polish alone."""
-    defeated = search.success & ~polish.success & (polish.status != int(Status.UNBOUNDED))
-    names = ("x", "fun", "aux", "cost", "success", "status")
-    fields = {
-        name: control.select(defeated, getattr(search, name), getattr(polish, name))
-        for name in names
-    }
+    """The polished run, or the search's if only the polish fails, as at a kink. Counts add up."""
+    reverts = search.success & ~polish.success & (polish.status != int(Status.UNBOUNDED))
+
+    def chosen(*names: str) -> dict[str, Any]:
+        return {n: control.select(reverts, getattr(search, n), getattr(polish, n)) for n in names}
+
+    fields = chosen("x", "fun", "aux", "cost", "success", "status")
     if hasattr(polish, "violation"):
-        fields["extras"] = (polish.extras or {}) | {
-            name: control.select(defeated, getattr(search, name), getattr(polish, name))
-            for name in ("violation", "multipliers", "active", "violated")
-        }
+        constrained = chosen("violation", "multipliers", "active", "violated")
+        fields["extras"] = (polish.extras or {}) | constrained
     for name in ("nit", "nfev", "njev"):
         fields[name] = getattr(search, name) + getattr(polish, name)
     return polish.replace(history=search.history, **fields)

@@ -18,18 +18,17 @@ SAMPLERS = ("uniform", "latin-hypercube")
 _SHUFFLE_ROUNDS = 32
 
 
-def template(bounds: Bounds) -> PyTree:
+def _template(bounds: Bounds) -> PyTree:
     """A point with the structure, shapes and dtypes that the bounds imply."""
     shallow, deep = bounds.lower, bounds.upper
-    if jax.tree_util.all_leaves([deep]) or len(jax.tree.leaves(shallow)) > len(
-        jax.tree.leaves(deep)
-    ):
+    more_leaves = len(jax.tree.leaves(shallow)) > len(jax.tree.leaves(deep))
+    if more_leaves or jax.tree_util.all_leaves([deep]):
         shallow, deep = deep, shallow
 
     def widen(end: Any, part: PyTree) -> PyTree:
         def point(other: Any) -> Array:
-            firm = max(end, other, key=lambda side: _firmness(jax.typeof(side)))
-            return jnp.broadcast_to(firm, jnp.broadcast_shapes(jnp.shape(end), jnp.shape(other)))
+            typed = max(end, other, key=_dtype_rank)
+            return jnp.broadcast_to(typed, jnp.broadcast_shapes(jnp.shape(end), jnp.shape(other)))
 
         return jax.tree.map(point, part)
 
@@ -39,13 +38,15 @@ def template(bounds: Bounds) -> PyTree:
         raise ValueError("bounds: lower and upper have different structures or shapes.") from error
 
 
-def _firmness(aval: Any) -> tuple[bool, int]:
+def _dtype_rank(end: Any) -> tuple[bool, int]:
+    """Which end gives the dtype: a float that is not weakly typed, and then the wider."""
+    aval = jax.typeof(end)
     return bool(jnp.issubdtype(aval.dtype, jnp.inexact)) and not aval.weak_type, aval.dtype.itemsize
 
 
 def draw_start(key: Array, index: Array, count: int, bounds: Bounds, sampler: str) -> PyTree:
     """Start number `index` of `count`. It is computed alone, so starts need never be stored."""
-    like = template(bounds)
+    like = _template(bounds)
     layout = Layout.of(like, "bounds")
     box = flat_box(bounds, layout, like)
     assert box is not None

@@ -101,8 +101,8 @@ class _Outside(Formulation):
     eps: ClassVar[float] = 0.0
 
     def blank(self, problem: Problem, order: int) -> Point:
-        never = jnp.full((), jnp.inf, problem.dtype)
-        return Point(problem.x0, never, never + jnp.nan)
+        inf = jnp.full((), jnp.inf, problem.dtype)
+        return Point(problem.x0, inf, inf + jnp.nan)
 
     def cost(self, problem: Problem, order: int) -> Cost:
         return Cost()

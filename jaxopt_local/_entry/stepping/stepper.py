@@ -116,7 +116,7 @@ def _step(task: Task, state: StepperState) -> StepperState:
 
 
 def _checked(task: Task, carry: loop.Carry) -> loop.Carry:
-    """A check's move is a constant, so derivatives of the iterates go on as if it were none."""
+    """Run the check. Any move that it makes is a constant, so x keeps the derivative it had."""
     after = certify(*lax.stop_gradient((task, carry)))
     if task.check is not None and task.check.moves:
         carry = carry._replace(trial=carry.current.x)

@@ -2,7 +2,7 @@
 
 import sys
 import types
-from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -77,22 +77,19 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
 
 def register_moved_modules(package: str) -> None:
     """Make the old names importable."""
-
-    def finder(target: str, renamed: dict[str, str]) -> Callable[[str], Any]:
-        def find(name: str) -> Any:
-            if name.startswith("__"):
-                raise AttributeError(name)
-            return getattr(import_module(f"{package}.{target}"), renamed.get(name, name))
-
-        return find
-
     for old, (new, renamed) in _MOVED.items():
         module = sys.modules.setdefault(f"{package}.{old}", types.ModuleType(f"{package}.{old}"))
-        vars(module)["__getattr__"] = finder(new, renamed)
+        vars(module)["__getattr__"] = partial(_find, f"{package}.{new}", renamed)
+
+
+def _find(module: str, renamed: dict[str, str], name: str) -> Any:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    return getattr(import_module(module), renamed.get(name, name))
 
 
 def migrated(carry: Carry) -> Carry:
-    """A paused solve in today's form. One of version 1 goes on from its iterate, if it can restart.
+    """A paused solve in the present form. One of version 1 restarts from its iterate, if it can.
 
     A method that cannot keeps its state, and its next trial.
     """
