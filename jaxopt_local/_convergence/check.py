@@ -15,10 +15,10 @@ class Oracle(NamedTuple):
     """The user's function, as a check may call it.
 
     Attributes:
-        evaluate: A point, with the gradient if there is one.
-        calls: The calls of the function that this takes.
+        evaluate: From x to its point, with the gradient if there is one.
+        calls: The calls of the function that `evaluate` takes.
         products: The derivative of the optimality condition at a point.
-        setup: The calls that this takes.
+        setup: The calls that `products` takes.
         product_calls: The calls that each product with it takes; zero unless it is a difference.
         budget: The calls that are left.
         f0: The value at the start.
@@ -47,10 +47,10 @@ class LastCheck(NamedTuple):
     """What one check of a solve hands on to the next.
 
     Attributes:
-        refusals: How many have sent the method on.
+        refusals: How many checks have sent the method on.
         point: The point that it checked. Before the first, `f` is +inf.
-        reached: The value to get below, for progress.
-        gain: What Newton's step promised there.
+        reached: The value that a restart must get below, to count as progress.
+        gain: The decrease that Newton's step predicted there; with `prox`, that step's length.
         status: Its `Verdict.fallback`.
         restart: Whether the method is to start afresh from its next trial.
     """
@@ -84,7 +84,7 @@ class Verdict(NamedTuple):
         curvature: What it measured, for the method to go on with.
         trial: Where the method should go on from, if not from `point`.
         reached: The value that a restart must get below.
-        gain: What Newton's step promised.
+        gain: For `LastCheck.gain`.
         fallback: After a refusal, the status of this point if the method finds none as low.
     """
 

@@ -19,12 +19,12 @@ class Halt(NamedTuple):
 
     Attributes:
         sizes: The variables' magnitudes.
-        outward: 1/x for each variable that has outgrown its start, and zero for the others; all
-            zero if f has arrived at zero.
-        scale: That of f: its size plus its descent, or for a curve, the cost of a constant.
-        negligible: A value of f below which it may have arrived at zero.
-        floor: Where f has arrived at zero it never rounds, so a few times f counts as its noise.
-            Elsewhere this is zero.
+        outward: 1/x for each variable that has outgrown its start, and zero for the others. All
+            are zero if f has converged to zero.
+        scale: |f| + |f₀ − f|, or for a curve fit, the cost of the best constant.
+        negligible: ε^1.5 times that. Below it, f may have converged to zero.
+        floor: What is added to the rounding of f. That shrinks with f, so it is 16|f| if f has
+            converged to zero, and otherwise nothing.
         slack: By how much values may contradict the gradient, and still pass for noisy.
         suspect: Whether the gradient may be wrong.
     """
@@ -46,7 +46,8 @@ class Halt(NamedTuple):
         scale = height + jnp.abs(f0 - at.f)
         if problem.trivial_cost is not None:
             scale = jnp.where(problem.trivial_cost > 0, problem.trivial_cost, scale)
-        # On a tail f is as small, but its slope would take it to zero only over a long way.
+        # f is negligible on the tail of exp(−x) too. But near a minimum at zero it is also far
+        # below Σ|∇ᵢf||xᵢ|: its slope would take it to zero in a tiny share of x.
         reach = min(eps**0.42, 1e-4) * dot(jnp.abs(at.grad), sizes)
         above_zero = height >= jnp.minimum(negligible := eps**1.5 * scale, reach)
         floor = jnp.where(above_zero, 0, 16 * height)

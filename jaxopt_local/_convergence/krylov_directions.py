@@ -26,12 +26,13 @@ class Krylov(NamedTuple):
     """The search for the directions. `p`, `r` and `x` are in `units`.
 
     Attributes:
-        products: Those of this stage.
-        units: Those in which the Hessian's rows have one length; zero for a held variable.
+        products: How many this stage has taken.
+        units: Of the variables, in which the Hessian's rows have one length; zero if held.
         lengths: Roughly √Hᵢᵢ.
         p: The vector of the next product.
         r: The residual; while balancing, the mean size of the products.
         x: The solution so far.
+        target: The ‖r‖² at which it is good enough.
         found: The two directions, as first strides. A row of zeros stands for none.
     """
 
@@ -118,6 +119,7 @@ def _signs(count: Array, like: Array) -> Array:
 
 
 def _span(halt: Halt, direction: Array) -> Array:
+    """Its length in first strides, which move no variable by more than ∛ε of its size."""
     return largest(direction / halt.sizes) / halt.problem.eps ** (1 / 3)
 
 

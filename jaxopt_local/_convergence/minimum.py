@@ -27,20 +27,20 @@ class Evidence(NamedTuple):
     """What a survey amounts to.
 
     Attributes:
-        noise: The rounding of f, ...
-        slight: ... and a change in it that keeps half of its digits.
-        gain: What Newton's step promises, ...
-        left: ... and what it would promise after it is taken.
-        regular: Whether f is quadratic in every direction.
-        converged: Whether the step gains nothing, or is short and leaves nothing.
+        noise: The rounding of f.
+        small_change: noise / (10√ε), which leaves about half of f's digits alone.
+        gain: The decrease that Newton's step predicts, gᵀH⁻¹g / 2.
+        next_gain: The same at the end of that step.
+        quadratic: Whether f is quadratic in every direction.
+        converged: Whether the gain is within rounding, or the step is short and leaves no more.
         status: That of the point, if no lower one is to be found.
     """
 
     noise: Array
-    slight: Array
+    small_change: Array
     gain: Array
-    left: Array
-    regular: Array
+    next_gain: Array
+    quadratic: Array
     converged: Array
     status: Array
 
@@ -62,7 +62,7 @@ class MinimumCheck(Check):
         halt = Halt.of(problem, at, oracle.f0, self.suspect)
         found = survey(halt, oracle)
         evidence = self.weigh(halt, found)
-        reached = jnp.clip(found.probe.f, at.f - evidence.slight, at.f)
+        reached = jnp.clip(found.probe.f, at.f - evidence.small_change, at.f)
         if oracle.doubtful is not None:
             failure = (oracle.doubtful & _has_degenerated(halt, found), Status.NO_MINIMUM)
             evidence = evidence._replace(status=first_of(failure, otherwise=evidence.status))
@@ -71,11 +71,11 @@ class MinimumCheck(Check):
             status, point, trial = _by_restart(halt, found.probe, reached, pending, evidence, last)
         else:
             status, point, trial = _in_place(halt, found.probe, evidence), at, None
-        faded, blurred = self._limits(halt, evidence)
+        underflows, unresolved = self._beyond_dtype(halt, evidence)
         status = first_of(
             (~found.complete, Status.MAX_EVALS),
-            (faded, Status.NO_MINIMUM),
-            (blurred, first_of((at.f < 0, Status.UNBOUNDED), otherwise=Status.UNRESOLVED)),
+            (underflows, Status.NO_MINIMUM),
+            (unresolved, first_of((at.f < 0, Status.UNBOUNDED), otherwise=Status.UNRESOLVED)),
             otherwise=status,
         )
         probes, curvature = found.evaluations, _curvature(halt, found, self.by_units)
@@ -86,59 +86,64 @@ class MinimumCheck(Check):
 
     def weigh(self, halt: Halt, found: Survey) -> Evidence:
         problem, at, frame, eps = halt.problem, halt.at, found.frame, halt.problem.eps
-        noise, regular = found.noise, frame.worst == QUADRATIC
-        slopes = jnp.where(frame.firm, matvec(frame.rows, found.probe.grad), 0)
-        gain, left = dot(frame.newton, at.grad) / -2, dot(slopes, slopes) / 2
+        noise, quadratic = found.noise, frame.worst == QUADRATIC
+        slopes = jnp.where(frame.quadratic, matvec(frame.rows, found.probe.grad), 0)
+        gain, next_gain = dot(frame.newton, at.grad) / -2, dot(slopes, slopes) / 2
         # A large variable may be mostly an offset, so beyond one its tolerance is absolute.
         limit = 16 * eps**0.5 * jnp.minimum(halt.sizes, 1) + 400 * eps * halt.sizes
         if not self.moves:
             limit = problem.tolerance(at.x, 16)
-        collapses = jnp.minimum(left, gain) <= noise + halt.floor + eps**0.5 * gain
-        converged = ~frame.gains | (jnp.all(jnp.abs(frame.newton) <= limit) & collapses)
-        # A model that has left the data has no effect anywhere, and a plateau for its cost.
-        adrift = self.is_fit and (frame.worst == LEVEL) & ~jnp.any(frame.firm) & (at.f > 0)
+        gain_ends = jnp.minimum(next_gain, gain) <= noise + halt.floor + eps**0.5 * gain
+        converged = ~frame.gains | (jnp.all(jnp.abs(frame.newton) <= limit) & gain_ends)
+        # A fit whose cost is level in every direction has a model that has left the data.
+        on_plateau = self.is_fit and (frame.worst == LEVEL) & ~jnp.any(frame.quadratic) & (at.f > 0)
         # An inner solver's tolerance may keep the values from showing a small gain.
-        noisy = self.is_fit and not self.suspect and regular & (gain <= at.f / 100)
-        # An exact fit with spare parameters falls in many directions, but has nowhere left to go.
-        slight, height = noise * (eps**-0.5 / 10), at.f if self.is_fit else jnp.abs(at.f)
-        vanished = height < jnp.minimum(slight, halt.negligible * eps**-0.5)
-        # In a curved valley a step promises a little, which must not touch f's leading digits.
+        noisy = self.is_fit and not self.suspect and quadratic & (gain <= at.f / 100)
+        # An exact fit with redundant parameters still falls along many directions, but f ≈ 0.
+        small_change, height = noise * (eps**-0.5 / 10), at.f if self.is_fit else jnp.abs(at.f)
+        at_zero = height < jnp.minimum(small_change, halt.negligible * eps**-0.5)
+        # In a curved valley some gain always remains. It must leave f's leading digits alone.
         settled = converged | (gain <= jnp.minimum(eps**-0.25 * noise, height / 10_000))
         status = first_of(
-            (adrift, Status.STALLED),
+            (on_plateau, Status.STALLED),
             (settled & (frame.worst <= SOFT), Status.CONVERGED),
             (noisy, Status.PRECISION_LIMIT),
             (self._is_on_tail(frame, height, gain), Status.NO_MINIMUM),
-            (vanished, Status.CONVERGED),
+            (at_zero, Status.CONVERGED),
             otherwise=Status.STALLED,
         )
-        return Evidence(noise, slight, gain, left, regular, converged, status)
+        return Evidence(noise, small_change, gain, next_gain, quadratic, converged, status)
 
     def _is_on_tail(self, frame: Frame, height: Array, gain: Array) -> Array:
-        """A saturated unit is none, if most directions are spare and the firm ones explain f."""
+        """Whether f only levels off along some direction, as exp(−x) does.
+
+        So does a network's loss along a saturated unit. That is let pass if most directions are
+        not quadratic, and the `gain` in the others is a large share of |f|, the `height`.
+        """
         if self.is_fit:
             return frame.worst == ONE_SIDED
-        share = gain.dtype.type(3 / len(frame.firm))
-        spare = jnp.sum(jnp.where(frame.firm, -share, share))
-        return (frame.worst == ONE_SIDED) & (height >= spare * gain)
+        share = gain.dtype.type(3 / len(frame.quadratic))
+        majority = jnp.sum(jnp.where(frame.quadratic, -share, share))
+        return (frame.worst == ONE_SIDED) & (height >= majority * gain)
 
-    def _limits(self, halt: Halt, evidence: Evidence) -> tuple[Array, Array]:
-        """Whether f is fading into underflow, and whether x has run so far that it blurs f."""
+    def _beyond_dtype(self, halt: Halt, evidence: Evidence) -> tuple[Array, Array]:
+        """Whether f is about to underflow, and whether x has run so far that rounding hides f."""
         eps, f, scale = halt.problem.eps, halt.at.f, halt.scale
         least = jnp.minimum(halt.negligible, jnp.finfo(f.dtype).tiny ** 0.5)
-        faded = (f > 0) & (f < least) & (halt.floor == 0)
-        share = jnp.where(evidence.regular, f.dtype.type(1e-3), min(eps**0.4, 1e-3))
-        return faded, (evidence.noise > share * scale) & jnp.any(halt.outward != 0)
+        underflows = (f > 0) & (f < least) & (halt.floor == 0)
+        share = jnp.where(evidence.quadratic, f.dtype.type(1e-3), min(eps**0.4, 1e-3))
+        return underflows, (evidence.noise > share * scale) & jnp.any(halt.outward != 0)
 
 
 def _has_degenerated(halt: Halt, found: Survey) -> Array:
-    """For a doubtful curve: whether it has saturated, so that f is level by rounding alone.
+    """For a curve that is `Oracle.doubtful`: whether it has saturated, and so has no minimum.
 
-    Two rates that merge also lose rank, at a true minimum. But that leaves a straight valley, a
-    better fit than a constant's, and no large terms that cancel.
+    Any shape but a parabola says so, with one exception. Two rates that merge also lose rank, at a
+    true minimum. So a level direction is allowed if the fit beats a constant's by far more than
+    the rounding of f, which is large where large terms cancel.
     """
-    worst, blur = found.frame.worst, found.noise * halt.problem.eps**-0.75
-    return worst > jnp.where(halt.at.f + blur < halt.scale, LEVEL, QUADRATIC)
+    worst, margin = found.frame.worst, found.noise * halt.problem.eps**-0.75
+    return worst > jnp.where(halt.at.f + margin < halt.scale, LEVEL, QUADRATIC)
 
 
 def _by_restart(
@@ -146,43 +151,45 @@ def _by_restart(
 ) -> tuple[Array, Point, Array]:
     """The status, the point to answer with, and where a restart begins.
 
-    `pending` is what Newton's step promises, or infinity if that has converged.
+    `reached` is the probe's f, but no higher than the point's nor much lower. `pending` is the gain
+    of Newton's step, or infinity if that has converged. Both are compared with the last check's.
     """
-    at, (noise, _, gain, left, regular, converged, own) = halt.at, evidence
+    at, (noise, _, gain, next_gain, quadratic, converged, fallback) = halt.at, evidence
     margin = CLEAR * noise + jnp.where(converged, halt.floor, 0)
-    # A quadratic frame is evidence enough, even if noisy values rank the last point lower.
-    allowed = margin + jnp.where(regular, halt.slack, 0)
+    # Where f is quadratic, the gradients are trusted even if noise ranks the last point lower.
+    allowed = margin + jnp.where(quadratic, halt.slack, 0)
     higher = at.f > last.f + allowed
-    # A slight escape that the method cannot follow is no progress, or it would creep for ever.
-    lowest = jnp.where(regular, reached, at.f)
-    # Where values are too noisy to show it, Newton's steps still show progress.
+    # Elsewhere a lower probe is no progress until the method follows it, or it would creep on.
+    lowest = jnp.where(quadratic, reached, at.f)
+    # Where values are too noisy to show progress, a fourfold fall in the gain still does.
     progress = (lowest < last.reached - margin) | (4 * pending < last.gain)
     status = first_of(
         (higher, last.status),
-        (regular & converged, Status.CONVERGED),
+        (quadratic & converged, Status.CONVERGED),
         (progress, Status.RUNNING),
-        otherwise=own,
+        otherwise=fallback,
     )
-    usable = probe.f < jnp.where(regular, at.f + allowed, jnp.inf)
-    point = control.select(regular & usable & (left < gain), probe, at)
-    point = control.select(higher | (~regular & (at.f >= last.f)), last.point, point)
+    usable = probe.f < jnp.where(quadratic, at.f + allowed, jnp.inf)
+    point = control.select(quadratic & usable & (next_gain < gain), probe, at)
+    point = control.select(higher | (~quadratic & (at.f >= last.f)), last.point, point)
     return status, point, jnp.where(usable, probe.x, at.x)
 
 
 def _in_place(halt: Halt, probe: Point, evidence: Evidence) -> Array:
     """For a method that keeps to its own path, the probe has to stand in for a restart."""
-    falls = ~evidence.regular & (probe.f < halt.at.f - CLEAR * evidence.noise - halt.floor)
+    falls = ~evidence.quadratic & (probe.f < halt.at.f - CLEAR * evidence.noise - halt.floor)
     doubted = falls | (evidence.status == int(Status.STALLED))
     return first_of((doubted, Status.RUNNING), otherwise=evidence.status)
 
 
 def _curvature(halt: Halt, found: Survey, by_units: bool) -> Curvature:
-    # A variable without a visible effect would get units in which rounding could carry it off.
+    # The units are 1/√Hᵢᵢ. For a variable whose effect on f is within rounding they would be so
+    # large that rounding could carry it off, so they are guessed from its size.
     lengths, noise = found.frame.lengths, found.noise
     visible = (lengths * halt.sizes) ** 2 > noise
     guess = halt.sizes / jnp.sqrt(halt.scale + noise)
     if by_units:
-        # On a slope it may be far below its scale, which the stride that showed the slope is not.
+        # On a slope its size may be far below its scale. The stride that showed the slope is not.
         guess = jnp.maximum(guess, jnp.max(jnp.abs(found.frame.rows), axis=0))
     units = jnp.where(visible, 1 / lengths, guess)
     return Curvature(units, found.frame.rows / units[None, :] if found.krylov is None else None)

@@ -1,7 +1,8 @@
 """Is this point a root? The check for systems of equations and fixed points.
 
 An ill-conditioned J turns a small residual into a large error, so Newton's step p must be small.
-Values then tell whether a residual above rounding is noise, and one of zero the end of a tail.
+A few more values then tell whether a residual above rounding is noise, and whether one of exactly
+zero is a root, or only a tail such as that of exp(−x), rounded to zero.
 """
 
 from collections.abc import Callable
@@ -20,10 +21,10 @@ from .._protocol.problem import Problem
 from .._protocol.status import Status, first_of
 from .check import Check, LastCheck, Oracle, Verdict
 
-# The share of the residual that p may leave. Next to a pole p is short too, but only halves the
-# residual. Any gain of a tenth is worth going on from.
+# The shares of the residual that p may leave at a root, and if the method is to go on from x + p.
+# The first is below a half, since next to a pole p is short too, but only halves the residual.
 _CONVERGING, _GAINING = 0.45, 0.9
-# Newton steps within the rounding of the residual, before the dtype is blamed.
+# The most Newton steps from a residual that is within rounding, before the dtype is blamed.
 _REFINEMENTS = 8
 # Newton's step is wanted for its size, so a few digits of it are enough.
 _RTOL, _MOST_PRODUCTS = 1e-2, 2000
@@ -48,9 +49,9 @@ class RootCheck(Check):
         spent = oracle.setup + oracle.product_calls * used
         halt = _Halt(problem, model, at, oracle.f0, self.is_map)
         probes = control.while_loop(
-            lambda s: ~s.over & (spent + (s.made + 1) * oracle.calls <= oracle.budget),
+            lambda s: ~s.done & (spent + (s.made + 1) * oracle.calls <= oracle.budget),
             lambda s: halt.probed(s, oracle.evaluate(problem.project(at.x + s.t * halt.line))),
-            halt.unprobed(),
+            halt.before_probes(),
         )
         status, point, trial = halt.verdict(probes, last.refusals, self.moves)
         derivatives = used if oracle.product_calls else jnp.int32(oracle.setup)
@@ -79,68 +80,73 @@ def _by_products(
     budget = jnp.minimum(budget - ROW_PROBES, _MOST_PRODUCTS)
     solve = by_iteration_first if is_map else gmres
     found = solve(lambda v: weights * product(units * v), -weights * at.value, _RTOL, budget)
-    seen = seen._replace(left=-found.residual / weights)
+    seen = seen._replace(predicted=-found.residual / weights)
     return LinearModel(units * found.x, weights, seen), found.products + ROW_PROBES
 
 
 class _Probes(NamedTuple):
     made: Array
-    over: Array
+    done: Array
     t: Array  # The next is at x + t·line.
-    newton: tuple[Point, Array]  # x + p, and the excess of its residual.
+    newton: tuple[Point, Array]  # x + p, and the `excess` of its residual.
     noisy: Array
-    edge: Array  # The size of the faded equations, where they were last seen not to be zero.
+    edge: Array  # The largest of the flat equations, at the last probe where it was not zero.
 
 
 class _Halt:
-    """What J says of the point, and the values that test it."""
+    """The linear model F + Jp at the point, and the probes that test it."""
 
     def __init__(
         self, problem: Problem, model: LinearModel, at: Point, f0: Array, is_map: bool
     ) -> None:
-        self.problem, self.at, self.f0, eps, p = problem, at, f0, problem.eps, jnp.abs(model.step)
-        self.left, terms, dead, self.error = model.jacobian.sizes(problem, at, *model[:2])
+        self.problem, self.at, self.f0 = problem, at, f0
+        eps, p = problem.eps, jnp.abs(model.step)
+        effects = model.jacobian.effects(problem, at, model.step, model.weights)
+        self.predicted, terms, zero_rows, self.error = effects
         self.terms = terms + jnp.abs(at.x) if is_map else terms
         self.weights = model.weights
         self.scale = ratio(1, jnp.max(model.weights * jnp.abs(at.value)), 1)
         self.misfit, start = self.excess(at.value), scales.magnitudes(problem, problem.x0)
-        # Where x tends to zero it never rounds, so the start sets a floor.
-        fallen = at.f <= eps**0.5 * f0
-        self.vanished = fallen & jnp.all(p <= eps**0.5 * jnp.maximum(jnp.abs(at.x), start))
+        # At a root at zero p stays as large as x, so it is also compared with the start.
+        reduced = at.f <= eps**0.5 * f0
+        self.near_origin = reduced & jnp.all(p <= eps**0.5 * jnp.maximum(jnp.abs(at.x), start))
         # |J||p| ≤ eps^0.3·|J||x|: p leaves the leading digits of x alone.
-        self.small = (self.error <= eps**0.3) | self.vanished
+        self.small = (self.error <= eps**0.3) | self.near_origin
         self.negligible = self.small & jnp.all(p <= 16 * problem.tolerance(at.x))
-        # Far from the start, rounding x could account for any residual.
-        self.grounded = fallen | (jnp.max(jnp.abs(at.x)) <= 100 * jnp.max(start))
-        # Equations with no value and no slope.
-        self.faded = dead & (at.value == 0) & (self.misfit == 0) & (f0 > 0)
-        self.bisects = jnp.any(self.faded)
+        # Far from the start, rounding x could account for any residual, so that must have fallen.
+        self.credible = reduced | (jnp.max(jnp.abs(at.x)) <= 100 * jnp.max(start))
+        # Equations whose value and slope are both zero, while the others are solved.
+        self.flat = zero_rows & (at.value == 0) & (self.misfit == 0) & (f0 > 0)
+        self.bisects = jnp.any(self.flat)
         self.line = jnp.where(self.bisects, problem.x0 - at.x, model.step)
 
     def excess(self, residual: Array, roundings: float = 4) -> Array:
-        """‖W max(|r| − k·eps·|J||x|, 0)‖: what k roundings of the terms leave of r."""
+        """‖W max(|r| − k·eps·|J||x|, 0)‖: the part of r beyond k roundings of its terms."""
         floor = roundings * self.problem.eps * self.terms
         beyond = self.weights * jnp.maximum(jnp.abs(residual) - floor, 0) * self.scale
         return jnp.sqrt(dot(beyond, beyond))
 
-    def unprobed(self) -> _Probes:
-        over, one = (self.misfit == 0) & self.negligible & ~self.bisects, jnp.ones_like(self.f0)
+    def before_probes(self) -> _Probes:
+        done, one = (self.misfit == 0) & self.negligible & ~self.bisects, jnp.ones_like(self.f0)
         t, newton = jnp.where(self.bisects, -one / 8, one), (self.at, self.misfit)
-        return _Probes(jnp.int32(0), over, t, newton, jnp.asarray(False), one * jnp.inf)
+        return _Probes(jnp.int32(0), done, t, newton, jnp.asarray(False), one * jnp.inf)
 
     def probed(self, s: _Probes, point: Point) -> _Probes:
+        """Take in the probe at x + t·line, and choose the next t."""
         first, made, value, misfit = s.made == 0, s.made + 1, self.at.value, self.misfit
-        # After t = 1 come t = −1/8, −1/3 and −1. On one side of any kink, only noise strays from
-        # F + tJp.
-        seen = self.excess(point.value - jnp.where(first, 0, value + s.t * (self.left - value)))
+        # Along p, t = 1 gives the residual after the step. Then t = −1/8, −1/√8 and −1 give its
+        # departure from F + tJp, which on one side of any kink can only be noise.
+        expected = jnp.where(first, 0, value + s.t * (self.predicted - value))
+        seen = self.excess(point.value - expected)
         seen = jnp.where(jnp.isfinite(point.f), seen, jnp.nan)
         noisy = ~first & (seen >= -s.t * misfit / 4)
         done = (first & (seen < _GAINING * misfit)) | noisy | (made == 4)
         newton = control.select(first & ~self.bisects, (point, seen), s.newton)
         along = done | (misfit == 0) | ~self.small, jnp.where(first, -1 / 8, 8**0.5 * s.t)
-        # Beyond a root a faded equation is not zero. If it is, bisect towards the start, to see
-        # whether it ends at an edge or sinks into rounding.
-        size = jnp.max(jnp.where(self.faded, jnp.abs(point.value), 0))
+
+        # Beyond a root a flat equation is not zero. If it still is, bisect towards the start for
+        # the place where it becomes zero, to see whether it does so only by rounding.
+        size = jnp.max(jnp.where(self.flat, jnp.abs(point.value), 0))
         half = 0.5 ** made.astype(size.dtype)
         done = (first & (size != 0)) | (2 * half <= self.problem.eps ** (1 / 3))
         back = done, jnp.where(first, half, s.t + jnp.where(size == 0, half, -half))
@@ -150,26 +156,26 @@ class _Halt:
     def verdict(self, s: _Probes, refusals: Array, moves: bool) -> tuple[Array, Point, Array]:
         """The status, the point to answer with, and the trial from which to go on."""
         eps, misfit, small, (newton, after) = self.problem.eps, self.misfit, self.small, s.newton
-        # Converged: p is negligible, solves the linear equations, and collapses the residual.
-        solves, gains = self.excess(self.left) <= misfit / 16, after < _GAINING * misfit
-        # The tolerance rests on a guess of the variables' sizes, so it needs more to bear it out.
-        sure = (self.error <= eps**0.5) | (after <= misfit / 1000)
-        sure |= self.vanished & (newton.f <= eps * self.f0)
-        converges = self.negligible & solves & sure & (after <= _CONVERGING * misfit)
-        # A few more lost digits than rounding x explains, or noise that the probes have shown.
+        # Converged: p is negligible, solves the linear equations, and more than halves the excess.
+        solves, gains = self.excess(self.predicted) <= misfit / 16, after < _GAINING * misfit
+        # The tolerance rests on a guess of the variables' sizes, so a second sign is needed.
+        confirmed = (self.error <= eps**0.5) | (after <= misfit / 1000)
+        confirmed |= self.near_origin & (newton.f <= eps * self.f0)
+        converges = self.negligible & solves & confirmed & (after <= _CONVERGING * misfit)
+        # The residual is noise if it is a few digits above rounding, or the probes scatter as much.
         in_noise = (self.excess(self.at.value, 64 + eps**-0.25) == 0) | (s.noisy & solves)
-        limit = in_noise & small
+        at_limit = in_noise & small
         refines = (misfit == 0) & ~small & jnp.isfinite(after) & (refusals < _REFINEMENTS)
         # One start from nearby is enough to leave a point of symmetry.
-        restarts = ~(gains | limit | converges) & (misfit > 0) & (refusals == 0) & moves
-        terms = jnp.max(jnp.where(self.faded, self.terms, 0), initial=self.f0)
+        restarts = ~(gains | at_limit | converges) & (misfit > 0) & (refusals == 0) & moves
+        terms = jnp.max(jnp.where(self.flat, self.terms, 0), initial=self.f0)
         status = first_of(
-            (~s.over, Status.MAX_EVALS),
+            (~s.done, Status.MAX_EVALS),
             (s.edge <= 16 * eps * terms, Status.NOT_A_ROOT),
-            (converges & self.grounded, Status.CONVERGED),
-            ((gains & ~(limit & (after == 0) & moves)) | restarts | refines, Status.RUNNING),
-            (limit & self.grounded, Status.PRECISION_LIMIT),
-            (in_noise & self.grounded, Status.UNRESOLVED),
+            (converges & self.credible, Status.CONVERGED),
+            ((gains & ~(at_limit & (after == 0) & moves)) | restarts | refines, Status.RUNNING),
+            (at_limit & self.credible, Status.PRECISION_LIMIT),
+            (in_noise & self.credible, Status.UNRESOLVED),
             (~jnp.isfinite(after), Status.NON_FINITE),
             otherwise=Status.NOT_A_ROOT,
         )

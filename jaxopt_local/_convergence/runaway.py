@@ -15,6 +15,7 @@ def runaway_status(problem: Problem) -> Status:
 
 
 def has_run_away(problem: Problem, x: Array, f: Array) -> Array:
+    """Whether an unbounded variable has grown 1/ε² times past the start, or −f nears overflow."""
     ceiling = float(jnp.finfo(problem.dtype).max)
 
     def is_far() -> Array:

@@ -11,7 +11,8 @@ from .._protocol.method import Point
 from .._protocol.problem import Problem
 from .halt import Halt
 
-# From best to worst.
+# From best to worst: a parabola; no change beyond rounding; a curvature that is no parabola's, as
+# of x⁴; a slope on one side only, as of exp(−x), or an end of the domain; a way down; a kink.
 QUADRATIC, LEVEL, SOFT, ONE_SIDED, FALLING, KINKED = map(np.int32, range(6))
 # The backward probe is shorter, so that x⁴ cannot pass for a parabola.
 BACK = 0.7
@@ -21,12 +22,12 @@ class Secant(NamedTuple):
     """What the probes at x + u and x − BACK·u show. Slopes and curvatures are per stride u.
 
     Attributes:
-        y: Hu.
-        slope: At x.
-        front: The curvature ahead, ...
-        back: ... and behind.
-        ahead: The change in f there, ...
-        behind: ... and there.
+        y: Hu, from the change in the gradient.
+        slope: ∇fᵀu at x.
+        front: uᵀHu from the forward probe alone.
+        back: The same from the backward one.
+        ahead: The change in f at the forward probe.
+        behind: The same at the backward one.
     """
 
     y: Array
@@ -41,9 +42,9 @@ class Shape(NamedTuple):
     """The shape of f over one stride.
 
     Attributes:
-        kind: One of the six.
-        size: Of the curvature, or of a step between two plateaus.
-        finite: Whether both probes are.
+        kind: From `QUADRATIC` to `KINKED`.
+        size: |vᵀHv|, or the height of a step between two plateaus.
+        finite: Whether f is finite at both probes.
         too_short: Whether a longer stride would show more.
     """
 
@@ -69,7 +70,7 @@ def secant(problem: Problem, at: Point, u: Array, ahead: Point, behind: Point) -
     seen = Secant(y, slope, front, back, ahead.f - at.f, behind.f - at.f)
     if problem.box is None:
         return seen
-    # If the segment was moved by s, this takes out what that adds on a quadratic.
+    # If `ends` has moved the segment by s, a quadratic adds ±sᵀHu to each side. Take that out.
     shift, chord = ahead.x - (at.x + u), (forward + BACK * backward) / (1 + BACK)
     extra = dot(shift, chord)
     y = jnp.where(extra != 0, chord, y)
@@ -77,50 +78,53 @@ def secant(problem: Problem, at: Point, u: Array, ahead: Point, behind: Point) -
 
 
 def classify(
-    halt: Halt, seen: Secant, c: Array, level: Array, endless: Array, outward: Array
+    halt: Halt, seen: Secant, curvature: Array, threshold: Array, endless: Array, outward: Array
 ) -> Shape:
-    """The shape, given the curvature `c` and the least change that counts, `level`.
+    """The shape, given vᵀHv and the least change in f that stands clear of its rounding.
 
     An `endless` stride is far longer than x. One that is `outward` mostly moves variables that
     have outgrown their start.
     """
     low, high = jnp.minimum(seen.ahead, seen.behind), jnp.maximum(seen.ahead, seen.behind)
-    size, step, finite = jnp.abs(c), high - low, high < jnp.inf
-    size = jnp.where((size < halt.problem.eps * step) & (step > level), step, size)
-    clear = size >= level
+    size, step, finite = jnp.abs(curvature), high - low, high < jnp.inf
+    size = jnp.where((size < halt.problem.eps * step) & (step > threshold), step, size)
+    clear = size >= threshold
     # The lesser of the slopes at the probes, each taken away from x.
     rise = jnp.minimum(seen.slope + seen.front, BACK * seen.back - seen.slope)
-    lopsided = 1000 * jnp.abs(rise) < size
+    one_sided = 1000 * jnp.abs(rise) < size
 
-    strictness = jnp.where(size < 100 * level, 4, c.dtype.type(64))
-    parabola = strictness * jnp.abs(seen.front - seen.back) < c
+    # A parabola has one curvature on both sides, and its slopes predict its change in value.
+    strictness = jnp.where(size < 100 * threshold, 4, curvature.dtype.type(64))
+    parabola = strictness * jnp.abs(seen.front - seen.back) < curvature
     mismatch = jnp.abs(seen.ahead - seen.slope - seen.front / 2)
-    parabola &= mismatch < seen.front / 8 + level + halt.slack
-    # The slope jumps on one side alone, by about its own size.
-    part, flatter = c / 16, jnp.abs(jnp.minimum(seen.front, seen.back))
+    parabola &= mismatch < seen.front / 8 + threshold + halt.slack
+    # At a kink the slope jumps, by about its own size, on one side alone.
+    part, flatter = curvature / 16, jnp.abs(jnp.minimum(seen.front, seen.back))
     kinked = (flatter < part) & (jnp.abs(seen.slope) > part)
-    # Where f is zero, the edge of a flat floor is no tail unless it is steeper than any power.
-    tail = lopsided & ((halt.at.f != 0) | (size > 16 * high))
+    # A tail is flat on one side. So is max(x, 0)² at its minimum, so where f is zero the other side
+    # must be steeper than a modest power.
+    tail = one_sided & ((halt.at.f != 0) | (size > 16 * high))
     kind = jnp.where(clear, jnp.where(outward, ONE_SIDED, SOFT), LEVEL)
-    for condition, shape in (
+    for condition, shape in (  # The last that holds decides.
         (tail & (clear | endless), ONE_SIDED),
-        ((low < (sunk := -level)) & (lopsided | (rise < sunk)), FALLING),
+        ((low < (drop := -threshold)) & (one_sided | (rise < drop)), FALLING),
         (clear & kinked & (rise > 0), KINKED if halt.problem.n > 1 else SOFT),
         (clear & parabola, QUADRATIC),
     ):
         kind = jnp.where(condition, shape, kind)
     if halt.suspect:
-        kind = jnp.where(_contradicts(halt, seen, c, level), FALLING, kind)
+        kind = jnp.where(_contradicts(halt, seen, curvature, threshold), FALLING, kind)
     # Beside x⁴ one slope may vanish by chance, but not over a longer stride.
-    too_short = size < jnp.where(lopsided, 1e4 * level, level)
+    too_short = size < jnp.where(one_sided, 1e4 * threshold, threshold)
     if halt.problem.box is not None:
-        # A level stride that has outgrown the box is moved out of its valley, and lifted whole.
+        # A stride along a level valley may outgrow the box, and be moved out of the valley. Then
+        # both probes rise alike, by far more than they differ.
         lifted = size + step < halt.problem.eps**0.3 * low
         kind, too_short = jnp.where(lifted, LEVEL, kind), too_short & ~lifted
     return Shape(jnp.where(finite, kind, ONE_SIDED), size, finite, too_short)
 
 
-def _contradicts(halt: Halt, seen: Secant, c: Array, level: Array) -> Array:
+def _contradicts(halt: Halt, seen: Secant, curvature: Array, threshold: Array) -> Array:
     """Whether the values show a slope that the gradient lacks, and that is worth following.
 
     Unlike noise, a wrong gradient errs in proportion to the distance, on both sides.
@@ -128,5 +132,5 @@ def _contradicts(halt: Halt, seen: Secant, c: Array, level: Array) -> Array:
     ahead = seen.ahead - seen.slope - seen.front / 2
     behind = seen.behind / BACK + seen.slope - BACK * seen.back / 2
     error = jnp.abs(ahead)
-    linear = jnp.abs(ahead + behind) + level < jnp.clip(c / 4, error / 100, error / 4)
-    return linear & (error**2 > c * halt.slack / 4)
+    linear = jnp.abs(ahead + behind) + threshold < jnp.clip(curvature / 4, error / 100, error / 4)
+    return linear & (error**2 > curvature * halt.slack / 4)

@@ -19,7 +19,7 @@ from .krylov_directions import Krylov
 
 
 class Survey(NamedTuple):
-    """The frame, and the `probe` at the end of its Newton step and escape, if it is `complete`."""
+    """The state of the loop. Once it is `complete`, `probe` is at x + newton + escape."""
 
     frame: Frame
     probe: Point
@@ -40,7 +40,7 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
     places = np.arange(count, dtype=np.int32)
 
     def first_stride(frame: Frame, krylov: Krylov | None, last: Any) -> Stride:
-        """For the next direction after `last`. After all of them comes the step to be tried."""
+        """For the direction after `last`; or after them all, Newton's step plus the escape."""
         present = free if krylov is None else jnp.any(krylov.found != 0, axis=1)
         if present is None:
             index = last + 1
@@ -52,18 +52,18 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
             u = krylov.found[jnp.minimum(index, 1)]
         return Stride(jnp.where(index < count, u, frame.newton + frame.escape), jnp.asarray(index))
 
-    def bracketed(state: Survey, seen: shapes.Secant) -> Survey:
+    def bracket_step(state: Survey, seen: shapes.Secant) -> Survey:
         frame, stride, complete = state.frame, state.stride, state.stride.axis == count
         reading, following, settled = bracket.read(halt, frame, stride, seen)
 
-        def turned() -> tuple[Frame, Stride]:
+        def next_axis() -> tuple[Frame, Stride]:
             after = bracket.extended(halt, frame, stride, seen, reading)
             return after, first_stride(after, state.krylov, stride.axis)
 
-        frame, stride = control.cond(settled & ~complete, turned, lambda: (frame, following))
+        frame, stride = control.cond(settled & ~complete, next_axis, lambda: (frame, following))
         return state._replace(frame=frame, stride=stride, noise=reading.noise, complete=complete)
 
-    def searched(state: Survey, seen: shapes.Secant) -> Survey:
+    def krylov_step(state: Survey, seen: shapes.Secant) -> Survey:
         assert state.krylov is not None
         krylov = state.krylov.advance(halt, seen.y)
         frame = state.frame._replace(lengths=krylov.lengths)
@@ -75,9 +75,9 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
         seen = shapes.secant(problem, at, state.stride.u, ahead, behind)
         state = state._replace(probe=ahead, evaluations=state.evaluations + 2)
         if state.krylov is None:
-            return bracketed(state, seen)
+            return bracket_step(state, seen)
         return control.cond(
-            state.krylov.done, lambda: bracketed(state, seen), lambda: searched(state, seen)
+            state.krylov.done, lambda: bracket_step(state, seen), lambda: krylov_step(state, seen)
         )
 
     frame = Frame.blank(count, at.x)
@@ -88,13 +88,14 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
 
 
 def loosely_held(problem: Problem, at: Point) -> Array:
-    """The variables that the gradient barely presses on their bounds, which may hide a saddle."""
+    """The variables on a bound whose multipliers are about zero, so that a saddle may remain."""
     return _movable(problem, at, magnitudes(problem, at.x)) & ~problem.free(at.x, at.grad)
 
 
 def _movable(problem: Problem, at: Point, sizes: Array) -> Array:
-    pull = jnp.where(jnp.abs(at.grad) * sizes <= problem.eps**0.5 * jnp.abs(at.f), 0, at.grad)
-    return problem.free(at.x, pull)
+    """The variables that no bound holds, with a slope below √ε|f| / size counted as none."""
+    grad = jnp.where(jnp.abs(at.grad) * sizes <= problem.eps**0.5 * jnp.abs(at.f), 0, at.grad)
+    return problem.free(at.x, grad)
 
 
 def _trial(halt: Halt, krylov: Krylov) -> Stride:

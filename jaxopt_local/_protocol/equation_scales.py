@@ -39,7 +39,7 @@ def row_weights(rows: Array, value: Array, spread: float = 1) -> Array:
 
 
 def steadied(weights: Array, old: Array, anew: Array) -> Array:
-    """Weights that followed every change would let the iterates go round in circles."""
+    """The `old` weights, until one is off by a factor of two: or else the iterates could cycle."""
     return jnp.where(anew | jnp.any((weights >= 2 * old) | (old >= 2 * weights)), weights, old)
 
 

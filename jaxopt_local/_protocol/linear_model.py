@@ -12,24 +12,24 @@ from .equation_scales import magnitudes, own_units
 from .method import Point
 from .problem import Problem
 
-# The largest of so many random responses is seldom far below the typical one.
+# The largest |Jv| over so many random v is seldom far below the typical one.
 _SAMPLES = 4
 ROW_PROBES = 2 * _SAMPLES + 1
 
 
 class LinearModel(NamedTuple):
-    step: Array  # Newton's: p.
-    weights: Array  # For the residuals.
+    step: Array  # Newton's step p.
+    weights: Array  # W, which brings the equations to one scale.
     jacobian: "Entries | Responses"
 
 
-class Sizes(NamedTuple):
+class Effects(NamedTuple):
     """What the Jacobian makes of x and of a step p."""
 
-    left: Array  # F + Jp.
-    terms: Array  # |J||x|.
-    dead: Array  # Which rows of J are zero, or about to underflow.
-    error: Array  # p as a share of x.
+    predicted: Array  # F + Jp.
+    terms: Array  # |J||x|: the size of the terms that cancel in each equation.
+    zero_rows: Array  # Which rows of J are zero, or about to underflow.
+    error: Array  # The relative error in x that p implies, such as the largest |J||p| / |J||x|.
 
 
 class Entries(NamedTuple):
@@ -37,39 +37,41 @@ class Entries(NamedTuple):
 
     matrix: Array
 
-    def sizes(self, problem: Problem, at: Point, step: Array, weights: Array) -> Sizes:
+    def effects(self, problem: Problem, at: Point, step: Array, weights: Array) -> Effects:
         entries = jnp.abs(self.matrix)
         terms, change = matvec(entries, jnp.abs(at.x)), matvec(entries, jnp.abs(step))
         error = jnp.max(jnp.where(change > 0, change / terms, 0))
-        dead = _underflows(jnp.max(entries, axis=1))
-        return Sizes(at.value + matvec(self.matrix, step), terms, dead, error)
+        zero_rows = _underflows(jnp.max(entries, axis=1))
+        return Effects(at.value + matvec(self.matrix, step), terms, zero_rows, error)
 
 
 class Responses(NamedTuple):
-    """A Jacobian known by how much each residual responds to changes in x.
+    """A Jacobian known by a few products. The v are random, with normal entries.
 
     Attributes:
-        rows: To a few without a pattern, of the variables' likely sizes.
-        terms: To the same, of their actual sizes.
-        along_x: To x itself.
-        left: F + Jp, once there is a step p.
+        rows: The largest |J(v·s)| in each row, where s holds the variables' magnitudes.
+        terms: The largest |J(v·x)|, which estimates |J||x|.
+        along_x: |Jx|.
+        predicted: F + Jp, once there is a step p.
     """
 
     rows: Array
     terms: Array
     along_x: Array
-    left: Any = None
+    predicted: Any = None
 
-    def sizes(self, problem: Problem, at: Point, step: Array, weights: Array) -> Sizes:
+    def effects(self, problem: Problem, at: Point, step: Array, weights: Array) -> Effects:
         rows, terms, along_x = (jnp.where(jnp.isfinite(field), field, 0) for field in self[:3])
         units = own_units(problem, magnitudes(problem, at.x))
-        # A smooth error, shaped like x, barely shows in the residual of a discretised equation.
-        left, effect, blur = jax.vmap(norm)(weights[None] * jnp.stack([self.left, along_x, terms]))
-        errors = jnp.stack([left, largest(step / units)])
-        scales = jnp.stack([jnp.maximum(effect - problem.eps * blur, 0), largest(at.x / units)])
+        # The error is the larger of ‖p‖/‖x‖ and ‖W(F + Jp)‖/‖WJx‖. The second is for what an
+        # inexact p misses: a smooth error, shaped like x, barely shows in a discretised equation.
+        weighted = weights[None] * jnp.stack([self.predicted, along_x, terms])
+        remainder, image, size = jax.vmap(norm)(weighted)
+        errors = jnp.stack([remainder, largest(step / units)])
+        scales = jnp.stack([jnp.maximum(image - problem.eps * size, 0), largest(at.x / units)])
         error = jnp.max(jnp.where(errors > 0, errors / scales, 0))
         # A few probes may all fall short of a row's terms by chance.
-        return Sizes(self.left, 4 * terms, _underflows(rows), error)
+        return Effects(self.predicted, 4 * terms, _underflows(rows), error)
 
 
 def _underflows(rows: Array) -> Array:

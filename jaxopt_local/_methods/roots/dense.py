@@ -28,7 +28,7 @@ class Memory(NamedTuple):
     x: Array
     jacobian: Array
     cauchy: Array  # The step to the least residual along the steepest descent.
-    formed: Array  # How many Jacobians have been.
+    formed: Array  # How many Jacobians have been formed.
     # For a Jacobian that is updated: the inverse of its balanced form, and whether it is true.
     inverse: Any = None
     exact: Any = None
@@ -63,7 +63,7 @@ class DenseRootFinder(LinearisedRootFinder):
     def move(self, model: Model, radius: Array) -> Array:
         return dogleg(model, radius)
 
-    def promise(self, model: Model, current: Point, move: Array) -> Array:
+    def predicted_gain(self, model: Model, current: Point, move: Array) -> Array:
         value = model.weights * current.value / model.merit
         change = model.weights * matvec(model.memory.jacobian, move) / model.merit
         # 1 − ‖value + change‖, without the cancellation.

@@ -12,7 +12,7 @@ from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
 
-# The usual share of its promise that a step must keep.
+# The usual share of the predicted decrease that a step must reach.
 _SUFFICIENT = 1e-4
 # This many shortened steps in a row, each gaining next to nothing, mark a minimum of the norm.
 _MAX_CRAWLS = 20
@@ -93,7 +93,7 @@ class LinearisedRootFinder(Method):
         """A step no longer than `radius`."""
         raise NotImplementedError
 
-    def promise(self, model: Model, current: Point, move: Array) -> Array:
+    def predicted_gain(self, model: Model, current: Point, move: Array) -> Array:
         """The share of the residual's norm that the model expects `move` to remove."""
         raise NotImplementedError
 
@@ -107,7 +107,7 @@ class LinearisedRootFinder(Method):
     def step(self, problem: Problem, state: Any, current: Point, point: Point) -> Step:
         old, fresh, move = state.model, jnp.isinf(current.f), point.x - current.x
         gain = 1 - unit_norm(old.weights * point.value / old.merit)
-        quality = gain / self.promise(old, current, move)
+        quality = gain / self.predicted_gain(old, current, move)
         wanted = jnp.isfinite(point.f) & (
             fresh | self._is_enough(problem, current, move, gain, quality)
         )
@@ -132,9 +132,8 @@ class LinearisedRootFinder(Method):
         stuck = ~accepted & jnp.all(jnp.abs(move) <= 2 * problem.eps * size)
         stuck |= (crawls >= _MAX_CRAWLS) | jnp.all(trial == x) | ~is_finite(trial)
         if not self.damped:
-            stuck |= ~accepted | (
-                ~fresh & (gain <= 4 * problem.eps) & _is_within(old, size * problem.eps**0.3)
-            )
+            no_gain = ~fresh & (gain <= 4 * problem.eps)
+            stuck |= ~accepted | (no_gain & _is_within(old, size * problem.eps**0.3))
         solved = _is_within(model, problem.tolerance(x)) | model.at_rounding
         step = Step(
             _State(model, radius, crawls),
@@ -160,7 +159,7 @@ class LinearisedRootFinder(Method):
     def _is_enough(
         self, problem: Problem, current: Point, move: Array, gain: Array, quality: Array
     ) -> Any:
-        """Whether a step that removes the share `gain`, `quality` times its promise, is taken."""
+        """Whether to accept a step. `gain` is its share of ‖WF‖, `quality` gain over prediction."""
         enough = (gain > 4 * problem.eps) & ((quality > _SUFFICIENT) | (quality < 0))
         if not self.keeps_radius:
             # One equation's gain must not pay for throwing another variable far into a flat tail.

@@ -93,13 +93,13 @@ class NewtonKrylov(LinearisedRootFinder):
         )
         newton = step_for(solution.x)
         usable = jnp.all(jnp.isfinite(newton) & jnp.isfinite(seen.rows))
-        newton, left = jnp.where(usable, newton, 0), -solution.residual / weights
+        newton, predicted = jnp.where(usable, newton, 0), -solution.residual / weights
 
-        # Single rows of the probes are chancy, so they get more slack than the norm does.
+        # Random products estimate single rows poorly, so they get more slack than the norm does.
         noise, merit = seen.rows * (64 * problem.eps + problem.eps**0.75), norm(weights * value)
-        bearable = usable & jnp.all(jnp.abs(value) <= noise)
+        within_noise = usable & jnp.all(jnp.abs(value) <= noise)
         remaining = ratio(norm(solution.residual), merit)
-        solved = jnp.all(jnp.abs(left) <= jnp.abs(value) / 4 + noise)
+        solved = jnp.all(jnp.abs(predicted) <= jnp.abs(value) / 4 + noise)
         model = Model(
             newton=newton,
             solves=usable & solved & (remaining <= jnp.maximum(2 * rtol, 1 / 16)),
@@ -107,8 +107,8 @@ class NewtonKrylov(LinearisedRootFinder):
             weights=weights,
             length=norm(newton / units),
             merit=merit,
-            at_rounding=bearable & (merit <= problem.eps * norm(weights * seen.terms)),
-            memory=_Memory(remaining, seen._replace(left=jnp.where(usable, left, value))),
+            at_rounding=within_noise & (merit <= problem.eps * norm(weights * seen.terms)),
+            memory=_Memory(remaining, seen._replace(predicted=jnp.where(usable, predicted, value))),
         )
         return model, usable, ROW_PROBES + spent + solution.products
 
@@ -129,5 +129,5 @@ class NewtonKrylov(LinearisedRootFinder):
     def move(self, model: Model, radius: Array) -> Array:
         return jnp.minimum(ratio(radius, model.length), 1) * model.newton
 
-    def promise(self, model: Model, current: Point, move: Array) -> Array:
+    def predicted_gain(self, model: Model, current: Point, move: Array) -> Array:
         return norm(model.units * move) / model.length * (1 - model.memory.remaining)
