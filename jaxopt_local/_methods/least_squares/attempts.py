@@ -13,12 +13,12 @@ from ..._protocol.method import Point
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, is_running, is_verified
 
-# By sizes; by columns; then by sizes from an enlarged start, from the best point's mirror image,
-# and from the best point.
+# Scaled by the variables' sizes; by J's columns; then by sizes again, from an enlarged start, from
+# the best point's mirror image, and from the best point.
 _FIRST, MARQUARDT, _ENLARGED, _MIRRORED, _LAST = range(5)
 # As in Moré, Garbow and Hillstrom's second start.
 _ENLARGEMENT = 10
-# Each but the last has this many evaluations. More are a crawl along a valley, as a rule.
+# Each but the last has this many evaluations. As a rule, more mean a crawl along a valley.
 _EVALUATIONS = 400
 # A curve that leaves this share of what a constant leaves has explained next to nothing.
 _POOR_FIT = 0.9
@@ -31,9 +31,9 @@ class Attempt(NamedTuple):
     # The cost to reach, or another follows: about the least of the earlier attempts, and for a
     # curve, clearly less than a constant's.
     record: Array
-    least_nullity: Array  # The fewest directions without effect that any iterate has had.
-    # Whether a curve has more now, as when a rise has become a step, and is not fitted exactly;
-    # or has no redundant parameter, and fits worse than a constant.
+    least_nullity: Array  # The least n − rank(J) at any iterate.
+    # Whether a curve has since lost rank, as when a sigmoid becomes a step, and is not fitted
+    # exactly; or has had full rank, and fits worse than a constant.
     doubtful: Array
 
     @staticmethod
@@ -45,15 +45,15 @@ class Attempt(NamedTuple):
         count, no = jnp.int32(0), jnp.asarray(False)
         return Attempt(count, count, record, jnp.int32(problem.n), no)
 
-    def counted(self, problem: Problem, f: Array, lost: Array, nullity: Array) -> "Attempt":
-        """After one more evaluation. A new start that is not finite spends the attempt."""
-        spoilt, doubtful = lost & (self.number >= _ENLARGED), self.doubtful
+    def counted(self, problem: Problem, f: Array, non_finite: Array, nullity: Array) -> "Attempt":
+        """After one more evaluation. A start at which f is not finite ends its attempt."""
+        bad_start, doubtful = non_finite & (self.number >= _ENLARGED), self.doubtful
         if problem.trivial_cost is not None:
             most = jnp.where(self.least_nullity == 0, problem.trivial_cost, jnp.inf)
             most = jnp.where(nullity > self.least_nullity, problem.eps * problem.trivial_cost, most)
             doubtful = f > most
         return self._replace(
-            evaluations=jnp.where(spoilt, _EVALUATIONS, self.evaluations + 1),
+            evaluations=jnp.where(bad_start, _EVALUATIONS, self.evaluations + 1),
             least_nullity=jnp.minimum(nullity, self.least_nullity),
             doubtful=doubtful,
         )

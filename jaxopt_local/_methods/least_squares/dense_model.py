@@ -20,13 +20,13 @@ from .scales import Scales, lengths
 class DenseModel(NamedTuple):
     """Minimise ‖Rp − c‖, where the step is `stretch` times `units` times p.
 
-    `stretch` gives R's longest column the length one, and ‖c‖ is a share of ‖r‖. `slopes` are
-    the pivots of J itself. A wide J is not reduced: it stands for R, and has no pivots.
+    `stretch` gives R's longest column the length one, and ‖c‖ is a share of ‖r‖. The `pivots`
+    are those of J itself. A wide J is not reduced: it stands for R, and has no pivots.
     """
 
     reduced: qr.Reduced
     stretch: Array
-    slopes: Array
+    pivots: Array
 
     @staticmethod
     def blank(problem: Problem) -> "DenseModel":

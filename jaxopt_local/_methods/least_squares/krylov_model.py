@@ -27,7 +27,7 @@ class KrylovModel(NamedTuple):
 
     proposal: Proposal
     slope: Array  # The part of the gain that is linear in the step.
-    slopes: Array  # The lengths of J's columns, for want of its pivots.
+    pivots: Array  # The lengths of J's columns, for want of its pivots.
 
     @staticmethod
     def blank(problem: Problem) -> "KrylovModel":

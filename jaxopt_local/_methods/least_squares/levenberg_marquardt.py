@@ -14,7 +14,7 @@ from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
 from .attempts import MARQUARDT, Attempt
-from .certificate import is_minimum, is_short, is_within_jump, lowered
+from .certificate import is_minimum, is_short, is_within_jump, next_f_to_beat
 from .dense_model import DenseModel
 from .krylov_model import KrylovModel
 from .proposal import Proposal
@@ -23,7 +23,7 @@ from .scales import Scales, decrease, scales_at
 _SCALINGS = ("auto", "size", "jacobian", "none")
 # The shares of the predicted gain that make a step acceptable, fair and good.
 _ACCEPTABLE, _FAIR, _GOOD = 1e-4, 0.25, 0.75
-# Of the radius, after a step that the model predicted exactly.
+# The factor on the radius after a step that the model predicted exactly.
 _FASTEST_GROWTH = 32
 # How much of the way to a bound is tried after the function has failed on it.
 _CAUTION = 0.9
@@ -59,7 +59,7 @@ class _State(NamedTuple):
     radius: Array
     f0: Array  # The cost at the last start.
     idle: Array  # The accepted steps since then that have not lowered it.
-    bar: Array  # The least cost at any start or halt.
+    f_to_beat: Array  # The least cost at any start or halt.
     attempt: Attempt
 
 
@@ -142,19 +142,19 @@ class LevenbergMarquardt(Method):
         lands = last.lands if cautious is None else lands & ~cautious
         state = state._replace(trial=_Trial(length, proposal.gain, final, lands))
 
-        halted, lost = stationary | stuck | (state.idle >= _PATIENCE), at.f == jnp.inf
+        halted, non_finite = stationary | stuck | (state.idle >= _PATIENCE), at.f == jnp.inf
         if self.matrix_free:
             stationary = accepted & _has_settled(problem, scales, at.x, proposal, last)
         elif problem._checked:
             stationary |= stuck & is_within_jump(fall, state.local.model.reduced.c)
         certain = problem._checked and stationary & under_way & _is_minimum(problem, state, at)
         if self._has_attempts() and problem._checked:
-            attempt = state.attempt.counted(problem, at.f, lost, state.local.nullity)
+            attempt = state.attempt.counted(problem, at.f, non_finite, state.local.nullity)
             state, spent = state._replace(attempt=attempt), attempt.is_spent()
-            halted, lost = halted | spent, lost & ~spent
+            halted, non_finite = halted | spent, non_finite & ~spent
         if problem._checked:
-            state = state._replace(bar=lowered(state.bar, at, fresh | halted))
-        status = first_of((lost, Status.NON_FINITE), (certain, Status.CONVERGED))
+            state = state._replace(f_to_beat=next_f_to_beat(state.f_to_beat, at, fresh | halted))
+        status = first_of((non_finite, Status.NON_FINITE), (certain, Status.CONVERGED))
         return Step(state, x, accepted, status=status, halted=halted)
 
     def _has_attempts(self) -> bool:
@@ -247,12 +247,12 @@ def _judged(
 ) -> tuple[Array, Array, _State]:
     """Whether the step is accepted, whether the model predicted it poorly, and the next radius."""
     length, gain, *_ = state.trial
-    quality = fall / gain
-    accepted = (quality > _ACCEPTABLE) & (gain > 0) & (point.f <= state.f0)
-    poor = ~accepted | (quality < _FAIR)
+    gain_ratio = fall / gain
+    accepted = (gain_ratio > _ACCEPTABLE) & (gain > 0) & (point.f <= state.f0)
+    poor = ~accepted | (gain_ratio < _FAIR)
     # The better the prediction, the further the model is likely to hold.
-    growth = jnp.maximum(lax.rsqrt(20 * jnp.abs(1 - quality) + _FASTEST_GROWTH**-2), 2)
-    kept = jnp.maximum(state.radius, jnp.where(quality > _GOOD, growth * length, 0))
+    growth = jnp.maximum(lax.rsqrt(20 * jnp.abs(1 - gain_ratio) + _FASTEST_GROWTH**-2), 2)
+    kept = jnp.maximum(state.radius, jnp.where(gain_ratio > _GOOD, growth * length, 0))
     idle = state.idle + (accepted & (point.f >= current.f)).astype(jnp.int32)
     state = state._replace(
         radius=jnp.where(accepted, jnp.where(poor, length / 2, kept), length / 4),
@@ -272,23 +272,23 @@ def _ending(
     short = jnp.all(move <= problem.eps**0.5 * scales.sizes)
     final = proposal.full & (negligible | (noise & short))
     # Where the residuals nearly vanish, a negligible step still changes them. One is taken.
-    idle = noise | was_final | (proposal.gain <= _LEAST_GAIN)
-    return final, (final & negligible & idle) | (poor & was_final), poor & negligible
+    no_gain = noise | was_final | (proposal.gain <= _LEAST_GAIN)
+    return final, (final & negligible & no_gain) | (poor & was_final), poor & negligible
 
 
 def _has_settled(
     problem: Problem, scales: Scales, x: Array, proposal: Proposal, last: _Trial
 ) -> Array:
-    """Whether a whole step gains nothing, as the last did. By products, x settles much later."""
-    idle = jnp.maximum(last.gain, proposal.gain) <= 2 * (problem.eps + scales.noise**2)
+    """Whether two steps in a row gain only rounding. With inexact steps, x settles much later."""
+    no_gain = jnp.maximum(last.gain, proposal.gain) <= 2 * (problem.eps + scales.noise**2)
     short = is_short(problem, scales.columns * x, scales.columns * proposal.step)
-    return proposal.full & idle & short
+    return proposal.full & no_gain & short
 
 
 def _is_minimum(problem: Problem, state: _State, at: Point) -> Array:
     scales, _, model, _ = state.local
     rounding = scales.noise * scales.length
-    return is_minimum(problem, at, model.slopes, scales.sizes, rounding, state.bar)
+    return is_minimum(problem, at, model.pivots, scales.sizes, rounding, state.f_to_beat)
 
 
 def _is_uniform(x0: Array) -> Array:

@@ -8,12 +8,13 @@ from jax import Array
 from ..._jax import control
 from ..._linalg.sparse.sparse import Operator, Sparse, compressed
 from ..._linalg.vectors import dot, norm, ratio
+from ..._protocol.equation_scales import magnitudes
 from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
-from .certificate import is_minimum, is_short, lowered
+from .certificate import is_minimum, is_short, next_f_to_beat
 
-# Ceres's first damping, and MINPACK's share of its promise that a step must keep.
+# Ceres's first damping, and MINPACK's share of the predicted gain that a step must reach.
 _FIRST_DAMPING, _ACCEPTABLE = 1e-4, 1e-4
 # Conjugate gradients stop once an iteration, times their count, adds this share to the gain, as in
 # Nash and Sofer's rule. A step on which the verdict rests must be more exact.
@@ -23,14 +24,14 @@ _MOST_ITERATIONS = 2000
 
 class _State(NamedTuple):
     entries: list[Array]  # Of J at the iterate, with columns of length one at most.
-    lengths: Array  # The greatest that each column has had.
+    lengths: Array  # The greatest that each column has had, halved at each iterate.
     columns: Array  # Their lengths now.
     units: Array
     damping: Array
     growth: Array
     gain: Array  # What the model predicts for the trial.
     final: Array  # Whether that is within rounding.
-    bar: Array  # The least cost at any start or halt.
+    f_to_beat: Array  # The least cost at any start or halt.
 
 
 class SparseLevenbergMarquardt(Method):
@@ -49,22 +50,13 @@ class SparseLevenbergMarquardt(Method):
         entries = [
             jnp.zeros((len(b.rows), b.columns.shape[1]), zero.dtype) for b in problem.pattern.blocks
         ]
-        state = _State(
-            entries,
-            zeros,
-            zeros,
-            zeros,
-            zero + _FIRST_DAMPING,
-            zero + 2,
-            zero,
-            zero > 0,
-            zero + jnp.inf,
-        )
+        damping, growth, no, never = zero + _FIRST_DAMPING, zero + 2, zero > 0, zero + jnp.inf
+        state = _State(entries, zeros, zeros, zeros, damping, growth, zero, no, never)
         return Step(state, problem.x0)
 
     def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
         fresh, eps = ~jnp.isfinite(current.f), problem.eps
-        accepted, drowned, state = _judged(problem, state, current, point)
+        accepted, in_noise, state = _judged(problem, state, current, point)
         state = control.rarely(accepted, lambda: _linearised(problem, state, point), state)
         at = control.select(accepted, point.bare(), current)
 
@@ -79,22 +71,23 @@ class SparseLevenbergMarquardt(Method):
         image = matrix.matvec(taken)
         gain = -dot(gradient, taken) - dot(image, image) / 2
 
-        whole = solved & (state.damping * dot(scaled, scaled) <= dot(image, image))
+        undamped = solved & (state.damping * dot(scaled, scaled) <= dot(image, image))
         final = jnp.abs(gain) <= noise
         certain = problem._checked and (
-            accepted & ~fresh & drowned & final & whole & _is_minimum(problem, state, at, scaled)
+            accepted
+            & ~fresh
+            & in_noise
+            & final
+            & undamped
+            & _is_minimum(problem, state, at, scaled)
         )
         status = first_of((~jnp.isfinite(at.f), Status.NON_FINITE), (certain, Status.CONVERGED))
-        halted = (
-            (final & state.final & ~fresh) | jnp.all(trial == at.x) | ~(state.damping < 1 / eps)
-        )
-        return Step(
-            state._replace(gain=gain, final=final, bar=lowered(state.bar, at, fresh | halted)),
-            jnp.where(jnp.isfinite(trial), trial, at.x),
-            accepted,
-            status=status,
-            halted=halted,
-        )
+        settled = final & state.final & ~fresh
+        halted = settled | jnp.all(trial == at.x) | ~(state.damping < 1 / eps)
+        f_to_beat = next_f_to_beat(state.f_to_beat, at, fresh | halted)
+        state = state._replace(gain=gain, final=final, f_to_beat=f_to_beat)
+        trial = jnp.where(jnp.isfinite(trial), trial, at.x)
+        return Step(state, trial, accepted, status=status, halted=halted)
 
 
 def _judged(
@@ -103,27 +96,26 @@ def _judged(
     """Whether the step is accepted, whether rounding hid its gain, and the next damping."""
     fresh = ~jnp.isfinite(current.f)
     fall = dot(current.value - point.value, current.value + point.value) / 2
-    drowned = state.final & (fall >= -_rounding(problem, state, current))
-    quality = jnp.where(drowned, 1, ratio(fall, state.gain))
-    accepted = jnp.isfinite(point.f) & (fresh | ((quality > _ACCEPTABLE) & (state.gain >= 0)))
-    factor = jnp.maximum(1 - (2 * quality - 1) ** 3, 0.1)
+    in_noise = state.final & (fall >= -_rounding(problem, state, current))
+    gain_ratio = jnp.where(in_noise, 1, ratio(fall, state.gain))
+    accepted = jnp.isfinite(point.f) & (fresh | ((gain_ratio > _ACCEPTABLE) & (state.gain >= 0)))
+    factor = jnp.maximum(1 - (2 * gain_ratio - 1) ** 3, 0.1)
     # A model that is all but exact needs no damping, however ill-conditioned it is.
-    factor = jnp.minimum(factor, jnp.maximum(10 * jnp.abs(1 - quality), 1e-3))
-    damping = jnp.maximum(
-        jnp.where(accepted, factor, state.growth) * state.damping, 4 * problem.eps
-    )
+    factor = jnp.minimum(factor, jnp.maximum(10 * jnp.abs(1 - gain_ratio), 1e-3))
+    factor = jnp.where(accepted, factor, state.growth)
+    damping = jnp.maximum(factor * state.damping, 4 * problem.eps)
     state = state._replace(
         damping=jnp.where(fresh, jnp.minimum(state.damping, _FIRST_DAMPING), damping),
         growth=jnp.where(accepted, 2, 2 * state.growth),
     )
-    return accepted, drowned, state
+    return accepted, in_noise, state
 
 
 def _is_minimum(problem: Problem, state: _State, at: Point, scaled_step: Array) -> Array:
-    sizes = jnp.maximum(jnp.abs(at.x), problem.typical())
+    sizes = magnitudes(problem, at.x)
     rounding = 2 * problem.eps * norm(state.columns * at.x)
-    firm = is_minimum(problem, at, state.columns, sizes, rounding, state.bar)
-    return firm & is_short(problem, state.lengths * at.x, scaled_step)
+    certain = is_minimum(problem, at, state.columns, sizes, rounding, state.f_to_beat)
+    return certain & is_short(problem, state.lengths * at.x, scaled_step)
 
 
 def _rounding(problem: Problem, state: _State, at: Point) -> Array:
@@ -156,23 +148,16 @@ def _conjugate_gradients(
     product: Operator, precondition: Operator, rhs: Array, noise: Array
 ) -> tuple[Array, Array]:
     def iterate(at: _Iterate) -> _Iterate:
-        aim = precondition(at.residual)
-        size = dot(at.residual, aim)
-        direction = aim + ratio(size, at.size) * at.direction
+        preconditioned = precondition(at.residual)
+        size = dot(at.residual, preconditioned)
+        direction = preconditioned + ratio(size, at.size) * at.direction
         image = product(direction)
         length = ratio(size, dot(direction, image))
         added, trips = length * size / 2, at.trips + 1
         gain = at.gain + added
         solved = ~(trips * added > jnp.where(gain > noise, _TRUNCATION, _DECISIVE) * gain)
-        return _Iterate(
-            at.x + length * direction,
-            at.residual - length * image,
-            direction,
-            size,
-            gain,
-            trips,
-            solved,
-        )
+        x, residual = at.x + length * direction, at.residual - length * image
+        return _Iterate(x, residual, direction, size, gain, trips, solved)
 
     zero: Any = jnp.zeros_like(noise)
     first = _Iterate(0 * rhs, rhs, 0 * rhs, zero, zero, zero, zero > 0)
