@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 
 from ._inputs.layout import Layout
 from ._linalg.dense import cholesky as _cholesky
-from ._linalg.dense import ldl as _ldl
 from ._linalg.dense import shifted as _shifted
 from ._linalg.dense import trust_region as _trust_region
 from ._linalg.iterative import krylov as _krylov
@@ -47,13 +46,13 @@ def ldl(matrix: Any) -> tuple[Array, Array]:
 
     The matrix may be indefinite. There is no pivoting, so a zero leading minor gives NaN.
     """
-    return _ldl.ldl(_square(matrix))
+    return _cholesky.ldl(_square(matrix))
 
 
 def ldl_solve(factors: tuple[Any, Any], rhs: Any) -> Array:
     """Solve L diag(d) Lᵀx = `rhs` for a vector, given (L, d) from `ldl`."""
     lower, vector = _system(factors[0], rhs)
-    return _ldl.ldl_solve(lower, jnp.asarray(factors[1], lower.dtype), vector)
+    return _cholesky.ldl_solve(lower, jnp.asarray(factors[1], lower.dtype), vector)
 
 
 def conjugate_gradient(

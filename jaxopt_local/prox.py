@@ -64,16 +64,21 @@ def _shrunk(x: Array, threshold: Array) -> Array:
     return jnp.where(kept, x - jnp.sign(x) * threshold.astype(x.dtype), 0)
 
 
-def _require_weights(term: Prox, *names: str) -> None:
-    for name in names:
-        for weight in jax.tree.leaves(getattr(term, name)):
-            if not isinstance(weight, jax.core.Tracer) and not np.all(np.asarray(weight) >= 0):
-                raise ValueError(
-                    f"{type(term).__name__}: {name} must be zero or more, not {weight!r}."
-                )
+class _Weighted(Prox):
+    """A term with weights, which must not be negative."""
+
+    _weight_names: ClassVar[tuple[str, ...]] = ("weight",)
+
+    def __post_init__(self) -> None:
+        for name in self._weight_names:
+            for weight in jax.tree.leaves(getattr(self, name)):
+                if not isinstance(weight, jax.core.Tracer) and not np.all(np.asarray(weight) >= 0):
+                    raise ValueError(
+                        f"{type(self).__name__}: {name} must be zero or more, not {weight!r}."
+                    )
 
 
-class L1(Prox):
+class L1(_Weighted):
     """Σ `weight`·|x|, as in the lasso. It gives exact zeros.
 
     Attributes:
@@ -92,9 +97,6 @@ class L1(Prox):
     separable: ClassVar[bool] = True
     _is_penalty: ClassVar[bool] = True
 
-    def __post_init__(self) -> None:
-        _require_weights(self, "weight")
-
     def value(self, x: PyTree) -> Array:
         return _total(lambda leaf, weight: weight * jnp.abs(leaf), x, _weights(self.weight, x))
 
@@ -105,7 +107,7 @@ class L1(Prox):
         return jax.tree.map(shrink, x, step, _weights(self.weight, x))
 
 
-class ElasticNet(Prox):
+class ElasticNet(_Weighted):
     """Σ `l1`·|x| + `l2`·x²/2. Each weight is as for `L1`."""
 
     l1: PyTree = 1.0
@@ -113,9 +115,7 @@ class ElasticNet(Prox):
 
     separable: ClassVar[bool] = True
     _is_penalty: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        _require_weights(self, "l1", "l2")
+    _weight_names: ClassVar[tuple[str, ...]] = ("l1", "l2")
 
     def value(self, x: PyTree) -> Array:
         ridge = _total(lambda leaf, weight: weight * jnp.abs(leaf) ** 2, x, _weights(self.l2, x))
@@ -128,7 +128,7 @@ class ElasticNet(Prox):
         return jax.tree.map(divided, L1(self.l1).prox(x, step), step, _weights(self.l2, x))
 
 
-class GroupL1(Prox):
+class GroupL1(_Weighted):
     """`weight` times the sum of the groups' Euclidean norms. Whole groups become zero.
 
     Attributes:
@@ -144,7 +144,7 @@ class GroupL1(Prox):
     _is_penalty: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        _require_weights(self, "weight")
+        super().__post_init__()
         for name in ("weight", "groups"):
             if isinstance(getattr(self, name), list | tuple):
                 object.__setattr__(self, name, np.asarray(getattr(self, name)))
@@ -178,15 +178,12 @@ class GroupL1(Prox):
         return jax.tree.map(shrink, x)
 
 
-class NuclearNorm(Prox):
+class NuclearNorm(_Weighted):
     """`weight` times the sum of a real matrix's singular values. It gives a low rank."""
 
     weight: ArrayLike = 1.0
 
     _is_penalty: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        _require_weights(self, "weight")
 
     def _weight(self, leaf: Array) -> Array:
         if leaf.ndim != 2 or jnp.iscomplexobj(leaf):
@@ -206,7 +203,7 @@ class NuclearNorm(Prox):
         )
 
 
-class TotalVariation(Prox):
+class TotalVariation(_Weighted):
     """Σ `weight`·|xₖ₊₁ − xₖ| along one axis. It gives runs of exactly equal entries.
 
     Attributes:
@@ -225,9 +222,6 @@ class TotalVariation(Prox):
     axis: int = -1
 
     _is_penalty: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        _require_weights(self, "weight")
 
     def _signals(self, leaf: Array) -> tuple[Array, Array]:
         """The leaf with the axis last, and a weight for each gap."""

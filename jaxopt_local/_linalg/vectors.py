@@ -146,5 +146,5 @@ def summed(terms: Array, places: np.ndarray, size: int) -> Array:
     return total.add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def with_entry(array: Array, value: Array, index: Array) -> Array:
+def with_entry(array: Array, value: Array, index: Array | int) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

@@ -16,15 +16,15 @@ from .._protocol.wrapper import Wrapper
 
 # Steps without progress before a method counts as stagnant, besides one for each variable.
 _PATIENCE, _MOST_EXTRA_PATIENCE = 12, 50
-# A gain of this share of f's rounding is worth no step. Slopes still guide the last few.
-_FUTILE = 1e-3
+# A step is negligible if it predicts this share of f's rounding. Above that, slopes still guide.
+_LEAST_GAIN = 1e-3
 # Newton's step to a minimum at zero misses it by about so many rounding units of its length.
 _ULPS = 4
 # The check's Newton step brings x within the tolerance from this many times as far.
 _POLISHED = 100
 # After each refusal a method that keeps to its own path is left alone for twice as long.
 _LONGEST_WAIT = 4096
-# Any other is too, but only from the fourth refusal on, since a polish may take three.
+# So is any other, but only from the fourth refusal on: the check's own steps may take three.
 _FREE_WAIT = 8
 
 
@@ -36,7 +36,7 @@ class Watch(NamedTuple):
     lowest_gradient: Array  # Since f last fell.
     stale: Array  # Steps since either of those improved.
     still: Array  # Negligible trials in a row.
-    wait: Array
+    wait: Array  # Doubles with each refusal by the check.
 
     @staticmethod
     def blank(f: Array) -> "Watch":
@@ -70,9 +70,8 @@ class Watched(Wrapper):
 
     def init(self, problem: Problem) -> Step:
         first = self.method.init(problem)
-        return first._replace(
-            state=WatchedState(first.state, Watch.blank(jnp.zeros((), problem.dtype)))
-        )
+        watch = Watch.blank(jnp.zeros((), problem.dtype))
+        return first._replace(state=WatchedState(first.state, watch))
 
     def _resume(
         self, problem: Problem, state: WatchedState, curvature: Curvature | None
@@ -95,19 +94,18 @@ class Watched(Wrapper):
                 # Worked out anew, so that no copy is made for a branch that is not taken.
                 x = jnp.where(step.accepted, point.x, current.x)
                 shift = problem.project(step.trial) - x
-            return jnp.abs(shift) <= problem.tolerance(
-                x, _POLISHED if polished and problem._checked else 1
-            )
+            times = _POLISHED if polished and problem._checked else 1
+            return jnp.abs(shift) <= problem.tolerance(x, times)
 
         still, watch = everywhere(is_short), self._recorded(problem, state.watch, at, step.accepted)
         certain: Any = False
         if polished and point.grad is not None:
             gain, descent = jnp.abs(dot(at.grad, move)), watch.first_f - at.f
-            # Where f tends to zero it never rounds, so its descent sets the floor.
-            still |= gain <= _FUTILE * problem.eps * (jnp.abs(at.f) + problem.eps * descent)
+            # If f tends to zero so does its rounding, so ε times its descent is added to |f|.
+            still |= gain <= _LEAST_GAIN * problem.eps * (jnp.abs(at.f) + problem.eps * descent)
             if self.order == 2:
                 certain = step.exact & _is_last_newton_step(problem, at, move, gain, descent)
-                still &= ~jnp.asarray(step.exact) | (gain <= _FUTILE * problem.eps**2 * descent)
+                still &= ~jnp.asarray(step.exact) | (gain <= _LEAST_GAIN * problem.eps**2 * descent)
                 still |= certain
                 certain &= problem.box is None or ~jnp.any(loosely_held(problem, at))
         watch = watch._replace(still=jnp.where(still, watch.still + 1, 0))
@@ -136,22 +134,16 @@ class Watched(Wrapper):
             return self.method.step(problem, state, current, point)
 
         def typed(step: Step) -> Step:
-            completed = step.accepted if step.completed is None else step.completed
+            """Both branches of a `cond` must give the same structure and dtypes."""
             changes = (None, None) if problem.default_stop else (step.x_change, step.f_change)
             x_change, f_change = jax.tree.map(lambda c: jnp.asarray(c, problem.dtype), changes)
-            return Step(
-                step.state,
-                step.trial,
-                jnp.asarray(step.accepted),
-                jnp.asarray(completed),
-                code(step.status),
-                x_change,
-                f_change,
-                jnp.asarray(step.exact),
-                jnp.asarray(step.products, jnp.int32),
-                jnp.asarray(step.calls).astype(jnp.int32),
-                jnp.asarray(step.confirming),
-                jnp.asarray(step.halted),
+            return step._replace(
+                completed=step.accepted if step.completed is None else step.completed,
+                status=code(step.status),
+                x_change=x_change,
+                f_change=f_change,
+                products=jnp.asarray(step.products, jnp.int32),
+                calls=jnp.asarray(step.calls).astype(jnp.int32),
             )
 
         def own() -> Step:
@@ -170,7 +162,7 @@ class Watched(Wrapper):
             first_f=jnp.where(watch.first_f < jnp.inf, watch.first_f, at.f),
             lowest_f=jnp.where(lower, at.f, watch.lowest_f),
         )
-        # Only a method that gets no polish from the check must go on beyond what f can show.
+        # Without the check's Newton step to finish, a method must go on beyond what f can show.
         if not (self.safeguarded and problem.default_stop) and at.grad is not None:
 
             def steepness() -> Array:
@@ -182,9 +174,8 @@ class Watched(Wrapper):
             else:
                 gradient = jnp.where(matters, steepness(), never)
             improved |= gradient < watch.lowest_gradient
-            watch = watch._replace(
-                lowest_gradient=jnp.where(improved, gradient, watch.lowest_gradient)
-            )
+            lowest = jnp.where(improved, gradient, watch.lowest_gradient)
+            watch = watch._replace(lowest_gradient=lowest)
         stale = watch.stale + jnp.asarray(accepted, jnp.int32)
         return watch._replace(stale=jnp.where(improved, 0, stale))
 

@@ -1,4 +1,4 @@
-"""Cholesky factors and solves."""
+"""Cholesky factors and solves: LLᵀ, and LDLᵀ without the square roots."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -36,13 +36,29 @@ def cholesky_solve(factor: Array, rhs: Array) -> Array:
     return triangular_solve(factor.T, triangular_solve(factor, rhs, lower=True), lower=False)
 
 
+def ldl(matrix: Array) -> tuple[Array, Array]:
+    index = jnp.arange(len(matrix))
+
+    def eliminate(j: Any, work: Array) -> Array:
+        below = jnp.where(index > j, work[:, j], 0)
+        return work - outer(below, below) / jnp.where(j < len(matrix) - 1, work[j, j], 1)
+
+    reduced = control.fori_loop(len(matrix), eliminate, matrix)
+    pivots = jnp.diag(reduced)
+    strictly_lower = jnp.tril(reduced / pivots.at[-1].set(1)[None, :], -1)
+    return strictly_lower + jnp.eye(len(matrix), dtype=matrix.dtype), pivots
+
+
+def ldl_solve(lower: Array, pivots: Array, rhs: Array) -> Array:
+    return triangular_solve(lower.T, triangular_solve(lower, rhs, lower=True) / pivots, lower=False)
+
+
 def triangular_solve(triangle: Array, rhs: Array, *, lower: bool) -> Array:
     """Solve a triangular system for a vector."""
 
     def library() -> Array:
-        return lax.linalg.triangular_solve(triangle, rhs[:, None], left_side=True, lower=lower)[
-            :, 0
-        ]
+        column = lax.linalg.triangular_solve(triangle, rhs[:, None], left_side=True, lower=lower)
+        return column[:, 0]
 
     return by_size(len(triangle), lambda: _substitute(triangle, rhs, lower), library)
 
@@ -52,9 +68,8 @@ def _written_out_cholesky(matrix: Array) -> Array:
 
     def eliminate(j: Any, work: Array) -> Array:
         pivot = work[j, j]
-        column = jnp.where(index >= j, work[:, j], 0) / jnp.sqrt(
-            jnp.where(pivot > 0, pivot, jnp.nan)
-        )
+        root = jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+        column = jnp.where(index >= j, work[:, j], 0) / root
         remaining = jnp.where(index[None, :] > j, work - outer(column, column), work)
         return jnp.where(index[None, :] == j, column[:, None], remaining)
 

@@ -11,10 +11,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._jax import control
-from ..vectors import dot, matmul, matvec, outer, ratio
+from ..vectors import dot, entry, matmul, matvec, outer, ratio
 
 Product = Callable[[Array], Array]
 
@@ -118,7 +118,7 @@ def _eliminate(
     """Measure row k, and make conjugate to it every row that has not been a pivot."""
     rows, curvatures, pivots, diagonal = done
     here = jnp.arange(scales.size, dtype=jnp.int32) == k
-    row = lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
+    row = entry(rows, k)
     image = scales * product(scales * row)
     couplings = matvec(rows, jnp.where(jnp.isfinite(image), image, 0))
     # Rounding has left a trace of the earlier directions, which would swamp a small pivot.

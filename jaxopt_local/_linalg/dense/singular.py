@@ -18,10 +18,10 @@ from .null_space import without
 # The points that are compared lie a few times the uncertainty of x away. Error seldom repeats
 # itself at four of them.
 NEIGHBOURS, _DISTANCE = 4, 4
-# A curvature that changes by the first share is none. One that changes by the second, or that
+# A curvature that changes by the first share is null. One that changes by the second, or that
 # keeps so few digits, is real but beyond the dtype.
 _SINGULAR, UNRESOLVED = 1 / 4, 1 / 16
-# Over the drift that rounding alone would give, which is an estimate without its constant.
+# The factor allowed over the drift that rounding alone would give, which is a rough estimate.
 _MARGIN = 64
 
 

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from ..._jax import control
 from ..dense.cholesky import triangular_solve
-from ..vectors import dot, irregular, matmul, matvec, norm, normalised, ratio, safe_sqrt
+from ..vectors import dot, irregular, matmul, matvec, norm, normalised, ratio, safe_sqrt, with_entry
 
 Operator = Callable[[Array], Array]
 
@@ -51,8 +51,9 @@ def solve_matrix_free(
         u, v = (irregular(unit, variant) + 0 * unit for variant in (1, 2))
         images = lax.map(operator, jnp.stack([u, v]))
         skew = jnp.abs(dot(u, images[1]) - dot(v, images[0]))
-        seems = skew <= 64 * jnp.finfo(rhs.dtype).eps * norm(u * images[1])
-        found = _refined_minres(operator, unit, rtol, jnp.where(seems, max_products - 2, 0))
+        seems_symmetric = skew <= 64 * jnp.finfo(rhs.dtype).eps * norm(u * images[1])
+        budget = jnp.where(seems_symmetric, max_products - 2, 0)
+        found = _refined_minres(operator, unit, rtol, budget)
         found = found._replace(products=found.products + 2)
         found = _gmres(operator, found, rtol, max_products, min(restart, rhs.size))
     return Solution(size * found.x, size * found.residual, found.products)
@@ -86,8 +87,8 @@ def by_iteration_first(
 
     def goes_on(carry: tuple[Solution, Array]) -> Array:
         found, squares = carry
-        course = 4 * first * _SLOWEST_RATE ** (2 * found.products.astype(rhs.dtype))
-        return ~is_solved(squares) & (squares < course) & (found.products < budget)
+        bound = 4 * first * _SLOWEST_RATE ** (2 * found.products.astype(rhs.dtype))
+        return ~is_solved(squares) & (squares < bound) & (found.products < budget)
 
     def iterate(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
         x, residual, products = carry[0]
@@ -213,7 +214,7 @@ def _gmres(
         gaining = norm(residual) < _STAGNANT * norm(old.residual)
         new = _Progress(old.x + share * source, residual, old.products + products + 1, gaining)
         row = count % _RECYCLED
-        return new, _with_row(sources, source, row), _with_row(images, image, row), count + 1
+        return new, with_entry(sources, source, row), with_entry(images, image, row), count + 1
 
     # MINRES that has got close and then stopped has met rounding, which GMRES cannot mend.
     start = start._replace(gaining=start.gaining | (norm(start.residual) > 1e-3))
@@ -253,19 +254,16 @@ def _arnoldi(
         column = matvec(old.rotation, column)
         pivot = jnp.hypot(column[j], length)
         useful = pivot > 4 * eps * magnitude
-        c, s = (
-            jnp.where(useful, ratio(column[j], pivot), 0),
-            jnp.where(useful, ratio(length, pivot), 1),
-        )
+        c = jnp.where(useful, ratio(column[j], pivot), 0)
+        s = jnp.where(useful, ratio(length, pivot), 1)
         upper, lower = old.rotation[j], old.rotation[j + 1]
-        rotation = _with_row(old.rotation, c * upper + s * lower, j)
-        column = jnp.where(
-            index == j, jnp.where(useful, pivot, 1), jnp.where(useful & (index < j), column, 0)
-        )
+        rotation = with_entry(old.rotation, c * upper + s * lower, j)
+        above = jnp.where(useful & (index < j), column, 0)
+        column = jnp.where(index == j, jnp.where(useful, pivot, 1), above)
         return _Arnoldi(
-            _with_row(old.basis, image * ratio(1, length), j + 1),
-            _with_row(old.triangle, column, j),
-            _with_row(rotation, c * lower - s * upper, j + 1),
+            with_entry(old.basis, image * ratio(1, length), j + 1),
+            with_entry(old.triangle, column, j),
+            with_entry(rotation, c * lower - s * upper, j + 1),
             j + 1,
             ~(length > 4 * eps * magnitude),
         )
@@ -274,13 +272,9 @@ def _arnoldi(
         remaining = size * jnp.abs(old.rotation[old.steps, 0])
         return (remaining > atol) & ~old.exhausted & (old.steps < most)
 
-    basis = _with_row(jnp.zeros((restart + 1, rhs.size), rhs.dtype), rhs * ratio(1, size), 0)
+    basis = with_entry(jnp.zeros((restart + 1, rhs.size), rhs.dtype), rhs * ratio(1, size), 0)
     identity = jnp.eye(restart + 1, dtype=rhs.dtype)
     start = _Arnoldi(basis, identity, identity, jnp.int32(0), jnp.asarray(False))
     end = control.while_loop(is_unfinished, extend, start)
     target = jnp.where(index < end.steps, end.rotation[:, 0], 0)
     return matmul(triangular_solve(end.triangle.T, target, lower=False), end.basis), end.steps
-
-
-def _with_row(matrix: Array, row: Array, at: Any) -> Array:
-    return lax.dynamic_update_index_in_dim(matrix, row, at, 0)

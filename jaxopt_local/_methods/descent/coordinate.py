@@ -10,6 +10,7 @@ from ..._convergence.rounding import change_in_f
 from ..._jax import control
 from ..._jax.struct import require
 from ..._linalg.vectors import ratio
+from ..._protocol.equation_scales import magnitudes
 from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..scalar import embedded
@@ -73,24 +74,21 @@ class Coordinate(Method):
         accepted = fresh | better
         x, grad = control.select(accepted, (point.x, point.grad), (current.x, current.grad))
 
-        flat = jnp.abs(grad[i]) <= embedded.flat_share(problem, self.tolerance) * jnp.abs(
-            axis.slope
-        )
-        resolved = jnp.abs(_position(axis, search.trial) - x[i]) <= problem.tolerance(x)[i]
+        variables, tolerance = jnp.arange(problem.n, dtype=jnp.int32), problem.tolerance(x)[i]
+        flat_slope = embedded.flat_share(problem, self.tolerance) * jnp.abs(axis.slope)
+        flat = jnp.abs(grad[i]) <= flat_slope
+        resolved = jnp.abs(_position(axis, search.trial) - x[i]) <= tolerance
 
         def next_variable() -> _State:
             # A variable that could not move waits until its slope has grown.
-            stiff = 2 * jnp.abs(grad[i]) / problem.tolerance(x)[i]
+            stiff = 2 * jnp.abs(grad[i]) / tolerance
             seen = ratio(grad[i] - axis.slope, x[i] - axis.origin, stiff)
-            curvatures = jnp.where(
-                jnp.arange(problem.n, dtype=jnp.int32) == i, seen, state.curvatures
-            )
-            curvatures = jnp.where(fresh, 0, curvatures)
+            curvatures = jnp.where(fresh, 0, jnp.where(variables == i, seen, state.curvatures))
             return self._start(problem, _next_axis(problem, i, x, grad, curvatures), curvatures)
 
         done = fresh | search.finished | flat | resolved
         state = control.cond(done, next_variable, lambda: state._replace(search=search))
-        moving = jnp.arange(problem.n, dtype=jnp.int32) == state.axis.variable
+        moving = variables == state.axis.variable
         trial = jnp.where(moving, _position(state.axis, state.search.trial), x)
         return Step(state, trial, accepted, completed=done & finite & (state.axis.variable <= i))
 
@@ -106,8 +104,8 @@ def _position(axis: _Axis, t: Array) -> Array:
 
 def _next_axis(problem: Problem, last: Array, x: Array, grad: Array, curvatures: Array) -> _Axis:
     """The next variable in turn that promises to move; if there is none, a move of zero."""
-    blind = 0.1 * jnp.sign(grad) * jnp.maximum(jnp.abs(x), problem.typical())
-    moves = -jnp.where(curvatures > 0, ratio(grad, curvatures), blind)
+    guess = 0.1 * jnp.sign(grad) * magnitudes(problem, x)
+    moves = -jnp.where(curvatures > 0, ratio(grad, curvatures), guess)
     bounds = problem.project(jnp.where(moves > 0, jnp.inf, -jnp.inf).astype(x.dtype))
     worthwhile = (jnp.abs(moves) > problem.tolerance(x)) & (bounds != x)
     turns = (jnp.arange(problem.n, dtype=jnp.int32) - last - 1) % problem.n

@@ -113,11 +113,8 @@ class Descent(Method):
         raise NotImplementedError
 
     def init(self, problem: Problem) -> Step:
-        zero, one, no = (
-            jnp.zeros((), problem.dtype),
-            jnp.ones((), problem.dtype),
-            jnp.asarray(False),
-        )
+        zero, one = jnp.zeros((), problem.dtype), jnp.ones((), problem.dtype)
+        no = jnp.asarray(False)
         rescales = self.rescaled and self.line_search.searches and problem.has_few_variables
         state = DescentState(
             memory=self.remember(problem),
@@ -203,7 +200,7 @@ def _line(problem: Problem, turn: Turn, direction: Direction) -> tuple[Array, Li
     if problem.box is not None:
         p = jnp.where(turn.free & ~problem.box.blocks(turn.point.x, p), p, 0)
 
-    def unnatural() -> tuple[Array, Array]:
+    def without_model() -> tuple[Array, Array]:
         # A first step changes no variable by more than its size, or one.
         entries = jnp.abs(p) + jnp.finfo(p.dtype).tiny
         unit = jnp.max(entries)
@@ -214,7 +211,7 @@ def _line(problem: Problem, turn: Turn, direction: Direction) -> tuple[Array, Li
         return unit, reach
 
     natural = jnp.asarray(direction.natural)
-    unit, guess = control.cond(natural, lambda: (one, one), unnatural)
+    unit, guess = control.cond(natural, lambda: (one, one), without_model)
     p /= unit
     return p * turn.units, Line(dot(turn.g, p), unit, guess, natural)
 
@@ -247,10 +244,10 @@ def _sample(problem: Problem, state: DescentState, current: Point, point: Point)
     bent: Any = False
     if problem.box is None:
         slope = dot(point.grad, state.p)
-        expected, hindsight = state.length * state.line.slope, state.length * slope
+        expected, from_end = state.length * state.line.slope, state.length * slope
     else:
         cut, move = problem.box.blocks(point.x, state.p), point.x - current.x
         slope, bent = dot(point.grad, jnp.where(cut, 0, state.p)), jnp.any(cut)
-        expected, hindsight = dot(current.grad, move), dot(point.grad, move)
-    change = change_in_f(problem.eps, current.f, point.f, (expected + hindsight) / 2)
+        expected, from_end = dot(current.grad, move), dot(point.grad, move)
+    change = change_in_f(problem.eps, current.f, point.f, (expected + from_end) / 2)
     return Sample(state.length, change, slope, jnp.minimum(expected, 0), bent)

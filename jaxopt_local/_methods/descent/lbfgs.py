@@ -3,18 +3,18 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._jax.struct import require
 from ..._linalg.dense.square import pivoted_solve
-from ..._linalg.vectors import dot, matmul, matvec, outer, ratio, safe_sqrt
+from ..._linalg.vectors import dot, matmul, matvec, outer, ratio, safe_sqrt, with_entry
 from ..._protocol.problem import Problem
 from .descent import Descent, Direction, Turn
 
 
 class _Memory(NamedTuple):
     pairs: Array  # A ring of m rows y, then m rows s; each pair is scaled so that sᵀy = 1.
-    born: Array  # The turn at which each pair was stored; zero for none.
+    stored_at: Array  # The turn at which each pair was stored; zero for none.
     gram: Array  # pairs · yⱼ, for the rows that are no newer than yⱼ and for every y.
     along: Array  # pairs · g.
     gamma: Array
@@ -48,7 +48,7 @@ class LBFGS(Descent):
         m, dtype = self.memory, problem.dtype
         return _Memory(
             pairs=jnp.zeros((2 * m, problem.n), dtype),
-            born=jnp.zeros(m, jnp.int32),
+            stored_at=jnp.zeros(m, jnp.int32),
             gram=jnp.zeros((2 * m, m), dtype),
             along=jnp.zeros(2 * m, dtype),
             gamma=jnp.ones((), dtype),
@@ -59,7 +59,7 @@ class LBFGS(Descent):
         memory = self._store(memory, turn, incremental=problem.box is None)
         m, gamma = self.memory, memory.gamma
         identity = jnp.eye(m, dtype=problem.dtype)
-        newer = memory.born[:, None] > memory.born[None, :]
+        newer = memory.stored_at[:, None] > memory.stored_at[None, :]
         if problem.box is None:
             yy, cross, held = memory.gram[:m], jnp.where(newer, 0, -memory.gram[m:]), 0 * identity
         else:
@@ -68,14 +68,14 @@ class LBFGS(Descent):
         # The model's inverse is γI plus a correction in the span of the pairs. Scaling y by √γ
         # and s by 1/√γ balances the small system that gives it.
         system = jnp.block([[-identity - gamma * yy, cross.T], [cross, held / gamma]])
-        stored = jnp.tile(memory.born > 0, 2)
+        stored = jnp.tile(memory.stored_at > 0, 2)
         system = jnp.where(outer(stored, stored), system, jnp.eye(2 * m, dtype=problem.dtype))
         weights = jnp.where(stored, jnp.repeat(jnp.stack([gamma**0.5, gamma**-0.5]), m), 0)
         shares = weights * pivoted_solve(system, weights * memory.along)[0]
         p = -gamma * (turn.g + matmul(shares, memory.pairs))
 
         informed = jnp.any(stored) & (dot(p, turn.g) < 0)
-        memory = memory._replace(born=jnp.where(informed, memory.born, 0))
+        memory = memory._replace(stored_at=jnp.where(informed, memory.stored_at, 0))
         return Direction(memory, jnp.where(informed, p, -turn.g), natural=informed)
 
     def _store(self, memory: _Memory, turn: Turn, incremental: bool) -> _Memory:
@@ -84,8 +84,8 @@ class LBFGS(Descent):
         usable = curvature > 0
         scale = ratio(1, safe_sqrt(curvature))
         y = scale * turn.y
-        pairs = lax.dynamic_update_index_in_dim(memory.pairs, y, slot, 0)
-        pairs = lax.dynamic_update_index_in_dim(pairs, scale * turn.s, m + slot, 0)
+        pairs = with_entry(memory.pairs, y, slot)
+        pairs = with_entry(pairs, scale * turn.s, m + slot)
         along, squared = matvec(pairs, turn.g), dot(y, y)
 
         here, gram = jnp.arange(m, dtype=jnp.int32) == slot, memory.gram
@@ -97,8 +97,8 @@ class LBFGS(Descent):
             gram = jnp.where(jnp.pad(here, (0, m))[:, None], column[None, :m], gram)
         turns = memory.turns + 1
         # Without positive curvature the old model is misleading, so it is dropped.
-        born = jnp.where(usable, jnp.where(here, turns, memory.born), 0)
-        return _Memory(pairs, born, gram, along, ratio(1, squared, 1), turns)
+        stored_at = jnp.where(usable, jnp.where(here, turns, memory.stored_at), 0)
+        return _Memory(pairs, stored_at, gram, along, ratio(1, squared, 1), turns)
 
 
 def _products_with_bounds(pairs: Array, free: Array, newer: Array) -> tuple[Array, Array, Array]:

@@ -67,8 +67,8 @@ class NewtonCG(Descent):
         p, inner = lax.custom_linear_solve(product, -g, solve, symmetric=True, has_aux=True)
         p = size * p
         usable = dot(p, g) < 0
-        bend = normalised(inner.direction)[0]
-        bend = jnp.where(dot(bend, g) > 0, -bend, bend)
-        p = jnp.where(inner.indefinite & jnp.all(jnp.isfinite(bend)), p + largest(p) * bend, p)
+        escape = normalised(inner.direction)[0]
+        escape = jnp.where(dot(escape, g) > 0, -escape, escape)
+        p = jnp.where(inner.indefinite & jnp.all(jnp.isfinite(escape)), p + largest(p) * escape, p)
         p = jnp.where(usable, p, -turn.g)
         return Direction(steepest, p, natural=usable, products=inner.iterations)

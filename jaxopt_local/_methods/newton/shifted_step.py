@@ -12,7 +12,7 @@ from ..descent.descent import Direction, Turn
 
 
 def restricted(hessian: Array, free: Array) -> Array:
-    """The Hessian of the free variables, with the identity for the rest and for broken rows."""
+    """The Hessian of the free variables, with the identity for the rest and for NaN or inf."""
     usable = free & jnp.isfinite(jnp.diag(hessian))
     keep = usable[:, None] & usable[None, :] & jnp.isfinite(hessian)
     return jnp.where(keep, hessian, jnp.eye(len(free), dtype=hessian.dtype))
@@ -24,9 +24,8 @@ def balancing_units(problem: Problem, hessian: Array, size: Array, grad: Array) 
     coupling = jnp.max(jnp.abs(hessian) * size[None, :], axis=1) / size
     # With no curvature of its own, a variable is scaled by its coupling or its slope.
     fallback = jnp.maximum(coupling, jnp.abs(grad) / size)
-    return ratio(
-        1, safe_sqrt(jnp.where(curvature > problem.eps * fallback, curvature, fallback)), size
-    )
+    curvature = jnp.where(curvature > problem.eps * fallback, curvature, fallback)
+    return ratio(1, safe_sqrt(curvature), size)
 
 
 def shifted_direction(problem: Problem, hessian: Array, turn: Turn, *, trusted: bool) -> Direction:
@@ -39,12 +38,12 @@ def shifted_direction(problem: Problem, hessian: Array, turn: Turn, *, trusted: 
     size = turn.size / units
 
     def leave_saddle() -> Array:
-        bend = softest_direction(factor)
-        negative = dot(bend, matvec(balanced, bend)) < -(problem.eps**0.5)
-        bend = jnp.where(dot(bend, g) > 0, -bend, bend)
+        escape = softest_direction(factor)
+        negative = dot(escape, matvec(balanced, escape)) < -(problem.eps**0.5)
+        escape = jnp.where(dot(escape, g) > 0, -escape, escape)
         missing = jnp.maximum(0.1 - largest(p / size), 0)
         stuck = negative & (largest(p / size) < 1e-3)
-        return p + jnp.where(stuck, ratio(missing, largest(bend / size)), 0) * bend
+        return p + jnp.where(stuck, ratio(missing, largest(escape / size)), 0) * escape
 
     if trusted:
         p = control.cond(shift > 0, leave_saddle, lambda: p)

@@ -10,6 +10,7 @@ from ..._jax import control
 from ..._jax.struct import require
 from ..._linalg.dense.trust_region import trust_region_step
 from ..._linalg.vectors import dot, matvec, norm, outer, ratio
+from ..._protocol.equation_scales import magnitudes
 from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from .shifted_step import balancing_units, restricted
@@ -80,8 +81,7 @@ class TrustExact(Method):
 
     def _remodel(self, problem: Problem, state: _State, point: Point, fresh: Array) -> _State:
         hessian = restricted(point.linear.dense(), jnp.ones(problem.n, bool))
-        size = jnp.maximum(jnp.abs(point.x), problem.typical())
-        units = state.units
+        size, units = magnitudes(problem, point.x), state.units
         if self.scaled:
             balanced = balancing_units(problem, hessian, size, point.grad)
             # A unit may shrink at once but grows slowly, lest one flat spot open up the region.

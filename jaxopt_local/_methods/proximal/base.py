@@ -23,8 +23,8 @@ class Turn(NamedTuple):
     current: Point
     point: Point
     noise: Array  # The rounding of the point's value.
-    steps: Array  # t, and whether it has been measured.
-    measured: Array
+    steps: Array  # t.
+    measured: Array  # Whether t has been measured, and not guessed.
     fresh: Array  # Whether to start afresh from the point.
 
 
@@ -42,10 +42,10 @@ class Move(NamedTuple):
 class _State(NamedTuple):
     own: Any
     sweep: Sweep
-    evaluations: Array  # So far, and the one at which the metric is next measured.
-    due_at: Array
+    evaluations: Array
+    due_at: Array  # The evaluation at which the metric is next measured.
     fresh: Array
-    floor: Array | None  # Under what `gtol` is compared with.
+    floor: Array | None  # A lower bound on what `gtol` is compared with.
 
 
 class Proximal(Method):
@@ -94,9 +94,8 @@ class Proximal(Method):
         sweep, trial = control.rarely(due, measuring, usual, cheap=True)
         done = probing & (sweep.probes == 0)
         wait = jnp.clip(state.evaluations >> 1, _SHORTEST_WAIT, _LONGEST_WAIT)
-        due_at = jnp.where(
-            done, jnp.maximum(state.evaluations + wait, state.due_at + 1), state.due_at
-        )
+        next_due = jnp.maximum(state.evaluations + wait, state.due_at + 1)
+        due_at = jnp.where(done, next_due, state.due_at)
         return Step(
             _State(move.state, sweep, state.evaluations + 1, due_at, done, floor),
             trial,
@@ -121,7 +120,7 @@ class Proximal(Method):
 def _proximal_step(
     problem: ProximalProblem, move: Move, turn: Turn
 ) -> tuple[Array, Array, Array | None]:
-    """Its end, whether it promises nothing, and a floor under the step with t = 1."""
+    """Its end, whether it gains only rounding, and a lower bound on the step with t = 1."""
     x, grad, length = move.origin
     steps = length * turn.steps
     landing = problem.term.prox(x - steps * grad, steps)

@@ -23,7 +23,7 @@ _SAMPLING_ERROR = 4
 class Sweep(NamedTuple):
     metric: Metric
     curvatures: Array  # From its probes so far.
-    probes: Array  # The number of the one that is out; zero if none is.
+    probes: Array  # The number of the probe that is being evaluated; zero if none is.
 
 
 def measure(problem: ProximalProblem, sweep: Sweep, at: Point, point: Point) -> tuple[Sweep, Array]:
@@ -39,9 +39,8 @@ def measure(problem: ProximalProblem, sweep: Sweep, at: Point, point: Point) -> 
     steps = jnp.where(swept, steps, old)
     metric = Metric(steps, _limits(problem, at, steps, sizes), sizes)
     probe = at.x + jnp.where(done, 0, _offset(problem, metric, at.x, sweep.probes))
-    return Sweep(
-        metric, jnp.where(swept, 0, curvatures), jnp.where(done, 0, sweep.probes + 1)
-    ), probe
+    curvatures, probes = jnp.where(swept, 0, curvatures), jnp.where(done, 0, sweep.probes + 1)
+    return Sweep(metric, curvatures, probes), probe
 
 
 def _without_scatter(ratios: Array) -> Array:

@@ -10,7 +10,7 @@ from ..._linalg.vectors import dot
 from ..._protocol.proximal import ProximalProblem
 from .base import Move, Proximal, Turn, squared_length
 
-# A step must descend from the highest of so many values, by this share of its promise.
+# A step must descend from the highest of so many values, by this share of ‖s‖²/αt.
 _WINDOW, _SUFFICIENT = 8, 1e-4
 # A length grows by at most the first factor, and a rejected one is cut by the second.
 _MOST_GROWTH, _SHORTER = 100, 4
@@ -34,23 +34,20 @@ class SpectralProximal(Proximal):
     _first_metric: ClassVar[int] = 80
 
     def begin(self, problem: ProximalProblem) -> _State:
-        return _State(
-            jnp.ones((), problem.dtype),
-            jnp.full(_WINDOW, -jnp.inf, problem.dtype),
-            jnp.asarray(True),
-        )
+        recent = jnp.full(_WINDOW, -jnp.inf, problem.dtype)
+        return _State(jnp.ones((), problem.dtype), recent, jnp.asarray(True))
 
     def move(self, problem: ProximalProblem, state: _State, turn: Turn) -> Move:
         current, point, steps, fresh = turn.current, turn.point, turn.steps, turn.fresh
         s = point.x - current.x
         # The slope of a variable that the term holds says nothing of the curvature along the step.
         y = jnp.where(s != 0, point.grad - current.grad, 0)
-        squared, bend = squared_length(s, steps), dot(s, y)
+        squared, curvature = squared_length(s, steps), dot(s, y)
         ceiling = jnp.max(state.recent) - _SUFFICIENT * squared / state.length
         accepted = jnp.isfinite(point.f) & (fresh | (point.f <= ceiling + turn.noise))
 
-        spectral = jnp.where(state.long, squared / bend, bend / dot(y, steps * y))
-        spectral = jnp.where(bend > 0, spectral, _SHORTER * state.length)
+        spectral = jnp.where(state.long, squared / curvature, curvature / dot(y, steps * y))
+        spectral = jnp.where(curvature > 0, spectral, _SHORTER * state.length)
         spectral = jnp.minimum(spectral, _MOST_GROWTH * state.length)
         length = jnp.where(fresh, 1, jnp.where(accepted, spectral, state.length / _SHORTER))
         recent = jnp.where(accepted, jnp.append(state.recent[1:], point.f), state.recent)

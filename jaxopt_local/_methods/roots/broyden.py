@@ -19,7 +19,7 @@ class _State(NamedTuple):
     model: Model
     radius: Array
     crawls: Array
-    misses: Array  # Steps in a row that fell well short of the model's promise.
+    misses: Array  # Steps in a row that fell well short of the predicted gain.
     renewing: Array  # Whether the trial is the iterate again, for its true Jacobian.
 
 
@@ -62,11 +62,11 @@ class Broyden(DenseRootFinder):
         step = super().step(problem, state, before, point)
         model, radius, crawls = step.state
         misses = jnp.where(~anew & (radius < state.radius), state.misses + 1, 0)
-        doubted = ~model.memory.exact & (step.halted | (misses >= 2))
+        renew = ~model.memory.exact & (step.halted | (misses >= 2))
         return step._replace(
-            state=_State(model, radius, crawls, misses, doubted),
-            trial=jnp.where(doubted, jnp.where(step.accepted, point.x, current.x), step.trial),
-            status=first_of((doubted & ~anew, Status.RUNNING), otherwise=step.status),
+            state=_State(model, radius, crawls, misses, renew),
+            trial=jnp.where(renew, jnp.where(step.accepted, point.x, current.x), step.trial),
+            status=first_of((renew & ~anew, Status.RUNNING), otherwise=step.status),
             halted=step.halted & model.memory.exact,
         )
 

@@ -18,7 +18,7 @@ _STEPS, _GRACE = 48, 2
 
 
 class Contraction(Method):
-    """x becomes g(x). It stalls as soon as the residual is above its course, which is its state."""
+    """x becomes g(x). Its state is a geometrically falling bound: a residual above it stalls."""
 
     solves: ClassVar[tuple[str, ...]] = ("fixed_point",)
     order: ClassVar[int] = 0

@@ -9,17 +9,17 @@ from jax.typing import ArrayLike
 from ..._jax.control import select
 from ..._jax.struct import require
 from ..._linalg.dense.qr import least_squares_solve
-from ..._linalg.vectors import dot, largest, matmul, norm, ratio
+from ..._linalg.vectors import dot, largest, matmul, norm, ratio, with_entry
 from ..._protocol.equation_scales import magnitudes, own_units
 from ..._protocol.method import Curvature, Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
 
-# Steps without a new least residual before one near rounding, or one in the noise, is the end.
+# It halts after so many steps without a new least residual, if that is within rounding or noise.
 _BRIEF_WAIT = 8
 _LONG_WAIT = 60
 # After so many the iteration has stalled.
-_HOPELESS = 5000
+_STALLED_AFTER = 5000
 # After this many such steps, stretches of plain iteration alternate with extrapolation.
 _STRETCH = 20
 
@@ -93,10 +93,8 @@ class FixedPointMethod(Method):
         settled = (noise <= 16 * problem.eps) & (watch.stale >= _BRIEF_WAIT)
         settled |= (noise <= problem.eps**0.75) & (watch.stale >= _LONG_WAIT)
         # A residual that holds its direction is still carrying x somewhere.
-        heading = dot(
-            shown.value * ratio(1, norm(shown.value)), before.value * ratio(1, norm(before.value))
-        )
-        settled &= (heading < 0.9) | jnp.all(move == 0)
+        now, last = (value * ratio(1, norm(value)) for value in (shown.value, before.value))
+        settled &= (dot(now, last) < 0.9) | jnp.all(move == 0)
         start = largest(magnitudes(problem, problem.x0))
         diverged = largest(r) * problem.eps**2 > jnp.maximum(watch.first, start)
         blocked = jnp.all(problem.project(x + r) == x)
@@ -105,7 +103,7 @@ class FixedPointMethod(Method):
             (converged | settled, Status.RUNNING),
             (diverged, Status.DIVERGED),
             (blocked & (watch.stale >= _BRIEF_WAIT), Status.NOT_A_ROOT),
-            (watch.stale >= _HOPELESS + problem.n, Status.STALLED),
+            (watch.stale >= _STALLED_AFTER + problem.n, Status.STALLED),
         )
         trial = jnp.where(finite, trial, current.x / 2 + point.x / 2)
         longest = float(jnp.finfo(x.dtype).max)
@@ -193,22 +191,20 @@ class Anderson(FixedPointMethod):
     def propose(
         self, problem: Problem, memory: _History, current: Point, point: Point, stale: Array
     ) -> tuple[Any, Array, Array]:
-        sizes = jnp.maximum(
-            memory.sizes, jnp.maximum(jnp.abs(current.x), jnp.abs(current.x + current.value))
-        )
+        reached = jnp.maximum(jnp.abs(current.x), jnp.abs(current.x + current.value))
+        sizes = jnp.maximum(memory.sizes, reached)
         weights = 1 / own_units(problem, sizes)
         accepted, plain = jnp.isfinite(point.f), jnp.asarray(False)
         if self.safeguard:
-            allowed = jnp.where(
-                stale < _STRETCH, 2 * norm(weights * current.value), norm(weights * current.value)
-            )
+            last = norm(weights * current.value)
+            allowed = jnp.where(stale < _STRETCH, 2 * last, last)
             accepted &= ~memory.extrapolated | (norm(weights * point.value) <= allowed)
             plain = (stale // _STRETCH) % 2 == 1
         x, r = select(accepted, (point.x, point.value), (current.x, current.value))
 
         row = memory.pairs % len(memory.moves)
         moves, changes = (
-            jnp.where(accepted, lax.dynamic_update_index_in_dim(rows, new, row, 0), 0)
+            jnp.where(accepted, with_entry(rows, new, row), 0)
             for rows, new in (
                 (memory.moves, point.x - current.x),
                 (memory.changes, point.value - current.value),
