@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._jax import control
-from .._protocol.status import Status, code, is_out_of_budget, is_success
+from .._protocol.status import Status, code
 from . import loop
 from .jvp import implicit
 from .task import Outcome, Task
@@ -21,7 +21,7 @@ def solve(task: Task) -> Outcome:
     """An outcome with the leading axes of x. The function must have no auxiliary output."""
     outcome = implicit.with_derivatives(_run, task)
     status, extras = outcome.extras["status"], outcome.extras["method"]
-    usable = is_success(status) | is_out_of_budget(status)
+    usable = implicit.has_derivative(status)
     point = jax.tree.map(
         lambda leaf: jnp.where(usable, leaf, lax.stop_gradient(leaf)), outcome.point
     )

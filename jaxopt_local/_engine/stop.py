@@ -51,9 +51,8 @@ class Stop(Struct):
     def __post_init__(self) -> None:
         if not isinstance(self.check, bool | np.bool_):
             raise TypeError(f"Stop: check must be True or False, not {self.check!r}.")
-        for name in _TOLERANCES:
+        for name in (*_TOLERANCES, "max_steps"):
             require(self, name, lambda value: value >= 0, "zero or more")
-        require(self, "max_steps", lambda value: value >= 0, "zero or more")
         require(self, "max_evals", lambda value: value >= 1, "one or more")
         for name in _BUDGETS:
             if isinstance(value := getattr(self, name), int | float | np.number):
@@ -74,12 +73,8 @@ def in_working_types(stop: Stop, dtype: Any, default_max_steps: int) -> Stop:
     given = {name: value for name, value in limits.items() if value is not None}
     if not any(name in given for name in _BUDGETS):
         given["max_steps"] = default_max_steps
-    return stop.replace(
-        **{
-            name: jnp.asarray(value).astype(jnp.int32 if name in _BUDGETS else dtype)
-            for name, value in given.items()
-        }
-    )
+    types = dict.fromkeys(_BUDGETS, jnp.int32) | dict.fromkeys(_TOLERANCES, dtype)
+    return stop.replace(**{name: jnp.asarray(given[name]).astype(types[name]) for name in given})
 
 
 def counting_calls(stop: Stop, calls: int) -> Stop:

@@ -9,8 +9,7 @@ from jax import Array, lax
 from .._convergence.root import RootCheck
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
-from .._formulations.rectangular import RectangularEquations
-from .._formulations.residuals import Equations, trace_residuals
+from .._formulations.residuals import Equations, RectangularEquations, trace_residuals
 from .._inputs.derivatives import Derivative
 from .._jax.struct import PyTree
 from .._methods.roots.broyden import Broyden
@@ -24,23 +23,9 @@ from .._results.result import Result
 from .._sizes import LARGEST_DENSE, LARGEST_FOR_DOGLEG, LARGEST_WITHOUT_KRYLOV
 from .._staging.sharing import shared
 from .._staging.staging import staged
+from .._tasks import pipeline
 from .._tasks.choosing import Catalogue
-from .._tasks.pipeline import (
-    SHARED,
-    Inputs,
-    MethodChoice,
-    Schedule,
-    Settings,
-    choose_method,
-    gather,
-    given_method,
-    layout_of,
-    make_result,
-    make_task,
-    read_call,
-    shared_keywords,
-    variables,
-)
+from .._tasks.pipeline import SHARED, Inputs, MethodChoice, Schedule, Settings, shared_keywords
 from .._tasks.sparse import solve_with_pattern, with_pattern
 from .keywords import entry_point
 from .scipy.calls import FIXED_POINT, ROOT
@@ -118,8 +103,8 @@ def root(
         >>> print(np.asarray(result.x).round(3), result.success)
         [4. 3.] True
     """
-    args = read_call(fun, args)
-    settings, inputs = gather(x0, convention=None, **shared_keywords(locals()))
+    args = pipeline.read_call(fun, args)
+    settings, inputs = pipeline.gather(x0, convention=None, **shared_keywords(locals()))
     return staged(_solve_equations, (False, fun, args, jac, settings), inputs)
 
 
@@ -145,8 +130,8 @@ def fixed_point(
         >>> print(f"{result.x:.4f}", result.success)
         0.7391 True
     """
-    args = read_call(fun, args)
-    settings, inputs = gather(x0, convention=None, **options)
+    args = pipeline.read_call(fun, args)
+    settings, inputs = pipeline.gather(x0, convention=None, **options)
     return staged(_solve_equations, (True, fun, args, jac, settings), inputs)
 
 
@@ -158,25 +143,25 @@ def _solve_equations(
     settings: Settings,
     inputs: Inputs,
 ) -> Result:
-    layout = variables(settings, inputs)
+    layout = pipeline.variables(settings, inputs)
     function, source, rows, eps = trace_residuals(
         fun, args, layout, layout.flatten(inputs.x0),
         jac=jac, has_aux=settings.has_aux, fixed_point=is_map,
     )  # fmt: skip
     square = rows.size == layout.size
     if is_map:
-        method = choose_method(FIXED_POINT_METHODS, settings, inputs, layout, "anderson")
+        method = pipeline.choose_method(FIXED_POINT_METHODS, settings, inputs, layout, "anderson")
     else:
         most = LARGEST_FOR_DOGLEG if settings.sparsity is None else LARGEST_DENSE
         default = "newton-krylov" if square and layout.size > most else "hybrid"
-        method = choose_method(ROOT_FINDERS, settings, inputs, layout, default)
+        method = pipeline.choose_method(ROOT_FINDERS, settings, inputs, layout, default)
     equations = (Equations if square else RectangularEquations)(function, source, rows, eps, is_map)
     equations = with_pattern(equations, settings, layout, layout.flatten(inputs.x0))
     dense = method.dense or not square or layout.size <= LARGEST_WITHOUT_KRYLOV
     check = RootCheck(method.safeguarded, dense, is_map)
-    task = make_task(equations, method, settings, inputs, layout, _result, check)
+    task = pipeline.make_task(equations, method, settings, inputs, layout, _result, check)
     # With no more variables than it has memory, Anderson's method is as fast as the secant method.
-    if is_map and given_method(settings, inputs) is None and layout.size > Anderson.memory:
+    if is_map and pipeline.given_method(settings, inputs) is None and layout.size > Anderson.memory:
         task = task.replace(opening=Contraction())
     problem = SystemProblem(**vars(task.problem), surplus=rows.size - layout.size)
     task = task.replace(problem=problem.replace(pattern=equations.jac.pattern))
@@ -184,7 +169,7 @@ def _solve_equations(
 
 
 def _result(outcome: Outcome, task: Task) -> Result:
-    layout, equations = layout_of(task), task.formulation
+    layout, equations = pipeline.layout_of(task), task.formulation
     assert isinstance(equations, Equations)
     extras, jacobian = dict(outcome.extras), None
     if "jacobian_at" in extras:
@@ -195,10 +180,5 @@ def _result(outcome: Outcome, task: Task) -> Result:
         if equations.is_map:
             jacobian += jnp.eye(layout.size, dtype=layout.dtype)
     outcome = outcome._replace(extras=extras)
-    return make_result(
-        outcome,
-        layout,
-        fun=equations.rows.unflatten(outcome.point.value),
-        jac=jacobian,
-        goal="root",
-    )
+    residuals = equations.rows.unflatten(outcome.point.value)
+    return pipeline.make_result(outcome, layout, fun=residuals, jac=jacobian, goal="root")

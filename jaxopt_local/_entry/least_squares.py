@@ -29,23 +29,11 @@ from .._results.result import Result
 from .._sizes import LARGEST_DENSE, LARGEST_FACTORISED, MOST_DENSE_ENTRIES
 from .._staging.sharing import shared
 from .._staging.staging import staged
+from .._tasks import pipeline
 from .._tasks.choosing import Catalogue
 from .._tasks.constrained import constrained_task, is_constrained
 from .._tasks.minimisers import minimum_check
-from .._tasks.pipeline import (
-    Inputs,
-    MethodChoice,
-    Schedule,
-    Settings,
-    choose_method,
-    gather,
-    layout_of,
-    make_result,
-    make_task,
-    read_call,
-    shared_keywords,
-    variables,
-)
+from .._tasks.pipeline import Inputs, MethodChoice, Schedule, Settings, shared_keywords
 from .._tasks.proximal import proximal_task
 from .._tasks.sparse import solve_with_pattern, with_pattern
 from .._tasks.wrapped import result_of
@@ -123,8 +111,8 @@ def least_squares(
         >>> print(jnp.allclose(result.x, 1, atol=1e-3), result.success)
         True True
     """
-    args = read_call(fun, args)
-    settings, inputs = gather(x0, convention="sides", **shared_keywords(locals()))
+    args = pipeline.read_call(fun, args)
+    settings, inputs = pipeline.gather(x0, convention="sides", **shared_keywords(locals()))
     scale = read_loss(loss, f_scale)
     return staged(_least_squares, (fun, args, jac, loss, settings), scale, inputs)
 
@@ -161,11 +149,11 @@ def squares_task(
     `name` is the start's, and `aliases` name its entries. Constraints get `args` too if it
     `shares_args`.
     """
-    layout = variables(settings, inputs, name, aliases)
+    layout = pipeline.variables(settings, inputs, name, aliases)
     constrained = is_constrained(settings, inputs)
     method: Method = LevenbergMarquardt()
     if not constrained and settings.prox is None:
-        method = choose_method(FITTERS, settings, inputs, layout, "lm")
+        method = pipeline.choose_method(FITTERS, settings, inputs, layout, "lm")
     fields = trace_residuals(
         fun, args, layout, layout.flatten(inputs.x0), jac=jac, has_aux=settings.has_aux
     )
@@ -187,7 +175,7 @@ def squares_task(
         return constrained_task(squares, given, settings, inputs, layout, squares_result)
 
     check = minimum_check(method, squares.jac, is_fit=True) if method.order else None
-    task = make_task(squares, method, settings, inputs, layout, squares_result, check)
+    task = pipeline.make_task(squares, method, settings, inputs, layout, squares_result, check)
     problem = task.problem.replace(
         m=squares.rows.size, exact_jacobian=squares.jac.is_autodiff, pattern=squares.jac.pattern
     )
@@ -213,9 +201,8 @@ def solve_squares(task: Task) -> Outcome:
         _checked=given._checked,
     )  # fmt: skip
     stop = in_working_types(Stop(), layout.dtype, method.default_max_steps(layout.size))
-    check = minimum_check(method, squares.jac, is_fit=True)
+    check = minimum_check(method, squares.jac, is_fit=True) if given._checked else None
     plain = Task(squares, problem, method, stop, 0, task.schedule, check=check)
-    plain = plain if given._checked else plain.replace(check=None)
     free = implicit.solve(lax.stop_gradient(plain))
     outcome = solve_with_pattern(task.replace(problem=given.replace(second_start=free.point.x)))
     return outcome._replace(nfev=outcome.nfev + free.nfev, njev=outcome.njev + free.njev)
@@ -255,9 +242,9 @@ def squares_result(outcome: Outcome, task: Task) -> Result:
     aux, residuals, _ = point.aux
     cost = jnp.where(jnp.isfinite(point.f), point.f, lax.stop_gradient(jnp.sum(point.value**2) / 2))
     extras = outcome.extras | _first_order(task.problem, point)
-    return make_result(
+    return pipeline.make_result(
         outcome._replace(point=point._replace(aux=aux), extras=extras),
-        layout_of(task),
+        pipeline.layout_of(task),
         fun=squares.rows.unflatten(point.value if residuals is None else residuals),
         jac=point.aux.jacobian,
         cost=cost,
@@ -271,10 +258,7 @@ def _first_order(problem: Problem, point: Point) -> dict[str, Array]:
         return {}
     mask = jnp.zeros(problem.n, jnp.int32)
     if problem.box is not None:
-        mask = jnp.where(
-            point.x <= problem.box.lower,
-            -1,
-            mask + (point.x >= problem.box.upper).astype(jnp.int32),
-        )
+        lower, upper = problem.box
+        mask = jnp.where(point.x <= lower, -1, mask + (point.x >= upper).astype(jnp.int32))
     optimality = largest(problem.projected_gradient(point.x, point.grad))
     return {"grad": point.grad, "optimality": optimality, "active_mask": mask}

@@ -19,22 +19,10 @@ from .._methods.derivative_free.own_search import OwnSearch, needs_restarts
 from .._results.result import Result
 from .._staging.sharing import shared
 from .._staging.staging import staged
+from .._tasks import pipeline
 from .._tasks.constrained import constrained_task, is_constrained
 from .._tasks.minimisers import MINIMISERS, default_minimiser, minimum_check
-from .._tasks.pipeline import (
-    Inputs,
-    MethodChoice,
-    Schedule,
-    Settings,
-    choose_method,
-    gather,
-    layout_of,
-    make_result,
-    make_task,
-    read_call,
-    shared_keywords,
-    variables,
-)
+from .._tasks.pipeline import Inputs, MethodChoice, Schedule, Settings, shared_keywords
 from .._tasks.proximal import proximal_task
 from .._tasks.sparse import solve_with_pattern
 from .._tasks.wrapped import result_of
@@ -98,8 +86,8 @@ def minimize(
         >>> print(jnp.allclose(result.x, 3, atol=1e-3), result.success)
         True True
     """
-    args = read_call(fun, args)
-    settings, inputs = gather(x0, **shared_keywords(locals()))
+    args = pipeline.read_call(fun, args)
+    settings, inputs = pipeline.gather(x0, **shared_keywords(locals()))
     return staged(_optimise, (1, fun, args, jac, hess, settings), inputs)
 
 
@@ -110,22 +98,14 @@ def maximize(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any
 
     `jac`, `hess` and everything in the result have the sign of `fun`.
     """
-    args = read_call(fun, args)
+    args = pipeline.read_call(fun, args)
     jac, hess = options.pop("jac", None), options.pop("hess", None)
-    settings, inputs = gather(x0, **options)
+    settings, inputs = pipeline.gather(x0, **options)
     return staged(_optimise, (-1, fun, args, jac, hess, settings), inputs)
 
 
-def _optimise(
-    sign: int,
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    jac: Derivative,
-    hess: Derivative,
-    settings: Settings,
-    inputs: Inputs,
-) -> Result:
-    task = objective_task(sign, fun, args, jac, hess, settings, inputs)
+def _optimise(sign: int, *arguments: Any) -> Result:
+    task = objective_task(sign, *arguments)
     return result_of(DESCRIBE[sign], shared(solve_with_pattern)(task), task)
 
 
@@ -139,7 +119,7 @@ def objective_task(
     inputs: Inputs,
 ) -> Task:
     """The task of minimising `sign` times `fun`."""
-    layout, describe = variables(settings, inputs), DESCRIBE[sign]
+    layout, describe = pipeline.variables(settings, inputs), DESCRIBE[sign]
     traced = functools.partial(
         trace_objective, fun, args, layout, layout.flatten(inputs.x0),
         sign=sign, jac=jac, has_aux=settings.has_aux,
@@ -151,10 +131,12 @@ def objective_task(
         return constrained_task(
             traced(order=0), args, settings, inputs, layout, describe, estimated, sign
         )
-    method = choose_method(MINIMISERS, settings, inputs, layout, default_minimiser(layout.size))
+    default = default_minimiser(layout.size)
+    method = pipeline.choose_method(MINIMISERS, settings, inputs, layout, default)
     objective = traced(hess=method.hess or hess, order=method.order)
     check = minimum_check(method, objective.jac) if method.order else None
-    return with_restarts(make_task(objective, method, settings, inputs, layout, describe, check))
+    task = pipeline.make_task(objective, method, settings, inputs, layout, describe, check)
+    return with_restarts(task)
 
 
 def with_restarts(task: Task) -> Task:
@@ -168,7 +150,7 @@ def with_restarts(task: Task) -> Task:
 
 
 def _describe(sign: int, outcome: Outcome, task: Task) -> Result:
-    return objective_result(outcome, layout_of(task), sign)
+    return objective_result(outcome, pipeline.layout_of(task), sign)
 
 
 # By sign. Made once, so that equal tasks compare equal.
@@ -186,4 +168,5 @@ def objective_result(outcome: Outcome, layout: Layout, sign: int) -> Result:
     fun = jnp.where(jnp.isfinite(point.f), point.f, lax.stop_gradient(point.value))
     fun, grad = (fun, point.grad) if sign > 0 else jax.tree.map(jnp.negative, (fun, point.grad))
     jac = None if grad is None else layout.unflatten_gradient(grad)
-    return make_result(outcome, layout, fun=fun, jac=jac, goal="minimum" if sign > 0 else "maximum")
+    goal = "minimum" if sign > 0 else "maximum"
+    return pipeline.make_result(outcome, layout, fun=fun, jac=jac, goal=goal)

@@ -2,17 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._derivatives import differences
 from .._derivatives.autodiff import RESTRICTING, Modes, needs_strong_zeros
 from .._derivatives.strong_zeros import with_strong_zeros
 from .._engine.task import Cost, Formulation
-from .._inputs.derivatives import Derivative, Source, choose_source, increments
+from .._inputs.derivatives import Derivative, Source, choose_source, differenced
 from .._inputs.layout import Layout, refuse_half_precision
 from .._jax.struct import PyTree, static
 from .._linalg.vectors import dot, is_finite
@@ -102,20 +102,9 @@ class Smooth(Formulation):
         return Point(x, value, value, grad, aux, linear)
 
     def _differenced_hessian(self, problem: Problem, x: Array, grad: Array) -> Linearisation:
-        steps = increments(problem, x, problem.eps ** (1 / 3 if self.by_differences else 1 / 2))
-
-        def gradient(x: Array) -> Array:
-            return self.condition(problem, x)
-
-        def product(v: Array) -> Array:
-            return differences.directional(gradient, x, grad, v, steps, problem.box)
-
-        def dense(steps: Array = steps) -> Array:
-            if problem.box is None:
-                return differences.forward_jacobian(gradient, x, grad, steps, None)
-            return differences.central_jacobian(gradient, x, grad, jnp.abs(steps), problem.box)
-
-        return Linearisation(product, product, dense)
+        relative = problem.eps ** (1 / 3 if self.by_differences else 1 / 2)
+        hessian = differenced(partial(self.condition, problem), problem, x, grad, relative)
+        return hessian._replace(rmatvec=hessian.matvec)
 
 
 class Objective(Expandable, Smooth):
@@ -207,8 +196,7 @@ def trace_objective(
 
     def trace_jac(jac: Callable[..., Any]) -> Traced:
         def flat_jac(x: Array) -> Array:
-            grad = call("jac", jac, layout.unflatten(x), args)
-            return signed(_flat_gradient(grad, layout))
+            return signed(_flat_gradient(call("jac", jac, layout.unflatten(x), args), layout))
 
         return trace(flat_jac, x0)
 
@@ -231,14 +219,8 @@ def trace_objective(
         return objective
     if hess is None and gradient.by_differences:
         hess = "finite-difference"
-    hessian = choose_source(
-        "hess",
-        hess,
-        lambda x: objective.condition(problem, x),
-        x0,
-        objective.primitives(),
-        trace_hess,
-    )
+    slope = partial(objective.condition, problem)
+    hessian = choose_source("hess", hess, slope, x0, objective.primitives(), trace_hess)
     return objective.replace(hess=hessian)
 
 
@@ -254,10 +236,9 @@ def curvature_source(function: Smooth, problem: Problem) -> Source:
 
 
 def _has_hessian(function: Smooth, problem: Problem) -> bool:
+    gradient = partial(function.condition, problem)
     try:
-        jax.eval_shape(
-            lambda x: jax.jvp(lambda x: function.condition(problem, x), (x,), (x,)), problem.x0
-        )
+        jax.eval_shape(lambda x: jax.jvp(gradient, (x,), (x,)), problem.x0)
     except NotImplementedError:
         return False
     return True
@@ -302,15 +283,10 @@ def flat_matrix(name: str, blocks: PyTree, rows: Layout, columns: Layout) -> Arr
     shape = (rows.size, columns.size)
     shapes = [(m, n) for m in rows.sizes for n in columns.sizes]
     if [leaf.size for leaf in leaves] == [m * n for m, n in shapes]:
-        supply = (leaf.reshape(block) for leaf, block in zip(leaves, shapes, strict=True))
-        matrix = jnp.block([[next(supply) for _ in columns.sizes] for _ in rows.sizes])
-        if (
-            len(leaves) > 1
-            or leaves[0].ndim != 2
-            or leaves[0].shape != shape[::-1]
-            or len(set(shape)) == 1
-        ):
-            return matrix
+        is_transposed = len(leaves) == 1 and leaves[0].shape == shape[::-1] != shape
+        if not is_transposed:
+            supply = (leaf.reshape(block) for leaf, block in zip(leaves, shapes, strict=True))
+            return jnp.block([[next(supply) for _ in columns.sizes] for _ in rows.sizes])
     elif sum(leaf.size for leaf in leaves) == rows.size * columns.size:
         return jnp.concatenate([leaf.ravel() for leaf in leaves]).reshape(shape)
     raise ValueError(

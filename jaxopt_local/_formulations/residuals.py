@@ -1,6 +1,7 @@
 """A vector-valued function, as residuals to make small or as equations to solve."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._derivatives import differences
 from .._derivatives.autodiff import images_of_basis
 from .._engine.task import Cost, Formulation
-from .._inputs.derivatives import Derivative, Source, choose_source, increments
+from .._inputs.derivatives import Derivative, Source, choose_source, differenced
 from .._inputs.layout import Layout, as_arrays
 from .._jax import control
 from .._jax.struct import PyTree, static
@@ -96,21 +96,23 @@ class Equations(VectorFunction):
         return largest(point.value)
 
     def _differenced(self, problem: Problem, x: Array, value: Array) -> Linearisation:
-        steps = increments(problem, x, problem.eps**0.5)
+        residuals = partial(self.condition, problem)
+        return differenced(residuals, problem, x, value, problem.eps**0.5)
 
-        def residuals(x: Array) -> Array:
-            return self.condition(problem, x)
 
-        def dense() -> Array:
-            if problem.box is None:
-                return differences.forward_jacobian(residuals, x, value, steps, None)
-            return differences.central_jacobian(residuals, x, value, steps, problem.box)
+class RectangularEquations(Equations):
+    """More or fewer equations than variables.
 
-        return Linearisation(
-            lambda v: differences.directional(residuals, x, value, v, steps, problem.box),
-            lambda w: matvec(dense().T, w),
-            dense,
-        )
+    They are differentiated through JᵀF = 0, which is square and holds at every root.
+    """
+
+    @property
+    def symmetric(self) -> bool:
+        return True
+
+    def condition(self, problem: Problem, x: Array) -> Array:
+        value, _, linear = self.jac.linearise(self.function, problem, x)
+        return linear.rmatvec(value)
 
 
 class Reported(NamedTuple):

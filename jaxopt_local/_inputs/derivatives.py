@@ -7,13 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._derivatives import autodiff, differences
-from .._derivatives.autodiff import (
-    Modes,
-    images_of_basis,
-    linearise,
-    needs_strong_zeros,
-    supported_modes,
-)
+from .._derivatives.autodiff import Modes, images_of_basis
 from .._jax.struct import Struct, static
 from .._linalg.sparse.pattern import Pattern
 from .._linalg.vectors import matvec
@@ -67,7 +61,7 @@ class Source(Struct):
     ) -> tuple[Array, Any, Linearisation]:
         """The function's value and auxiliary output at `x`, and its Jacobian."""
         if self.is_autodiff:
-            return linearise(function, x, self.modes, self.has_sines, self.strong_zeros)
+            return autodiff.linearise(function, x, self.modes, self.has_sines, self.strong_zeros)
         value, aux = function(x)
         if self.supplied is not None:
             return value, aux, from_matrix(self.supplied(x))
@@ -90,6 +84,25 @@ class Source(Struct):
 
 def from_matrix(matrix: Array) -> Linearisation:
     return Linearisation(lambda v: matvec(matrix, v), lambda w: matvec(matrix.T, w), lambda: matrix)
+
+
+def differenced(
+    function: Callable[[Array], Array], problem: Problem, x: Array, value: Array, relative: float
+) -> Linearisation:
+    """The Jacobian at `x`, by differences that are taken only when it is used."""
+    steps, box = increments(problem, x, relative), problem.box
+
+    def dense(signed: Array = steps) -> Array:
+        if box is None:
+            return differences.forward_jacobian(function, x, value, signed, None)
+        lengths = steps if signed is steps else jnp.abs(signed)
+        return differences.central_jacobian(function, x, value, lengths, box)
+
+    return Linearisation(
+        lambda v: differences.directional(function, x, value, v, steps, box),
+        lambda w: matvec(dense().T, w),
+        dense,
+    )
 
 
 def increments(problem: Problem, x: Array, relative: float) -> Array:
@@ -115,8 +128,9 @@ def choose_source(
             f"{name} must be a function, 'forward', 'reverse' or 'finite-difference', not "
             f"{given!r}. Leave it out for automatic differentiation."
         )
-    modes = supported_modes(function, x, primitives)
-    source = Source(None, modes, bool(primitives & {"sin", "cos"}), needs_strong_zeros(primitives))
+    modes = autodiff.supported_modes(function, x, primitives)
+    has_sines = bool(primitives & {"sin", "cos"})
+    source = Source(None, modes, has_sines, autodiff.needs_strong_zeros(primitives))
     if given is None:
         return source
     if not getattr(modes, given):

@@ -87,12 +87,8 @@ def refuse_coupled_bounds(terms: Terms, bounds: Bounds, x0: PyTree) -> None:
         jax.tree.map(lambda end: not isinstance(end, jax.core.Tracer) and np.isinf(end), side)
         for side in (bounds.lower, bounds.upper)
     )
-    free = iter(
-        [
-            low.all() and high.all()
-            for low, high in zip(*(like_x0(s, x0, True) for s in open_ends), strict=True)
-        ]
-    )
+    lower, upper = (like_x0(side, x0, True) for side in open_ends)
+    free = (low.all() and high.all() for low, high in zip(lower, upper, strict=True))
     for term, part in _covered(terms, x0)[0]:
         unbounded = [next(free) for _ in jax.tree.leaves(part)]
         if term is not None and not term.separable and not all(unbounded):
@@ -115,9 +111,8 @@ def _prox(x: PyTree, term: Prox, step: PyTree) -> PyTree:
 def trace_term(terms: Terms, layout: Layout, x0: Array, box: Box | None) -> Term:
     blocks, start, sizes = [], 0, iter(zip(layout.free_sizes, layout.sizes, strict=True))
     for term, part in _covered(terms, layout.unflatten(x0))[0]:
-        free, whole = np.sum(
-            [(0, 0), *(next(sizes) for _ in jax.tree.leaves(part))], axis=0
-        ).tolist()
+        counts = [next(sizes) for _ in jax.tree.leaves(part)]
+        free, whole = sum(count[0] for count in counts), sum(count[1] for count in counts)
         if term is not None and not term.separable and 0 < free < whole:
             raise ValueError(
                 f"prox {type(term).__name__} ties its variables together, so fixed cannot hold "

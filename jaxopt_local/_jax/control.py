@@ -26,13 +26,18 @@ _SIDE_BY_SIDE = ContextVar("side_by_side", default=False)
 
 
 @contextlib.contextmanager
-def side_by_side() -> Iterator[None]:
-    """Trace for a batch on an accelerator, where a branch costs more than a little arithmetic."""
-    token = _SIDE_BY_SIDE.set(True)
+def assigned(variable: ContextVar[Any], value: T) -> Iterator[T]:
+    """Set a context variable for the length of a `with` block."""
+    token = variable.set(value)
     try:
-        yield
+        yield value
     finally:
-        _SIDE_BY_SIDE.reset(token)
+        variable.reset(token)
+
+
+def side_by_side() -> contextlib.AbstractContextManager[bool]:
+    """Trace for a batch on an accelerator, where a branch costs more than a little arithmetic."""
+    return assigned(_SIDE_BY_SIDE, True)
 
 
 def is_side_by_side() -> bool:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._jax.control import assigned
 from .._jax.struct import PyTree
 from . import leaves, sharing
 from .lifting import lift
@@ -63,21 +64,11 @@ _log: ContextVar[Log | None] = ContextVar("log", default=None)
 def logged() -> Iterator[Log]:
     """A log of the readings made meanwhile. They go into the log around it too."""
     outer = _log.get()
-    log = Log(outer)
-    with _logging_to(log):
+    with assigned(_log, Log(outer)) as log:
         yield log
     if outer is not None:
         outer.readings |= log.readings
         outer.watched |= log.watched
-
-
-@contextlib.contextmanager
-def _logging_to(log: Log | None) -> Iterator[None]:
-    token = _log.set(log)
-    try:
-        yield
-    finally:
-        _log.reset(token)
 
 
 def present_value(array: Any) -> Any:
@@ -130,7 +121,7 @@ def _traced(recipe: Recipe, statics: list[Any]) -> Reading:
 
     # The function may change things between two solves of its own, so those share no readings.
     mesh = jax.sharding.use_abstract_mesh(recipe.mesh)
-    with _logging_to(None), sharing.noting_uses() as parts, mesh:
+    with assigned(_log, None), sharing.noting_uses() as parts, mesh:
         program, constants = lift(flat, *recipe.types, numbers=recipe.numbers, is_users=True)
     compiled = sharing.compiled(program, recipe.apply.__name__, parts)
     return Reading(recipe, statics, compiled, constants)

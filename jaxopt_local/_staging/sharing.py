@@ -1,15 +1,16 @@
 """One compiled program for all the functions that trace to it."""
 
 import collections
-import contextlib
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
 from jax.experimental import checkify
 
+from .._jax.control import assigned
 from .._jax.struct import PyTree
 from .lifting import Program
 
@@ -95,11 +96,6 @@ def note_use(found: Compiled) -> None:
         used.append(found)
 
 
-@contextlib.contextmanager
-def noting_uses() -> Iterator[list[Compiled]]:
-    used: list[Compiled] = []
-    token = _used.set(used)
-    try:
-        yield used
-    finally:
-        _used.reset(token)
+def noting_uses() -> AbstractContextManager[list[Compiled]]:
+    """A list of the compiled functions that are called inside the `with` block."""
+    return assigned(_used, [])

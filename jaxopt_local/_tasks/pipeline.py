@@ -37,11 +37,8 @@ from .choosing import Catalogue
 MethodChoice = Method | str | None
 Schedule = str | int
 
-# The keywords that every entry point hands to `gather`, and those that only some take.
+# The keywords that every entry point hands to `gather`. Only some take the others.
 SHARED = ("method", "bounds", "stop", "key", "has_aux", "history", "progress", "schedule")
-_OPTIONAL = (
-    "callback", "constraints", "multipliers", "prox", "fixed", "jac_sparsity", "hess_sparsity",
-)  # fmt: skip
 
 
 class Settings(NamedTuple):
@@ -57,7 +54,7 @@ class Settings(NamedTuple):
     prox: Terms | None
     fixed: Fixed | None
     sparsity: Sparsity | None
-    hess_sparsity: Sparsity | None = None
+    hess_sparsity: Sparsity | None
 
 
 class Inputs(NamedTuple):
@@ -73,7 +70,7 @@ class Inputs(NamedTuple):
 
 def shared_keywords(arguments: dict[str, Any]) -> dict[str, Any]:
     """Those among an entry point's `arguments` that `gather` reads."""
-    return {name: arguments[name] for name in SHARED + _OPTIONAL if name in arguments}
+    return {name: arguments[name] for name in gather.__kwdefaults__ or () if name in arguments}
 
 
 def gather(
@@ -229,11 +226,8 @@ def make_task(
     problem = Problem(
         x0, box, key, eps, not has_tolerances(stop), plain, held=layout.held, _checked=stop.check
     )
-    if (
-        check is not None
-        and not (method.order or method._halts)
-        and _is_population(method, problem)
-    ):
+    needs_watching = check is not None and not method._halts
+    if needs_watching and method.order == 0 and _is_population(method, problem):
         check = None  # It has no one trial to watch, so it must say itself when it is done.
     stop = in_working_types(stop, layout.dtype, max_steps or method.default_max_steps(layout.size))
     task = Task(

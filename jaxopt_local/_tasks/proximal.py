@@ -41,9 +41,8 @@ def proximal_task(
     """The task of making `objective` and the term small together."""
     assert settings.prox is not None
     given = given_method(settings, inputs)
-    if (isinstance(given, str) and MINIMISERS.knows(given)) or (
-        isinstance(given, Method) and not isinstance(given, Proximal)
-    ):
+    is_smooth_name = isinstance(given, str) and MINIMISERS.knows(given)
+    if is_smooth_name or (isinstance(given, Method) and not isinstance(given, Proximal)):
         raise ValueError(f"method {given!r} cannot honour prox. Leave method out, or use 'fista'.")
     method = choose_method(PROXIMAL, settings, inputs, layout, SpectralThenFISTA())
     task = make_task(

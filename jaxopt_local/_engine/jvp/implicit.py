@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from ..._derivatives.autodiff import linearise, needs_strong_zeros, push_forward, supported_modes
+from ..._derivatives import autodiff
+from ..._derivatives.autodiff import Modes, linearise, needs_strong_zeros
 from ..._derivatives.strong_zeros import with_strong_zeros
 from ..._jax import control
 from ..._jax.programs import opened
@@ -18,7 +19,7 @@ from ..._protocol.problem import Problem
 from ..._protocol.status import is_out_of_budget, is_success
 from .. import loop, progress
 from ..task import Formulation, Outcome, Task
-from .adjoint import Solution, solve_linear
+from .adjoint import Operator, Solution, solve_linear
 from .failed_lanes import shielded
 
 
@@ -66,13 +67,18 @@ def solve(task: Task) -> Outcome:
     return with_derivatives(run, task, list(program.consts))
 
 
+def has_derivative(status: Array) -> Array:
+    """After any other ending the point solves nothing, and its derivative is zero."""
+    return is_success(status) | is_out_of_budget(status)
+
+
 def _is_inexact(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     """The tangents of the floating leaves of the outcome's point."""
-    usable = is_success(outcome.status) | is_out_of_budget(outcome.status)
+    usable = has_derivative(outcome.status)
     problem, order = lax.stop_gradient(task.problem), task.method.order
     problem, x, balance = task.formulation.unknowns(problem, outcome.point)
     primitives = task.formulation.primitives()
@@ -82,16 +88,13 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     def masked(change: Array) -> Array:
         return jnp.where(usable, change, 0)
 
-    def can_be_cut(leaf: Array) -> bool:
-        # Inside shard_map, a replicated value that the function closes over must stay replicated.
-        return control.varying_axes(usable) <= control.varying_axes(leaf)
-
     structure: Any
     leaves, structure = jax.tree.flatten(task.formulation)
     changes = structure.flatten_up_to(tangent.formulation)
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
     for i, leaf in enumerate(leaves):
-        if can_be_cut(leaf):
+        # Inside shard_map, a replicated value that the function closes over must stay replicated.
+        if control.varying_axes(usable) <= control.varying_axes(leaf):
             leaves[i], passes = shielded(usable, leaf)
             changes[i] = jnp.where(passes, changes[i], 0) if i in moving else changes[i]
     inputs, input_changes = ([entries[i] for i in moving] for entries in (leaves, changes))
@@ -110,7 +113,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
             return function(formulation(both[0]), x if both[1] is None else both[1])
 
         primal = (inputs, None if x_change is None else x)
-        return push_forward(joint, primal, (input_changes, x_change), primitives)
+        return autodiff.push_forward(joint, primal, (input_changes, x_change), primitives)
 
     def condition(formulation: Formulation, x: Array) -> Array:
         return formulation.condition(problem, x)
@@ -118,7 +121,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     def at_x(x: Array) -> Array:
         return condition(formulation(inputs), x)
 
-    modes = supported_modes(at_x, x, primitives)
+    modes = autodiff.supported_modes(at_x, x, primitives)
     if not any(modes):
         along(condition, x)  # Raises the error that names the cure.
     residual, _, jacobian = linearise(lambda x: (at_x(x), None), x, modes)
@@ -129,23 +132,13 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
         held_change = None if held_change is None else masked(held_change)
     free &= usable
 
-    def restricted(jacobian: Linearisation) -> Callable[[Array], Array]:
-        if modes.forward and not modes.reverse:
-            matrix = jacobian.dense().reshape(x.size, x.size)
-            jacobian = jacobian._replace(matvec=lambda v: (matrix @ v.ravel()).reshape(v.shape))
-
-        def operator(v: Array) -> Array:
-            v = v.reshape(x.shape)
-            return jnp.where(free, jacobian.matvec(jnp.where(free, v, 0)), v).ravel()
-
-        return operator
-
     guard = with_strong_zeros if needs_strong_zeros(primitives) else lambda operator: operator
     fixed = lax.stop_gradient(formulation(inputs))
 
-    def operator_at(y: Array) -> Callable[[Array], Array]:
+    def operator_at(y: Array) -> Operator:
         y = problem.project(y.reshape(x.shape))
-        return guard(restricted(linearise(lambda y: (condition(fixed, y), None), y, modes)[2]))
+        jacobian = linearise(lambda y: (condition(fixed, y), None), y, modes)[2]
+        return guard(_restricted(jacobian, free, modes))
 
     place, f = lax.stop_gradient((x, outcome.point.f))
     solution = Solution(
@@ -159,7 +152,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     x_change = jnp.zeros_like(x) if held_change is None else held_change
     if moving or held_change is not None:
         x_change += solve_linear(
-            restricted(jacobian),
+            _restricted(jacobian, free, modes),
             jnp.where(free, -along(condition, held_change), 0).ravel(),
             solution,
             guard=guard,
@@ -185,6 +178,20 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     return [control.vary(masked(change), axes) for change in point_changes]
 
 
+def _restricted(jacobian: Linearisation, free: Array, modes: Modes) -> Operator:
+    """On flat vectors: the Jacobian among the `free` unknowns, and the identity on the others."""
+    if modes.forward and not modes.reverse:
+        # Its products cannot be transposed, but those of a stored matrix can.
+        matrix = jacobian.dense().reshape(free.size, free.size)
+        jacobian = jacobian._replace(matvec=lambda v: (matrix @ v.ravel()).reshape(v.shape))
+
+    def operator(v: Array) -> Array:
+        v = v.reshape(free.shape)
+        return jnp.where(free, jacobian.matvec(jnp.where(free, v, 0)), v).ravel()
+
+    return operator
+
+
 def _follow_bounds(
     problem: Problem, order: int, changes: Box | None, x: Array, grad: Array
 ) -> tuple[Array, Array | None]:
@@ -195,12 +202,13 @@ def _follow_bounds(
     margin = 0 if order else 4 * problem.eps**0.5 * problem.size(x)
     on_lower = (x <= lower + margin) & ((grad > 0) | ((lower == upper) & ~(grad < 0)))
     on_upper = (x >= upper - margin) & (grad < 0)
+
+    def padded(change: Array) -> Array:
+        """Multipliers follow x among the unknowns, and their bounds do not move."""
+        return change if change.shape == x.shape else jnp.pad(change, (0, x.size - change.size))
+
     moves = [
-        jnp.where(
-            held,
-            change if change.shape == x.shape else jnp.pad(change, (0, x.size - change.size)),
-            0,
-        )
+        jnp.where(held, padded(change), 0)
         for held, change in zip((on_lower, on_upper), changes or (), strict=False)
         if not isinstance(change, SymbolicZero)
     ]

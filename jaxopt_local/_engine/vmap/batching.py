@@ -73,6 +73,7 @@ def _scheduled(
         sprints = single and width == 1 and sprint.applies(task, size)
 
         def lanes_of(leaves: Any) -> tuple[_Solve, Any, list[Any]]:
+            """One lane's solve and its task, as functions of its own leaves; and those leaves."""
             task_of, own = by_lane(lambda *leaves: structure.unflatten(leaves), batched, leaves)
             return by_lane(solve, batched, leaves)[0], task_of, own
 

@@ -58,15 +58,13 @@ def marked(function: Callable[[], T]) -> T:
 
 
 def _is_supported(equation: Any) -> bool:
-    types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    if equation.primitive.name == "reshard":
+    name, types = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
+    if name == "reshard":
         # Inside shard_map it changes a type, and moves no data.
         return types[-1].sharding.mesh.are_all_axes_manual
-    if equation.primitive.name not in _SUPPORTED or any(
-        t.size > LARGEST_IN_ONE_KERNEL for t in types
-    ):
+    if name not in _SUPPORTED or any(t.size > LARGEST_IN_ONE_KERNEL for t in types):
         return False
-    if equation.primitive.name != "dot_general":
+    if name != "dot_general":
         return True
     is_plain = len({t.dtype for t in types}) == 1 and types[0].dtype in (jnp.float32, jnp.float64)
     batch_axes = equation.params["dimension_numbers"][1][0]
