@@ -23,6 +23,7 @@ def central_jacobian(
         inward = _towards_room(x, 2 * increments, box)
         near, far = jnp.where(fits, near, inward / 2), jnp.where(fits, far, inward)
     (a, b), slopes = _secants(function, x, value, jnp.stack([near, far]), box)
+    # Extrapolate the slopes over the offsets a and b to an offset of zero.
     weight = _along_first_axis(ratio(b, b - a, 0.5), slopes[0])
     return jnp.moveaxis(weight * slopes[0] + (1 - weight) * slopes[1], 0, -1)
 
@@ -68,6 +69,7 @@ def directional(
 
 
 def _towards_room(x: Array, lengths: Array, box: Box) -> Array:
+    """Offsets of up to `lengths` inside the box: upwards if they fit, else to the wider side."""
     above, below = box.upper - x, x - box.lower
     upwards = (above >= lengths) | (above >= below)
     return jnp.where(upwards, jnp.minimum(lengths, above), -jnp.minimum(lengths, below))

@@ -2,7 +2,7 @@
 
 At x = 0 the value of (x/c)ⁿ does not depend on c, yet the chain rule multiplies an infinite slope
 by a zero change and gives NaN. An exponential that overflows in a denominator does the same. A
-change of exactly zero has no effect, so here it wins.
+change of exactly zero has no effect, so here the product is zero.
 """
 
 import itertools
@@ -42,9 +42,9 @@ def with_strong_zeros(linear: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _run(closed: Any, inputs: Sequence[Any], finite: Sequence[bool]) -> list[Any]:
-    """Some inputs are known to be `finite`, and so are their entries, however rearranged."""
+    """Evaluate a program with guards. An input flagged `finite` stays so when it is rearranged."""
     program = opened(closed)
-    tame = set(itertools.compress(program.invars, finite))
+    known_finite = set(itertools.compress(program.invars, finite))
     values = dict(
         zip([*program.constvars, *program.invars], [*closed.consts, *inputs], strict=True)
     )
@@ -53,9 +53,9 @@ def _run(closed: Any, inputs: Sequence[Any], finite: Sequence[bool]) -> list[Any
         return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in program.eqns:
-        known = [isinstance(atom, Literal) or atom in tame for atom in equation.invars]
+        known = [isinstance(atom, Literal) or atom in known_finite for atom in equation.invars]
         if all(known) and equation.primitive.name in _REARRANGING:
-            tame.update(equation.outvars)
+            known_finite.update(equation.outvars)
         outputs = _apply(equation, [read(atom) for atom in equation.invars], known)
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in program.outvars]
@@ -84,7 +84,7 @@ def _product(a: Array, b: Array) -> Array:
 
 @jax.custom_jvp
 def _finite_product(a: Array, b: Array) -> Array:
-    """For a finite `a`, which no zero need overrule."""
+    """`_product` for a finite `a`, where only `b` needs the guard."""
     return a * jnp.where(a == 0, 0, b)
 
 

@@ -15,12 +15,12 @@ from .task import Task
 class Carry(NamedTuple):
     """A solve in progress."""
 
-    state: Any
-    trial: Array
-    current: Point
-    best: Point
+    state: Any  # The method's own.
+    trial: Array  # Where to evaluate next: a vector, or a population of them.
+    current: Point  # The last accepted point.
+    best: Point  # The lowest point seen.
     anchor: tuple[Array, Array] | None  # x and f after the last completed step, if needed.
-    f0: Array
+    f0: Array  # The value at the start.
     status: Array
     nit: Array
     nfev: Array
@@ -39,6 +39,7 @@ def trial_count(task: Task, trial: Array) -> int:
 
 
 def cannot_afford(task: Task, nfev: Array, trial: Array) -> Any:
+    """Whether evaluating `trial`, with the products that may follow, could pass `max_evals`."""
     if task.stop.max_evals is None:
         return False
     cost = task.formulation.cost(task.problem, task.method.order)

@@ -15,8 +15,9 @@ from .task import Cost, Task
 
 # Refusals before a solve counts as stalled. Newton's method needs a few dozen at the most.
 _MOST_REFUSALS = 200
-# A method on its own path is left twice as long after each refusal, so this is a long rest.
-_REFUSALS_AT_REST = 10
+# The same where the check may not move the iterate, and f has not changed since the last refusal.
+# The wait between checks then doubles each time, so few are needed.
+_MOST_REFUSALS_WITHOUT_PROGRESS = 10
 
 
 def is_halted(carry: Carry) -> Array:
@@ -33,17 +34,17 @@ def certify(task: Task, carry: Carry) -> Carry:
     carry = carry._replace(current=task.method._to_check(carry.state, carry.current))
     if task.stop.max_evals is None:
         return _after(task, carry, _verdict(task, carry, is_halted(carry), np.int32(2**31 - 1)))
-    budget, cost = task.stop.max_evals - carry.nfev, _cost(task, carry)
+    budget, cost = task.stop.max_evals - carry.nfev, _check_cost(task, carry)
     affords = budget >= cost.evaluation + cost.product * task.check.least_products(task.problem)
 
     def checked() -> Carry:
         return _after(task, carry, _verdict(task, carry, is_halted(carry) & affords, budget))
 
-    spent = carry._replace(status=jnp.full_like(carry.status, int(Status.MAX_EVALS)))
-    return control.rarely(affords, checked, spent, cheap=True)
+    out_of_evals = carry._replace(status=jnp.full_like(carry.status, int(Status.MAX_EVALS)))
+    return control.rarely(affords, checked, out_of_evals, cheap=True)
 
 
-def _cost(task: Task, carry: Carry) -> Cost:
+def _check_cost(task: Task, carry: Carry) -> Cost:
     """The check's products are free where the method has a linear model of its own."""
     has_model = task.method._linear_model(carry.state, carry.current) is not None
     return Cost(0) if has_model else task.formulation.check_cost(task.problem)
@@ -53,37 +54,38 @@ def _verdict(task: Task, carry: Carry, due: Array, budget: ArrayLike) -> Verdict
     """The check's verdict, unless it has refused too often or x has run away."""
     assert task.check is not None and carry.checks is not None
     problem, formulation, last, at = task.problem, task.formulation, carry.checks, carry.current
-    order, wanted = 1 if formulation.stationary or formulation.descends else 0, task.stop._check_if
+    order, enabled = 1 if formulation.stationary or formulation.descends else 0, task.stop._check_if
     oracle = Oracle(
         lambda x: formulation.evaluate(problem, x, order).bare(),
         formulation.cost(problem, order).evaluation,
         lambda point: formulation.products(problem, point),
-        *_cost(task, carry),
+        *_check_cost(task, carry),
         # A lane that is not due gets no budget, so that it cannot hold up the others.
-        jnp.where(due if wanted is None else due & wanted, budget, 0),
+        jnp.where(due if enabled is None else due & enabled, budget, 0),
         carry.f0,
         task.method._linear_model(carry.state, at),
         task.method._doubtful(problem, carry.state),
     )
     verdict = task.check(problem, oracle, last, at)
-    if wanted is not None:
+    if enabled is not None:
         verdict = verdict._replace(
-            status=first_of((wanted, verdict.status), otherwise=Status.CONVERGED),
-            point=control.select(wanted, verdict.point, at),
+            status=first_of((enabled, verdict.status), otherwise=Status.CONVERGED),
+            point=control.select(enabled, verdict.point, at),
         )
     if task.check.moves:
-        hopeless = last.refusals >= _MOST_REFUSALS
+        stalled = last.refusals >= _MOST_REFUSALS
     else:
-        hopeless = (last.refusals >= _REFUSALS_AT_REST) & (at.f == last.f)
+        stalled = (last.refusals >= _MOST_REFUSALS_WITHOUT_PROGRESS) & (at.f == last.f)
     status = first_of(
         (task.method._has_attempts() and carry.status == FLED, runaway_status(problem)),
-        (is_running(verdict.status) & hopeless, Status.STALLED),
+        (is_running(verdict.status) & stalled, Status.STALLED),
         otherwise=verdict.status,
     )
     return verdict._replace(status=status)
 
 
 def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
+    """End the solve with the verdict; or let the method resume, or start another attempt."""
     assert task.check is not None and carry.checks is not None
     problem, at, goes_on = task.problem, carry.current, is_running(verdict.status)
     after = _moved(task, carry, verdict) if task.check.moves else carry
@@ -93,7 +95,7 @@ def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
     if attempt is not None:
         retries, state, x0 = attempt
         goes_on, trial = goes_on | retries, jnp.where(retries, problem.project(x0), trial)
-        # The new attempt is no restart from beside this point, to be compared with it.
+        # A new attempt starts afresh, so the next check must not compare its f with this one.
         at = at._replace(f=jnp.where(retries, jnp.inf, at.f))
         reached = jnp.where(retries, jnp.inf, reached)
 
@@ -119,7 +121,7 @@ def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
 
 
 def _moved(task: Task, carry: Carry, verdict: Verdict) -> Carry:
-    """With the check's point as the iterate. A last polish counts as part of the last step."""
+    """With the check's point as the iterate. A final move counts as part of the last step."""
     current, history = verdict.point, carry.history
     if history is not None:
         grad_norm = task.formulation.gradient_norm(task.problem, current)

@@ -1,6 +1,6 @@
 """Independent one-variable problems whose function can only be evaluated for all of them at once.
 
-The task's x is an array. Each element has its own books, and all wait for the slowest.
+The task's x is an array. Each element has its own state and counts, and all wait for the slowest.
 """
 
 from collections.abc import Callable

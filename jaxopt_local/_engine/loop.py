@@ -65,11 +65,12 @@ def if_unfinished(after: Carry, before: Carry) -> Carry:
 
 
 def opening(task: Task) -> Task:
+    """The task of the lighter method that runs first."""
     return task.replace(method=task.opening, opening=None)
 
 
 def take_over(task: Task, carry: Carry) -> Carry:
-    """After the opening: where that has stalled, the task's method starts from its iterate."""
+    """Where the opening method has stalled, the task's own starts from its iterate."""
     stalled = carry.status == int(Status.STALLED)
     spent = cannot_afford(task, carry.nfev, carry.trial)
     return carry._replace(
@@ -145,16 +146,17 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
     """Show the evaluated trial to the method, and update the counts and records."""
     current, checks = carry.current, carry.checks
     if checks is not None:
+        # An infinite f at the iterate tells the method to start afresh from this point.
         current = current._replace(f=jnp.where(checks.restart, jnp.inf, current.f))
         carry = carry._replace(checks=checks._replace(restart=jnp.zeros_like(checks.restart)))
     step = task.method.step(task.problem, carry.state, current, point)
-    leader = point.bare()
+    best_trial = point.bare()
     population = is_population(task, carry.trial)
     if population:
-        leader = jax.tree.map(lambda field: field[jnp.argmin(point.f)], leader)
+        best_trial = jax.tree.map(lambda field: field[jnp.argmin(point.f)], best_trial)
 
     first = carry.nfev == 0
-    accepted = first | (step.accepted & jnp.isfinite(leader.f))
+    accepted = first | (step.accepted & jnp.isfinite(best_trial.f))
     completed = jnp.asarray(step.accepted if step.completed is None else step.completed)
     if not population:
         completed = jnp.where(first, False, completed)
@@ -163,12 +165,12 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
     products = step.products if cost.product else 0
     calls = step.calls * (cost.evaluation if task.method._calls_for_gradients else 1)
 
-    broken = has_nan(step.trial)
+    nan_trial = has_nan(step.trial)
     after = carry._replace(
         state=step.state,
-        trial=task.problem.project(jnp.where(broken, carry.trial, step.trial)),
-        current=replaced_if(accepted, leader, carry.current),
-        best=replaced_if(first | (leader.f < carry.best.f), leader, carry.best),
+        trial=task.problem.project(jnp.where(nan_trial, carry.trial, step.trial)),
+        current=replaced_if(accepted, best_trial, carry.current),
+        best=replaced_if(first | (best_trial.f < carry.best.f), best_trial, carry.best),
         f0=jnp.where(first, point.f[0] if population else point.f, carry.f0),
         nit=carry.nit + completed.astype(jnp.int32),
         nfev=carry.nfev + (trials * cost.evaluation + cost.product * products + calls),
@@ -186,7 +188,7 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
     else:
         near, no = floor <= task.stop.gtol, jnp.asarray(False)
         met |= control.rarely(near, lambda: meets_gtol(task, after.current), no, cheap=True)
-    return after._replace(status=_status(task, after, step, met, broken))
+    return after._replace(status=_status(task, after, step, met, nan_trial))
 
 
 def finish(task: Task, carry: Carry) -> Outcome:
@@ -210,8 +212,8 @@ def finish(task: Task, carry: Carry) -> Outcome:
         solved | (carry.current.f < carry.best.f), carry.current, carry.best
     )
     # With no finite point, that is the cause, whichever test ended the solve.
-    lost = (point.f == jnp.inf) & (carry.nfev > 0)
-    status = first_of((lost, Status.NON_FINITE), otherwise=status)
+    none_finite = (point.f == jnp.inf) & (carry.nfev > 0)
+    status = first_of((none_finite, Status.NON_FINITE), otherwise=status)
     extras = task.method.report(task.problem, carry.state)
     return Outcome(point, status, carry.nit, carry.nfev, carry.njev, carry.history, extras)
 
@@ -222,7 +224,7 @@ def _meets_step_tolerances(
     stop = task.stop
     x_change = largest(current.x - anchor[0]) if step.x_change is None else step.x_change
     f_change = jnp.abs(anchor[1] - current.f) if step.f_change is None else step.f_change
-    # A step that went nowhere is a miss, not a sign of convergence.
+    # A step that left x where it was has failed, and is no sign of convergence.
     moved = jnp.any(current.x != anchor[0])
     x_met = is_small(x_change, largest(current.x), stop.xtol, stop.xrtol)
     f_met = is_small(f_change, jnp.abs(current.f), stop.ftol, stop.frtol)
@@ -232,6 +234,7 @@ def _meets_step_tolerances(
 
 
 def _record(task: Task, carry: Carry, first: Array, completed: Array) -> Carry:
+    """Write a completed step into the history, and keep its x and f to measure the next."""
     assert carry.anchor is not None
     current, history = carry.current, carry.history
     if history is not None:
@@ -245,7 +248,8 @@ def _record(task: Task, carry: Carry, first: Array, completed: Array) -> Carry:
     return carry._replace(anchor=anchor, history=history)
 
 
-def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Array:
+def _status(task: Task, carry: Carry, step: Step, met: Any, nan_trial: Array) -> Array:
+    """The status after an evaluation. `met` says whether a tolerance of the user's holds."""
     problem, stop = task.problem, task.stop
     verdict = as_reported(task, code(step.status))
     out_of_steps = stop.max_steps is not None and (carry.nit >= stop.max_steps)
@@ -253,16 +257,16 @@ def _status(task: Task, carry: Carry, step: Step, met: Any, broken: Array) -> Ar
         out_of_steps &= jnp.logical_not(step.confirming)
     # Another attempt may follow the check, and the best point may be that of an earlier one.
     retries = task.check is not None and task.method._has_attempts()
-    leader = carry.current if retries else carry.best
-    fled = task.formulation.descends and has_run_away(problem, leader.x, leader.f)
+    at = carry.current if retries else carry.best
+    ran_away = task.formulation.descends and has_run_away(problem, at.x, at.f)
     unchecked = Status.CONVERGED if problem.default_stop else Status.PRECISION_LIMIT
     return first_of(
-        (fled, FLED if retries else runaway_status(problem)),
+        (ran_away, FLED if retries else runaway_status(problem)),
         (met, Status.CONVERGED),
         (verdict != int(Status.RUNNING), verdict),
         (task.check is not None and step.halted, HALTED),
         (not problem._checked and step.halted, unchecked),
-        (broken, Status.NON_FINITE),
+        (nan_trial, Status.NON_FINITE),
         (out_of_steps, Status.MAX_STEPS),
         (cannot_afford(task, carry.nfev, carry.trial), Status.MAX_EVALS),
         (carry.idle > 2000 + 10 * min(problem.n, 10**7), Status.STALLED),

@@ -16,7 +16,8 @@ from .._jax.host import on_host
 class Callback:
     """A callback among the arguments of one call.
 
-    A compiled program holds its callback, so a cache keyed on that would never let go of it.
+    The cache of programs is keyed on this wrapper, which dies with the call. A compiled program
+    holds its callback, so an entry keyed on the function itself would never be dropped.
     """
 
     function: Callable[..., Any]

@@ -78,7 +78,7 @@ def in_working_types(stop: Stop, dtype: Any, default_max_steps: int) -> Stop:
 
 
 def counting_calls(stop: Stop, calls: int) -> Stop:
-    """`stop` with its budget in calls of the function, if each point takes so many."""
+    """`stop` with its budget in calls of the function, if each point takes `calls` of them."""
     if not stop._counts_points or stop.max_evals is None:
         return stop
     return stop.replace(max_evals=calls * jnp.minimum(stop.max_evals, _LARGEST_COUNT // calls))

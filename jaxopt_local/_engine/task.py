@@ -60,6 +60,7 @@ class Formulation(Struct):
         raise NotImplementedError
 
     def cost(self, problem: Problem, order: int) -> Cost:
+        """The calls for `evaluate`, and for each product with its `Point.linear`."""
         raise NotImplementedError
 
     def condition(self, problem: Problem, x: Array) -> Array:
@@ -83,7 +84,7 @@ class Formulation(Struct):
         return self.describe(problem, x, 0).f
 
     def unknowns(self, problem: Problem, point: Point) -> tuple[Problem, Array, Any]:
-        """For derivatives: all that `condition` decides, with the problem and any units for it."""
+        """For derivatives: the problem, x with any multipliers, and their scaling if known."""
         return problem, point.x, None
 
     def optimality(self) -> "Formulation":
@@ -103,8 +104,8 @@ class Formulation(Struct):
         return self.describe(problem, x, 0).f
 
     def expansion(self, problem: Problem, x: Array, moving: list[int]) -> Any:
-        """None if autodiff can differentiate `condition`. Else what turns a formulation into its
-        expansion about x and the present values of the `moving` leaves.
+        """None if autodiff can differentiate `condition`. Else a function that replaces a
+        formulation by its Taylor expansion in x and in the leaves at the indices `moving`.
         """
         return None
 

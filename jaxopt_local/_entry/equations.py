@@ -160,7 +160,7 @@ def _solve_equations(
     dense = method.dense or not square or layout.size <= LARGEST_WITHOUT_KRYLOV
     check = RootCheck(method.safeguarded, dense, is_map)
     task = pipeline.make_task(equations, method, settings, inputs, layout, _result, check)
-    # With no more variables than it has memory, Anderson's method is as fast as the secant method.
+    # Plain steps go first, unless n is within Anderson's memory: then it is a full secant method.
     if is_map and pipeline.given_method(settings, inputs) is None and layout.size > Anderson.memory:
         task = task.replace(opening=Contraction())
     problem = SystemProblem(**vars(task.problem), surplus=rows.size - layout.size)

@@ -163,8 +163,8 @@ def squares_task(
         return proximal_task(squares.replace(dense=False), settings, inputs, layout, squares_result)
     squares = with_pattern(squares, settings, layout, layout.flatten(inputs.x0))
     # The sparse form has no options, so it stands in for the name, and never for an object.
-    is_open = isinstance(method, LevenbergMarquardt) and inputs.method is None
-    if is_open and squares.jac.pattern is not None and layout.size > LARGEST_DENSE:
+    by_name = isinstance(method, LevenbergMarquardt) and inputs.method is None
+    if by_name and squares.jac.pattern is not None and layout.size > LARGEST_DENSE:
         method = SparseLevenbergMarquardt()
     method = _suited(method, squares, layout)
     squares = squares.replace(dense=not getattr(method, "matrix_free", False))

@@ -57,10 +57,12 @@ class Composite(Formulation):
         return point._replace(f=point.f + self.term.value(x))
 
     def condition(self, problem: Any, x: Array) -> Array:
+        """x − prox(x − t∇f), which is zero at a minimum for any positive steps t."""
         gradient = self.objective.condition(problem, x)
         return x - self.term.prox(x - problem.steps * gradient, problem.steps)
 
     def unknowns(self, problem: Any, point: Point) -> tuple[Problem, Array, None]:
+        """With steps t for `condition` that suit the diagonal of the Hessian."""
         at = lax.stop_gradient(point)
         hessian = lax.stop_gradient(self).products(problem, at).matvec
 

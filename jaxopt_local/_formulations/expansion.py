@@ -40,10 +40,11 @@ class Expandable:
         )
 
         def expanded(constants: list[Array], y: Array) -> Any:
+            """F + J d + ½ dᵀF″d, without the terms of second order in the constants alone."""
             change = joined(constants, y)[0] - centre
             total = first[:, 0] + matmul(first[:, 1:], change)
             if second is not None:
-                # The block of x with itself stands in the sum twice.
+                # The ½ stays on the block in x alone. The mixed block occurs twice, and loses it.
                 halved = change.at[: x.size].multiply(0.5)
                 total += matmul(matmul(halved, second), change[: x.size])
             return unravel(total)
@@ -76,7 +77,7 @@ def _derivatives(
     problem: Problem,
     curved: bool,
 ) -> tuple[Array, Array | None, Callable[[Array], Any]]:
-    """The outputs beside their Jacobian; its differences along x; and what reshapes outputs."""
+    """The matrix [F, J] at the centre; if `curved`, ∂J/∂x by differences; and F's unravelling."""
     structure: Any
     leaves, structure = jax.tree.flatten(function.zeros())
     inexact = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.inexact)]

@@ -67,6 +67,7 @@ class Smooth(Formulation):
         return self.curvature.linearise(lambda x: self.gradient(problem, x), problem, at.x)[2]
 
     def _difference_calls(self, problem: Problem) -> int:
+        """The calls for a Hessian product by differences: one gradient, or two in a box."""
         return self.gradient_calls(problem) * (1 if problem.box is None else 2)
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
@@ -127,8 +128,8 @@ class Objective(Expandable, Smooth):
     def blank(self, problem: Problem, order: int) -> Point:
         value, aux = self.function.zeros()
         grad = jnp.zeros_like(problem.x0) if order else None
-        never, unknown = (jnp.asarray(fill, value.dtype) for fill in (jnp.inf, jnp.nan))
-        return Point(problem.x0, never, unknown, grad, aux)
+        infinite, nan = (jnp.asarray(fill, value.dtype) for fill in (jnp.inf, jnp.nan))
+        return Point(problem.x0, infinite, nan, grad, aux)
 
     def value(self, problem: Problem, x: Array) -> tuple[Array, PyTree]:
         return self.function(x)
@@ -154,8 +155,8 @@ def screened(problem: Problem, point: Point) -> Point:
         # An infinite slope is harmless where it presses a variable against its bound.
         finite &= is_finite(problem.projected_gradient(point.x, point.grad))
         if problem.box is not None:
-            steep = float(jnp.finfo(point.x.dtype).max) ** 0.25
-            point = point._replace(grad=jnp.nan_to_num(point.grad, posinf=steep, neginf=-steep))
+            cap = float(jnp.finfo(point.x.dtype).max) ** 0.25
+            point = point._replace(grad=jnp.nan_to_num(point.grad, posinf=cap, neginf=-cap))
     return point._replace(f=jnp.where(finite, point.f, jnp.inf))
 
 

@@ -160,7 +160,7 @@ class SumOfSquares(VectorFunction):
         return self._point(problem, x, 1, dense=False).grad
 
     def cutoff(self, n: int) -> float:
-        """The share of a column of the Jacobian that may be error."""
+        """The relative error of a column of the Jacobian, which decides its numerical rank."""
         if self.jac.by_differences:
             return 4 * self.eps ** (2 / 3) if self.eps > 1e-10 else self.eps**0.55
         return rank_cutoff(self.eps, n)
@@ -195,7 +195,7 @@ class SumOfSquares(VectorFunction):
         linear = grad = columns = raw = None
         if order and dense:
             value, aux, jacobian = self.jac.jacobian(self.function, problem, x)
-            # Or XLA would work it out again for the gradient, the best point and the iterate.
+            # Otherwise XLA would recompute it for the gradient, the best point and the iterate.
             columns = control.once(jacobian.T)
             linear = _from_columns(columns)
         elif order:
@@ -311,6 +311,7 @@ def _real_matrix(blocks: PyTree, rows: Layout, columns: Layout) -> Array:
     if not (row_imag.any() or column_imag.any()):
         return part(jnp.real)
     real, imag = (part(take)[row][:, column] for take in (jnp.real, jnp.imag))
+    # Each complex entry a + ib becomes the real block [[a, −b], [b, a]].
     turn = row_imag[:, None].astype(int) - column_imag[None, :]
     return jnp.where(turn == 0, real, jnp.where(turn > 0, imag, -imag))
 

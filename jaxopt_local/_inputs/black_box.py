@@ -21,8 +21,9 @@ from .spreading import NEEDS_ARRAY, could_be_vector
 
 _NO_PAIR = "With jac=True, fun must return a pair (value, derivative)."
 
-# One wrapper serves a function for as long as it is held. Those of a module's functions are kept,
-# and that of the last function to be wrapped a second time, as in a loop.
+# A compiled program lives as long as its wrapper, so a function gets the same wrapper while that is
+# held. Those of module-level functions are `_kept`. So is that of the last function to be wrapped a
+# second time, as in a loop, which is `_repeated`.
 _alive: "weakref.WeakValueDictionary[Any, _BlackBox]" = weakref.WeakValueDictionary()
 _kept: "collections.deque[_BlackBox]" = collections.deque(maxlen=32)
 _wrapped: "weakref.WeakValueDictionary[Any, Any]" = weakref.WeakValueDictionary()
@@ -66,7 +67,7 @@ def black_box(fun: Callable[..., Any], shape: int | Sequence[int] = ()) -> Calla
     return box
 
 
-# Its programs are kept for as long as it lives, so they must hold its function, and not it.
+# Its programs are cached until it dies. So they refer to `fun`, and never to this wrapper.
 @dataclasses.dataclass(frozen=True, eq=False)
 class _BlackBox(OwnsPrograms):
     fun: Callable[..., Any]

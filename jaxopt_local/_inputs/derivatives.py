@@ -65,7 +65,7 @@ class Source(Struct):
         value, aux = function(x)
         if self.supplied is not None:
             return value, aux, from_matrix(self.supplied(x))
-        # A gradient's truncation error moves the minimum itself, which shows in float32.
+        # Shorter steps for a gradient in float32, whose truncation error would move the minimum.
         finer = 4 if value.ndim == 0 and problem.eps > 1e-10 else 1
         steps = increments(problem, x, problem.eps ** (1 / 3) / finer)
         if self.pattern is not None:

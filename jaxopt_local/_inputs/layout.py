@@ -84,8 +84,8 @@ class Layout(NamedTuple):
     """The structure, shapes and floating dtypes of a pytree.
 
     Attributes:
-        picks: If some variables are fixed, for each leaf those that are not; None for all of it.
-        held: The leaves whose other entries it fills in. Without them it fills in zeros.
+        picks: If some variables are fixed, the free entries of each leaf; None for a free leaf.
+        held: The leaves from which `unflatten` takes the fixed entries. If None, those are zero.
     """
 
     structure: Any
@@ -103,14 +103,14 @@ class Layout(NamedTuple):
             refuse_half_precision(leaf.dtype, name)
         if not (any(leaf.size for leaf in types) or (types and may_be_empty)):
             raise ValueError(f"{name} is empty: it must hold at least one number.")
-        firm = [jnp.issubdtype(leaf.dtype, jnp.inexact) and not leaf.weak_type for leaf in types]
-        reals = [jnp.finfo(leaf.dtype).dtype for leaf in itertools.compress(types, firm)]
+        typed = [jnp.issubdtype(leaf.dtype, jnp.inexact) and not leaf.weak_type for leaf in types]
+        reals = [jnp.finfo(leaf.dtype).dtype for leaf in itertools.compress(types, typed)]
         real = np.result_type(*reals) if reals else jnp.result_type(float)
         dtypes = tuple(
             leaf.dtype
             if keep
             else np.result_type(real, np.complex64 if _is_complex(leaf.dtype) else real)
-            for leaf, keep in zip(types, firm, strict=True)
+            for leaf, keep in zip(types, typed, strict=True)
         )
         return cls(structure, tuple(leaf.shape for leaf in types), dtypes)
 

@@ -9,7 +9,7 @@ import numpy as np
 _LOST = 0.01
 # A smaller relative range is taken for float64's own rounding, in what is meant as a constant.
 _CONSTANT = 1e-12
-# Of other arguments less is known, so only an offset this large counts, as of a date.
+# An array in `args` need not be data, so it is refused only with an offset this large, like a date.
 _LARGE_OFFSET = 1e4
 
 

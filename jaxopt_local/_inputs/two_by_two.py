@@ -13,42 +13,44 @@ _READINGS = {True: "two (min, max) pairs", False: "(lower, upper)"}
 
 
 def means_pairs(table: Any, convention: Convention) -> bool:
-    """A list of tuples is pairs and a tuple of arrays is sides, unless that gives nonsense.
+    """A list of tuples is pairs and a tuple of arrays is sides, unless only SciPy's reading works.
 
-    Any other table is read in the one way that makes sense, or else by the `convention`.
+    Any other table is read in the more plausible way, or on a tie by the `convention`.
     """
-    spelt = None
+    # `written` and `scipys` are True for pairs, False for sides, and None if they do not say.
+    written = None
     if isinstance(table, list) and all(isinstance(row, tuple) for row in table):
-        spelt = True
+        written = True
     elif isinstance(table, tuple) and not any(isinstance(row, tuple | list) for row in table):
-        spelt = False
-    usual = None if convention is None else convention == "pairs"
+        written = False
+    scipys = None if convention is None else convention == "pairs"
     (a, b), (c, d) = table
     if any(isinstance(end, jax.core.Tracer) for end in (a, b, c, d)):
-        return _decided(usual if spelt is None else spelt)
+        return _decided(scipys if written is None else written)
     if b is not None and b == c:
         return True  # The table is its own transpose.
-    sense = {True: _sense((a, b), (c, d)), False: _sense((a, c), (b, d))}
-    if spelt is None and max(sense.values()) == _CROSSED:
+    rank = {True: _plausibility((a, b), (c, d)), False: _plausibility((a, c), (b, d))}
+    if written is None and max(rank.values()) == _CROSSED:
         return False
-    if spelt is None:
-        return sense[True] > sense[False] if sense[True] != sense[False] else _decided(usual)
-    if usual is None or usual == spelt or sense[usual] < _OPEN:
-        return spelt
-    # To pin both variables is nonsense in a fit, but a tuple of equal sides has always done so.
-    if sense[spelt] == _CROSSED or (spelt and sense[spelt] == _PINNED):
-        return usual
+    if written is None:
+        return rank[True] > rank[False] if rank[True] != rank[False] else _decided(scipys)
+    if scipys is None or scipys == written or rank[scipys] < _OPEN:
+        return written
+    # Pairs that fix both variables leave nothing to fit. Two equal sides are taken as meant.
+    if rank[written] == _CROSSED or (written and rank[written] == _PINNED):
+        return scipys
     warn(
-        f"bounds is read as {_READINGS[spelt]}, but SciPy would read it as {_READINGS[usual]}. "
+        f"bounds is read as {_READINGS[written]}, but SciPy would read it as {_READINGS[scipys]}. "
         "Write jo.Bounds(lower, upper) to say which you mean."
     )
-    return spelt
+    return written
 
 
+# From least plausible to most: some interval is empty, all are single points, or neither.
 _CROSSED, _PINNED, _OPEN = range(3)
 
 
-def _sense(*intervals: tuple[Any, Any]) -> int:
+def _plausibility(*intervals: tuple[Any, Any]) -> int:
     closed = [(low, high) for low, high in intervals if low is not None and high is not None]
     if not all(low <= high for low, high in closed):
         return _CROSSED

@@ -53,7 +53,7 @@ def once(tree: T) -> T:
 
 
 def in_present_settings(function: Callable[..., T]) -> Callable[..., T]:
-    """For a rule that JAX calls later: it keeps the precision, and finds the traces made now."""
+    """For a rule that JAX calls later: run it in the present precision, to reuse cached traces."""
     precision, x64 = jax.config.jax_default_matmul_precision, jax.config.jax_enable_x64
 
     def run(*inputs: Any) -> T:
@@ -233,6 +233,7 @@ def _vary_all(tree: T, axes: Axes) -> T:
 
 
 def _agreeing(branches: Sequence[Callable[[], T]], beside: Any = ()) -> Sequence[Callable[[], T]]:
+    """The branches, with outputs that vary over the same axes, those of `beside` included."""
     if not _inside_shard_map():
         return branches
     axes = _settled_axes(varying_axes(beside), lambda: [branch() for branch in branches])

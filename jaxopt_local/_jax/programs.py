@@ -28,7 +28,7 @@ def equations(program: Any, assertions: bool = True) -> Iterator[Any]:
 
 
 def primitive_names(program: Any) -> frozenset[str]:
-    """Those of assertions are left out, since they are no part of the computation."""
+    """The primitives in a program, but for those of assertions, which compute nothing."""
     return frozenset(equation.primitive.name for equation in equations(program, False))
 
 

@@ -28,7 +28,7 @@ class Minimum(NamedTuple):
 
 
 def distinct_solutions(runs: Any, tol: float | None, by: str) -> Iterator[Minimum]:
-    """Best first."""
+    """Group the successful runs, best first: each group is those near the best that remains."""
     _refuse_misuse(runs, by)
     x, fun, values = jax.device_get((runs.x, runs.fun, merit(runs)))
     leaves = jax.tree.leaves(x)
@@ -40,29 +40,31 @@ def distinct_solutions(runs: Any, tol: float | None, by: str) -> Iterator[Minimu
     eps = max(float(np.finfo(leaf.dtype).eps) for leaf in (*leaves, values))
     x_tol = tol if tol is not None and by == "x" else max(1e-4, eps**0.3)
     # A variable that is zero in every solution holds only rounding errors, so needs a floor.
-    spread = np.median(np.abs(points[remaining]), axis=0)
-    floor = np.where(spread > x_tol, np.minimum(spread, 1), 1)
+    typical = np.median(np.abs(points[remaining]), axis=0)
+    floor = np.where(typical > x_tol, np.minimum(typical, 1), 1)
 
     while remaining.size:
-        leader = remaining[0]
-        reach = x_tol * np.maximum(np.abs(points[leader]), floor)
-        same = np.all(np.abs(points[remaining] - points[leader]) <= reach, axis=1)
+        best = remaining[0]
+        allowed = x_tol * np.maximum(np.abs(points[best]), floor)
+        same = np.all(np.abs(points[remaining] - points[best]) <= allowed, axis=1)
         if by == "value":
             same = _same_value(values[remaining], same, tol, eps)
-        where, value = jax.tree.map(operator.itemgetter(leader), (x, fun))
+        where, value = jax.tree.map(operator.itemgetter(best), (x, fun))
         yield Minimum(where, value, int(same.sum()), np.sort(remaining[same]))
         remaining = remaining[~same]
 
 
 def _same_value(values: np.ndarray, same_x: np.ndarray, tol: float | None, eps: float) -> Any:
-    """Which of the sorted `values` equal the first. Those at its place show how they scatter."""
+    """Which sorted `values` equal the first, within `tol` and ten times the range at its x."""
     first, rounding = values[0], 100 * eps
-    reach = (max(1e-8, rounding) if tol is None else tol) * abs(first) + 10 * np.ptp(values[same_x])
-    # What is left of a minimum of zero scatters over decades, unlike values in tiny units.
+    relative = max(1e-8, rounding) if tol is None else tol
+    allowed = relative * abs(first) + 10 * np.ptp(values[same_x])
+    # Values at a minimum of zero differ by orders of magnitude, unlike those of a function that is
+    # merely small. Then all that are within rounding of the first count as equal.
     tiny = np.abs(values[np.abs(values) <= rounding])
     if abs(first) <= rounding and 10 * abs(first) <= tiny.max():
-        reach = max(reach, rounding)
-    return values - first <= reach
+        allowed = max(allowed, rounding)
+    return values - first <= allowed
 
 
 def _refuse_misuse(runs: Any, by: str) -> None:

@@ -27,7 +27,9 @@ def message(result: Any) -> str:
         f"{count} of {status.size} {Status(code).name}. {Status(code).message}"
         for code, count in zip(codes.tolist(), counts.tolist(), strict=True)
     ]
-    return "\n".join(lines + [f"{at_end.sum()} lie on {_AT_END}"] * bool(at_end.any()))
+    if at_end.any():
+        lines.append(f"{at_end.sum()} lie on {_AT_END}")
+    return "\n".join(lines)
 
 
 def describe(result: Any) -> str:

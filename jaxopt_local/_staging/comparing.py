@@ -34,7 +34,8 @@ class Comparison:
         if type(a) is not type(b) or isinstance(a, jax.core.Tracer):
             return False
         if isinstance(a, ClosedJaxpr | Jaxpr | types.FunctionType):
-            # These may recur, or stand many times in one program. Any difference ends it all.
+            # These may be recursive or repeated, so each pair is compared once. It may count as
+            # equal meanwhile, since any difference fails the whole comparison.
             self._entered[id(a), id(b)] = a, b
             if isinstance(a, types.FunctionType):
                 return self._same_function(a, b)
@@ -103,8 +104,8 @@ class Comparison:
         return equation.params["call_jaxpr"]
 
     def _same_function(self, a: types.FunctionType, b: types.FunctionType) -> bool:
-        """A library's wrapper is the same if what it wraps is. A user's callback may go on to
-        change what it holds, so that must be the very same, or beyond change.
+        """A library's wrapper is the same if what it wraps is. A user's callback may mutate its
+        closure, so the objects in that must be identical or immutable.
         """
         if a.__code__ is not b.__code__ or a.__globals__ is not b.__globals__:
             return False

@@ -98,6 +98,7 @@ def lift(
 ) -> tuple[Program, list[Any]]:
     """Trace `function`. Its constants are the arrays that it closes over, and perhaps `numbers`.
 
+    If it `is_users`, its literals are copied and its derivative rules are compared by tracing.
     With `reads_refs`, the values of the refs that it closes over stand in for them.
     """
     first, output = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -114,7 +115,7 @@ def lift(
 def _snapshot(value: Any) -> Any:
     """A copy of a NumPy array, which may be changed in place.
 
-    Nor may JAX's own conversion of it be kept: while that lives, every trace is handed it again.
+    JAX caches its conversion of the original while that is held, so later traces would be stale.
     """
     return value.copy() if isinstance(value, np.ndarray) else value
 

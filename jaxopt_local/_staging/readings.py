@@ -1,4 +1,7 @@
-"""Traces of the user's functions. Only a new trace shows what a function reads now."""
+"""Readings: traces of the user's functions, each with the values that the function read.
+
+A closure or a global may change between calls, and only a new trace shows that.
+"""
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterator
@@ -42,7 +45,7 @@ class Reading(NamedTuple):
 
 
 class Log:
-    """The readings behind one program.
+    """The readings made while one program is traced.
 
     Attributes:
         known: Those made since the user's call began, which need not be made again.
@@ -72,7 +75,7 @@ def logged() -> Iterator[Log]:
 
 
 def present_value(array: Any) -> Any:
-    """Its value in this call, if that is known. The program serves while its `mark` stays."""
+    """Its value in this call, if known. The program is reused only for the same `mark` of it."""
     log = _log.get() or Log()
     value = log.values.get(id(array), array)
     log.watched[id(value)] = value, mark(value)

@@ -27,7 +27,7 @@ def without_refs(closed: Any) -> Any:
 
 
 def _evaluate(closed: Any, arguments: Any, read: Callable[..., Any]) -> list[Any]:
-    """What depends on an argument that is None is None too."""
+    """Run the program, with `read` for each read of a ref. None stands for an unknown value."""
     jaxpr = opened(closed)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 

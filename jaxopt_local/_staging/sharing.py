@@ -16,8 +16,8 @@ from .lifting import Program
 
 T = TypeVar("T")
 
-# So many programs outlive their functions, for the next closure. Of those that call back into
-# Python only the last does, since it keeps the user's objects alive.
+# The programs that are kept after their functions die, for the next closure of the same code. Of
+# those that call back into Python only the last is kept, since it holds the user's objects.
 _RECENT = 32
 
 
@@ -29,7 +29,7 @@ class Compiled:
     """A jitted function. It is found by its key for as long as anything holds it.
 
     Attributes:
-        parts: The others that it calls, without which its next trace would not match it.
+        parts: The compiled functions that it calls, kept alive so that a new trace equals it.
     """
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
@@ -40,7 +40,8 @@ class Compiled:
 
 
 _alive: weakref.WeakValueDictionary[Hashable, Compiled] = weakref.WeakValueDictionary()
-_recent = {False: collections.deque[Compiled](maxlen=_RECENT), True: collections.deque(maxlen=1)}
+_recent = collections.deque[Compiled](maxlen=_RECENT)
+_last_with_callback = collections.deque[Compiled](maxlen=1)
 _used: ContextVar[list[Compiled] | None] = ContextVar("used", default=None)
 
 
@@ -67,7 +68,8 @@ def _raising(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def keep_a_while(found: Compiled, program: Program) -> None:
-    recent = _recent[any("callback" in name for name in program.primitives)]
+    calls_back = any("callback" in name for name in program.primitives)
+    recent = _last_with_callback if calls_back else _recent
     if found not in recent:
         recent.append(found)
 

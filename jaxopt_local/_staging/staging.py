@@ -54,11 +54,11 @@ def staged(build: Callable[..., T], mixed: PyTree, *numeric: PyTree) -> T:
 
 
 class _Expected(NamedTuple):
-    """A reading on which a plan rests, without the user's objects and data.
+    """A reading that must come out the same for a plan to be reused. It holds none of the data.
 
     Attributes:
-        statics: For each static leaf, its place among the call's objects, or else a holder.
-        constants: The identity of each, which names it in the plan.
+        statics: For each static leaf, its place among the call's objects, or a reference to it.
+        constants: The `id` of each, which stands for it in `_Plan.constants`.
     """
 
     recipe: readings.Recipe
@@ -68,9 +68,11 @@ class _Expected(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """A program, with its own constants and, as integers, the names of those that are read.
+    """A compiled program, and the conditions for reusing it.
 
-    It holds for the `marks` of some constants and inputs, which are counted in that order.
+    Attributes:
+        constants: Each is an array, or an integer that stands for a value that a function reads.
+        marks: The `readings.mark` that some constants and inputs must have, by their index.
     """
 
     compiled: sharing.Compiled
@@ -79,7 +81,7 @@ class _Plan(NamedTuple):
     marks: dict[int, bytes | None]
 
     def present_constants(self, objects: list[Any], inputs: PyTree) -> list[Any] | None:
-        """Trace the user's functions. None if one is not the program that it was."""
+        """The constants for this call, from new traces. None if the plan no longer holds."""
         values: dict[int, Any] = {}
         for recipe, sources, compiled, names in self.expected:
             statics = [objects[s] if isinstance(s, int) else s() for s in sources]
@@ -103,7 +105,7 @@ class _Context(Struct):
 
 
 class _Call:
-    """`build` with one set of static arguments, and a plan for each context."""
+    """`build` with one set of static arguments, and a plan for each set of shapes and settings."""
 
     def __init__(self, build: Callable[..., Any]) -> None:
         self._build, self.needs_values = build, False

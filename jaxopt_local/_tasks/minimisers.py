@@ -60,7 +60,7 @@ def default_minimiser(n: int) -> str:
     return "bfgs" if n <= LARGEST_DENSE else "lbfgs"
 
 
-def minimum_check(method: Method, *slopes: Source, is_fit: bool = False) -> MinimumCheck:
-    """`slopes` are where the derivatives come from. The check trusts only autodiff's."""
-    suspect = not all(source.is_autodiff for source in slopes)
+def minimum_check(method: Method, *sources: Source, is_fit: bool = False) -> MinimumCheck:
+    """The check trusts the derivatives only if all their `sources` are autodiff."""
+    suspect = not all(source.is_autodiff for source in sources)
     return MinimumCheck(method.safeguarded, is_fit, suspect, by_units=not (method.dense or is_fit))

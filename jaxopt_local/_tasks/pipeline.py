@@ -212,7 +212,7 @@ def make_task(
     check: Check | None = None,
     max_steps: int | None = None,
 ) -> Task:
-    """`describe` makes the result that a callback is shown."""
+    """The task on flat vectors. `describe` makes the result that a callback is shown."""
     stop = inputs.stop or Stop()
     if stop.gtol is not None and method.order == 0 and formulation.stationary:
         raise ValueError(
@@ -228,7 +228,7 @@ def make_task(
     )
     needs_watching = check is not None and not method._halts
     if needs_watching and method.order == 0 and _is_population(method, problem):
-        check = None  # It has no one trial to watch, so it must say itself when it is done.
+        check = None  # A population has no single iterate to watch, so it gives its own verdict.
     stop = in_working_types(stop, layout.dtype, max_steps or method.default_max_steps(layout.size))
     task = Task(
         formulation,

@@ -52,6 +52,6 @@ def proximal_task(
     fixed, x0 = lax.stop_gradient((term, task.problem.x0))
     problem = ProximalProblem(**vars(task.problem), term=fixed)
     if may_be_a_set(settings.prox):
-        # With no step a penalty leaves x alone, and a set takes it in.
+        # With a step of zero, the prox of a penalty is the identity and that of a set projects.
         problem = problem.replace(x0=fixed.prox(x0, jnp.zeros_like(x0)))
     return task.replace(formulation=Composite(objective, term, objective.eps), problem=problem)

@@ -25,13 +25,13 @@ from ..._sizes import LARGEST_FACTORISED, LARGEST_WITHOUT_KRYLOV
 
 Operator = Callable[[Array], Array]
 
-# GMRES keeps so many vectors, which bounds its memory.
-_RESTART = 40
+# The vectors that GMRES keeps, which bound its memory.
+_GMRES_RESTART = 40
 # Each sweep halves the logarithm of the imbalance between rows and columns.
 _RUIZ_SWEEPS = 6
-# A variable below this share of the largest is small by nature, and not by chance.
-_TINY = 1e-5
-# The share of a product that counts as rounding where the dtype has digits to spare.
+# In a large fixed point, a variable below this share of the largest is scaled by its own size.
+_TINY_SHARE = 1e-5
+# A relative residual below this counts as rounding, even where ε is smaller.
 _LEAST_NOISE = 1e-13
 
 
@@ -42,8 +42,8 @@ class Solution(NamedTuple):
         residual: What remains of the optimality condition there.
         size: The magnitude of each variable; zero for one that is held.
         operator_at: For a semidefinite operator, the same at another point.
-        balance: Units in which its entries are about one, if its own entries would not show them,
-            and the scale of f that they assume.
+        balance: For a KKT matrix K, a diagonal D such that DKD has entries of about one, and the
+            scale of f that D assumes.
     """
 
     x: Array
@@ -57,7 +57,7 @@ class Solution(NamedTuple):
 class _Units(NamedTuple):
     """Factors that balance a matrix, and the `sizes` by which a user would judge an error.
 
-    Those differ for a variable that is only weakly held.
+    `sizes` and `columns` differ for a variable with little curvature.
     """
 
     rows: Array
@@ -92,7 +92,7 @@ def solve_linear(
         operator = guard(unguarded)
         if isinstance(band, KKTPattern):
             assert at.balance is not None
-            return _by_front(operator, rhs, band, at.balance[0], eps)
+            return _by_frontal_kkt(operator, rhs, band, at.balance[0], eps)
         if not is_large:
             return _dense(operator, rhs, at, eps)
         budget = min(20 * rhs.size + 1000, 200_000)
@@ -118,21 +118,21 @@ def solve_linear(
             return by_krylov(budget).x
         return residual_minimisers.by_iteration_first(operator, rhs, eps**0.9, budget, by_krylov).x
 
-    def enclosed(operator: Operator, rhs: Array) -> Array:
+    def jitted(operator: Operator, rhs: Array) -> Array:
         # Inside shard_map, JAX would make the solve's constants vary a second time.
         return jax.jit(lambda rhs: solve(operator, rhs))(rhs)
 
     if not (is_map and is_large):
-        return lax.custom_linear_solve(operator, rhs, enclosed, enclosed, symmetric=symmetric)
+        return lax.custom_linear_solve(operator, rhs, jitted, jitted, symmetric=symmetric)
     # No entry of a map's Jacobian shows that a variable is tiny, and norms would hide its error.
     shares = ratio(at.size, largest(at.size))
-    shares = jnp.where((shares > 0) & (shares < _TINY), shares, 1)
+    shares = jnp.where((shares > 0) & (shares < _TINY_SHARE), shares, 1)
     return shares * lax.custom_linear_solve(
-        lambda v: operator(shares * v) / shares, rhs / shares, enclosed, enclosed
+        lambda v: operator(shares * v) / shares, rhs / shares, jitted, jitted
     )
 
 
-def _by_front(
+def _by_frontal_kkt(
     operator: Operator, rhs: Array, pattern: KKTPattern, units: Array, eps: float
 ) -> Array:
     """A KKT system, in the `units` of the solve, by the factorisation that the solve used."""
@@ -148,18 +148,19 @@ def _by_front(
     hessian = pattern.hessian_entries(lambda v: by_x(v)[:n], x)
     jacobian = pattern.jacobian_entries(lambda v: by_x(v)[n:], lambda w: by_y(w)[:n], x)
     # An inactive row has a one on the diagonal, and nothing else.
-    idle, unit = by_y(y + 1)[n:] != 0, units[n:] ** -2
-    factorised = kkt.solver(pattern, hessian, jacobian, idle.astype(y.dtype), unit, eps)
+    inactive, unit = by_y(y + 1)[n:] != 0, units[n:] ** -2
+    factorised = kkt.solver(pattern, hessian, jacobian, inactive.astype(y.dtype), unit, eps)
     solve = factorised(eps**0.9 / units[:n] ** 2)[0]
 
     def inverse(residual: Array) -> Array:
         dx, dy = solve(*jnp.split(residual, [n]))
-        return jnp.concatenate([dx, jnp.where(idle, residual[n:], dy)])
+        return jnp.concatenate([dx, jnp.where(inactive, residual[n:], dy)])
 
     return refined(inverse, operator, rhs, units, eps).or_nan()
 
 
 def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
+    """By elimination on the equilibrated matrix; if that fails, by a pseudo-inverse."""
     matrix = images_of_basis(operator, rhs).T
     rows, columns = _balance(matrix, at)
     balanced = rows[:, None] * matrix * columns[None, :]
@@ -170,7 +171,7 @@ def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
         rhs, columns, eps,
     )  # fmt: skip
 
-    def carefully() -> Array:
+    def rank_revealing() -> Array:
         if at.operator_at is None:
             inverse = _by_singular_values(balanced, rows, columns, at, eps)
         else:
@@ -178,7 +179,7 @@ def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
         return refined(inverse, operator, rhs, columns, eps).or_nan()
 
     # Elimination on the entries is cheapest. After a small pivot the matrix may be singular.
-    return control.rarely(~found.accurate | (pivot <= eps ** (1 / 3)), carefully, found.x)
+    return control.rarely(~found.accurate | (pivot <= eps ** (1 / 3)), rank_revealing, found.x)
 
 
 def _balance(matrix: Array, at: Solution) -> tuple[Array, Array]:
@@ -188,7 +189,8 @@ def _balance(matrix: Array, at: Solution) -> tuple[Array, Array]:
         return units, units
     rows = jnp.ones_like(at.x)
     if at.balance is not None:
-        # One variable beside a pole, as in x log x, can inflate that scale beyond all the others.
+        # One variable near a singularity, as in x log x, can inflate the assumed scale of f. So it
+        # is capped by max(|f|, maxᵢ |Hᵢᵢ| xᵢ²).
         (units, assumed), diagonal = at.balance, jnp.abs(jnp.diag(matrix))
         actual = jnp.maximum(largest(jnp.where(at.size > 0, diagonal * at.x**2, 0)), jnp.abs(at.f))
         units *= jnp.where(diagonal > 0, jnp.sqrt(jnp.maximum(ratio(assumed, actual), 1)), 1)
@@ -206,6 +208,7 @@ def _balance(matrix: Array, at: Solution) -> tuple[Array, Array]:
 def _by_conjugate_directions(
     operator: Operator, balanced: Array, at: Solution, eps: float
 ) -> Operator:
+    """The pseudo-inverse of a semidefinite operator."""
     assert at.operator_at is not None
     order = revealing_order(balanced)
     inverse = factorise(
@@ -217,6 +220,7 @@ def _by_conjugate_directions(
 def _by_singular_values(
     balanced: Array, rows: Array, columns: Array, at: Solution, eps: float
 ) -> Operator:
+    """The pseudo-inverse of any matrix. NaN if a singular value is neither null nor resolved."""
     left, values, right = jnp.linalg.svd(balanced)
     # The entries are uncertain by their rounding, and by as much as x is.
     uncertainty = ratio(largest(rows * at.residual), largest(at.size / columns))
@@ -241,7 +245,7 @@ def _iterative(
     eps: float,
     budget: Any,
 ) -> Array:
-    """Raw units come first, since only they give the minimum norm; then the balanced ones."""
+    """By a Krylov method: unscaled, which alone gives the minimum norm; failing that, balanced."""
     rows, columns, _ = units
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -250,12 +254,12 @@ def _iterative(
         def inverse(residual: Array) -> Array:
             return right * residual_minimisers.solve_matrix_free(
                 lambda v: left * operator(right * v), left * residual, eps**0.6, budget,
-                restart=_RESTART, symmetric=symmetric,
+                restart=_GMRES_RESTART, symmetric=symmetric,
             ).x  # fmt: skip
 
         found = refined(inverse, operator, rhs, jnp.stack(units[1:]), eps)
-        # An iteration makes no correction along a mode that is too soft for it to see. It then
-        # leaves more of the residual than rounding would along a null space.
+        # A Krylov method misses a direction whose singular value is very small. The correction d
+        # then leaves more of the residual, ‖r − Ad‖, than rounding would along a null space.
         unexplained = norm(rows * (found.residual - operator(found.correction)))
         x = found.or_nan(unexplained <= max(eps / 4, _LEAST_NOISE) * norm(found.x / columns))
         return jnp.where(jnp.any(jnp.isnan(x)), carry[0] + 1, 2), x

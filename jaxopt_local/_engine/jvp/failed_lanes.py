@@ -32,9 +32,9 @@ def _over_lanes(size: int, batched: list[bool], usable: Array, value: Array) -> 
         return (value, passes), (True, False)
     first = jnp.arange(size) == jnp.argmax(usable)
     if not jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        keep, lender = (jnp.expand_dims(flag, range(1, value.ndim)) for flag in (usable, first))
+        keep, is_first = (jnp.expand_dims(flag, range(1, value.ndim)) for flag in (usable, first))
         # A sum, since JAX cannot index an axis that is sharded explicitly.
-        lent = jnp.sum(jnp.where(lender, value, jnp.zeros_like(value)), axis=0, keepdims=True)
-        value = jnp.where(keep, value, lent.astype(value.dtype))
+        copied = jnp.sum(jnp.where(is_first, value, jnp.zeros_like(value)), axis=0, keepdims=True)
+        value = jnp.where(keep, value, copied.astype(value.dtype))
     value, passes = _stand_in(jnp.any(usable), value)
     return (value, usable & passes), (True, True)

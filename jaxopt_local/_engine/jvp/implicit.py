@@ -1,4 +1,8 @@
-"""The derivative of a solve, from the optimality condition at the point that it returns."""
+"""The derivative of a solve, by the implicit function theorem.
+
+The solution x meets an optimality condition F(x, θ) = 0, where θ is all that the function reads.
+So its tangent solves (∂F/∂x) dx = −(∂F/∂θ) dθ. A variable held by a bound moves with that bound.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,7 +30,7 @@ from .failed_lanes import shielded
 def with_derivatives(run: Callable[..., Outcome], task: Task, *steering: Any) -> Outcome:
     """`run(task, *steering)`, with implicit derivatives by the function's inputs and the bounds.
 
-    The `steering` arguments guide the method, and so do not move the solution.
+    The `steering` arguments change only the method's path, and get no derivative.
     """
     structure: Any = jax.tree.structure((task, *steering))
     # Jitted, so that the rule reuses this trace; on leaves, or JAX would keep the user's objects.
@@ -56,6 +60,7 @@ def solve(task: Task) -> Outcome:
         return loop.run(task)  # The rules would trace it, and hide the values.
     if not task.method._is_closure:
         return with_derivatives(progress.run, task)
+    # A custom rule cannot close over traced values, so those in the method become arguments.
     program, shapes = jax.make_jaxpr(progress.run, return_shape=True)(task)
     if not any(isinstance(value, jax.core.Tracer) for value in program.consts):
         return with_derivatives(progress.run, task)
@@ -83,8 +88,8 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     problem, x, balance = task.formulation.unknowns(problem, outcome.point)
     primitives = task.formulation.primitives()
 
-    # Derivatives are cut off on the way in as well as on the way out, which covers both modes and
-    # the next order.
+    # For a failed solve the tangents of the inputs are zeroed as well as those of the outputs, so
+    # that no NaN passes in forward mode, in reverse mode or in a second derivative.
     def masked(change: Array) -> Array:
         return jnp.where(usable, change, 0)
 
@@ -109,6 +114,8 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
         return (whole if expanded is None else expanded(whole)).optimality()
 
     def along(function: Callable[[Formulation, Array], Any], x_change: Array | None) -> Any:
+        """The derivative of `function` along (dθ, `x_change`). None holds x still."""
+
         def joint(both: tuple[list[Array], Array | None]) -> Any:
             return function(formulation(both[0]), x if both[1] is None else both[1])
 
@@ -123,7 +130,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
 
     modes = autodiff.supported_modes(at_x, x, primitives)
     if not any(modes):
-        along(condition, x)  # Raises the error that names the cure.
+        along(condition, x)  # Raises, with advice on making the function differentiable.
     residual, _, jacobian = linearise(lambda x: (at_x(x), None), x, modes)
     residual = lax.stop_gradient(residual)
     free, held_change = jnp.ones(x.shape, bool), None
@@ -170,7 +177,7 @@ def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
 
     point_changes = along(described, x_change)
     if task.formulation.stationary:
-        # At a stationary point f feels no move of the free variables, so it needs no solve.
+        # The envelope theorem: ∂f/∂x = 0 for the free variables, so df needs no linear solve.
         point_changes[Point._fields.index("f")] = along(
             lambda formulation, x: formulation.envelope(problem, x), held_change
         )

@@ -1,7 +1,7 @@
 """The batching rule: how a solve runs under `jax.vmap`.
 
-In lock step every lane waits for the slowest and the state falls out of cache, so on the CPU
-the lanes are usually better run one at a time, or in blocks.
+A lane is one solve of the batch. In lock step every lane waits for the slowest and the state falls
+out of cache, so on the CPU the lanes are usually better run one at a time, or in blocks.
 """
 
 import itertools
@@ -50,7 +50,10 @@ def run(task: Task, work: Callable[[Any], Any] = loop.run) -> Any:
 def _scheduled(
     solve: _Solve, structure: Any, lanes: int, small: bool, single: bool = False
 ) -> _Solve:
-    """`solve` with a batching rule. It runs a `single` task, or `lanes` of a batch at a time."""
+    """`solve` with a batching rule. It runs a `single` task, or `lanes` of a batch at a time.
+
+    A `small` one is compiled as one kernel on the CPU.
+    """
 
     @custom_vmap
     def wrapped(*leaves: Any) -> Outcome:

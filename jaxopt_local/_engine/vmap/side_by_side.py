@@ -21,7 +21,7 @@ from ..task import Outcome, Task
 
 # Each trip of a loop waits for the host, so it takes several steps.
 _STEPS_A_TRIP = 4
-# A function with one of these is slow beside a wait, and dear to compile several times.
+# A function with one of these takes longer than that wait, and is costly to compile several times.
 _HEAVY = frozenset({"while", "scan", "custom_vjp_call", "ffi_call"})
 # From this many lanes, a step's traffic takes longer than its launches. The slowest eighth of the
 # lanes often take as many steps again as all the others.
@@ -64,7 +64,7 @@ def run(task: Task, task_of: Callable[[Lanes], Task], own: Lanes, may_drop: bool
         carry = iterate(own, carry)
         if task.problem.default_stop:
             return check(own, carry)
-        # The user's tolerances as a rule leave no lane to check.
+        # The user's tolerances usually end every lane before it halts, and the check is skipped.
         return _repeat(check, is_halted, False, own, carry)
 
     with control.side_by_side():
@@ -81,7 +81,10 @@ def run(task: Task, task_of: Callable[[Lanes], Task], own: Lanes, may_drop: bool
 def _repeat(
     update: Update, is_due: Callable[[Carry], Array], may_drop: bool, own: Lanes, carry: Carry
 ) -> Carry:
-    """`update` until no lane is due. It leaves the others as they are."""
+    """`update` until no lane is due. It leaves the others as they are.
+
+    With `may_drop`, the last eighth of a very large batch is gathered and finished by itself.
+    """
     size = len(carry.status)
     few = size // _STRAGGLERS if may_drop and size >= MANY_LANES else 0
 

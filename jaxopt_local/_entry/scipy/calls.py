@@ -34,7 +34,7 @@ _METHOD_OPTIONS = {"maxcor": (LBFGS, "memory"), "adaptive": (NelderMead, "adapti
 
 
 class _Part(NamedTuple):
-    """One of the things that `function` returns together."""
+    """The value or the derivative, from a `function` that returns both (`jac=True`)."""
 
     function: Callable[..., Any]
     place: int
