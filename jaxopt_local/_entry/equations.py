@@ -144,10 +144,10 @@ def _solve_equations(
     inputs: Inputs,
 ) -> Result:
     layout = pipeline.variables(settings, inputs)
+    x0 = layout.flatten(inputs.x0)
     function, source, rows, eps = trace_residuals(
-        fun, args, layout, layout.flatten(inputs.x0),
-        jac=jac, has_aux=settings.has_aux, fixed_point=is_map,
-    )  # fmt: skip
+        fun, args, layout, x0, jac=jac, has_aux=settings.has_aux, fixed_point=is_map
+    )
     square = rows.size == layout.size
     if is_map:
         method = pipeline.choose_method(FIXED_POINT_METHODS, settings, inputs, layout, "anderson")
@@ -156,7 +156,7 @@ def _solve_equations(
         default = "newton-krylov" if square and layout.size > most else "hybrid"
         method = pipeline.choose_method(ROOT_FINDERS, settings, inputs, layout, default)
     equations = (Equations if square else RectangularEquations)(function, source, rows, eps, is_map)
-    equations = with_pattern(equations, settings, layout, layout.flatten(inputs.x0))
+    equations = with_pattern(equations, settings, layout, x0)
     dense = method.dense or not square or layout.size <= LARGEST_WITHOUT_KRYLOV
     check = RootCheck(method.safeguarded, dense, is_map)
     task = pipeline.make_task(equations, method, settings, inputs, layout, _result, check)

@@ -154,14 +154,13 @@ def squares_task(
     method: Method = LevenbergMarquardt()
     if not constrained and settings.prox is None:
         method = pipeline.choose_method(FITTERS, settings, inputs, layout, "lm")
-    fields = trace_residuals(
-        fun, args, layout, layout.flatten(inputs.x0), jac=jac, has_aux=settings.has_aux
-    )
+    x0 = layout.flatten(inputs.x0)
+    fields = trace_residuals(fun, args, layout, x0, jac=jac, has_aux=settings.has_aux)
     scale = None if scale is None else jnp.asarray(scale).astype(layout.dtype)
     squares = SumOfSquares(*fields, loss=loss, scale=scale)
     if settings.prox is not None:
         return proximal_task(squares.replace(dense=False), settings, inputs, layout, squares_result)
-    squares = with_pattern(squares, settings, layout, layout.flatten(inputs.x0))
+    squares = with_pattern(squares, settings, layout, x0)
     # The sparse form has no options, so it stands in for the name, and never for an object.
     by_name = isinstance(method, LevenbergMarquardt) and inputs.method is None
     if by_name and squares.jac.pattern is not None and layout.size > LARGEST_DENSE:

@@ -65,20 +65,20 @@ class Source(Struct):
         value, aux = function(x)
         if self.supplied is not None:
             return value, aux, from_matrix(self.supplied(x))
+
+        def plain(x: Array) -> Array:
+            return function(x)[0]
+
         # Shorter steps for a gradient in float32, whose truncation error would move the minimum.
         finer = 4 if value.ndim == 0 and problem.eps > 1e-10 else 1
         steps = increments(problem, x, problem.eps ** (1 / 3) / finer)
         if self.pattern is not None:
-            sparse = differences.sparse_jacobian(
-                lambda x: function(x)[0], x, steps, problem.box, self.pattern
-            )
+            sparse = differences.sparse_jacobian(plain, x, steps, problem.box, self.pattern)
             linear = Linearisation(
                 sparse.matvec, sparse.rmatvec, lambda: images_of_basis(sparse.matvec, x).T
             )
             return value, aux, linear
-        matrix = differences.central_jacobian(
-            lambda x: function(x)[0], x, value, steps, problem.box
-        )
+        matrix = differences.central_jacobian(plain, x, value, steps, problem.box)
         return value, aux, from_matrix(matrix)
 
 
