@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..._jax import control
 from ..._linalg.dense import qr
 from ..._linalg.dense.secular import damped_step
 from ..._linalg.dense.wide import is_wide, wide_step
@@ -21,7 +22,7 @@ class DenseModel(NamedTuple):
     """Minimise ‖Rp − c‖, where the step is `stretch` times `units` times p.
 
     `stretch` gives R's longest column the length one, and ‖c‖ is a share of ‖r‖. The `pivots`
-    are those of J itself. A wide J is not reduced: it stands for R, and has no pivots.
+    are those of J itself. A wide J is not reduced: it stands for R, with ones for its pivots.
     """
 
     reduced: qr.Reduced
@@ -53,11 +54,26 @@ class DenseModel(NamedTuple):
         rhs = point.value * (-1 / scales.length)
         columns = columns * factors[:, None]
         if is_wide(*columns.T.shape):
-            reduced = qr.Reduced(columns.T, rhs, jnp.zeros_like(factors))
+            reduced = qr.Reduced(columns.T, rhs, jnp.ones_like(factors))
         else:
             reduced = qr.reduce(columns, rhs, cutoff, scales.columns * factors)
         stretch = jnp.maximum(scales.length / longest, tiny**0.5)
-        return DenseModel(reduced, stretch, reduced.pivots * longest / units)
+        pivots = reduced.pivots
+        if len(reduced.r) < problem.n and not is_wide(*reduced.r.shape):
+            # The least pivot of the rows. Each row's is its largest entry.
+            pivots = jnp.maximum(pivots, jnp.min(jnp.max(jnp.abs(reduced.r), axis=1)))
+        return DenseModel(reduced, stretch, pivots * longest / units)
+
+    def effects(self, wanted: Array) -> Array:
+        """The pivots that can certify a minimum, where that is `wanted`.
+
+        With fewer residuals than variables some are zero. But if the rows are independent, the
+        Gauss-Newton step leaves no residual, so the least pivot of the rows serves for all.
+        """
+        if not is_wide(*(r := self.reduced.r).shape):
+            return self.pivots
+        least = control.rarely(wanted, lambda: jnp.linalg.svdvals(r)[-1], 0 * self.stretch)
+        return least * self.pivots
 
     def rank(self) -> Array:
         """That of a wide J is not known, and is taken to be full."""

@@ -147,7 +147,7 @@ class LevenbergMarquardt(Method):
             stationary = accepted & _has_settled(problem, scales, at.x, proposal, last)
         elif problem._checked:
             stationary |= stuck & is_within_jump(fall, state.local.model.reduced.c)
-        certain = problem._checked and stationary & under_way & _is_minimum(problem, state, at)
+        certain = problem._checked and _is_minimum(problem, state, at, stationary & under_way)
         if self._has_attempts() and problem._checked:
             attempt = state.attempt.counted(problem, at.f, non_finite, state.local.nullity)
             state, spent = state._replace(attempt=attempt), attempt.is_spent()
@@ -285,10 +285,11 @@ def _has_settled(
     return proposal.full & no_gain & short
 
 
-def _is_minimum(problem: Problem, state: _State, at: Point) -> Array:
+def _is_minimum(problem: Problem, state: _State, at: Point, stationary: Array) -> Array:
     scales, _, model, _ = state.local
     rounding = scales.noise * scales.length
-    return is_minimum(problem, at, model.pivots, scales.sizes, rounding, state.f_to_beat)
+    pivots = model.effects(stationary) if isinstance(model, DenseModel) else model.pivots
+    return stationary & is_minimum(problem, at, pivots, scales.sizes, rounding, state.f_to_beat)
 
 
 def _is_uniform(x0: Array) -> Array:
