@@ -62,6 +62,9 @@ class Landscape:
     def __repr__(self) -> str:
         return f"jaxopt_local.problems.{self._formula.__name__}"
 
+    def __reduce__(self) -> str:
+        return self._formula.__name__
+
     def bounds(self, n: int | None = None) -> Bounds:
         """The usual box, in `n` variables (two by default) where the number is free."""
         return Bounds(self._vector(self._lower, n), self._vector(self._upper, n))

@@ -1,5 +1,7 @@
 """Methods on lists of problems, and a user's direction with our line searches."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +62,23 @@ def test_fits_get_the_residuals():
     counts = dict(zip((case.name for case in PLANAR), found.evaluations()["lm"], strict=True))
     assert counts["freudenstein-roth"] == np.inf
     assert counts["jennrich-sampson"] <= int(found.results["lm"]["jennrich-sampson"].nfev)
+
+
+def test_options_reach_the_solve_and_the_gap_is_that_of_the_projected_start():
+    case = Case("far", lambda x: jnp.sum(jnp.exp(x) - x), [30.0, 30.0], 2.0, (-5, 5))
+    short = jo.compare([case], methods=["bfgs"], stop=jo.Stop(max_steps=2))
+    assert short.evaluations()["bfgs"] == np.inf
+    rule = jo.Constraint(lambda x: x[0], lower=1.0)
+    held = jo.compare([(bowl, [3.0, 3.0])], methods=["sqp"], constraints=rule, jac=jax.grad(bowl))
+    assert_allclose(held.results["sqp"]["problem 0"].x, [1, 0], atol=1e-8)
+    fits = jo.compare([(lambda x: x - 2, [0.0])], methods=["lm"], solve=jo.least_squares)
+    assert_allclose(fits.results["lm"]["problem 0"].x, 2)
+
+
+def test_collections_can_be_pickled():
+    cases = PLANAR + jo.problems.collection("multimodal")[:2]
+    for case, copy in zip(cases, pickle.loads(pickle.dumps(cases)), strict=True):
+        assert copy.fun(copy.x0) == case.fun(case.x0)
 
 
 def test_a_users_list_may_mix_boxes_black_boxes_and_unknown_minima():

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import time
 from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 from .._derivatives.autodiff import RESTRICTING
 from .._engine.progress import Bar
-from .._inputs.bounds import read_bounds
+from .._inputs.bounds import flat_box, read_bounds
 from .._inputs.layout import Layout, as_arrays
 from .._jax.programs import CALLBACKS, equations
 from .._problems.case import Case
@@ -58,7 +59,8 @@ class Benchmark:
             if least is None:
                 least = min(values.min() for _, values in traces.values())
             for name, (calls, values) in traces.items():
-                reached = (values <= least + tol * (start - least)) & np.isfinite(values)
+                gap = start - least if np.isfinite(start) else max(abs(least), 1)
+                reached = (values <= least + tol * gap) & np.isfinite(values)
                 counts[name][i] = np.min(calls, initial=np.inf, where=reached)
         return counts
 
@@ -93,20 +95,27 @@ def _trace(result: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack(calls).astype(float), np.where(np.isnan(own), np.inf, own)
 
 
-def read_cases(given: Any) -> list[Case]:
-    """With floating starts, and bounds in one form."""
+def read_cases(given: Any, solve: Any) -> list[Case]:
+    """With floating starts inside their boxes, and bounds in one form."""
     cases = []
-    for place, case in enumerate(given if isinstance(given, Iterable) else [given]):
+    for place, case in enumerate(
+        given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    ):
         if isinstance(case, tuple) and len(case) == 2 and callable(case[0]):
-            case = Case(f"problem {place}", *case)
+            (fun, x0), name = case, f"problem {place}"
+            case = (
+                Case.of_residuals(name, fun, x0) if solve is least_squares else Case(name, fun, x0)
+            )
         if not isinstance(case, Case):
             raise TypeError(
                 "Each problem must be a jo.problems.Case or a (fun, x0) pair, not "
-                f"{case!r}. A built-in function gives one by its .case()."
+                f"{case!r}. See jo.problems.collection, or a built-in function's .case()."
             )
         x0 = as_arrays(case.x0, "x0")
         layout = Layout.of(x0, "x0")
-        x0, box = layout.unflatten(layout.flatten(x0)), read_bounds(case.bounds, x0, "pairs")
+        box, flat = read_bounds(case.bounds, x0, "pairs"), layout.flatten(x0)
+        sides = flat_box(box, layout, x0)
+        x0 = layout.unflatten(flat if sides is None else sides.project(flat))
         cases.append(dataclasses.replace(case, x0=x0, bounds=box))
     if not cases or len({case.name for case in cases}) < len(cases):
         raise ValueError("The list must hold at least one problem, and no name twice.")
@@ -137,7 +146,9 @@ def benchmark(
 
             def run(x0: Any, index: Array, box: Any, fun: Any = fun, method: Any = method) -> Any:
                 own = {} if box is None else {"bounds": box}
-                return solve(fun, x0, (index,), method=method, **own | options)
+                return solve(
+                    lambda x, *args: fun(index, x, args), x0, args, method=method, **own | options
+                )
 
             inputs = [(case.x0, np.int32(i), case.bounds) for i, case in enumerate(family)]
             began = time.perf_counter()
@@ -165,17 +176,17 @@ def _kind(case: Case, args: tuple[Any, ...]) -> Hashable:
 def _switch(family: list[Case], args: tuple[Any, ...], by_residuals: bool) -> Callable[..., Array]:
     """The family's functions as one, which picks by an index. Residuals are padded with zeros."""
 
-    def own(case: Case, x: Any) -> Array:
+    def own(case: Case, x: Any, args: tuple[Any, ...]) -> Array:
         if not by_residuals:
             return jnp.reshape(case.fun(x, *args), ())
         if case.residuals is None:
             raise ValueError(f"least_squares needs residuals, and {case.name} has none.")
         return jnp.ravel(case.residuals(x, *args))
 
-    most = max(jax.eval_shape(lambda x, c=c: own(c, x), c.x0).size for c in family)
+    most = max(jax.eval_shape(lambda x, c=c: own(c, x, args), c.x0).size for c in family)
 
-    def padded(case: Case, x: Any) -> Array:
-        value = own(case, x)
+    def padded(case: Case, args: tuple[Any, ...], x: Any) -> Array:
+        value = own(case, x, args)
         return jnp.pad(value, (0, most - value.size)) if by_residuals else value
 
-    return lambda x, index: lax.switch(index, [lambda x, c=c: padded(c, x) for c in family], x)
+    return lambda index, x, args: lax.switch(index, [partial(padded, c, args) for c in family], x)

@@ -106,8 +106,10 @@ def compare(
     methods = _USUAL_METHODS if methods is None else methods
     if callable(fun) == (x0 is None):
         raise TypeError("compare takes a function and its start, or a list of problems alone.")
+    if not callable(fun) and (solve is maximize or options.get("has_aux")):
+        raise ValueError("A list of problems is minimised, and its functions return no aux.")
     if not callable(fun):
-        return benchmark(read_cases(fun), _labelled(methods), solve, args, options)
+        return benchmark(read_cases(fun, solve), _labelled(methods), solve, args, options)
     return race(lambda method: solve(fun, x0, args, method=method, **options), methods)
 
 

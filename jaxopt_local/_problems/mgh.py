@@ -6,6 +6,7 @@ Reference: Testing Unconstrained Optimization Software, ACM TOMS 7 (1981), 17-41
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,21 +21,20 @@ _Residuals = Callable[[Array], Array]
 
 def _problem(x0: object, minimum: float = 0.0) -> Callable[[_Residuals], _Residuals]:
     def register(formula: _Residuals) -> _Residuals:
-        def residuals(x: Array) -> Array:
-            x = jnp.asarray(x)
-            # The data are NumPy's, in float64, whatever the precision of x.
-            with jax.numpy_dtype_promotion("standard"):
-                return formula(x).astype(jnp.result_type(x, float))
-
-        def fun(x: Array) -> Array:
-            return jnp.sum(residuals(x) ** 2)
-
         start = np.array(x0, float)
         start.flags.writeable = False
-        CASES.append(Case(formula.__name__.replace("_", "-"), fun, start, minimum, None, residuals))
+        name = formula.__name__.replace("_", "-")
+        CASES.append(Case.of_residuals(name, partial(_in_own_dtype, formula), start, minimum))
         return formula
 
     return register
+
+
+def _in_own_dtype(formula: _Residuals, x: Array) -> Array:
+    """The data are NumPy's, in float64, whatever the precision of x."""
+    x = jnp.asarray(x)
+    with jax.numpy_dtype_promotion("standard"):
+        return formula(x).astype(jnp.result_type(x, float))
 
 
 def _count(m: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -110,7 +111,7 @@ class Descent(Method):
 
     def direction(self, problem: Problem, memory: Any, turn: Turn) -> Direction:
         """The direction to search from a new iterate."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} needs direction(problem, memory, turn).")
 
     def init(self, problem: Problem) -> Step:
         zero, one = jnp.zeros((), problem.dtype), jnp.ones((), problem.dtype)
@@ -182,6 +183,7 @@ class Descent(Method):
             g * units, s / units, y * units, free, fresh, point, units, sizes / units, alpha
         )
         direction = self.direction(problem, state.memory, turn)
+        _check_direction(direction, state.memory)
         p, line = _line(problem, turn, direction)
         search = state.search
         if self.line_search._learns:
@@ -192,6 +194,13 @@ class Descent(Method):
             exact &= self.line_search.searches & (length == line.unit)
         after = DescentState(direction.memory, search, line, p, length, state.units, state.measured)
         return after, jnp.asarray(exact), jnp.asarray(direction.products, jnp.int32)
+
+
+def _check_direction(direction: Any, memory: Any) -> None:
+    if not isinstance(direction, Direction):
+        raise TypeError("direction must return jo.Direction(memory, p).")
+    if len({jax.tree.structure(own) for own in (direction.memory, memory)}) > 1:
+        raise TypeError("A direction's memory must be shaped like what remember(problem) returns.")
 
 
 def _line(problem: Problem, turn: Turn, direction: Direction) -> tuple[Array, Line]:
