@@ -163,6 +163,8 @@ def fit(
         level: The coverage of the band at each position, from the linearised model.
         ax: The axes to draw on.
     """
+    if not isinstance(result.fun, jax.Array | np.ndarray):
+        raise ValueError("This picture is of one data set. For bands about several, use propagate.")
     x, y = np.asarray(xdata, float), np.asarray(ydata, float)
     if x.ndim != 1 or x.shape != y.shape or result.status.ndim:
         raise ValueError("This picture needs one fit, with xdata and ydata vectors of one length.")

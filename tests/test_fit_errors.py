@@ -73,7 +73,7 @@ def test_a_likelihoods_sandwich_is_statsmodels(options):
 
 def test_a_sandwich_needs_the_observations_and_a_matrix_is_not_summed():
     with pytest.raises(ValueError, match="each observation"):
-        jo.mle(lambda p: poisson(p).sum(), [1.0, 0.1], cov="sandwich")
+        jo.mle(lambda p: poisson(p).reshape(2, -1).sum(axis=1), [1.0, 0.1], cov="sandwich")
     with pytest.raises(ValueError, match="shape"):
         jo.mle(lambda p: jnp.outer(p, p), [1.0, 0.1])
 
@@ -85,6 +85,30 @@ def test_propagated_errors_are_the_bands_of_statsmodels_in_any_pytree():
     assert_allclose(error["band"], OLS.get_prediction().se_mean)
     assert type(error["own"]) is list
     assert_allclose(error["own"], [*OLS.bse, 0])
+
+
+@pytest.mark.parametrize(("dtype", "degree"), [(np.float32, 2), (np.float64, 4)])
+@pytest.mark.parametrize("cov", [None, "sandwich"])
+def test_a_band_keeps_its_digits_where_parameters_are_correlated(dtype, degree, cov):
+    years, y = np.linspace(1981, 2020, 40, dtype=dtype), np.sin(7 * T).astype(dtype)
+    start = np.zeros(degree + 1, dtype)
+    fit = jo.curve_fit(lambda t, p: jnp.polyval(p, t), years, y, (start,), cov=cov)
+    peer = sm.OLS(y, np.vander(T, degree + 1)).fit(cov_type="HC2" if cov else "nonrobust")
+    band = fit.propagate(lambda p: jnp.polyval(p[0], years))[1]
+    assert_allclose(band, peer.get_prediction().se_mean, rtol=0.05)
+
+
+def test_a_variance_at_zero_spoils_no_other_error():
+    noise = np.array([15, 10, 16, 11, 9, 11, 10, 18.0])
+    y = 0.3 * np.array([28, 8, -3, 7, -1, 1, 18, 12.0])
+    fit = jo.mle(
+        lambda p: jax.scipy.stats.norm.logpdf(y, p[0], jnp.sqrt(noise**2 + p[1])), [0.0, 10.0],
+        bounds=[(None, None), (0, None)],
+    )  # fmt: skip
+    assert_allclose(fit.stderr, [np.sum(noise**-2) ** -0.5, np.inf])
+    assert_allclose(fit.propagate(lambda p: p)[1], fit.stderr)
+    assert_allclose(fit.aic, 4 - 2 * fit.loglik)
+    assert "not determined" not in fit.summary()
 
 
 def product(t, a, b, c, idle):
@@ -223,6 +247,17 @@ def test_rows_of_one_length_are_one_array_unless_each_has_its_sigma():
     assert_allclose(apart.cov, stacked.cov)
 
 
+def test_a_gap_in_shared_regressors_or_a_none_is_left_out():
+    u, v = np.where(np.arange(40) == 5, np.nan, T), T**2
+    fit = jo.curve_fit(
+        lambda x, a, b: (a * x[0], b * x[0] + x[1]), (u, v), (2 * T, [None, *(3 * T + v)[1:]]),
+        [1.0, 1.0], sigma=(1.0, 1.0), nan_policy="omit",
+    )  # fmt: skip
+    assert_allclose(fit.x, [2, 3])
+    assert fit.dof == 80 - 3 - 2
+    assert jo.curve_fit(line, T[:4], [1, None, 2, 4], [0.0, 0.0], nan_policy="omit").dof == 1
+
+
 def test_sets_that_do_not_match_are_named():
     with pytest.raises(ValueError, match="the model's value must have an entry for each"):
         jo.curve_fit(line, T, SETS, [0.0, 0.0])
@@ -230,6 +265,13 @@ def test_sets_that_do_not_match_are_named():
         jo.curve_fit(line, TIMES, SETS, [0.0, 0.0], sigma={"early": 1.0})
     with pytest.raises(ValueError, match=r"ydata\['late'\] holds NaN at index 1"):
         jo.curve_fit(line, TIMES, SETS | {"late": [1, np.nan]}, [0.0, 0.0])
+
+
+@pytest.mark.parametrize("shape", [(2, 3), (12, 40), (12, 60)])
+def test_independent_rows_need_no_check(shape):
+    matrix = np.random.default_rng(0).normal(size=shape)
+    fit = jo.least_squares(lambda x: matrix @ x - 1, np.zeros(shape[1]), stop=jo.Stop(max_evals=20))
+    assert fit.success and fit.cost < 1e-25
 
 
 @pytest.mark.parametrize("digits", [1, 11])

@@ -213,13 +213,19 @@ def _fit(
 def _residuals(
     parameters: PyTree, model: Callable[..., Any], _: Any, xdata: Any, sets: PyTree, has_aux: bool
 ) -> Any:
-    def of_set(observed: Observations, values: Any) -> Array:
+    def of_set(key: str, observed: Observations, values: Any) -> Array:
+        if isinstance(values, dict):
+            raise ValueError(
+                f"The model returns a dict, but ydata{key} is one array. For several data sets, "
+                "give a dict as ydata too, such as dict(frame)."
+            )
         values, y = jnp.asarray(values), observed.y
         if values.shape not in ((), y.shape):
             shapes = jax.tree.map(np.shape, xdata)
             raise ValueError(
                 f"xdata and ydata do not match: for xdata of shape {shapes} the model returns "
-                f"shape {values.shape}, but ydata has shape {y.shape}. Each point needs one value."
+                f"shape {values.shape}, but ydata{key} has shape {y.shape}. Each point needs one "
+                "value."
             )
         dtype = np.result_type(values.dtype, y.dtype)
         misses = (values.astype(dtype) - y.astype(dtype)).reshape(-1, 1)
@@ -227,7 +233,8 @@ def _residuals(
 
     values, aux = split_aux(call("model", _predict, parameters, (model, xdata)), has_aux)
     observed, structure = jax.tree.flatten(sets, is_observations)
-    parts = map(of_set, observed, by_set(structure, values, "the model's value"))
+    keys = (jax.tree_util.keystr(p) for p, _ in jax.tree.leaves_with_path(sets, is_observations))
+    parts = map(of_set, keys, observed, by_set(structure, values, "the model's value"))
     residuals = jax.tree.unflatten(structure, parts)
     return (residuals, aux) if has_aux else residuals
 

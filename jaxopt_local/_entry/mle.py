@@ -148,6 +148,11 @@ class _Total(NamedTuple):
 
     def __call__(self, x: PyTree, *args: Any) -> Any:
         value, aux = split_aux(call("loglik", self.loglik, x, args), self.has_aux)
+        if isinstance(value, dict) or (getattr(value, "ndim", 0) > 1 and value.size > 1):
+            raise ValueError(
+                "loglik must return a scalar, or a vector with an entry for each observation, not "
+                f"shape {jax.tree.map(jnp.shape, value)}."
+            )
         value = jnp.sum(value) if getattr(value, "ndim", 0) == 1 else value
         return (value, aux) if self.has_aux else value
 
@@ -225,10 +230,10 @@ def _terms(
     """The log-likelihood of each observation. A supplied score is only that of their sum."""
     jac = None if callable(jac) else jac
     terms = VectorFunction(*trace_residuals(loglik, args, layout, x0, jac=jac, has_aux=has_aux))
-    if terms.rows.size == 1:
+    if terms.rows.size <= layout.size:
         raise ValueError(
-            "cov='sandwich' needs the log-likelihood of each observation. Let loglik return that "
-            "vector, without summing it."
+            "cov='sandwich' needs the log-likelihood of each observation, and more of them than "
+            "parameters. Let loglik return that vector, without summing it."
         )
     return terms
 
@@ -241,7 +246,8 @@ def _with_errors(
     if terms is not None and curvature is not None:
         terms = _shielded(terms, outcome)
         scores = terms.jac.jacobian(terms.function, lax.stop_gradient(problem), outcome.point.x)[2]
-        cov = curvature.sandwich(scores)
+        # A fixed parameter may have an infinite score.
+        cov = curvature.sandwich(jnp.where(curvature.units[None, :] > 0, scores, 0))
     fit = fit_result(result, problem, cov, result.fun, _is_sandwich=terms is not None)
     if wanted.profiles is None:
         return fit

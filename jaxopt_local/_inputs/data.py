@@ -54,16 +54,16 @@ def read_data(
         if _is_known(leaf):
             name = path[0].name.replace("x", "xdata").replace("y", "ydata")
             _refuse_non_finite(name + jax.tree_util.keystr(path[1:]), leaf, nan_policy == "omit")
-    for own, values in zip(sigmas, jax.tree.leaves(y), strict=True):
+    for own, (path, values) in zip(sigmas, jax.tree.leaves_with_path(y), strict=True):
         if own is not None:
-            _check_sigma(own, values.shape)
+            _check_sigma(own, values.shape, jax.tree_util.keystr(path))
     return data
 
 
 def _shape(node: Any) -> tuple[int, ...] | None:
     """That of the array that `node` would make; None if it is ragged, or another pytree."""
     if not isinstance(node, list | tuple):
-        return np.shape(node) if jax.tree_util.all_leaves([node]) else None
+        return np.shape(node) if node is None or jax.tree_util.all_leaves([node]) else None
     shape, *others = set(map(_shape, node)) or {()}
     return None if others or shape is None else (len(node), *shape)
 
@@ -86,9 +86,10 @@ def by_set(structure: Any, tree: PyTree, name: str) -> list[Any]:
     try:
         return structure.flatten_up_to(tree)
     except ValueError:
+        sets = structure.unflatten([...] * structure.num_leaves)
         raise ValueError(
-            f"ydata holds several data sets, {structure}, so {name} must have an entry for each, "
-            f"not {jax.tree.structure(tree)}."
+            f"ydata holds several data sets, so {name} must have an entry for each, as in "
+            f"{repr(sets).replace('Ellipsis', '...')}."
         ) from None
 
 
@@ -181,12 +182,12 @@ def is_covariance(sigma: Any, shape: tuple[int, ...]) -> bool:
     return sigma.shape != shape and sigma.size > 1
 
 
-def _check_sigma(sigma: Any, shape: tuple[int, ...]) -> None:
+def _check_sigma(sigma: Any, shape: tuple[int, ...], key: str) -> None:
     m, matrix = int(np.prod(shape)), is_covariance(sigma, shape)
     if matrix and sigma.shape != (m, m):
         raise ValueError(
-            f"sigma has shape {sigma.shape}, but ydata has shape {shape}. Give one number, a "
-            f"standard deviation for each point, or a {m} by {m} covariance matrix."
+            f"sigma{key} has shape {sigma.shape}, but ydata{key} has shape {shape}. Give one "
+            f"number, a standard deviation for each point, or a {m} by {m} covariance matrix."
         )
     if jnp.iscomplexobj(sigma):
         raise TypeError("sigma must be real. It holds for each part of complex data.")
@@ -195,7 +196,7 @@ def _check_sigma(sigma: Any, shape: tuple[int, ...]) -> None:
     values = np.asarray(sigma)
     spreads = np.diag(values) if matrix else values
     if np.any(spreads <= 0):
-        raise ValueError(f"sigma must be positive, but is not{_places(spreads <= 0)}.")
+        raise ValueError(f"sigma{key} must be positive, but is not{_places(spreads <= 0)}.")
     if matrix and np.isfinite(values).all():
         try:
             np.linalg.cholesky(values)

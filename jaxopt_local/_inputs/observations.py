@@ -122,13 +122,11 @@ def _factor(sigma: Array, missing: Array) -> Array:
 
 
 def _without_gaps_in_sets(x: PyTree, ys: list[Array], structure: Any) -> tuple[PyTree, list[Any]]:
-    """Where x has an entry for each set, that alone is the set's. Otherwise they share it."""
-    try:
-        parts = structure.flatten_up_to(x)
-    except ValueError:
+    """A dict with the sets' keys has the x of each. Any other x may serve them all."""
+    if not isinstance(x, dict) or jax.tree.structure(dict.fromkeys(x, 0)) != structure:
         filled = functools.reduce(lambda x, y: _without_gaps(x, y)[0], ys, x)
         return filled, [_without_gaps(x, y)[1] for y in ys]
-    parts, gaps = zip(*map(_without_gaps, parts, ys), strict=True)
+    parts, gaps = zip(*map(_without_gaps, structure.flatten_up_to(x), ys), strict=True)
     return structure.unflatten(parts), list(gaps)
 
 

@@ -160,8 +160,8 @@ def fit_result(
     cov = stderr = held = None
     if covariance is not None:
         found = jnp.isfinite(result.fun if result.cost is None else result.cost)
-        cov = jnp.where(found, covariance.matrix(), jnp.nan)
-        stderr = problem.layout.unflatten(jnp.where(found, covariance.standard_errors(), jnp.nan))
+        cov, errors = (jnp.where(found, own, jnp.nan) for own in covariance.matrix_and_errors())
+        stderr = problem.layout.unflatten(errors)
     if problem.box is not None:
         x = problem.layout.flatten(result.x)
         held = jnp.sum(jnp.stack(problem.box) == x[None, :], axis=0, dtype=jnp.int32)

@@ -56,7 +56,7 @@ def _of_one(
     else:
         level = level or 0.95
         ends = estimates + np.outer([-1, 1], errors * interval_width(fit, level))
-    lost = np.isinf(errors) & (dof is None or dof > 0)
+    lost = np.isinf(errors) & (dof is None or dof > 0) & (held != 1)
     rows = [["", "estimate", "std. error", f"{100 * level:g}% low", f"{100 * level:g}% high", ""]]
     for name, x, error, interval, state, is_lost in zip(
         names, estimates, errors, ends.T, held, lost, strict=True

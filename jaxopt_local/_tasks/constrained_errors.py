@@ -64,7 +64,6 @@ def _on_tangent_space(
     normal = matmul(jnp.linalg.pinv(rows, rtol=problem.eps**0.7), rows)
     tangent = jnp.diag(free.astype(units.dtype)) - normal
     found = inverse(units, tangent, normal, free)
-    inner = found.units[:, None] * found.balanced * found.units[None, :]
     rank = found.rank - jnp.round(jnp.trace(normal)).astype(jnp.int32)
-    balanced = matmul(tangent, matmul(inner, tangent))
-    return found._replace(balanced=balanced, units=units, rank=rank, null_units=units * found.units)
+    factor = matmul(found.factor * found.units[None, :], tangent)
+    return found._replace(factor=factor, units=units, rank=rank, null_units=units * found.units)

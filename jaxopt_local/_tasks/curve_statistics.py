@@ -13,7 +13,7 @@ from .._formulations.composite import Composite
 from .._formulations.residuals import SumOfSquares
 from .._inputs.observations import Observations, total
 from .._linalg.dense.covariance import Covariance, from_jacobian
-from .._linalg.vectors import matmul, norm, ratio, safe_sqrt
+from .._linalg.vectors import norm, ratio, safe_sqrt
 from .._protocol.method import Point
 from .._protocol.problem import Problem
 from .._results.fit_result import FitResult, adjustable, fit_result, rank
@@ -123,8 +123,7 @@ def _sandwich(
     if squares.scale is not None:
         first, second = losses.derivatives(squares.loss, point.aux.residuals, squares.scale)
         bread = bread.lowered(jacobian * safe_sqrt(-second)[:, None])
-    rows = jacobian * bread.units[None, :]
-    rest = 1 - second * jnp.sum(matmul(rows, bread.balanced) * rows, axis=1)
+    rest = 1 - second * bread.spreads(jacobian) ** 2
     # A point that the curve must pass through shows no noise, so it is given the typical one.
     shows = rest > squares.eps**0.5
     weights = jnp.where(shows, ratio(first, spread) * lax.rsqrt(jnp.where(shows, rest, 1)), 1)

@@ -75,7 +75,7 @@ class Estimate(NamedTuple):
                 "intervals='profile' needs a fit with a covariance, which a matrix-free or very "
                 "large one does not have. Leave intervals out."
             )
-        own, plain = jnp.diag(reported.balanced), jnp.diag(curvature.balanced)
+        own, plain = jnp.diag(reported.balanced()), jnp.diag(curvature.balanced())
         shares = jnp.where(curvature.lost | (own <= 0), 1, ratio(own, plain, 1))
         x, f = outcome.point.x, outcome.point.f
         noise += 4 * jnp.finfo(f.dtype).eps * jnp.abs(f)
@@ -135,8 +135,9 @@ def with_intervals(fit: FitResult, task: Task, estimate: Estimate, miss: Array) 
 
 def _paths(estimate: Estimate, rises: Array, wanted: Array) -> Path:
     """The lower side of each parameter, and then the upper."""
-    x, f, (balanced, units, lost, *_), _, noise = estimate
-    own = jnp.where(lost, 0, jnp.diag(balanced))
+    x, f, curvature, _, noise = estimate
+    balanced, units = curvature.balanced(), curvature.units
+    own = jnp.where(curvature.lost, 0, jnp.diag(balanced))
     widths = units * safe_sqrt(2 * rises * own)
     tangents = ratio(balanced * units[None, :], (own * units)[:, None])
 

@@ -29,13 +29,13 @@ _SHARED_DATA_LANES = 256
 _Solve = Callable[..., Outcome]
 
 
-def run(task: Task, work: Callable[[Any], Any] = loop.run) -> Any:
+def run(task: Task, work: Callable[[Any], Any] | None = None) -> Any:
     """Solve one task, or do other `work` on it, in a way that picks a schedule if it is batched."""
     leaves, structure = jax.tree.flatten(task)
 
     @jax.jit
     def solve(*leaves: Any) -> Outcome:
-        return work(jax.tree.unflatten(structure, leaves))
+        return (work or loop.run)(jax.tree.unflatten(structure, leaves))
 
     # The rule below would not see the traced values that a method closes over, as optax.sgd(rate)
     # does under vmap, and checkify cannot look into it. Such solves get JAX's own lock step.
@@ -44,7 +44,7 @@ def run(task: Task, work: Callable[[Any], Any] = loop.run) -> Any:
     ):
         return solve(*leaves)
     small = not _is_sharded(leaves) and one_kernel.wants_mark(solve, *leaves)
-    return _scheduled(solve, structure, lanes=1, small=small, single=work is loop.run)(*leaves)
+    return _scheduled(solve, structure, lanes=1, small=small, single=work is None)(*leaves)
 
 
 def _scheduled(

@@ -13,19 +13,24 @@ from .singular import Factors
 
 
 class Covariance(NamedTuple):
-    """A covariance with its units kept apart, since a variance underflows long before its root.
+    """A covariance, as U FᵀMF U.
+
+    The units U are kept apart since a variance underflows long before its root. F is kept since
+    the product loses twice its digits where parameters are correlated.
 
     Attributes:
-        balanced: The matrix in those units.
-        units: One for each parameter.
+        factor: F.
+        core: M, or None for the identity.
+        units: The diagonal of U.
         lost: Which parameters are not determined.
         rank: The number of independent parameters.
         null: Rows of at most unit length that span the directions without effect, ...
-        null_units: ... in these units. A parameter that has no effect by itself has zero.
+        null_units: ... in these units. A parameter that is lost by itself has zero.
         cutoff: The square of the largest cosine with those rows that may be error.
     """
 
-    balanced: Array
+    factor: Array
+    core: Array | None
     units: Array
     lost: Array
     rank: Array
@@ -33,36 +38,47 @@ class Covariance(NamedTuple):
     null_units: Array
     cutoff: Any
 
-    def matrix(self) -> Array:
-        entries = self.units[:, None] * self.balanced * self.units[None, :]
-        return jnp.where(self.lost[:, None] | self.lost[None, :], jnp.inf, entries)
+    def balanced(self) -> Array:
+        """FᵀMF."""
+        product = matmul(self._times_core(self.factor.T), self.factor)
+        return product if self.core is None else (product + product.T) / 2
 
-    def standard_errors(self) -> Array:
-        return jnp.where(self.lost, jnp.inf, self.units * safe_sqrt(jnp.diag(self.balanced)))
+    def matrix_and_errors(self) -> tuple[Array, Array]:
+        balanced, lost = self.balanced(), self.lost
+        entries = self.units[:, None] * balanced * self.units[None, :]
+        errors = jnp.where(lost, jnp.inf, self.units * safe_sqrt(jnp.diag(balanced)))
+        return jnp.where(lost[:, None] | lost[None, :], jnp.inf, entries), errors
+
+    def spreads(self, rows: Array) -> Array:
+        """√(gᵀCg) for each row g, whatever is lost."""
+        peaks, rows = _normalised(self._through(rows))
+        squares = jnp.sum(self._times_core(rows) * rows, axis=1)
+        return jnp.where(jnp.isnan(peaks), jnp.nan, peaks * safe_sqrt(squares))
 
     def errors_along(self, gradients: Array) -> Array:
-        """√(gᵀCg) for each row g; infinite if g has a part along a direction without effect."""
-        lengths, rows = _normalised(gradients * self.units[None, :])
-        errors = lengths * safe_sqrt(jnp.sum(matmul(rows, self.balanced) * rows, axis=1))
+        """The same, but infinite if g has a part along a direction without effect."""
         rows = _normalised(lax.stop_gradient(gradients * self.null_units[None, :]))[1]
         leaks = jnp.sum(matmul(rows, self.null.T) ** 2, axis=1) / jnp.sum(rows**2, axis=1)
         alone = jnp.any((gradients != 0) & (self.lost & (self.null_units == 0))[None, :], axis=1)
-        errors = jnp.where(alone | (jnp.any(self.lost) & (leaks > self.cutoff)), jnp.inf, errors)
-        return jnp.where(jnp.isnan(lengths), jnp.nan, errors)
+        undetermined = alone | (jnp.any(self.lost) & (leaks > self.cutoff))
+        return jnp.where(undetermined, jnp.inf, self.spreads(gradients))
 
     def lowered(self, rows: Array) -> "Covariance":
         """The inverse of the information less RᵀR."""
-        rows = rows * self.units[None, :]
-        change = matmul(self.balanced, matmul(rows.T, rows))
-        identity = jnp.eye(len(change), dtype=change.dtype)
-        return self._replace(balanced=jnp.linalg.solve(identity - change, self.balanced))
+        rows, identity = self._through(rows), jnp.eye(len(self.factor), dtype=rows.dtype)
+        change = matmul(self._times_core(rows).T, rows)
+        return self._replace(core=jnp.linalg.solve(identity - change, self._times_core(identity)))
 
     def sandwich(self, scores: Array) -> "Covariance":
         """C SᵀS C, where S has a row for each observation."""
-        influences = matmul(
-            jnp.where(self.units[None, :] > 0, scores, 0) * self.units[None, :], self.balanced
-        )
-        return self._replace(balanced=matmul(influences.T, influences))
+        influences = self._times_core(self._through(scores))
+        return self._replace(core=matmul(influences.T, influences))
+
+    def _through(self, rows: Array) -> Array:
+        return matmul(rows * self.units[None, :], self.factor.T)
+
+    def _times_core(self, rows: Array) -> Array:
+        return rows if self.core is None else matmul(rows, self.core)
 
 
 def _normalised(rows: Array) -> tuple[Array, Array]:
@@ -80,7 +96,7 @@ def from_jacobian(jacobian: Array, free: Array, cutoff: float) -> Covariance:
     inverse, rank = qr.damped_inverse(reduced, 0)[0], reduced.rank()
     null = jnp.diag(free.astype(units.dtype)) - matmul(reduced.r.T, inverse)
     lost = _lost(null, free, rank, cutoff)
-    return Covariance(matmul(inverse.T, inverse), units, lost, rank, null, units, cutoff)
+    return Covariance(inverse, None, units, lost, rank, null, units, cutoff)
 
 
 def from_products(information: Product, factors: Factors, free: Array, eps: float) -> Covariance:
@@ -93,13 +109,18 @@ def from_products(information: Product, factors: Factors, free: Array, eps: floa
     near_identity = matmul(rows, jnp.where(jnp.isfinite(images), images, 0).T)
     inverse = jnp.linalg.inv(near_identity + jnp.diag((~kept).astype(rows.dtype)))
     rows *= basis.lengths[None, :]
-    balanced = matmul(rows.T, matmul(inverse, rows))
 
-    inverses = lax.rsqrt(jnp.where(~kept & (basis.magnitudes > 0), basis.magnitudes, jnp.inf))
+    # On a bound the curvature may be negative. That parameter has no error, but it has an effect.
+    concave = ~kept & ~factors.null
+    inverses = lax.rsqrt(
+        jnp.where(factors.null & (basis.magnitudes > 0), basis.magnitudes, jnp.inf)
+    )
     null = inverses[:, None] * basis.rows * basis.lengths[None, :]
     lost = free & (~kept | jnp.any(null**2 > eps**0.5, axis=0))
-    rank, units = jnp.sum(kept, dtype=jnp.int32), ratio(1, basis.lengths)
-    return Covariance((balanced + balanced.T) / 2, units, lost, rank, null, units, eps**0.5)
+    rank, units = jnp.sum(~factors.null, dtype=jnp.int32), ratio(1, basis.lengths)
+    return Covariance(
+        rows, inverse, units, lost, rank, null, jnp.where(concave, 0, units), eps**0.5
+    )
 
 
 def from_information(
@@ -127,7 +148,9 @@ def from_information(
     inverse = jnp.linalg.inv(filled) - null
     rank = jnp.sum(~lost, dtype=jnp.int32)
     lost = _lost(null, free, rank, cutoff)
-    return Covariance((inverse + inverse.T) / 2, units, lost, rank, null, units, cutoff)
+    return Covariance(
+        jnp.eye(len(free), dtype=units.dtype), inverse, units, lost, rank, null, units, cutoff
+    )
 
 
 def _lost(null: Array, free: Array, rank: Array, cutoff: Any) -> Array:
