@@ -47,4 +47,4 @@ def _from_matrix(matrix: Array) -> Covariance:
     """A fit that an earlier release stored does not say which combinations are determined."""
     lost = jnp.isinf(jnp.diag(matrix))
     units, finite = (~lost).astype(matrix.dtype), jnp.where(jnp.isinf(matrix), 0, matrix)
-    return Covariance(jnp.diag(units), finite, units, lost, jnp.sum(~lost), 0 * finite, units, 1)
+    return Covariance(jnp.diag(units), finite, units, lost, jnp.sum(~lost), 0 * finite, units)

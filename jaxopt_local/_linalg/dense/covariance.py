@@ -1,8 +1,7 @@
 """Covariances of estimates, with infinity for a parameter that the data do not determine."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,9 +23,9 @@ class Covariance(NamedTuple):
         units: The diagonal of U.
         lost: Which parameters are not determined.
         rank: The number of independent parameters.
-        null: Rows of at most unit length that span the directions without effect, ...
+        null: Rows that span the directions without effect. A unit vector's products with them
+            are error if their squares sum to less than one, ...
         null_units: ... in these units. A parameter that is lost by itself has zero.
-        cutoff: The square of the largest cosine with those rows that may be error.
     """
 
     factor: Array
@@ -36,7 +35,6 @@ class Covariance(NamedTuple):
     rank: Array
     null: Array
     null_units: Array
-    cutoff: Any
 
     def balanced(self) -> Array:
         """FᵀMF."""
@@ -60,7 +58,7 @@ class Covariance(NamedTuple):
         rows = _normalised(lax.stop_gradient(gradients * self.null_units[None, :]))[1]
         leaks = jnp.sum(matmul(rows, self.null.T) ** 2, axis=1) / jnp.sum(rows**2, axis=1)
         alone = jnp.any((gradients != 0) & (self.lost & (self.null_units == 0))[None, :], axis=1)
-        undetermined = alone | (jnp.any(self.lost) & (leaks > self.cutoff))
+        undetermined = alone | (jnp.any(self.lost) & (leaks > 1))
         return jnp.where(undetermined, jnp.inf, self.spreads(gradients))
 
     def lowered(self, rows: Array) -> "Covariance":
@@ -94,9 +92,8 @@ def from_jacobian(jacobian: Array, free: Array, cutoff: float) -> Covariance:
     columns = jnp.where(usable[:, None], jacobian.T, 0) * units[:, None]
     reduced = qr.reduce(columns, jnp.zeros_like(jacobian, shape=len(jacobian)), cutoff)
     inverse, rank = qr.damped_inverse(reduced, 0)[0], reduced.rank()
-    null = jnp.diag(free.astype(units.dtype)) - matmul(reduced.r.T, inverse)
-    lost = _lost(null, free, rank, cutoff)
-    return Covariance(inverse, None, units, lost, rank, null, units, cutoff)
+    null = (jnp.diag(free.astype(units.dtype)) - matmul(reduced.r.T, inverse)) * cutoff**-0.5
+    return Covariance(inverse, None, units, _lost(null, free, rank), rank, null, units)
 
 
 def from_products(information: Product, factors: Factors, free: Array, eps: float) -> Covariance:
@@ -105,22 +102,19 @@ def from_products(information: Product, factors: Factors, free: Array, eps: floa
     kept = ~factors.null & (basis.curvatures > 0)
     # Along these directions the matrix is the identity but for rounding, so it inverts well.
     rows = jnp.where(kept[:, None], basis.rows * ratio(1, safe_sqrt(basis.curvatures))[:, None], 0)
-    images = jax.vmap(information)(rows)
+    # Under `vmap` XLA could round a row anew for each entry of its image, and those nearly cancel.
+    images = lax.map(information, rows)
     near_identity = matmul(rows, jnp.where(jnp.isfinite(images), images, 0).T)
     inverse = jnp.linalg.inv(near_identity + jnp.diag((~kept).astype(rows.dtype)))
     rows *= basis.lengths[None, :]
 
     # On a bound the curvature may be negative. That parameter has no error, but it has an effect.
     concave = ~kept & ~factors.null
-    inverses = lax.rsqrt(
-        jnp.where(factors.null & (basis.magnitudes > 0), basis.magnitudes, jnp.inf)
-    )
-    null = inverses[:, None] * basis.rows * basis.lengths[None, :]
-    lost = free & (~kept | jnp.any(null**2 > eps**0.5, axis=0))
+    errors = jnp.where(factors.null & (basis.magnitudes > 0), eps**0.5 * basis.magnitudes, jnp.inf)
+    null = lax.rsqrt(errors)[:, None] * basis.rows * basis.lengths[None, :]
+    lost = free & (~kept | jnp.any(null**2 > 1, axis=0))
     rank, units = jnp.sum(~factors.null, dtype=jnp.int32), ratio(1, basis.lengths)
-    return Covariance(
-        rows, inverse, units, lost, rank, null, jnp.where(concave, 0, units), eps**0.5
-    )
+    return Covariance(rows, inverse, units, lost, rank, null, jnp.where(concave, 0, units))
 
 
 def from_information(
@@ -147,13 +141,11 @@ def from_information(
     filled = balanced + matmul(vectors * jnp.where(lost, 1 - values, 0)[None, :], vectors.T)
     inverse = jnp.linalg.inv(filled) - null
     rank = jnp.sum(~lost, dtype=jnp.int32)
-    lost = _lost(null, free, rank, cutoff)
-    return Covariance(
-        jnp.eye(len(free), dtype=units.dtype), inverse, units, lost, rank, null, units, cutoff
-    )
+    identity, null = jnp.eye(len(free), dtype=units.dtype), null * lax.rsqrt(cutoff)
+    return Covariance(identity, inverse, units, _lost(null, free, rank), rank, null, units)
 
 
-def _lost(null: Array, free: Array, rank: Array, cutoff: Any) -> Array:
-    """The parameters that take part in the space on which `null` projects."""
+def _lost(null: Array, free: Array, rank: Array) -> Array:
+    """The parameters that take part in the space that `null` spans."""
     deficient = rank < jnp.sum(free, dtype=jnp.int32)
-    return free & deficient & (jnp.sum(null * null, axis=1) > cutoff)
+    return free & deficient & (jnp.sum(null * null, axis=1) > 1)
