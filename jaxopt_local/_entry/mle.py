@@ -147,7 +147,7 @@ class _Total(NamedTuple):
     has_aux: bool
 
     def __call__(self, x: PyTree, *args: Any) -> Any:
-        value, aux = split_aux(call("loglik", self.loglik, x, args), self.has_aux)
+        value, aux = split_aux(self.loglik(x, *args), self.has_aux)
         if isinstance(value, dict) or (getattr(value, "ndim", 0) > 1 and value.size > 1):
             raise ValueError(
                 "loglik must return a scalar, or a vector with an entry for each observation, not "

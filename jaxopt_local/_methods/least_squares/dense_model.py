@@ -53,7 +53,7 @@ class DenseModel(NamedTuple):
             columns = jnp.where((scales.columns > 0)[:, None], columns, 0)
         rhs = point.value * (-1 / scales.length)
         columns = columns * factors[:, None]
-        if is_wide(*columns.T.shape):
+        if is_wide(rhs.size, problem.n):
             reduced = qr.Reduced(columns.T, rhs, jnp.ones_like(factors))
         else:
             reduced = qr.reduce(columns, rhs, cutoff, scales.columns * factors)
