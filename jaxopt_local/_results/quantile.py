@@ -10,7 +10,7 @@ from jax import Array
 from .._jax import control
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
-# Newton's method gains at least a factor of e in the tail's mass with each step.
+# Newton's method gains about a factor of e in the tail's mass with each step.
 _STEPS = 40
 # With so many degrees of freedom Student's distribution is the normal one.
 _MANY = 1e12

@@ -2,7 +2,7 @@
 
 At the distance t from the estimate, the height is h = √((min f − f̂) / rise). It is linear in t if
 f is quadratic, so secant steps solve h = 1 quickly. They are kept short, so that each solve starts
-near its solution and the walk leaps over no ridge.
+near its solution and the walk seldom leaps over a ridge.
 
 Reference: Bates and Watts, Nonlinear Regression Analysis and Its Applications, section 6.1.
 """
