@@ -16,13 +16,13 @@ from .._derivatives.autodiff import RESTRICTING
 from .._engine.progress import Bar
 from .._inputs.bounds import flat_box, read_bounds
 from .._inputs.layout import Layout, as_arrays
-from .._jax.programs import CALLBACKS, equations
+from .._jax.programs import equations
 from .._problems.case import Case
 from .._results.result import Result
 from .._results.summary import table
 from .least_squares import least_squares
 
-# Within the range that Moré and Wild use, and still within reach of float32.
+# Within the range that Moré and Wild use.
 TOLERANCE = 1e-6
 # A method that reaches the goal only after these steps is charged for its whole solve.
 _KEPT_STEPS = 2000
@@ -170,7 +170,7 @@ def _kind(case: Case, args: tuple[Any, ...]) -> Hashable:
     used = {equation.primitive.name for equation in equations(program)}
     leaves, structure = jax.tree.flatten((case.x0, case.bounds))
     types = (*map(jax.typeof, leaves), *(aval.dtype for aval in program.out_avals))
-    return structure, types, frozenset(used & (RESTRICTING | CALLBACKS))
+    return structure, types, frozenset(used & RESTRICTING)
 
 
 def _switch(family: list[Case], args: tuple[Any, ...], by_residuals: bool) -> Callable[..., Array]:

@@ -31,3 +31,7 @@ class Box(NamedTuple):
         return jnp.all(
             (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
         )
+
+
+def unbounded(like: Array) -> Box:
+    return Box(*(jnp.full_like(like, end) for end in (-jnp.inf, jnp.inf)))

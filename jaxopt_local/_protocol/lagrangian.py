@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .box import Box
+from .box import Box, unbounded
 from .method import Point
 from .problem import Problem
 
@@ -75,7 +75,7 @@ class ConstrainedProblem(Problem):
     @property
     def sides(self) -> Box:
         """The box, or an infinite one."""
-        return self.box or Box(*(jnp.full_like(self.x0, end) for end in (-jnp.inf, jnp.inf)))
+        return self.box or unbounded(self.x0)
 
     @property
     def all_ends(self) -> Box:

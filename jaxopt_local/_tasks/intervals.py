@@ -16,7 +16,7 @@ from .._formulations.lagrangian import Lagrangian
 from .._jax import control
 from .._linalg.dense.covariance import Covariance
 from .._linalg.vectors import ratio, safe_sqrt
-from .._protocol.box import Box
+from .._protocol.box import unbounded
 from .._protocol.status import is_success
 from .._results.fit_result import FitResult, Profile
 from .._results.quantile import student_quantile
@@ -97,7 +97,7 @@ def for_profiles(
 def with_intervals(fit: FitResult, task: Task, estimate: Estimate, miss: Array) -> FitResult:
     """`fit` with its profiles, which are found by solving `task` with one parameter held."""
     problem, (x, f, *_) = task.problem, estimate
-    box = problem.box or Box(*(jnp.full_like(x, end) for end in (-jnp.inf, jnp.inf)))
+    box = problem.box or unbounded(x)
     task = task.replace(problem=problem.replace(box=box))
     miss = jnp.asarray(miss).astype(x.dtype)
     threshold = student_quantile(miss, fit.dof if fit._noise_is_estimated else None) ** 2

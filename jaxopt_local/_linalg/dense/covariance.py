@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..vectors import largest, matmul, ratio, safe_sqrt
+from ..vectors import largest, matmul, normalised, ratio, safe_sqrt
 from . import qr
 from .conjugate import Product
 from .singular import Factors
@@ -49,13 +50,13 @@ class Covariance(NamedTuple):
 
     def spreads(self, rows: Array) -> Array:
         """√(gᵀCg) for each row g, whatever is lost."""
-        peaks, rows = _normalised(self._through(rows))
+        rows, peaks = jax.vmap(normalised)(self._through(rows))
         squares = jnp.sum(self._times_core(rows) * rows, axis=1)
         return jnp.where(jnp.isnan(peaks), jnp.nan, peaks * safe_sqrt(squares))
 
     def errors_along(self, gradients: Array) -> Array:
         """The same, but infinite if g has a part along a direction without effect."""
-        rows = _normalised(lax.stop_gradient(gradients * self.null_units[None, :]))[1]
+        rows = jax.vmap(normalised)(lax.stop_gradient(gradients * self.null_units[None, :]))[0]
         leaks = jnp.sum(matmul(rows, self.null.T) ** 2, axis=1) / jnp.sum(rows**2, axis=1)
         alone = jnp.any((gradients != 0) & (self.lost & (self.null_units == 0))[None, :], axis=1)
         undetermined = alone | (jnp.any(self.lost) & (leaks > 1))
@@ -77,11 +78,6 @@ class Covariance(NamedTuple):
 
     def _times_core(self, rows: Array) -> Array:
         return rows if self.core is None else matmul(rows, self.core)
-
-
-def _normalised(rows: Array) -> tuple[Array, Array]:
-    peaks = lax.stop_gradient(jnp.max(jnp.abs(rows), axis=1))
-    return peaks, ratio(rows, peaks[:, None])
 
 
 def from_jacobian(jacobian: Array, free: Array, cutoff: float) -> Covariance:
