@@ -68,7 +68,7 @@ def brown_badly_scaled(x: Array) -> Array:
 
 @_problem([1, 1])
 def beale(x: Array) -> Array:
-    return np.array([1.5, 2.25, 2.625]) - x[0] * (1 - jnp.stack([x[1], x[1] ** 2, x[1] ** 3]))
+    return x[0] * (jnp.stack([x[1], x[1] ** 2, x[1] ** 3]) - 1) + np.array([1.5, 2.25, 2.625])
 
 
 @_problem([0.3, 0.4], 124.362182356)

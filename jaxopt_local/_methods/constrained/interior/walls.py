@@ -37,7 +37,7 @@ class Walls:
         self.equal = self.fixed[: self.m]
 
     def inward(self, change: Array) -> Array:
-        return self.signs * change[None, :]
+        return change[None, :] * self.signs
 
     def gaps(self, p: Array) -> Array:
         """Infinite where there is no wall."""
