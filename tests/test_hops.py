@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
-from jaxopt_local._entry.multistart import cores
+from jaxopt_local._entry.multistart import workers
 from jaxopt_local._jax.programs import equations
 
 KEY = jax.random.key(0)
@@ -142,7 +142,7 @@ def test_a_scalar_solver_and_a_search_hop_too():
 
 
 def test_threads_blocks_and_devices_change_no_chain(monkeypatch):
-    monkeypatch.setattr(cores, "_CORES", 2)
+    monkeypatch.setattr(workers, "_CORES", 2)
 
     def search(**options):
         box = jo.Bounds(np.full(3, -50.0), np.full(3, 50.0))

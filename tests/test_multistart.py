@@ -13,7 +13,7 @@ import scipy.stats
 
 import jaxopt_local as jo
 from jaxopt_local._engine import loop
-from jaxopt_local._entry.multistart import cores
+from jaxopt_local._entry.multistart import workers
 
 KEY = jax.random.key(0)
 HIMMELBLAU_MINIMA = [(3, 2), (-2.805118, 3.131313), (-3.779310, -3.283186), (3.584428, -1.848127)]
@@ -46,7 +46,7 @@ def tilted_wells(x, tilt):
 
 
 def test_minima_lists_each_solution_once_and_threads_agree_with_jit(monkeypatch):
-    monkeypatch.setattr(cores, "_CORES", 2)
+    monkeypatch.setattr(workers, "_CORES", 2)
     chex.clear_trace_counter()
     monkeypatch.setattr(loop, "run", chex.assert_max_traces(loop.run, n=1))
 
@@ -66,12 +66,12 @@ def test_minima_lists_each_solution_once_and_threads_agree_with_jit(monkeypatch)
 
 
 def test_threads_share_one_program_and_respect_local_settings(monkeypatch):
-    monkeypatch.setattr(cores, "_CORES", 3)
-    traces, used = [], set()
-    run_range, staged = cores.run_range, cores.staged
-    monkeypatch.setattr(cores, "run_range", lambda *a: traces.append(1) or run_range(*a))
-    monkeypatch.setattr(cores, "staged", lambda *a: used.add(threading.get_ident()) or staged(*a))
-    chex.assert_trees_all_equal(drawn(100), jax.jit(lambda: drawn(100))())
+    monkeypatch.setattr(workers, "_CORES", 3)
+    traces, used, jitted = [], set(), jax.jit(lambda: drawn(100))()
+    run_range, staged = workers.run_range, workers.staged
+    monkeypatch.setattr(workers, "run_range", lambda *a: traces.append(1) or run_range(*a))
+    monkeypatch.setattr(workers, "staged", lambda *a: used.add(threading.get_ident()) or staged(*a))
+    chex.assert_trees_all_equal(drawn(100), jitted)
     assert len(traces) == 1 and len(used) > 1
     with jax.enable_x64(False):
         assert drawn(100).runs.x.dtype == np.float32

@@ -1,6 +1,7 @@
 """Basin hopping: a chain of solves, each from a perturbed copy of an earlier minimum."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -87,10 +88,8 @@ def hopped(solve: Solve, x0: Array, key: Array, walk: Walk, checks: bool, shown:
 
     inputs = list(program.consts)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes[0])
-    fixed = lax.stop_gradient(inputs)
-    best, counts = _run_chain(
-        lambda *arguments: solve_with(fixed, *arguments), blank, x0, key, walk, checks, shown
-    )
+    undifferentiated = partial(solve_with, lax.stop_gradient(inputs))
+    best, counts = _run_chain(undifferentiated, blank, x0, key, walk, checks, shown)
     run = _with_derivatives(solve_with, inputs, best, jax.random.fold_in(key, best.number))
     return run.replace(nit=counts[0], nfev=counts[1], njev=counts[2])
 

@@ -1,6 +1,5 @@
 """The options of basin hopping, and the perturbation between two solves."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -120,9 +119,8 @@ def _ranges(layout: Layout, starts: Array) -> Array:
     """The spread of the starts, or for a single one its size."""
     spread = jnp.ptp(starts, axis=0) if len(starts) > 1 else 0 * starts[0]
     sizes = jnp.where(spread > 0, spread, jnp.abs(starts[0]))
-    ends = list(itertools.accumulate(layout.free_sizes))[:-1]
     pooled = []
-    for leaf in jnp.split(sizes, ends) if ends else [sizes]:
+    for leaf in jnp.split(sizes, np.cumsum(layout.free_sizes)[:-1]):
         top = jnp.max(leaf, initial=0)
         pooled.append(jnp.where((leaf == 0) | (_ALIKE * leaf > top), top, leaf))
     sizes = jnp.concatenate(pooled)
@@ -142,12 +140,8 @@ def _flat_step(step: PyTree, layout: Layout, x: Array) -> Array:
 
 def _own_move(move: Callable[..., PyTree], layout: Layout, key: Array, x: Array) -> Array:
     before = layout.unflatten(x)
-    after = call("move", _key_first, (key, before), (move,))
+    after = call("move", move, key, (before,))
     shapes = [jax.tree.map(jnp.shape, point) for point in (after, before)]
     if shapes[0] != shapes[1]:
         raise ValueError(f"Hops: move must return a point of shape {shapes[1]}, not {shapes[0]}.")
     return layout.flatten(after)
-
-
-def _key_first(both: tuple[Array, PyTree], move: Callable[..., PyTree]) -> PyTree:
-    return move(*both)

@@ -17,15 +17,13 @@ from ..._inputs.sparsity import read_sparsity
 from ..._inputs.terms import read_terms
 from ..._jax.struct import PyTree, Struct
 from ..._results.result import Result
-from ..._staging.staging import staged
 from ..._tasks.pipeline import MethodChoice, read_call, read_key
 from ..keywords import bounds_convention, refuse_unknown_to
 from ..minimize import minimize
-from .cores import on_threads, useful_threads
-from .devices import on_mesh
 from .moves import Hops, read_hops
-from .runs import Data, Plan, run_range, winner
+from .runs import Data, Plan
 from .starts import SAMPLERS
+from .workers import run_all
 
 # These options must not be taken for traced arrays, or hide their functions.
 _READERS: dict[str, Callable[[Any], Any]] = {
@@ -113,18 +111,15 @@ def multistart(
         one = jax.tree.map(lambda stack: np.broadcast_to(0, stack.shape[1:]), starts)
         bounds = read_bounds(bounds, one, convention)
 
+    if bounds is not None:
+        options["bounds"] = bounds
     options |= {name: read(options[name]) for name, read in _READERS.items() if name in options}
     traced = {name: option for name, option in options.items() if isinstance(option, Struct)}
     others = {name: option for name, option in options.items() if name not in traced}
-    plan = Plan(
-        solve, fun, args, others, sampler, False if polish is None else polish, count,
-        _read_size("block_size", block_size), _read_size("keep", keep), read_hops(hops, key),
-    )  # fmt: skip
-    data = Data(starts, bounds, key, traced)
-    if mesh is not None:
-        return staged(on_mesh, (plan, mesh), data)
-    threads = useful_threads(plan, data)
-    return on_threads(plan, data, threads) if threads > 1 else staged(_multistart, (plan,), data)
+    block_size, keep = _read_size("block_size", block_size), _read_size("keep", keep)
+    hopping = read_hops(hops, key)
+    plan = Plan(solve, fun, args, others, sampler, polish, count, block_size, keep, hopping)
+    return run_all(plan, Data(starts, key, traced), mesh)
 
 
 def _check_drawing(count: int, bounds: Bounds | None, key: Array | None) -> None:
@@ -156,8 +151,3 @@ def _read_size(name: str, size: Any) -> int | None:
     if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 1:
         raise ValueError(f"{name} must be a positive int (static under jit) or None, not {size!r}.")
     return int(size)
-
-
-def _multistart(plan: Plan, data: Data) -> Result:
-    batch = run_range(plan, data, jnp.int32(0), plan.n_starts)
-    return winner([batch], plan.n_starts, plan.keep)

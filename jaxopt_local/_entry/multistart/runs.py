@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._engine.stop import Stop
-from ..._inputs.bounds import Bounds, flat_box
+from ..._inputs.bounds import flat_box
 from ..._inputs.layout import Layout
 from ..._jax import control
 from ..._jax.memory import byte_count
@@ -50,7 +50,6 @@ class Data(NamedTuple):
     """The arguments of `multistart` that are always traced."""
 
     starts: PyTree  # None if they are drawn.
-    bounds: Bounds | None
     key: Array | None
     options: dict[str, Any]
 
@@ -65,53 +64,43 @@ class Batch(NamedTuple):
 def run_one(plan: Plan, data: Data, index: Array) -> Result:
     """One run. Its start and its key depend on the key and on `index` alone."""
     options = plan.options | data.options
-    if data.bounds is not None:
-        options["bounds"] = data.bounds
     if data.key is not None:
         starts_key, runs_key = jax.random.split(data.key)
         options["key"] = jax.random.fold_in(runs_key, index)
     if data.starts is None:
-        assert data.bounds is not None
-        x0 = draw_start(starts_key, index, plan.n_starts, data.bounds, plan.sampler)
+        x0 = draw_start(starts_key, index, plan.n_starts, options["bounds"], plan.sampler)
     else:
         x0 = jax.tree.map(lambda stack: replicated(stack)[index], data.starts)
     run = _solve_from(plan, x0, options) if plan.hops is None else _chain(plan, data, x0, options)
-    if plan.polish is not False:
+    if plan.polish:
         options = {name: value for name, value in options.items() if name not in _SEARCH_OPTIONS}
         options["method"] = None if plan.polish is True else plan.polish
         run = _polished(run, _solve_from(plan, lax.stop_gradient(run.x), options))
     return run.replace(extras=(run.extras or {}) | {"x0": x0})
 
 
-def run_range(plan: Plan, data: Data, first: Array, length: int) -> Batch:
+def run_range(plan: Plan, length: int, data: Data, first: Array) -> Batch:
     """The runs from `first` on, a block at a time; with `keep`, only the best of them."""
     blocks = -(-length // (plan.block_size or _default_block_size(plan, data)))
     width = -(-length // blocks)
 
     @jax.jit
-    def run_block(offset: Array) -> Batch:
-        place = offset + jnp.arange(width, dtype=jnp.int32)
+    def run_block(number: Any) -> Batch:
+        place = width * number + jnp.arange(width, dtype=jnp.int32)
         index = jnp.minimum(first + place, plan.n_starts - 1)
         runs = jax.vmap(lambda index: run_one(plan, data, index))(index)
         return Batch(runs, (place < length) & (first + place < plan.n_starts))
 
-    offsets = width * jnp.arange(blocks, dtype=jnp.int32)
     if blocks == 1:
-        return _kept([run_block(offsets[0])], plan.keep)
+        return _kept([run_block(0)], plan.keep)
     if plan.keep is None:
-        stacked = lax.map(run_block, offsets)
+        stacked = lax.map(run_block, jnp.arange(blocks, dtype=jnp.int32))
         return jax.tree.map(lambda a: a.reshape(blocks * width, *a.shape[2:])[:length], stacked)
-
-    # The scan starts from blank runs, which under `shard_map` must have the types of real ones.
-    program, shapes = jax.make_jaxpr(run_block, return_shape=True)(offsets[0])
-    kept = min(plan.keep, length)
-    blanks = [
-        control.vary(jnp.zeros((kept, *leaf.shape[1:]), leaf.dtype), control.axes_of(leaf))
-        for leaf in program.out_avals
-    ]
-    axes = control.varying_axes(blanks)
-    none = jax.tree.unflatten(jax.tree.structure(shapes), [control.vary(a, axes) for a in blanks])
-    return lax.scan(lambda best, at: (_kept([best, run_block(at)], kept), None), none, offsets)[0]
+    kept, shapes = min(plan.keep, length), jax.eval_shape(run_block, 0)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((kept, *leaf.shape[1:]), leaf.dtype), shapes)
+    return control.fori_loop(
+        blocks, lambda number, best: _kept([best, run_block(number)], kept), blank, unroll=False
+    )
 
 
 def _default_block_size(plan: Plan, data: Data) -> int:
@@ -163,7 +152,7 @@ def _chain(plan: Plan, data: Data, x0: PyTree, options: dict[str, Any]) -> Resul
     starts = start[None]
     if data.starts is not None:
         starts = jax.vmap(layout.flatten)(jax.tree.map(replicated, data.starts))
-    walk = flat_walk(plan.hops, layout, starts, flat_box(data.bounds, layout, x0))
+    walk = flat_walk(plan.hops, layout, starts, flat_box(options.get("bounds"), layout, x0))
     return hopped(solve, lax.stop_gradient(start), key, walk, checks, shown)
 
 

@@ -19,29 +19,18 @@ _SHUFFLE_ROUNDS = 32
 
 
 def _template(bounds: Bounds) -> PyTree:
-    """A point with the structure, shapes and dtypes that the bounds imply."""
-    shallow, deep = bounds.lower, bounds.upper
-    more_leaves = len(jax.tree.leaves(shallow)) > len(jax.tree.leaves(deep))
-    if more_leaves or jax.tree_util.all_leaves([deep]):
-        shallow, deep = deep, shallow
+    """A point with the structure, shapes and dtypes of lower + upper. Either may be a prefix."""
 
-    def widen(end: Any, part: PyTree) -> PyTree:
-        def point(other: Any) -> Array:
-            typed = max(end, other, key=_dtype_rank)
-            return jnp.broadcast_to(typed, jnp.broadcast_shapes(jnp.shape(end), jnp.shape(other)))
+    def add(end: Any, part: PyTree) -> PyTree:
+        return jax.tree.map(lambda other: jnp.add(*jnp.broadcast_arrays(end, other)), part)
 
-        return jax.tree.map(point, part)
-
+    structure: Any = jax.tree.structure
+    prefix, whole = sorted((bounds.lower, bounds.upper), key=lambda side: structure(side).num_nodes)
     try:
-        return jax.tree.map(widen, shallow, deep)
+        with jax.numpy_dtype_promotion("standard"):
+            return jax.tree.map(add, prefix, whole)
     except ValueError as error:
         raise ValueError("bounds: lower and upper have different structures or shapes.") from error
-
-
-def _dtype_rank(end: Any) -> tuple[bool, int]:
-    """Which end gives the dtype: a float that is not weakly typed, and then the wider."""
-    aval = jax.typeof(end)
-    return bool(jnp.issubdtype(aval.dtype, jnp.inexact)) and not aval.weak_type, aval.dtype.itemsize
 
 
 def draw_start(key: Array, index: Array, count: int, bounds: Bounds, sampler: str) -> PyTree:
