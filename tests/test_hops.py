@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
@@ -139,6 +140,36 @@ def test_a_scalar_solver_and_a_search_hop_too():
         fun, np.array([[4.1]]), solve=jo.maximize, method=jo.NelderMead(scale=0.1), **options
     )
     assert scalar.success and search.success and scalar.fun < 1e-10 and search.fun > -1e-10
+
+
+def test_a_likelihood_hops_to_its_highest_maximum_and_has_the_errors_there():
+    sample = np.array([-9.0, 5.0, 6.0])
+
+    def loglik(centre):
+        return -jnp.log1p((sample - centre) ** 2)
+
+    def search(hops):
+        return jo.multistart(loglik, sample[:1], solve=jo.mle, bounds=(-10, 10), hops=hops, key=KEY)
+
+    stuck, fit = search(0), search(40)
+    best = scipy.optimize.minimize_scalar(lambda c: -loglik(c).sum(), (5, 5.5, 6), tol=1e-10)
+    gaps = (sample - best.x) ** 2
+    information = np.sum(2 * (1 - gaps) / (1 + gaps) ** 2)
+    assert stuck.x < -8 and fit.status == jo.Status.CONVERGED
+    assert_allclose([fit.x, fit.loglik, fit.stderr], [best.x, -best.fun, information**-0.5], 1e-6)
+
+
+def test_a_fixed_point_is_reached_by_hops_and_has_its_derivative():
+    def solve(c, hops=30):
+        # Below zero the map has no value.
+        return jo.multistart(
+            lambda x: jnp.sqrt(x) + c, np.array([-1.0]),
+            solve=jo.fixed_point, hops=jo.Hops(hops, step=3.0), key=KEY,
+        )  # fmt: skip
+
+    result, change = jax.jvp(solve, (2.0,), (1.0,))
+    assert result.success and not solve(2.0, 0).success
+    assert_allclose([result.x, change.x], [4, 4 / 3], rtol=1e-6)
 
 
 def test_threads_blocks_and_devices_change_no_chain(monkeypatch):
