@@ -3,8 +3,7 @@
 from . import finite_difference, linalg, plot, problems, prox
 from ._engine.history import History
 from ._engine.stop import Stop
-from ._entry.benchmark import Benchmark
-from ._entry.compare import Comparison, compare
+from ._entry.compare import Benchmark, Comparison, compare
 from ._entry.curve_fit import curve_fit
 from ._entry.diagnosis import Classification, classify, convergence_order
 from ._entry.equations import fixed_point, root

@@ -10,13 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from ._entry.benchmark import TOLERANCE, Benchmark
+from ._entry.compare import TOLERANCE, Benchmark
 from ._entry.curve_fit import call_model
 from ._extras import import_extra
 from ._formulations.lagrangian import trace_constraints
-from ._inputs.bounds import read_bounds
+from ._inputs.bounds import flat_box, read_bounds
 from ._inputs.constraints import read_constraints
 from ._inputs.layout import Layout
 from ._results.fit_result import FitResult
@@ -60,9 +59,7 @@ def convergence(
     floor = min(gap[gap > 0].min(initial=1) for gap in gaps.values()) / 3
     for name, gap in gaps.items():
         places = np.arange(len(gap)) if against == "steps" else _evaluations(labelled[name])
-        ax.semilogy(
-            places[: len(gap)], np.maximum(gap, floor), marker=".", markersize=4, label=name
-        )
+        ax.semilogy(places[: len(gap)], np.maximum(gap, floor), ".-", markersize=4, label=name)
     ax.set_xlabel("step" if against == "steps" else against)
     ax.set_ylabel("residual norm" if goal == "root" else "distance from the best value")
     ax.grid(alpha=0.3)
@@ -88,13 +85,11 @@ def paths(
         constraints: Those of the solves. Where they fail is shaded, and equalities are dashed.
         ax: The axes to draw on.
     """
-    labelled, ax = _labelled(results), _axes(ax)
-    trails = {name: _planar(_trace(result)[0]) for name, result in labelled.items()}
-    like = next(iter(labelled.values())).x
-    args = read_call(fun, args)
-    grid = _Grid(like, _window(bounds, like, np.concatenate(list(trails.values()))))
-    _contours(ax, grid, grid.values(lambda x: fun(x, *args)))
-    _shade(ax, grid, constraints, args)
+    labelled, args, ax = _labelled(results), read_call(fun, args), _axes(ax)
+    trails = {name: _trace(result)[0] for name, result in labelled.items()}
+    plane = _Plane(ax, next(iter(labelled.values())).x, np.vstack(list(trails.values())), bounds)
+    plane.contours(fun, args)
+    plane.shade(constraints, args)
     for name, trail in trails.items():
         (line,) = ax.plot(*trail.T, marker=".", linewidth=1.2, label=name)
         ax.plot(*trail[0], "o", markerfacecolor="white", color=line.get_color())
@@ -123,10 +118,9 @@ def basins(
     """
     if result.runs is None:
         raise ValueError("This picture needs the result of jo.multistart.")
-    starts, found = _planar(_points(result.runs.x0)), result.minima(tol)
-    ends, ax = _points(result.runs.x), _axes(ax)
-    grid = _Grid(result.x, _window(None, result.x, starts))
-    _shade(ax, grid, constraints, args if type(args) is tuple else (args,))
+    starts, ends = as_rows(result.runs.x0, 1), as_rows(result.runs.x, 1)
+    found, ax = result.minima(tol), _axes(ax)
+    _Plane(ax, result.x, starts).shade(constraints, args if type(args) is tuple else (args,))
     dots = {"s": min(20, 2e4 / len(starts)), "linewidths": 0}
     for rank, minimum in enumerate(found):
         colour = _COLOURS[rank] if rank < len(_COLOURS) else "0.7"
@@ -139,7 +133,6 @@ def basins(
         ax.plot(*ends[minimum.indices[0]], "*", **star)
     if (failed := ~np.asarray(result.runs.success)).any():
         ax.plot(*starts[failed].T, "kx", markersize=3, label=f"{failed.sum()} failed")
-    ax.set(xlabel="x₁", ylabel="x₂")
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     return ax
 
@@ -203,10 +196,10 @@ def intervals(result: FitResult, *, ax: Sequence[Axes] | None = None) -> list[Ax
     profile, ends = result.get("profile"), result.get("intervals")
     if profile is None or result.status.ndim:
         raise ValueError("This picture needs one fit, made with intervals='profile'.")
-    lanes, top = jax.tree.leaves(profile.values)[0].shape[:1], float(profile.threshold)
-    curves = (as_rows(tree, lanes).T for tree in (profile.values, profile.deviances))
-    numbers = (as_rows(tree, ())[0] for tree in (result.stderr, *ends))
-    rows = zip(parameter_names(result, 0), *curves, *numbers, strict=True)
+    top = float(profile.threshold)
+    curves = (as_rows(tree, 1).T for tree in (profile.values, profile.deviances))
+    numbers = (as_rows(tree, 0)[0] for tree in (result.stderr, *ends))
+    rows = zip(parameter_names(result), *curves, *numbers, strict=True)
     panels = [row for row in rows if row[-2] != row[-1]]
     ax = _panels(ax, len(panels))
     for own, (name, values, deviances, error, low, high) in zip(ax, panels, strict=True):
@@ -249,7 +242,7 @@ def profiles(
         )
     counts, ax = benchmark.evaluations(tol), _panels(ax, 2)
     fewest = np.nan_to_num(np.min(list(counts.values()), axis=0), posinf=1)
-    sizes = np.array([ravel_pytree(case.x0)[0].size for case in benchmark.problems])
+    sizes = np.array([Layout.of(case.x0, "x0").size for case in benchmark.problems])
     kinds = ("Performance", "the fewest", fewest), ("Data", "n + 1", sizes + 1)
     for own, (kind, label, unit) in zip(ax, kinds, strict=True):
         ratios = np.sort(np.array(list(counts.values())) / unit)
@@ -296,26 +289,13 @@ def _labelled(results: Results) -> Mapping[str, Result]:
     return {f"solve {number}": result for number, result in enumerate(results, 1)}
 
 
-def _points(stacked: Any) -> np.ndarray:
-    """Stacked pytrees as the rows of a matrix."""
-    return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(stacked)])
-
-
-def _planar(points: np.ndarray) -> np.ndarray:
-    if points.shape[1] != 2:
-        raise ValueError(f"This picture needs two variables, not {points.shape[1]}.")
-    return points
-
-
 def _trace(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """The iterates and their values, from the start on."""
     history = result.history
     if history is None or history.fun.ndim != 1:
         raise ValueError("This picture needs single solves with a history: pass history=100.")
-    start = _points(jax.tree.map(lambda leaf: leaf[None], history.x0))
-    rows = int(result.nit) + 1
-    points, values = np.vstack([start, _points(history.x)]), np.append(history.fun0, history.fun)
-    return points[:rows], values[:rows]
+    points, rows = np.vstack([as_rows(history.x0, 0), as_rows(history.x, 1)]), int(result.nit) + 1
+    return points[:rows], np.append(history.fun0, history.fun)[:rows]
 
 
 def _evaluations(result: Result) -> np.ndarray:
@@ -329,59 +309,52 @@ def _value(runs: Any, minimum: Minimum, extent: np.ndarray) -> float:
     values = np.asarray(runs.fun)[minimum.indices]
     error = np.ptp(values)
     if runs.jac is not None:
-        slopes = np.abs(_points(runs.jac)[minimum.indices]).max(axis=0)
+        slopes = np.abs(as_rows(runs.jac, 1)[minimum.indices]).max(axis=0)
         error += np.finfo(values.dtype).eps ** 0.5 * slopes @ extent
     return float(minimum.fun) if abs(minimum.fun) > error else 0.0
 
 
-def _window(bounds: Any, like: Any, points: np.ndarray) -> np.ndarray:
-    """The lower and upper corners to show."""
-    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    margin = 0.15 * np.where(high > low, high - low, 1)
-    window = np.stack([low - margin, high + margin])
-    if (box := read_bounds(bounds, like)) is None:
-        return window
-    given = np.stack(
-        [np.broadcast_to(np.hstack(jax.tree.leaves(s)), 2) for s in (box.lower, box.upper)]
-    )
-    return np.where(np.isfinite(given), given, window)
+class _Plane:
+    """A grid of points shaped `like` x. It fills the `bounds`, or else surrounds the `points`."""
 
-
-class _Grid:
-    """Points shaped `like` x, all over a `window`."""
-
-    def __init__(self, like: Any, window: np.ndarray) -> None:
-        self.like, self.window = like, window
-        self.axes = np.meshgrid(*np.linspace(window[0], window[1], _GRID).T)
+    def __init__(self, ax: Axes, like: Any, points: np.ndarray, bounds: Any = None) -> None:
+        if points.shape[1] != 2:
+            raise ValueError(f"This picture needs two variables, not {points.shape[1]}.")
+        self.ax, self.layout = ax, Layout.of(like, "x")
+        low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+        margin = 0.15 * np.where(high > low, high - low, 1)
+        self.window = np.stack([low - margin, high + margin])
+        if (box := flat_box(read_bounds(bounds, like), self.layout, like)) is not None:
+            given = np.stack(box)
+            self.window = np.where(np.isfinite(given), given, self.window)
+        self.grid = np.meshgrid(*np.linspace(self.window[0], self.window[1], _GRID).T)
+        ax.set(xlabel="x₁", ylabel="x₂")
 
     def values(self, fun: Callable[[Any], Any]) -> np.ndarray:
-        """A plane for each entry of what `fun` returns."""
-        flat, unravel = ravel_pytree(self.like)
-        points = jnp.asarray(np.stack(self.axes, axis=-1).reshape(-1, 2), flat.dtype)
-        values = jax.jit(jax.vmap(lambda x: jnp.ravel(fun(unravel(x)))))(points)
+        """A plane for each entry of what `fun` returns for a flat point."""
+        points = jnp.asarray(np.stack(self.grid, axis=-1).reshape(-1, 2), self.layout.dtype)
+        values = jax.jit(jax.vmap(lambda x: jnp.ravel(fun(x))))(points)
         return np.asarray(values).T.reshape(-1, _GRID, _GRID)
 
+    def contours(self, fun: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        f = np.ma.masked_invalid(self.values(lambda x: fun(self.layout.unflatten(x), *args))[0])
+        # Levels at quantiles show the floor of a valley as well as its walls.
+        levels = np.unique(np.quantile(f.compressed(), np.linspace(0, 1, 18)[1:-1] ** 2))
+        self.ax.contour(*self.grid, f, levels, colors="0.7", linewidths=0.6, linestyles="solid")
+        self.ax.set(xlim=self.window[:, 0], ylim=self.window[:, 1])
 
-def _contours(ax: Axes, grid: _Grid, planes: np.ndarray) -> None:
-    values = np.ma.masked_invalid(planes[0])
-    # Levels at quantiles show the floor of a valley as well as its walls.
-    levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 18)[1:-1] ** 2))
-    ax.contour(*grid.axes, values, levels=levels, colors="0.7", linewidths=0.6, linestyles="solid")
-    ax.set(xlim=grid.window[:, 0], ylim=grid.window[:, 1], xlabel="x₁", ylabel="x₂")
-
-
-def _shade(ax: Axes, grid: _Grid, constraints: Any, args: tuple[Any, ...]) -> None:
-    if not (rows := read_constraints(constraints)):
-        return
-    layout = Layout.of(grid.like, "x")
-    parts, (lower, upper) = trace_constraints(rows, args, layout, layout.flatten(grid.like))
-    planes = grid.values(lambda x: jnp.hstack([p.function(layout.flatten(x))[0] for p in parts]))
-    outside = np.full((_GRID, _GRID), -np.inf)
-    for plane, low, high in zip(planes, lower.tolist(), upper.tolist(), strict=True):
-        if low == high:
-            ax.contour(*grid.axes, plane, [low], colors="0.3", linestyles="dashed")
-        else:
-            outside = np.fmax(outside, np.maximum(low - plane, plane - high))
-    if np.any(outside > 0):
-        levels = [0, np.inf]
-        ax.contourf(*grid.axes, outside, levels, colors="0.5", alpha=0.3).set_gid("infeasible")
+    def shade(self, constraints: Any, args: tuple[Any, ...]) -> None:
+        if not (rows := read_constraints(constraints)):
+            return
+        origin = jnp.zeros(2, self.layout.dtype)
+        parts, (lower, upper) = trace_constraints(rows, args, self.layout, origin)
+        planes = self.values(lambda x: jnp.hstack([part.function(x)[0] for part in parts]))
+        outside = np.full((_GRID, _GRID), -np.inf)
+        for plane, low, high in zip(planes, lower.tolist(), upper.tolist(), strict=True):
+            if low == high:
+                self.ax.contour(*self.grid, plane, [low], colors="0.3", linestyles="dashed")
+            else:
+                outside = np.fmax(outside, np.maximum(low - plane, plane - high))
+        if np.any(outside > 0):
+            region = self.ax.contourf(*self.grid, outside, [0, np.inf], colors="0.5", alpha=0.3)
+            region.set_gid("infeasible")

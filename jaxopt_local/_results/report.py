@@ -7,6 +7,7 @@ import numpy as np
 
 from .._protocol.status import Status
 from .minima import distinct_solutions
+from .summary import Text
 
 _MOST_NAMES = 8
 _AT_END = (
@@ -72,13 +73,9 @@ def _is_concrete(result: Any) -> bool:
     )
 
 
-class _Verbatim(str):
-    __repr__ = str.__str__
-
-
 def _values(tree: Any) -> str:
     def show(leaf: Any) -> str:
-        return _Verbatim(np.array2string(np.asarray(leaf), precision=7, threshold=12, edgeitems=2))
+        return Text(np.array2string(np.asarray(leaf), precision=7, threshold=12, edgeitems=2))
 
     return repr(jax.tree.map(show, tree))
 
