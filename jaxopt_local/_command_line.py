@@ -8,6 +8,7 @@ import runpy
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -53,7 +54,7 @@ def _parser() -> _Parser:
     names = ", ".join(problems.ALL)
     add("--problem", help=f"FILE.py:FUNCTION, or one of {names} (default: shekel)")
     add("--collection", metavar="NAME", help="mgh or multimodal, in place of one problem")
-    add("--dim", type=_count, help="the number of variables, where it is free")
+    add("--dim", type=partial(_whole, 1), help="the number of variables, where it is free")
     add(
         "--box", nargs=2, type=_numbers, metavar=("LOWER", "UPPER"),
         help="the bounds: each one number, or a comma-separated number for every variable",
@@ -62,23 +63,18 @@ def _parser() -> _Parser:
         "--methods", nargs="+", default=["bfgs", "newton", "ras", "cross-entropy"], metavar="NAME",
         help=f"FILE.py:CLASS, or any of {', '.join(MINIMISERS.methods)} (default: %(default)s)",
     )  # fmt: skip
-    add("--starts", type=_count, help="the number of starts (default: 256)")
-    add("--seed", type=_seed, default=0, help="the random seed (default: 0)")
+    add("--starts", type=partial(_whole, 1), help="the number of starts (default: 256)")
+    add("--seed", type=partial(_whole, 0), default=0, help="the random seed (default: 0)")
     add("--float32", action="store_true", help="work in float32, not float64")
     add("--plot", type=Path, metavar="FILE", help="draw the best runs, or a collection's profiles")
     add("--progress", action="store_true", help="show a progress bar")
     return parser
 
 
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number above 0, not {text.strip()}")
-    return int(text)
-
-
-def _seed(text: str) -> int:
-    if not text.isdecimal() or int(text) >= 2**32:
-        raise argparse.ArgumentTypeError(f"must be a whole number below 2**32, not {text.strip()}")
+def _whole(least: int, text: str) -> int:
+    if not text.isdecimal() or not least <= int(text) < 2**32:
+        wanted = "above 0 and below 2**32" if least else "below 2**32"
+        raise argparse.ArgumentTypeError(f"must be a whole number {wanted}, not {text.strip()}")
     return int(text)
 
 
@@ -91,19 +87,12 @@ def _numbers(text: str) -> np.ndarray:
 
 def _run(flags: argparse.Namespace) -> None:
     names = [name for word in flags.methods for name in word.split(",") if name]
-    methods = {name: _method(name) for name in names}
+    methods = {n: MINIMISERS.choose(_read_function(n) if ".py" in n else n) for n in names}
     figure = _picture(flags.plot) if flags.plot else None
     (_on_one_problem if flags.collection is None else _on_a_collection)(flags, methods, figure)
     if figure is not None:
         figure.savefig(flags.plot, dpi=150)
         print(f"\nWrote {flags.plot}")
-
-
-def _method(name: str) -> Any:
-    if ".py" in name:
-        return MINIMISERS.choose(_read_function(name))
-    MINIMISERS.choose(name)
-    return name
 
 
 def _on_a_collection(flags: argparse.Namespace, methods: dict[str, Any], figure: Any) -> None:
@@ -127,7 +116,7 @@ def _on_one_problem(flags: argparse.Namespace, methods: dict[str, Any], figure: 
     title = f"{flags.problem}: {bounds.lower.size} variables, {flags.starts} starts"
     if isinstance(fun, problems.Landscape) and flags.box is None:
         title += f", known minimum {fun.minimum:.8g}"
-    print(title, *_descriptions(fun, flags.problem, methods), "", sep="\n", flush=True)
+    print(title, *_descriptions({flags.problem: fun} | methods), "", sep="\n", flush=True)
 
     def solve(method: Any) -> Result:
         with jax.enable_x64(not flags.float32):  # It holds for one thread.
@@ -148,9 +137,8 @@ def _on_one_problem(flags: argparse.Namespace, methods: dict[str, Any], figure: 
         ax.set(title=title, xscale="log")
 
 
-def _descriptions(fun: Callable[..., Any], problem: str, methods: dict[str, Any]) -> list[str]:
-    """A line each on the problem and the methods, from their docstrings."""
-    things = {problem: fun} | {name: MINIMISERS.choose(own) for name, own in methods.items()}
+def _descriptions(things: dict[str, Any]) -> list[str]:
+    """A line on each, from its docstring."""
     texts = {name: (thing.__doc__ or "").strip() for name, thing in things.items()}
     width = max(map(len, texts))
     return [f"  {name:{width}}  {text.splitlines()[0]}" for name, text in texts.items() if text]
