@@ -20,7 +20,8 @@ from ..._staging.staging import staged
 from ..._tasks.minimisers import MINIMISERS
 from ..._tasks.pipeline import Inputs, MethodChoice, Settings, choose_method, gather, make_task
 from ..keywords import entry_point
-from ..minimize import DESCRIBE, objective_result, with_restarts
+from ..minimize import DESCRIBE, with_restarts
+from .stepper import result_so_far
 
 
 class AskTell(Struct):
@@ -57,7 +58,7 @@ class AskTell(Struct):
 
     def result(self) -> Result:
         """The best point so far; the status is `RUNNING` until the search has ended."""
-        return _result(self._task, self._carry)
+        return result_so_far(self._task, self._carry)
 
 
 @entry_point()
@@ -130,8 +131,3 @@ def _tell(task: Task, carry: loop.Carry, values: Array) -> loop.Carry:
     values = values.astype(task.problem.dtype).reshape(carry.trial.shape[:-1])
     point = Point(carry.trial, jnp.where(jnp.isfinite(values), values, jnp.inf), values)
     return loop.if_unfinished(loop.absorb(task, carry, point), carry)
-
-
-@jax.jit
-def _result(task: Task, carry: loop.Carry) -> Result:
-    return objective_result(loop.finish(task, carry), task.problem.layout, 1)

@@ -70,7 +70,7 @@ class Stepper(Struct):
 
     def result(self, state: StepperState) -> Result:
         """The result so far; its status is `RUNNING` until the solve has ended."""
-        return _result(self._task, state)
+        return result_so_far(self._task, state._carry)
 
 
 @entry_point(passes_on=(*SHARED, "jac", "hess"))
@@ -133,5 +133,5 @@ def _with_derivative_of(old: Array, new: Array) -> Array:
 
 
 @jax.jit
-def _result(task: Task, state: StepperState) -> Result:
-    return objective_result(loop.finish(task, state._carry), task.problem.layout, 1)
+def result_so_far(task: Task, carry: loop.Carry) -> Result:
+    return objective_result(loop.finish(task, carry), task.problem.layout, 1)
