@@ -20,7 +20,7 @@ from .._jax.programs import equations
 from .._jax.struct import PyTree
 from .._problems.case import Case
 from .._protocol.status import Status
-from .._results.ranking import merit
+from .._results.minima import merit
 from .._results.result import Result
 from .._results.summary import table
 from .._tasks.constrained import CONSTRAINED

@@ -13,7 +13,7 @@ from ..._jax import control
 from ..._jax.programs import opened
 from ..._linalg.vectors import largest
 from ..._protocol.status import Status, first_of
-from ..._results.ranking import infeasibility, merit
+from ..._results.minima import infeasibility, merit
 from ..._results.result import Result
 from .moves import Walk
 

@@ -16,7 +16,7 @@ from ..._jax import control
 from ..._jax.memory import byte_count
 from ..._jax.struct import PyTree
 from ..._protocol.status import Status
-from ..._results.ranking import best_first, best_index
+from ..._results.minima import best_first, best_index
 from ..._results.result import Result
 from ..._staging.tracing import call
 from ..curve_fit import curve_fit, parameter_names
