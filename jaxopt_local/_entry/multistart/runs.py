@@ -72,7 +72,7 @@ def run_one(plan: Plan, data: Data, index: Array) -> Result:
     else:
         x0 = jax.tree.map(lambda stack: replicated(stack)[index], data.starts)
     run = _solve_from(plan, x0, options) if plan.hops is None else _chain(plan, data, x0, options)
-    if plan.polish:
+    if plan.polish is not False:
         options = {name: value for name, value in options.items() if name not in _SEARCH_OPTIONS}
         options["method"] = None if plan.polish is True else plan.polish
         run = _polished(run, _solve_from(plan, lax.stop_gradient(run.x), options))
