@@ -9,18 +9,8 @@ from ..._jax.control import select
 from ..._linalg.vectors import ratio
 from ..._protocol.method import Point, Step
 from ..._protocol.status import Status, first_of, is_running, is_success
-from . import expansion
-from .enclosure import (
-    Enclosure,
-    End,
-    enclose,
-    inside,
-    is_hole,
-    middle,
-    shrink,
-    uncertainty,
-    verdict,
-)
+from .enclosure import Enclosure, End, enclose, inside
+from .expansion import Expansion
 from .open_roots import NewtonRoot, OpenRootFinder, SecantRoot
 from .problem import ScalarMethod, ScalarProblem, scattered
 
@@ -30,29 +20,11 @@ _FIRST, _OPENING, _EXPANDING, _ENCLOSED = range(4)
 _MAX_OPEN_STEPS = 1200
 
 
-class _Search(NamedTuple):
-    opening: Any
-    expansion: expansion.Expansion
-    steps: Array
-
-
 class _State(NamedTuple):
     stage: Array
     enclosure: Enclosure
     memory: Any
-    search: _Search | None
-
-
-class _Finding(NamedTuple):
-    """What an evaluation has shown while there is no bracket yet."""
-
-    stage: Array
-    partner: End  # With the point, it makes the bracket.
-    search: _Search | None
-    trial: Array
-    accepted: Array
-    status: Array
-    x_change: Any = jnp.inf
+    search: Any  # From x0: the `Expansion`, the open method's state, and the evaluations so far.
 
 
 class BracketingRootFinder(ScalarMethod):
@@ -72,9 +44,7 @@ class BracketingRootFinder(ScalarMethod):
     def remember(self, problem: ScalarProblem) -> Any:
         return ()
 
-    def propose(
-        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
-    ) -> tuple[Any, Array]:
+    def propose(self, problem: ScalarProblem, state: _State, iterate: Point) -> tuple[Any, Array]:
         """The new memory and the next point. `iterate` is one of the ends."""
         raise NotImplementedError
 
@@ -83,115 +53,90 @@ class BracketingRootFinder(ScalarMethod):
         return {"bracket": tuple(jnp.where(state.stage == _ENCLOSED, x, jnp.nan) for x in ends)}
 
     def init(self, problem: ScalarProblem) -> Step:  # type: ignore[override]
-        blank = End(problem.x0, problem.constant(1))
-        search = None
-        if not problem.bracketed:
-            open_method = self.open_method()
-            opening = open_method.init(problem).state if open_method else None
-            search = _Search(opening, expansion.begin(problem, blank.f), jnp.int32(0))
+        blank, open_method = End(problem.x0, problem.constant(1)), self.open_method()
         enclosure = enclose(blank, blank, self.patience)
-        state = _State(jnp.int32(_FIRST), enclosure, self.remember(problem), search)
-        return Step(state, problem.ends()[0] if problem.bracketed else problem.x0)
+        state = _State(jnp.int32(_FIRST), enclosure, self.remember(problem), None)
+        if problem.bracketed:
+            return Step(state, problem.ends()[0])
+        opening = open_method and open_method.init(problem).state
+        search = Expansion.begin(problem, blank.f), opening, jnp.int32(0)
+        return Step(state._replace(search=search), problem.x0)
 
     def step(self, problem: ScalarProblem, state: _State, current: Point, point: Point) -> Step:  # type: ignore[override]
         new, enclosed = End(point.x, point.value), state.stage == _ENCLOSED
-        if problem.bracketed:
-            finding = _check_ends(problem, state, current, point)
-        else:
-            finding = self._search(problem, state, current, point)
-        enclosure = select(
-            enclosed, shrink(state.enclosure, new), enclose(new, finding.partner, self.patience)
-        )
-        stage = jnp.where(enclosed, _ENCLOSED, finding.stage)
-        status = verdict(problem, enclosure)
+        # Until there is a bracket: the next stage, the end to pair with `point`, and the step.
+        look = _check_ends if problem.bracketed else self._search
+        stage, partner, outside = look(problem, state, current, point)
+        stage = jnp.where(enclosed, _ENCLOSED, stage)
+        missed = enclosed & state.enclosure.is_hole(new)
+        first = enclose(new, partner, self.patience)
+        enclosure = select(enclosed, state.enclosure.shrunk(new), first)
+        state = _State(stage, enclosure, state.memory, outside.state)
+        status = enclosure.verdict(problem)
 
         # The iterate stays if it is still an end, and the better one.
         remains = (current.x == enclosure.other.x) & (current.f < point.f)
         if self.follows_trials:
             remains &= ~enclosed | ~is_running(status)
         accepted = jnp.isfinite(point.f) & ~remains
-        iterate = select(accepted, point.bare(), current)
-        memory, trial = self.propose(problem, state.memory, enclosure, iterate)
+        memory, trial = self.propose(problem, state, select(accepted, point.bare(), current))
         lower, upper = enclosure.ordered()
         if problem.bracketed and problem.guessed:
             tries_guess = ~enclosed & (lower < problem.x0) & (problem.x0 < upper)
             trial = jnp.where(tries_guess, problem.x0, trial)
         # A NaN inside has left the bracket as it was, so another point must be tried.
-        missed = enclosed & is_hole(state.enclosure, new)
         trial = jnp.where(missed, scattered(lower, upper, enclosure.holes), trial)
         trial = inside(problem, trial, lower, upper)
 
-        trial, accepted, status, x_change = select(
+        memory, trial, accepted, status, x_change = select(
             stage == _ENCLOSED,
-            (trial, accepted, status, uncertainty(enclosure)),
-            (finding.trial, finding.accepted, finding.status, finding.x_change),
+            (memory, trial, accepted, status, enclosure.uncertainty()),
+            (state.memory, outside.trial, outside.accepted, outside.status, outside.x_change),
         )
-        memory = select(stage == _ENCLOSED, memory, state.memory)
-        return Step(
-            _State(stage, enclosure, memory, finding.search),
-            trial,
-            accepted,
-            completed=enclosed if problem.bracketed else enclosed | accepted,
-            status=status,
-            x_change=x_change,
-            f_change=jnp.where(accepted, point.f, current.f),
-        )
+        completed = enclosed if problem.bracketed else enclosed | accepted
+        residual = jnp.where(accepted, point.f, current.f)
+        state = state._replace(memory=memory)
+        return Step(state, trial, accepted, completed, status, x_change, f_change=residual)
 
     def _search(
         self, problem: ScalarProblem, state: _State, current: Point, point: Point
-    ) -> _Finding:
+    ) -> tuple[Array, End, Step]:
         """Look for a change of sign: by the open method until it fails, then outwards from x0."""
-        assert state.search is not None
-        new, first, search = End(point.x, point.value), state.stage == _FIRST, state.search
-        expanding = state.stage == _EXPANDING
-        found = expanding & expansion.has_found(problem, search.expansion, new)
-        advanced = expansion.advance(problem, search.expansion, new)
-        fronts = select(expanding, advanced, search.expansion)
-        fronts = select(first, expansion.begin(problem, new.f), fronts)
-        solved = first & (new.f == 0)
-        outwards = _Finding(
-            stage=jnp.where(found | solved, jnp.int32(_ENCLOSED), _EXPANDING),
-            partner=select(first, new, search.expansion.active.end),
-            search=search._replace(expansion=fronts),
-            trial=expansion.trial(problem, fronts),
-            accepted=jnp.asarray(False),
-            status=first_of((expansion.has_failed(problem, fronts), Status.NO_BRACKET)),
-        )
-        open_method = self.open_method()
-        if open_method is None:
-            return outwards
+        new, (fronts, opening, count) = End(point.x, point.value), state.search
+        first, expanding = state.stage == _FIRST, state.stage == _EXPANDING
+        partner = select(first, new, fronts.active.end)
+        advanced, crossed = fronts.advance(problem, new)
+        fronts = select(first, Expansion.begin(problem, new.f), select(expanding, advanced, fronts))
+        found = (expanding & crossed) | (first & (new.f == 0))
+        stage = jnp.where(found, jnp.int32(_ENCLOSED), _EXPANDING)
+        failure = first_of((fronts.has_failed(problem), Status.NO_BRACKET))
+        search, trial = (fronts, opening, count), fronts.trial(problem)
+        outwards = Step(search, trial, accepted=False, status=failure, x_change=jnp.inf)
+        if (open_method := self.open_method()) is None:
+            return stage, partner, outwards
 
-        step = open_method.step(problem, search.opening, current, point)
+        step = open_method.step(problem, opening, current, point)
+        step = step._replace(state=(fronts, step.state, count + 1), f_change=None)
         crossed = jnp.sign(point.value) == -jnp.sign(current.value)
-        persists = is_running(step.status) & (search.steps < _MAX_OPEN_STEPS)
-        opening = _Finding(
-            stage=jnp.where(crossed, jnp.int32(_ENCLOSED), _OPENING),
-            partner=End(current.x, current.value),
-            search=_Search(step.state, fronts, search.steps + 1),
-            trial=step.trial,
-            accepted=step.accepted,
-            status=step.status,
-            x_change=step.x_change,
-        )
+        persists = is_running(step.status) & (count < _MAX_OPEN_STEPS)
         stays_open = ~expanding & (crossed | persists | is_success(step.status))
-        return select(stays_open, opening, outwards)
+        open_stage = jnp.where(crossed, jnp.int32(_ENCLOSED), _OPENING)
+        last = End(current.x, current.value)
+        return select(stays_open, (open_stage, last, step), (stage, partner, outwards))
 
 
-def _check_ends(problem: ScalarProblem, state: _State, current: Point, point: Point) -> _Finding:
+def _check_ends(
+    problem: ScalarProblem, state: _State, current: Point, point: Point
+) -> tuple[Array, End, Step]:
     """Take in an end of the given bracket. The second must differ in sign from the first."""
     first = state.stage == _FIRST
     partner = select(first, End(point.x, point.value), state.enclosure.newest)
     alike = jnp.sign(point.value) == jnp.sign(partner.f)
     alike |= jnp.isnan(point.value) & jnp.isnan(partner.f)
-    found = (point.value == 0) | ~alike
-    return _Finding(
-        stage=jnp.where(found, jnp.int32(_ENCLOSED), _OPENING),
-        partner=partner,
-        search=None,
-        trial=problem.ends()[1],
-        accepted=point.f < current.f,
-        status=first_of((~first, Status.NO_BRACKET)),
-    )
+    stage = jnp.where((point.value == 0) | ~alike, jnp.int32(_ENCLOSED), _OPENING)
+    failure = first_of((~first, Status.NO_BRACKET))
+    better = point.f < current.f
+    return stage, partner, Step(None, problem.ends()[1], better, status=failure, x_change=jnp.inf)
 
 
 class Bisection(BracketingRootFinder):
@@ -211,12 +156,10 @@ class Bisection(BracketingRootFinder):
     patience: ClassVar[int] = 20
     follows_trials: ClassVar[bool] = True
 
-    def propose(
-        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
-    ) -> tuple[Any, Array]:
+    def propose(self, problem: ScalarProblem, state: _State, iterate: Point) -> tuple[Any, Array]:
         if self.geometric:
-            return memory, middle(problem, enclosure)
-        return memory, enclosure.newest.x / 2 + enclosure.other.x / 2
+            return (), state.enclosure.middle(problem)
+        return (), state.enclosure.newest.x / 2 + state.enclosure.other.x / 2
 
 
 class Chandrupatla(BracketingRootFinder):
@@ -229,10 +172,8 @@ class Chandrupatla(BracketingRootFinder):
     Reference: Chandrupatla, Advances in Engineering Software 28 (1997).
     """
 
-    def propose(
-        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
-    ) -> tuple[Any, Array]:
-        return memory, chandrupatla_point(problem, enclosure)
+    def propose(self, problem: ScalarProblem, state: _State, iterate: Point) -> tuple[Any, Array]:
+        return (), chandrupatla_point(problem, state.enclosure)
 
 
 def chandrupatla_point(problem: ScalarProblem, enclosure: Enclosure) -> Array:
@@ -245,7 +186,7 @@ def chandrupatla_point(problem: ScalarProblem, enclosure: Enclosure) -> Array:
     to_far, to_dropped = ratio(near.f, far.f - near.f), ratio(near.f, c.f - near.f)
     weight = ratio(far.f, c.f - far.f)
     step = (c.x - near.x) * to_dropped * weight - (far.x - near.x) * to_far * (1 + weight)
-    return jnp.where(safe & jnp.isfinite(step), near.x + step, middle(problem, enclosure))
+    return jnp.where(safe & jnp.isfinite(step), near.x + step, enclosure.middle(problem))
 
 
 class HybridRoot(BracketingRootFinder):
@@ -273,10 +214,8 @@ class HybridRoot(BracketingRootFinder):
     def remember(self, problem: ScalarProblem) -> tuple[Array, Array]:
         return problem.constant(jnp.inf), problem.constant(jnp.inf)
 
-    def propose(
-        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
-    ) -> tuple[Any, Array]:
-        last, before_last = memory
+    def propose(self, problem: ScalarProblem, state: _State, iterate: Point) -> tuple[Any, Array]:
+        enclosure, (last, before_last) = state.enclosure, state.memory
         x, (lower, upper) = iterate.x, enclosure.ordered()
         if self.secant:
             a, b, c = enclosure.newest, enclosure.other, enclosure.dropped
@@ -289,5 +228,5 @@ class HybridRoot(BracketingRootFinder):
         usable = (lower <= x + step) & (x + step <= upper) & (length < before_last / 2)
         # Towards a multiple root at zero, steps shrink for ever but stay a fixed share of x.
         usable &= (enclosure.reach > 0) | (length < jnp.abs(x) / 64)
-        trial = jnp.where(usable, x + step, middle(problem, enclosure))
+        trial = jnp.where(usable, x + step, enclosure.middle(problem))
         return (jnp.where(usable, length, jnp.abs(trial - x)), last), trial

@@ -41,6 +41,57 @@ class Enclosure(NamedTuple):
         ahead = (jnp.abs(self.newest.f) <= jnp.abs(self.other.f)) | jnp.isnan(self.other.f)
         return select(ahead, (self.newest, self.other), (self.other, self.newest))
 
+    def is_hole(self, point: End) -> Array:
+        """Whether `point` is a NaN between two good ends, so tells nothing of the root's side."""
+        return jnp.isnan(point.f) & ~jnp.isnan(self.newest.f) & ~jnp.isnan(self.other.f)
+
+    def shrunk(self, point: End) -> "Enclosure":
+        """With `point` in place of the end of its own sign."""
+        undefined = jnp.isnan(self.newest.f)
+        negative = jnp.where(undefined, self.other.f > 0, self.newest.f < 0)
+        same_side = jnp.where(jnp.isnan(point.f), undefined, (point.f < 0) == negative)
+        dropped, kept = select(same_side, (self.newest, self.other), (self.other, self.newest))
+        size, before = jnp.abs(point.f), jnp.abs(dropped.f)
+        peak = jnp.maximum(self.peak, _finite_size(point.f))
+        not_fallen = jnp.where(size >= 0.99 * before, self.not_fallen + 1, 0)
+        risen = jnp.where(size >= 1.2 * before, self.risen + 1, 0)
+        after = Enclosure(point, kept, dropped, self.reach**2, peak, not_fallen, risen, self.holes)
+        return select(self.is_hole(point), self._replace(holes=self.holes + 1), after)
+
+    def middle(self, problem: ScalarProblem) -> Array:
+        """The point at which to bisect.
+
+        Halving would take a thousand steps to reach a root near 1e-300, or to come down from 1e300.
+        So a bracket that still spans orders of magnitude after some steps is split at zero, and
+        then at ever smaller fractions of its larger end, down to the geometric mean.
+        """
+        a, b = self.newest.x, self.other.x
+        large, small = select(jnp.abs(a) > jnp.abs(b), (a, b), (b, a))
+        size, least = lax.stop_gradient((jnp.abs(large), jnp.maximum(jnp.abs(small), problem.tiny)))
+        fraction = jnp.maximum(size * self.reach, _geometric_mean(size, least))
+        straddles = ((a < 0) & (b > 0)) | ((a > 0) & (b < 0))
+        wide = (self.reach < 0.25) & (straddles | (size > 16 * least))
+        split = jnp.where(straddles, 0, jnp.where(large < 0, -fraction, fraction))
+        return jnp.where(wide, split, a / 2 + b / 2)
+
+    def verdict(self, problem: ScalarProblem) -> Array:
+        closed = is_closed(problem, self)
+        residual = jnp.minimum(jnp.abs(self.newest.f), jnp.abs(self.other.f))
+        # Rounding makes every function jump, but only by a little.
+        jumps = (self.not_fallen >= _JUMP_STREAK) & (residual > problem.eps**0.25 * self.peak)
+        return first_of(
+            (self.newest.f == 0, Status.CONVERGED),
+            (closed & jnp.isnan(residual), Status.NO_BRACKET),
+            (closed & (jumps | (self.risen >= _POLE_STREAK)), Status.DISCONTINUITY),
+            (closed, Status.CONVERGED),
+            (self.holes > _MAX_HOLES, Status.NON_FINITE),
+        )
+
+    def uncertainty(self) -> Array:
+        """The bracket's width, once it looks like a root; a tolerance must not end on a pole."""
+        falling = (self.not_fallen == 0) & ~jnp.isnan(self.newest.f + self.other.f)
+        return jnp.where(falling, jnp.abs(self.newest.x - self.other.x), jnp.inf)
+
 
 def enclose(newest: End, other: End, patience: int) -> Enclosure:
     """A new bracket, whose `middle` is the arithmetic mean for about `patience` steps."""
@@ -48,49 +99,6 @@ def enclose(newest: End, other: End, patience: int) -> Enclosure:
     reach = jnp.full_like(newest.x, 0.5 ** (0.5**patience))
     peak = jnp.maximum(_finite_size(newest.f), _finite_size(other.f))
     return Enclosure(newest, other, newest, reach, peak, zero, zero, zero)
-
-
-def is_hole(enclosure: Enclosure, point: End) -> Array:
-    """Whether `point` is a NaN between two good ends, which tells nothing of the root's side."""
-    return jnp.isnan(point.f) & ~jnp.isnan(enclosure.newest.f) & ~jnp.isnan(enclosure.other.f)
-
-
-def shrink(enclosure: Enclosure, point: End) -> Enclosure:
-    """Let `point` replace the end of its own sign."""
-    newest, other = enclosure.newest, enclosure.other
-    undefined = jnp.isnan(newest.f)
-    negative = jnp.where(undefined, other.f > 0, newest.f < 0)
-    same_side = jnp.where(jnp.isnan(point.f), undefined, (point.f < 0) == negative)
-    dropped, kept = select(same_side, (newest, other), (other, newest))
-    size, before = jnp.abs(point.f), jnp.abs(dropped.f)
-    shrunk = Enclosure(
-        point,
-        kept,
-        dropped,
-        enclosure.reach**2,
-        jnp.maximum(enclosure.peak, _finite_size(point.f)),
-        jnp.where(size >= 0.99 * before, enclosure.not_fallen + 1, 0),
-        jnp.where(size >= 1.2 * before, enclosure.risen + 1, 0),
-        enclosure.holes,
-    )
-    return select(is_hole(enclosure, point), enclosure._replace(holes=enclosure.holes + 1), shrunk)
-
-
-def middle(problem: ScalarProblem, enclosure: Enclosure) -> Array:
-    """The point at which to bisect.
-
-    Halving would take a thousand steps to reach a root near 1e-300, or to come down from 1e300.
-    So a bracket that still spans orders of magnitude after some steps is split at zero, and then
-    at ever smaller fractions of its larger end, down to the geometric mean.
-    """
-    a, b = enclosure.newest.x, enclosure.other.x
-    large, small = select(jnp.abs(a) > jnp.abs(b), (a, b), (b, a))
-    size, least = lax.stop_gradient((jnp.abs(large), jnp.maximum(jnp.abs(small), problem.tiny)))
-    fraction = jnp.maximum(size * enclosure.reach, _geometric_mean(size, least))
-    straddles = ((a < 0) & (b > 0)) | ((a > 0) & (b < 0))
-    wide = (enclosure.reach < 0.25) & (straddles | (size > 16 * least))
-    split = jnp.where(straddles, 0, jnp.where(large < 0, -fraction, fraction))
-    return jnp.where(wide, split, a / 2 + b / 2)
 
 
 def inside(problem: ScalarProblem, x: Array, lower: Array, upper: Array) -> Array:
@@ -101,26 +109,6 @@ def inside(problem: ScalarProblem, x: Array, lower: Array, upper: Array) -> Arra
 def is_closed(problem: ScalarProblem, enclosure: Enclosure) -> Array:
     lower, upper = enclosure.ordered()
     return upper - lower <= problem.spacing(lower) + problem.spacing(upper)
-
-
-def verdict(problem: ScalarProblem, enclosure: Enclosure) -> Array:
-    closed = is_closed(problem, enclosure)
-    residual = jnp.minimum(jnp.abs(enclosure.newest.f), jnp.abs(enclosure.other.f))
-    # Rounding makes every function jump, but only by a little.
-    jumps = (enclosure.not_fallen >= _JUMP_STREAK) & (residual > problem.eps**0.25 * enclosure.peak)
-    return first_of(
-        (enclosure.newest.f == 0, Status.CONVERGED),
-        (closed & jnp.isnan(residual), Status.NO_BRACKET),
-        (closed & (jumps | (enclosure.risen >= _POLE_STREAK)), Status.DISCONTINUITY),
-        (closed, Status.CONVERGED),
-        (enclosure.holes > _MAX_HOLES, Status.NON_FINITE),
-    )
-
-
-def uncertainty(enclosure: Enclosure) -> Array:
-    """The bracket's width, once it looks like a root; a tolerance must not end on a pole."""
-    falling = (enclosure.not_fallen == 0) & ~jnp.isnan(enclosure.newest.f + enclosure.other.f)
-    return jnp.where(falling, jnp.abs(enclosure.newest.x - enclosure.other.x), jnp.inf)
 
 
 def _geometric_mean(a: Array, b: Array) -> Array:

@@ -81,9 +81,6 @@ class ScalarMethod(Method):
         # Enough for golden section to cross the whole floating range.
         return 4000
 
-    def max_products(self, n: int) -> int:
-        return 0
-
     def planned(self, max_evals: Any, ftol: Any) -> Self:
         """This method, for a solve with that budget and tolerance; either may be None."""
         return self
