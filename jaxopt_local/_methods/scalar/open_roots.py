@@ -38,79 +38,65 @@ class OpenRootFinder(ScalarMethod):
 
     def step(self, problem: ScalarProblem, state: _State, current: Point, point: Point) -> Step:  # type: ignore[override]
         first, finite = ~jnp.isfinite(current.f), jnp.isfinite(point.f)
-        move = point.x - current.x
+        move, gain = point.x - current.x, current.f - point.f
         change = jnp.where(finite & ~first, point.value - current.value, 0)
         predicted = jnp.minimum(jnp.abs(state.slope * move), current.f)
-        gain = current.f - point.f
         accepted = finite & (first | (gain > _SUFFICIENT * predicted) | (not self.backtracking))
         x, value = select(accepted, (point.x, point.value), (current.x, current.value))
-        size = problem.size(x)
+        size, distance = problem.size(x), jnp.abs(move)
 
-        slope, span = self._slope(problem, state, point, move, change, accepted)
+        slope, span = _slope(problem, state, point, move, change, accepted)
         newton = ratio(-value, slope)
         usable, local = (slope != 0) & jnp.isfinite(newton), span <= problem.eps**0.25 * size
-        error = jnp.where(usable & local, jnp.abs(newton), jnp.inf)
-        step = jnp.where(usable, newton, jnp.where(accepted, 2 * move, -move))
-        step = jnp.where(first & ~usable, problem.first_stride(), step)
+        blind = jnp.where(first, problem.first_stride(), jnp.where(accepted, 2 * move, -move))
+        step = jnp.where(usable, newton, blind)
         # A distant point can make the slope steep, and the step too short to correct it.
         shortest = problem.eps ** jnp.where(local, 1, 0.75).astype(x.dtype) * jnp.abs(x)
         length = jnp.maximum(jnp.abs(step), shortest)
-        reach = jnp.where(span == jnp.abs(move), span, jnp.maximum(jnp.abs(x), problem.typical()))
-        length = jnp.where(accepted, length, jnp.minimum(length, shortened(jnp.abs(move), reach)))
+        reach = jnp.where(span == distance, span, jnp.maximum(jnp.abs(x), problem.typical()))
+        length = jnp.where(accepted, length, jnp.minimum(length, shortened(distance, reach)))
         # With no slope and no change, the stride was too short to show anything.
-        flat = finite & ~first & ~usable & (change == 0)
-        length = jnp.where(flat, jnp.abs(move) * jnp.maximum(jnp.abs(move), 8), length)
-        longest = float(jnp.finfo(x.dtype).max) / 4
-        length = jnp.minimum(length, longest)
+        flat, longest = finite & ~first & ~usable & (change == 0), float(jnp.finfo(x.dtype).max) / 4
+        length = jnp.minimum(jnp.where(flat, distance * jnp.maximum(distance, 8), length), longest)
         trial = x + jnp.where(jnp.where(step == 0, move, step) < 0, -length, length)
 
         stalled = (gain < 1e-4 * current.f) & (predicted < current.f / 2)
         stalls = jnp.where(accepted, jnp.where(stalled, state.stalls + 1, 0), state.stalls)
-        stuck = ~accepted & (jnp.abs(move) <= 2 * problem.eps * size)
+        state = _State(slope, span, jnp.where(first, point.f, state.f0), stalls)
+        stuck = ~accepted & (distance <= 2 * problem.eps * size)
         if not self.backtracking:
-            stuck = ~first & (gain <= 0) & (jnp.abs(move) <= problem.eps**0.5 * size)
-        flat_to_end = flat & (problem.is_end(point.x) | (jnp.abs(move) >= longest))
+            stuck = ~first & (gain <= 0) & (distance <= problem.eps**0.5 * size)
+        flat_to_end = flat & (problem.is_end(point.x) | (distance >= longest))
         stuck |= (stalls >= _MAX_STALLS) | flat_to_end
+        error = jnp.where(usable & local, jnp.abs(newton), jnp.inf)
         # At a kink |f| rises about as fast as it should have fallen, which noise does not do.
         kink = (-gain > predicted / 4) & (-gain < 4 * predicted)
         at_rounding = error <= jnp.where(kink, 4 * problem.eps * size, problem.eps**0.3 * size)
         # Next to a pole the step is short too, but it grows.
-        converged = accepted & (error <= jnp.minimum(problem.eps * jnp.abs(x), jnp.abs(move)))
-        f0 = jnp.where(first, point.f, state.f0)
+        converged = accepted & (error <= jnp.minimum(problem.eps * jnp.abs(x), distance))
         status = first_of(
-            (_has_underflowed(problem, f0, current, point), Status.NOT_A_ROOT),
+            (_has_underflowed(problem, state.f0, current, point), Status.NOT_A_ROOT),
             ((point.f == 0) | converged, Status.CONVERGED),
             (stuck & at_rounding, Status.PRECISION_LIMIT),
             (~finite & (first | stuck | (not self.backtracking)), Status.NON_FINITE),
             (stuck, Status.NOT_A_ROOT),
         )
-        return Step(
-            _State(slope, span, f0, stalls),
-            trial,
-            accepted,
-            status=status,
-            x_change=jnp.where(usable, jnp.maximum(jnp.abs(newton), jnp.abs(move)), jnp.inf),
-            f_change=jnp.abs(value),
-        )
+        width = jnp.where(usable, jnp.maximum(jnp.abs(newton), distance), jnp.inf)
+        return Step(state, trial, accepted, status=status, x_change=width, f_change=jnp.abs(value))
 
-    def _slope(
-        self,
-        problem: ScalarProblem,
-        state: _State,
-        point: Point,
-        move: Array,
-        change: Array,
-        accepted: Array,
-    ) -> tuple[Array, Array]:
-        """The derivative or the secant's slope, and the distance over which it was measured."""
-        if self.order:
-            slope = jnp.where(jnp.isfinite(point.grad), point.grad, 0)
-            return jnp.where(accepted, slope, state.slope), problem.constant(0)
-        # A rejected point helps if it is nearer than the last, but not so near as to be rounding.
-        size, distance = problem.size(point.x), jnp.abs(move)
-        resolved = (distance > problem.eps**0.5 * size) | (state.span > problem.eps**0.25 * size)
-        informative = (change != 0) & (accepted | (resolved & (distance < state.span)))
-        return select(informative, (ratio(change, move), distance), (state.slope, state.span))
+
+def _slope(
+    problem: ScalarProblem, state: _State, point: Point, move: Array, change: Array, accepted: Array
+) -> tuple[Array, Array]:
+    """The derivative or the secant's slope, and the distance over which it was measured."""
+    if point.grad is not None:
+        slope = jnp.where(jnp.isfinite(point.grad), point.grad, 0)
+        return jnp.where(accepted, slope, state.slope), problem.constant(0)
+    # A rejected point helps if it is nearer than the last, but not so near as to be rounding.
+    size, distance = problem.size(point.x), jnp.abs(move)
+    resolved = (distance > problem.eps**0.5 * size) | (state.span > problem.eps**0.25 * size)
+    informative = (change != 0) & (accepted | (resolved & (distance < state.span)))
+    return select(informative, (ratio(change, move), distance), (state.slope, state.span))
 
 
 def _has_underflowed(problem: ScalarProblem, f0: Array, current: Point, point: Point) -> Array:
