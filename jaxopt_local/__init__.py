@@ -51,10 +51,9 @@ from ._methods.roots.fixed_point import Anderson, Iteration
 from ._methods.roots.newton_krylov import NewtonKrylov
 from ._methods.scalar.bracketed_roots import Bisection, Chandrupatla, HybridRoot
 from ._methods.scalar.open_roots import NewtonRoot, SecantRoot
-from ._methods.scalar.parabolas import Brent, QuadraticFit
-from ._methods.scalar.sections import Dyadic, Fibonacci, Golden
 from ._methods.scalar.shubert import ShubertPiyavskii
 from ._methods.scalar.slopes import NewtonMinimum, SecantMinimum, SlopeBisection
+from ._methods.scalar.values import Brent, Dyadic, Fibonacci, Golden, QuadraticFit
 from ._methods.step_rules.simple import AdaptiveStep, Backtracking, FixedStep
 from ._methods.step_rules.wolfe import Wolfe
 from ._protocol.method import Method, Point, Step

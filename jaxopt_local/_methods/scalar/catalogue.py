@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 from .bracketed_roots import Bisection, Chandrupatla, HybridRoot
 from .open_roots import NewtonRoot, SecantRoot
-from .parabolas import Brent, QuadraticFit
 from .problem import ScalarMethod
-from .sections import Dyadic, Fibonacci, Golden
 from .shubert import ShubertPiyavskii
 from .slopes import NewtonMinimum, SecantMinimum, SlopeBisection
+from .values import Brent, Dyadic, Fibonacci, Golden, QuadraticFit
 
 ROOT_FINDERS: dict[str, Callable[[], ScalarMethod]] = {
     "bisection": Bisection,

@@ -36,6 +36,11 @@ class Interval(NamedTuple):
     def width(self) -> Array:
         return self.upper.x - self.lower.x
 
+    def rise(self) -> Array:
+        """From the best point to the higher end."""
+        rise = jnp.maximum(self.lower.f, self.upper.f) - self.best.f
+        return jnp.where(jnp.isnan(rise), jnp.inf, rise)
+
     def farther_end(self) -> Array:
         lower, upper, x = self.lower.x, self.upper.x, self.best.x
         return jnp.where(towards(lower, x, 0.5) >= towards(x, upper, 0.5), lower, upper)
@@ -44,46 +49,29 @@ class Interval(NamedTuple):
         """The move over `share` of the larger side."""
         return towards(self.best.x, self.farther_end(), share)
 
-    def holds(self, move: Array) -> Array:
-        return (self.lower.x <= self.best.x + move) & (self.best.x + move <= self.upper.x)
-
 
 class Move(NamedTuple):
-    """A method's choice.
-
-    Attributes:
-        memory: What it keeps.
-        move: From the best point to the next trial.
-        modelled: Whether the move is to the minimum of a model, so needs no bracket.
-        completed: Whether the last evaluation ended a step.
-        status: A reason to stop short.
-    """
+    """A method's choice."""
 
     memory: Any
-    move: Array
-    modelled: Any = False
-    completed: Any = True
-    status: Any = Status.RUNNING
+    move: Array  # From the best point to the next trial.
+    modelled: Any = False  # Whether that is to the minimum of a model, so needs no bracket.
+    completed: Any = True  # Whether the last evaluation ended a step.
+    status: Any = Status.RUNNING  # A reason to stop short.
+    error: Any = jnp.inf  # For `xtol`, if the model places x more closely than the interval does.
 
 
 class Update(NamedTuple):
-    """What the latest evaluation has shown.
+    """What the latest evaluation has shown."""
 
-    Attributes:
-        interval: With `point` taken in.
-        before: The best point before that; its f is infinite at the start.
-        point: The point just evaluated.
-        accepted: Whether that is now the best point.
-        open: Whether the search for a bracket is still going on.
-        least_move: The shortest move that can show a change.
-    """
-
-    interval: Interval
-    before: Point
+    interval: Interval  # With `point` taken in.
+    before: Point  # The best point before that; its f is infinite at the start.
     point: Point
-    accepted: Array
-    open: Array
-    least_move: Array
+    accepted: Array  # Whether `point` is now the best.
+    level: Array  # Whether the two values are equal but for rounding.
+    undecided: Array  # Whether `point` has told nothing of where the minimum is.
+    open: Array  # Whether the search for a bracket is still going on.
+    least_move: Array  # The shortest move that can show a change.
 
     def slope(self) -> Array:
         """The derivative at the best point."""
@@ -108,6 +96,9 @@ class _State(NamedTuple):
     finishing: Array  # Whether the trial is the last: an end of the box.
     plateau: _Plateau | None = None
 
+    def tries_end(self) -> Any:
+        return self.plateau is not None and self.plateau.trying
+
 
 class IntervalMinimiser(ScalarMethod):
     """The base of local one-variable minimisers; write `propose`."""
@@ -130,117 +121,93 @@ class IntervalMinimiser(ScalarMethod):
 
     def init(self, problem: ScalarProblem) -> Step:  # type: ignore[override]
         (lower, upper), unknown = problem.ends(), problem.constant(jnp.nan)
+        ends, zero, no = (End(lower, unknown), End(upper, unknown)), jnp.int32(0), jnp.bool_(False)
         memory, stride = self.remember(problem), problem.first_stride()
-        state = _State(
-            End(lower, unknown),
-            End(upper, unknown),
-            memory,
-            stride,
-            jnp.int32(0),
-            unknown,
-            jnp.asarray(False),
-            _Plateau(unknown, jnp.int32(0), jnp.asarray(False)) if problem.bracketed else None,
-        )
+        plateau = _Plateau(unknown, zero, no) if problem.bracketed else None
+        state = _State(*ends, memory, stride, zero, unknown, no, plateau)
         if problem.guessed:
             return Step(state, problem.x0)
         inner = lower + towards(lower, upper, self.first_share(problem))
         return Step(state, jnp.where(_has_infinite_end(problem), problem.x0, inner))
 
     def step(self, problem: ScalarProblem, state: _State, current: Point, point: Point) -> Step:  # type: ignore[override]
-        fresh, finite = ~jnp.isfinite(current.f), jnp.isfinite(point.f)
-        move = point.x - current.x
-        level = ~fresh & (jnp.abs(point.f - current.f) <= 4 * problem.eps * jnp.abs(current.f))
-        accepted = finite & (fresh | self._improves(problem, current, point, level))
-        # On a plateau, or with too short a stride, equal values are no sign of a minimum.
-        undecided = (
-            level
-            & (jnp.abs(move) >= jnp.abs(state.stride) / 2)
-            & (self.order == 0)
-            & _is_open(problem, state, move)
-            & (state.seen < _MAX_LEVEL_STRIDES)
-            & ~problem.is_end(point.x)
-        )
-        trying: Any = state.plateau is not None and state.plateau.trying
-        undecided |= trying & (level | ~(point.f < current.f))
-        accepted = jnp.where(trying, True, accepted) & ~undecided
-        keeps_ends = fresh | undecided | (state.finishing & ~accepted)
-        interval = self._narrowed(state, current, point, accepted, keeps_ends)
-        state = state._replace(
-            lower=interval.lower, upper=interval.upper, f0=jnp.where(fresh, point.f, state.f0)
-        )
-
-        x = interval.best.x
-        least = self._least_move(problem, interval)
-        open_below = _is_open(problem, state, -1) & (interval.lower.x < x)
-        open_above = _is_open(problem, state, 1) & (interval.upper.x > x)
-        searching = open_below | open_above
-        update = Update(interval, current, point, accepted, searching, least)
-        memory = state.memory
+        update, fresh = self._weigh(problem, state, current, point), ~jnp.isfinite(current.f)
+        interval, memory = update.interval, state.memory
         if state.plateau is not None:
-            memory = select(trying & accepted, self.remember(problem), memory)
-        choice = self.propose(problem, memory, update)
+            # From an end that is below the plateau the method starts afresh.
+            memory = select(state.plateau.trying & update.accepted, self.remember(problem), memory)
+        choice, stride = self.propose(problem, memory, update), _stride(problem, state, update)
+        inner = _kept_apart(interval, choice.move, update.least_move)
+        move = jnp.where(update.open & ~jnp.asarray(choice.modelled), stride, inner)
+        state, trial, done = self._try_ends(problem, state, update, interval.best.x + move)
 
-        # Without a bracket: further on after a decrease, else back, and 8 times as far if level.
-        count = state.seen.astype(problem.dtype)
-        growth = jnp.where(undecided, -8, 2 - GOLDEN + jnp.maximum(count - _CAREFUL_STRIDES, 0))
-        stride = jnp.where(accepted | undecided, growth * move, -move)
-        stride = jnp.where(fresh, state.stride, stride)
-        upwards = open_above & (~open_below | (stride > 0))
-        stride = jnp.where(upwards, 1, -1).astype(x.dtype) * jnp.maximum(jnp.abs(stride), 4 * least)
-        inner = _kept_apart(interval, choice.move, least)
-        trial = x + jnp.where(searching & ~jnp.asarray(choice.modelled), stride, inner)
-
-        closed = ~searching & self._has_closed(problem, update)
-        # A minimum on an end of the box is returned as that end, so that it moves with the box.
-        lower, upper = problem.ends()
-        end = jnp.where(x - lower <= upper - x, lower, upper)
-        beside = (x != end) & (jnp.abs(x - end) <= 16 * jnp.maximum(interval.width(), least))
-        finishing = closed & beside & jnp.isfinite(interval.best.f)
-        trial = jnp.where(finishing, end, trial)
-
-        done = state.finishing | (closed & ~finishing) | (trying & ~accepted)
-        if (plateau := state.plateau) is not None:
-            # If the best value was seen at two points far apart, try each end before stopping.
-            apart = jnp.abs(move) > _widest_level(problem, x)
-            if self.order:
-                apart |= (point.grad == 0) & (current.grad == 0) & (move != 0)
-            f = jnp.where(level & apart, current.f, plateau.f)
-            trying = done & (f == interval.best.f) & (plateau.ends < 2)
-            trial = jnp.where(trying, jnp.where(plateau.ends == 0, lower, upper), trial)
-            done, finishing = done & ~trying, finishing & ~trying
-            plateau = _Plateau(f, plateau.ends + trying.astype(jnp.int32), trying)
-
-        none_finite = fresh & ~finite
+        none_finite, f0 = fresh & ~jnp.isfinite(point.f), jnp.where(fresh, point.f, state.f0)
         if problem.bracketed:
             trial = jnp.where(none_finite, _scanned(problem, state.seen + 1), trial)
         status = first_of(
             (point.value == -jnp.inf, Status.UNBOUNDED),
             (none_finite & (state.seen >= _MAX_MISSES * problem.bracketed), Status.NON_FINITE),
-            (none_finite | trying, Status.RUNNING),
-            (done, _verdict(problem, interval, state.f0)),
+            (none_finite | state.tries_end(), Status.RUNNING),
+            (done, _verdict(problem, interval, f0)),
             otherwise=choice.status,
         )
-        state = state._replace(
-            memory=select(none_finite, state.memory, choice.memory),
-            stride=stride,
-            seen=state.seen + 1,
-            finishing=finishing,
-            plateau=plateau,
-        )
-        rise = jnp.maximum(interval.lower.f, interval.upper.f) - interval.best.f
-        return Step(
-            state,
-            trial,
-            accepted,
-            completed=~none_finite & choice.completed,
-            status=status,
-            x_change=self.uncertainty(interval, choice),
-            f_change=jnp.where(jnp.isnan(rise), jnp.inf, rise),
-        )
+        memory, seen = select(none_finite, state.memory, choice.memory), state.seen + 1
+        state = _State(*interval[:2], memory, stride, seen, f0, state.finishing, state.plateau)
+        width, rise = jnp.minimum(interval.width(), choice.error), interval.rise()
+        completed = ~none_finite & choice.completed
+        return Step(state, trial, update.accepted, completed, status, x_change=width, f_change=rise)
 
-    def uncertainty(self, interval: Interval, choice: Move) -> Array:
-        """What `xtol` is compared with."""
-        return interval.width()
+    def _weigh(self, problem: ScalarProblem, state: _State, current: Point, point: Point) -> Update:
+        """Compare `point` with the best so far, and make the worse of them an end."""
+        fresh, move = ~jnp.isfinite(current.f), point.x - current.x
+        level = ~fresh & (jnp.abs(point.f - current.f) <= 4 * problem.eps * jnp.abs(current.f))
+        accepted = jnp.isfinite(point.f) & (fresh | self._improves(problem, current, point, level))
+        # On a plateau, or with too short a stride, equal values are no sign of a minimum.
+        undecided = level & (self.order == 0) & (jnp.abs(move) >= jnp.abs(state.stride) / 2)
+        undecided &= jnp.where(move > 0, *_open_sides(problem, state.lower, state.upper))
+        undecided &= (state.seen < _MAX_LEVEL_STRIDES) & ~problem.is_end(point.x)
+        undecided |= state.tries_end() & (level | ~(point.f < current.f))
+        accepted = (accepted | state.tries_end()) & ~undecided
+
+        new, old = End(point.x, point.f), End(current.x, current.f)
+        best, worse = select(accepted, (new, old), (old, new))
+        narrows = ~(fresh | undecided | (state.finishing & ~accepted))
+        lower = select(narrows & (worse.x < best.x), worse, state.lower)
+        upper = select(narrows & (worse.x > best.x), worse, state.upper)
+        if self.order:
+            lower = select(accepted & (point.grad < 0), best, lower)
+            upper = select(accepted & (point.grad > 0), best, upper)
+        lower = select(lower.x >= best.x, best, lower)
+        upper = select(upper.x <= best.x, best, upper)
+        interval, (above, below) = Interval(lower, upper, best), _open_sides(problem, lower, upper)
+        least = self._least_move(problem, interval)
+        return Update(interval, current, point, accepted, level, undecided, above | below, least)
+
+    def _try_ends(
+        self, problem: ScalarProblem, state: _State, update: Update, trial: Array
+    ) -> tuple[_State, Array, Array]:
+        """Once the interval has closed, try the ends of the box. Also says whether all is done."""
+        interval, before, point = update[:3]
+        (x, f), (lower, upper) = interval.best, problem.ends()
+        closed = ~update.open & self._has_closed(problem, update)
+        # A minimum on an end of the box is returned as that end, so that it moves with the box.
+        end = jnp.where(x - lower <= upper - x, lower, upper)
+        beside = jnp.abs(x - end) <= 16 * jnp.maximum(interval.width(), update.least_move)
+        finishing = closed & beside & (x != end) & jnp.isfinite(f)
+        trial = jnp.where(finishing, end, trial)
+        done = state.finishing | (closed & ~finishing) | (state.tries_end() & ~update.accepted)
+        if (plateau := state.plateau) is None:
+            return state._replace(finishing=finishing), trial, done
+
+        # If the best value was seen at two points far apart, try each end before stopping.
+        apart = jnp.abs(point.x - before.x) > _widest_level(problem, x)
+        if self.order:
+            apart |= (point.grad == 0) & (before.grad == 0) & (point.x != before.x)
+        height = jnp.where(update.level & apart, before.f, plateau.f)
+        trying = done & (height == f) & (plateau.ends < 2)
+        trial = jnp.where(trying, jnp.where(plateau.ends == 0, lower, upper), trial)
+        plateau = _Plateau(height, plateau.ends + trying.astype(jnp.int32), trying)
+        return state._replace(finishing=finishing & ~trying, plateau=plateau), trial, done & ~trying
 
     def _improves(
         self, problem: ScalarProblem, current: Point, point: Point, level: Array
@@ -256,20 +223,6 @@ class IntervalMinimiser(ScalarMethod):
         by_slopes = jnp.where(short, downhill, downhill & (onwards | (point.f <= current.f)))
         return jnp.where(level | short, by_slopes, point.f < current.f) & (move != 0)
 
-    def _narrowed(
-        self, state: _State, current: Point, point: Point, accepted: Array, keeps_ends: Array
-    ) -> Interval:
-        new, old = End(point.x, point.f), End(current.x, current.f)
-        best, worse = select(accepted, (new, old), (old, new))
-        lower = select(~keeps_ends & (worse.x < best.x), worse, state.lower)
-        upper = select(~keeps_ends & (worse.x > best.x), worse, state.upper)
-        if self.order:
-            lower = select(accepted & (point.grad < 0), best, lower)
-            upper = select(accepted & (point.grad > 0), best, upper)
-        return Interval(
-            select(lower.x >= best.x, best, lower), select(upper.x <= best.x, best, upper), best
-        )
-
     def _least_move(self, problem: ScalarProblem, interval: Interval) -> Array:
         (a, fa), (b, fb), (x, f) = interval
         if self.order:
@@ -284,28 +237,17 @@ class IntervalMinimiser(ScalarMethod):
         return jnp.maximum(resolution, problem.tolerance(x) + problem.spacing(x))
 
     def _has_closed(self, problem: ScalarProblem, update: Update) -> Array:
-        (a, fa), (b, fb), (x, f) = update.interval
+        (a, _), (b, _), (x, f) = update.interval
         closed = jnp.maximum(x - a, b - x) <= 2 * update.least_move
         if self.order:
             return closed | ((update.slope() == 0) & (b - a <= 3 * side_step(problem, x)))
-        level = jnp.maximum(fa, fb) - f <= 4 * problem.eps * jnp.abs(f)
+        level = update.interval.rise() <= 4 * problem.eps * jnp.abs(f)
         return closed | (level & (b - a <= _widest_level(problem, x)))
 
 
 def side_step(problem: ScalarProblem, x: Array) -> Array:
     """How far to look on each side of a point with no slope, which may be no minimum."""
     return problem.eps**0.4 * problem.size(x) + problem.spacing(x)
-
-
-def vertex(best: End, second: End, third: End) -> tuple[Array, Array]:
-    """The move from `best` to the vertex of a parabola, and whether that is a minimum."""
-    known = jnp.isfinite(second.f) & jnp.isfinite(third.f)
-    u, v = (jnp.where(known, end.x - best.x, 0) for end in (second, third))
-    slope_u = ratio(jnp.where(known, second.f - best.f, 0), u)
-    slope_v = ratio(jnp.where(known, third.f - best.f, 0), v)
-    move = (u - (v - u) * ratio(slope_u, slope_v - slope_u)) / 2
-    convex = (u != 0) & (v != 0) & (jnp.sign(slope_v - slope_u) * jnp.sign(v - u) > 0)
-    return move, convex & jnp.isfinite(move)
 
 
 def _widest_level(problem: ScalarProblem, x: Array) -> Array:
@@ -318,10 +260,24 @@ def _has_infinite_end(problem: ScalarProblem) -> Array:
     return jnp.maximum(-lower, upper) == jnp.finfo(problem.dtype).max
 
 
-def _is_open(problem: ScalarProblem, state: _State, direction: Any) -> Array:
-    """Whether nothing is known on that side, and no bracket was given either."""
-    unknown = jnp.isnan(jnp.where(direction > 0, state.upper.f, state.lower.f))
-    return unknown & _has_infinite_end(problem) if problem.bracketed else unknown
+def _open_sides(problem: ScalarProblem, lower: End, upper: End) -> tuple[Array, Array]:
+    """Above and below: whether nothing is known on that side, and no bracket was given either."""
+    above, below = jnp.isnan(upper.f), jnp.isnan(lower.f)
+    if not problem.bracketed:
+        return above, below
+    infinite = _has_infinite_end(problem)
+    return above & infinite, below & infinite
+
+
+def _stride(problem: ScalarProblem, state: _State, update: Update) -> Array:
+    """Without a bracket: further on after a decrease, else back, and 8 times as far if level."""
+    move, count = update.point.x - update.before.x, state.seen.astype(problem.dtype)
+    growth = jnp.where(update.undecided, -8, 2 - GOLDEN + jnp.maximum(count - _CAREFUL_STRIDES, 0))
+    stride = jnp.where(update.accepted | update.undecided, growth * move, -move)
+    stride = jnp.where(jnp.isfinite(update.before.f), stride, state.stride)
+    above, below = _open_sides(problem, update.interval.lower, update.interval.upper)
+    length = jnp.maximum(jnp.abs(stride), 4 * update.least_move)
+    return jnp.where(above & (~below | (stride > 0)), length, -length)
 
 
 def _scanned(problem: ScalarProblem, count: Array) -> Array:

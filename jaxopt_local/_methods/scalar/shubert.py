@@ -12,8 +12,8 @@ from ..._linalg.vectors import with_entry
 from ..._protocol.method import Point, Step
 from ..._protocol.status import Status, first_of, is_success
 from .enclosure import End
-from .parabolas import Brent
 from .problem import ScalarMethod, ScalarProblem
+from .values import Brent
 
 # No function needs more than 2¹³ + 1 samples for this share of the largest possible variation.
 _DEFAULT_GAP = 1e-4

@@ -8,7 +8,7 @@ from jax import Array
 from ..._linalg.vectors import ratio
 from ..._protocol.method import Point, Step
 from ..._protocol.status import Status, first_of
-from .interval import Interval, IntervalMinimiser, Move, Update, side_step
+from .interval import IntervalMinimiser, Move, Update, side_step
 from .problem import ScalarProblem
 
 
@@ -48,10 +48,6 @@ class CurvatureMinimiser(IntervalMinimiser):
         inf = problem.constant(jnp.inf)
         return _Memory(problem.constant(0), inf, inf)
 
-    def uncertainty(self, interval: Interval, choice: Move) -> Array:
-        recent = jnp.maximum(choice.memory.last, choice.memory.before_last)
-        return jnp.minimum(interval.width(), jnp.where(choice.modelled, recent, jnp.inf))
-
     def propose(self, problem: ScalarProblem, memory: _Memory, update: Update) -> Move:
         interval, slope = update.interval, update.slope()
         lower, upper, (x, _) = interval
@@ -70,7 +66,9 @@ class CurvatureMinimiser(IntervalMinimiser):
         move = jnp.where(usable, downhill, _halving(problem, update))
         modelled = usable | ((slope == 0) & (curvature > 0))
         last = jnp.where(update.open & ~modelled, jnp.inf, jnp.abs(move))
-        return Move(_Memory(curvature, last, memory.last), move, modelled, update.accepted)
+        error = jnp.where(modelled, jnp.maximum(last, memory.last), jnp.inf)
+        memory = _Memory(curvature, last, memory.last)
+        return Move(memory, move, modelled, completed=update.accepted, error=error)
 
     def step(self, problem: ScalarProblem, state: Any, current: Point, point: Point) -> Step:  # type: ignore[override]
         if self.backtracking:

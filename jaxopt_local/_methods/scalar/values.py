@@ -1,14 +1,17 @@
-"""One-variable minimisers that only compare values."""
+"""One-variable minimisers that use values alone: to compare them, or to fit a parabola."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..._jax.control import select
 from ..._jax.struct import require
+from ..._linalg.vectors import ratio
 from ..._protocol.status import Status, first_of
+from .enclosure import End
 from .interval import GOLDEN, IntervalMinimiser, Move, Update
 from .problem import ScalarProblem
 
@@ -99,3 +102,88 @@ class Dyadic(IntervalMinimiser):
     def propose(self, problem: ScalarProblem, memory: Array, update: Update) -> Move:
         completed = update.accepted | memory
         return Move(~completed, update.interval.section(0.5), completed=completed)
+
+
+def _vertex(best: End, second: End, third: End) -> tuple[Array, Array]:
+    """The move from `best` to the vertex of a parabola, and whether that is a minimum."""
+    known = jnp.isfinite(second.f) & jnp.isfinite(third.f)
+    u, v = (jnp.where(known, end.x - best.x, 0) for end in (second, third))
+    slope_u = ratio(jnp.where(known, second.f - best.f, 0), u)
+    slope_v = ratio(jnp.where(known, third.f - best.f, 0), v)
+    move = (u - (v - u) * ratio(slope_u, slope_v - slope_u)) / 2
+    convex = (u != 0) & (v != 0) & (jnp.sign(slope_v - slope_u) * jnp.sign(v - u) > 0)
+    return move, convex & jnp.isfinite(move)
+
+
+class QuadraticFit(IntervalMinimiser):
+    """Quadratic fit search: go to the vertex of the parabola through the ends and the best point.
+
+    One value a step, after the two ends.
+
+    Attributes:
+        safeguard: Take a golden section step when two steps have not halved the interval. False
+            is the textbook form, which crawls when one end stays where it is.
+
+    Reference: Kochenderfer and Wheeler, Algorithms for Optimization, chapter 3.
+    """
+
+    safeguard: bool = True
+
+    def remember(self, problem: ScalarProblem) -> tuple[Array, Array]:
+        """The last two widths."""
+        return problem.constant(jnp.inf), problem.constant(jnp.inf)
+
+    def propose(self, problem: ScalarProblem, memory: tuple[Array, Array], update: Update) -> Move:
+        interval = update.interval
+        lower, upper, best = interval
+        move, usable = _vertex(best, lower, upper)
+        width = jnp.where(usable, interval.width(), jnp.inf)
+        if self.safeguard:
+            usable &= width <= memory[1] / 2
+        move = jnp.where(usable, move, interval.section(GOLDEN))
+        for end in (upper, lower):
+            move = jnp.where(jnp.isnan(end.f), end.x - best.x, move)
+        return Move((width, memory[0]), move)
+
+
+class _Memory(NamedTuple):
+    second: End  # The second best point, and the third.
+    third: End
+    last: Array  # The lengths of the last two steps.
+    before_last: Array
+
+
+class Brent(IntervalMinimiser):
+    """Brent's method: the vertex of the parabola through the three best points, or golden section.
+
+    The vertex is taken if it is inside the interval, and nearer than half of the step before
+    last. One value a step; order 1.32 on a smooth function.
+
+    Reference: Brent, Algorithms for Minimization without Derivatives, chapter 5.
+    """
+
+    def first_share(self, problem: ScalarProblem) -> float:
+        return GOLDEN
+
+    def remember(self, problem: ScalarProblem) -> _Memory:
+        inf = problem.constant(jnp.inf)
+        return _Memory(End(problem.x0, inf), End(problem.x0, inf), inf, inf)
+
+    def propose(self, problem: ScalarProblem, memory: _Memory, update: Update) -> Move:
+        interval, before, point = update[:3]
+        lower, upper, best = interval
+        worse = select(update.accepted, End(before.x, before.f), End(point.x, point.f))
+        second, third = select(
+            worse.f <= memory.second.f,
+            (worse, memory.second),
+            (memory.second, select(worse.f <= memory.third.f, worse, memory.third)),
+        )
+        move, usable = _vertex(best, second, third)
+        usable &= (lower.x <= best.x + move) & (best.x + move <= upper.x) & ~update.open
+        usable &= (jnp.abs(move) < memory.before_last / 2) & (
+            memory.before_last > update.least_move
+        )
+        side = jnp.abs(interval.section(1.0))
+        move = jnp.where(usable, move, interval.section(GOLDEN))
+        length = jnp.maximum(jnp.abs(move), update.least_move)
+        return Move(_Memory(second, third, length, jnp.where(usable, memory.last, side)), move)
