@@ -1,5 +1,6 @@
 """A function of one variable, or of many independent ones, as an equation or an objective."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -20,12 +21,16 @@ from .objective import split_aux
 
 
 class Univariate(Expandable, Formulation):
-    """Derivatives are taken along all elements at once, which is right if they are independent."""
+    """A value to make small if `stationary`; else one to bring to zero, whose magnitude is `f`.
+
+    Derivatives are taken along all elements at once, which is right if they are independent.
+    """
 
     function: Traced  # Returns the value and the auxiliary output.
     jac: Source
     hess: Source
     eps: float = static()
+    stationary: bool = dataclasses.field(kw_only=True)  # type: ignore[misc]
 
     diagonal: ClassVar[bool] = True
 
@@ -39,6 +44,26 @@ class Univariate(Expandable, Formulation):
     def blank(self, problem: Problem, order: int) -> Point:
         zero, aux = jnp.zeros_like(problem.x0), self.function.zeros()[1]
         return Point(problem.x0, zero + jnp.inf, zero + jnp.nan, zero if order else None, aux)
+
+    def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
+        point = self._point(problem, x, order)
+        if not self.stationary:
+            return point._replace(f=jnp.where(jnp.isnan(point.f), jnp.inf, jnp.abs(point.f)))
+        if order:
+            # An infinite slope still has a sign; a cusp has none, and is checked like a zero.
+            steep = float(jnp.finfo(x.dtype).max) / 4
+            point = point._replace(grad=jnp.nan_to_num(point.grad, posinf=steep, neginf=-steep))
+        return point._replace(f=jnp.where(jnp.isfinite(point.f), point.f, jnp.inf))
+
+    def describe(self, problem: Problem, x: Array, order: int) -> Point:
+        point = self._point(problem, x, min(order, 1))
+        return point if self.stationary else point._replace(f=jnp.abs(lax.stop_gradient(point.f)))
+
+    def condition(self, problem: Problem, x: Array) -> Array:
+        return self.slope(problem, x)[0] if self.stationary else self.function(x)[0]
+
+    def gradient_norm(self, problem: Problem, point: Point) -> Array:
+        return super().gradient_norm(problem, point) if self.stationary else point.f
 
     def slope(self, problem: Problem, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
         """The derivative, and the value and auxiliary output."""
@@ -56,44 +81,6 @@ class Univariate(Expandable, Formulation):
                 self.hess, lambda x: self.slope(problem, x), problem, x
             )
         return Point(x, value, value, slope, aux, curvature)
-
-
-class ScalarEquation(Univariate):
-    """A value to bring to zero. `Point.f` is its magnitude, and `Point.grad` its derivative."""
-
-    stationary: ClassVar[bool] = False
-
-    def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
-        point = self._point(problem, x, order)
-        return point._replace(f=jnp.where(jnp.isnan(point.value), jnp.inf, jnp.abs(point.value)))
-
-    def describe(self, problem: Problem, x: Array, order: int) -> Point:
-        point = self._point(problem, x, min(order, 1))
-        return point._replace(f=jnp.abs(lax.stop_gradient(point.value)))
-
-    def condition(self, problem: Problem, x: Array) -> Array:
-        return self.function(x)[0]
-
-    def gradient_norm(self, problem: Problem, point: Point) -> Array:
-        return point.f
-
-
-class ScalarObjective(Univariate):
-    """A value to make small."""
-
-    def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
-        point = self._point(problem, x, order)
-        if order:
-            # An infinite slope still has a sign; a cusp has none, and is checked like a zero.
-            steep = float(jnp.finfo(x.dtype).max) / 4
-            point = point._replace(grad=jnp.nan_to_num(point.grad, posinf=steep, neginf=-steep))
-        return point._replace(f=jnp.where(jnp.isfinite(point.value), point.value, jnp.inf))
-
-    def describe(self, problem: Problem, x: Array, order: int) -> Point:
-        return self._point(problem, x, min(order, 1))
-
-    def condition(self, problem: Problem, x: Array) -> Array:
-        return self.slope(problem, x)[0]
 
 
 def _with_slope(
@@ -139,10 +126,10 @@ def trace_value(
     return trace(real_valued, x), max(precisions)
 
 
-def trace_derivative(
-    name: str, given: Callable[..., Any], args: tuple[Any, ...], x: Array
-) -> Traced:
-    """A derivative that the user has supplied."""
+def trace_derivative(name: str, given: Derivative, args: tuple[Any, ...], x: Array) -> Any:
+    """The argument `jac` or `hess`: traced if it is a function, and else as it is."""
+    if not callable(given):
+        return given
 
     def shaped(x: Array) -> Array:
         slope = jnp.asarray(call(name, given, x, args)).astype(x.dtype)
@@ -156,26 +143,18 @@ def trace_derivative(
     return trace(shaped, x)
 
 
-def univariate(
-    role: type[Univariate],
-    function: Traced,
-    jac: Traced | Derivative,
-    hess: Traced | Derivative,
-    problem: Problem,
-    order: int,
-) -> Univariate:
-    """`function` in its role. `jac` and `hess` are traced already, if they are functions."""
+def univariate(functions: list[Any], problem: Problem, order: int, stationary: bool) -> Univariate:
+    """From the traced function, and its `jac` and `hess` as `trace_derivative` gives them."""
+    (function, jac, hess), x0 = functions, problem.x0
 
-    def source(name: str, given: Any, of: Callable[[Array], Array], primitives: Any) -> Source:
-        return choose_source(name, given, of, problem.x0, primitives, lambda _: given)
+    def source(name: str, given: Any, of: WithAux, primitives: frozenset[str]) -> Source:
+        return choose_source(name, given, lambda x: of(x)[0], x0, primitives, lambda _: given)
 
-    first = source("jac", jac, lambda x: function(x)[0], function.primitives)
-    formulation = role(function, first, Source(), problem.eps)
+    first = source("jac", jac, function, function.primitives)
+    formulation = Univariate(function, first, Source(), problem.eps, stationary=stationary)
     if order < 2:
         return formulation
     if hess is None and first.by_differences:
         hess = "finite-difference"
-    second = source(
-        "hess", hess, lambda x: formulation.slope(problem, x)[0], formulation.primitives()
-    )
+    second = source("hess", hess, lambda x: formulation.slope(problem, x), formulation.primitives())
     return formulation.replace(hess=second)

@@ -12,13 +12,7 @@ from .._engine import lockstep
 from .._engine.stop import Stop, has_tolerances, in_working_types
 from .._engine.task import Outcome, Task
 from .._formulations.elementwise import per_element
-from .._formulations.univariate import (
-    ScalarEquation,
-    ScalarObjective,
-    trace_derivative,
-    trace_value,
-    univariate,
-)
+from .._formulations.univariate import trace_derivative, trace_value, univariate
 from .._inputs.derivatives import Derivative
 from .._inputs.scalar_points import Points, common_shape, element_layout, scalar_problem
 from .._jax import control
@@ -31,6 +25,8 @@ from .._staging.sharing import shared
 from .._staging.tracing import Traced, trace
 from .choosing import Catalogue
 from .pipeline import Inputs, Settings, choose_method, solve_task
+
+_Posing = Callable[[Points, list[Any]], Task]
 
 SCALAR_ROOT_FINDERS = Catalogue(
     entry="root_scalar",
@@ -60,27 +56,19 @@ def solve_scalar(
     points: Points = inputs.x0
     dtype = element_layout(points).dtype
     method, stop = _method_and_stop(goal, settings, inputs)
-    function, eps, x = _trace_on_common_shape(fun, args, points, dtype, settings.has_aux)
-    derivatives = [
-        trace_derivative(name, given, args, x) if callable(given) else given
-        for name, given in (("jac", jac), ("hess", hess))
-    ]
-    axes = control.varying_axes(points)
-    points = jax.tree.map(lambda p: control.vary(jnp.asarray(p).astype(x.dtype), axes), points)
+    points = control.vary_alike(jax.tree.map(lambda p: jnp.asarray(p).astype(dtype), points))
+    function, eps, x = _trace_on_common_shape(fun, args, points, settings.has_aux)
+    jac, hess = trace_derivative("jac", jac, args, x), trace_derivative("hess", hess, args, x)
 
-    def task(points: Points, function: Traced, jac: Any, hess: Any) -> Task:
+    def task(points: Points, functions: list[Any]) -> Task:
         problem = scalar_problem(points, eps, not has_tolerances(stop))
-        role = ScalarEquation if goal == "root" else ScalarObjective
-        formulation = univariate(role, function, jac, hess, problem, method.order)
+        formulation = univariate(functions, problem, method.order, goal == "minimum")
         options = settings.history, settings.schedule, settings.progress
         task = Task(formulation, problem, method, stop, *options)
         x0 = control.vary(problem.x0, control.varying_axes(task))
         return task.replace(problem=problem.replace(x0=x0))
 
-    if x.ndim == 0:
-        outcome = solve_task(task(points, function, *derivatives))
-    else:
-        outcome = _solve_elements(task, points, x.shape, [function, *derivatives])
+    outcome = _solve(task, points, x.shape, [function, jac, hess])
     status = outcome.status
     if points.bounds is None:
         # Then the box is the bracket alone.
@@ -116,10 +104,10 @@ def _method_and_stop(goal: str, settings: Settings, inputs: Inputs) -> tuple[Any
 
 
 def _trace_on_common_shape(
-    fun: Callable[..., Any], args: tuple[Any, ...], points: Points, dtype: Any, has_aux: bool
+    fun: Callable[..., Any], args: tuple[Any, ...], points: Points, has_aux: bool
 ) -> tuple[Traced, float, Array]:
     """A function that returns more numbers than it takes is given an x for each of them."""
-    axes = control.varying_axes(points)
+    dtype, axes = jax.tree.leaves(points)[0].dtype, control.varying_axes(points)
     x = control.vary(jnp.zeros(common_shape(points), dtype), axes)
     function, eps = trace_value(fun, args, x, has_aux)
     if (shape := common_shape(points, function.output[0].shape)) != x.shape:
@@ -133,18 +121,19 @@ def _trace_on_common_shape(
     return function, eps, x
 
 
-def _solve_elements(
-    task: Callable[..., Task], points: Points, shape: tuple[int, ...], functions: list[Any]
-) -> Outcome:
-    """As a batch of one-element solves if the functions allow it, else all in lock step."""
+def _solve(task: _Posing, points: Points, shape: tuple[int, ...], functions: list[Any]) -> Outcome:
+    """An array is a batch of one-element solves if the functions allow it, else in lock step."""
+    if not shape:
+        return solve_task(task(points, functions))
     narrowed = {i: per_element(f, shape) for i, f in enumerate(functions) if isinstance(f, Traced)}
     if any(function is None for function in narrowed.values()):
-        return _solve_in_lockstep(task, points, shape, functions)
+        points = jax.tree.map(lambda point: jnp.broadcast_to(point, shape), points)
+        return _solve_in_lockstep(task, points, functions)
 
     def solve(points: Points, narrowed: dict[int, Any]) -> Outcome:
         x = jax.tree.leaves(points)[0]
         own = [trace(narrowed[i], x) if i in narrowed else f for i, f in enumerate(functions)]
-        return solve_task(task(points, *own))
+        return solve_task(task(points, own))
 
     points = jax.tree.map(lambda p: jnp.broadcast_to(p, shape).ravel() if p.ndim else p, points)
     axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, (points, narrowed))
@@ -152,15 +141,12 @@ def _solve_elements(
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), outcome)
 
 
-def _solve_in_lockstep(
-    task: Callable[..., Task], points: Points, shape: tuple[int, ...], functions: list[Any]
-) -> Outcome:
+def _solve_in_lockstep(task: _Posing, points: Points, functions: list[Any]) -> Outcome:
     function, *derivatives = functions
-    points = jax.tree.map(lambda point: jnp.broadcast_to(point, shape), points)
     if not jax.tree.leaves(function.output[1]):
-        return shared(lockstep.solve)(task(points, *functions))
+        return shared(lockstep.solve)(task(points, functions))
     # The auxiliary output need not divide among the elements, so it takes one more call.
     plain = trace(lambda x: (function(x)[0], None), jax.tree.leaves(points)[0])
-    outcome = shared(lockstep.solve)(task(points, plain, *derivatives))
+    outcome = shared(lockstep.solve)(task(points, [plain, *derivatives]))
     point = outcome.point._replace(aux=function(outcome.point.x)[1])
     return outcome._replace(point=point, nfev=outcome.nfev + 1)
