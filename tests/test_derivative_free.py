@@ -14,7 +14,7 @@ import scipy.stats
 import jaxopt_local as jo
 from jaxopt_local._methods.derivative_free import gaussian
 from jaxopt_local._methods.derivative_free.draws import Draws
-from jaxopt_local._methods.derivative_free.fold import Fold
+from jaxopt_local._methods.derivative_free.search import Fold
 from jaxopt_local._protocol.box import Box
 from jaxopt_local._tasks.minimisers import MINIMISERS
 

@@ -58,6 +58,7 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "_methods.descent.descent": (_HERE, {"_State": "_OldDescentState"}),
     "_parts.step_rules.wolfe": (_HERE, dict.fromkeys(("_Bracket", "_End"), "_Retired")),
     "_convergence.halting": ("_methods.halting", {}),
+    f"{_SEARCH}.fold": (f"{_SEARCH}.search", {}),
     "_methods.scalar.parabolas": ("_methods.scalar.values", {}),
     "_methods.scalar.sections": ("_methods.scalar.values", {}),
     "_parts.protocol": ("_protocol.method", {}),

@@ -24,14 +24,24 @@ class _State(NamedTuple):
     normals: Array  # The z of each pending trial m + σAz.
 
 
-class _Rates(NamedTuple):
-    weights: np.ndarray  # By rank. The positive ones sum to one.
-    mu_eff: float  # The effective number of parents.
-    size_path: float  # c_σ.
-    damping: float  # d_σ.
-    shape_path: float  # c_c.
-    rank_one: float  # c₁.
-    rank_mu: float  # c_μ.
+class _Rates:
+    """The standard weights and learning rates, for n variables and a population of `size`."""
+
+    def __init__(self, n: int, size: int, active: bool) -> None:
+        raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
+        good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
+        mu_eff, bad_mu_eff = (float(part.sum() ** 2 / (part**2).sum()) for part in (good, bad))
+        c_one = 2 / ((n + 1.3) ** 2 + mu_eff)
+        c_mu = min(1 - c_one, 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))
+        definite = (1 - c_one - c_mu) / (n * c_mu)  # Any more could make C indefinite.
+        bad_total = min(1 + c_one / c_mu, 1 + 2 * bad_mu_eff / (mu_eff + 2), definite)
+        # By rank. The positive ones sum to one.
+        self.weights = good / good.sum() - (bad_total if active else 0) * bad / bad.sum()
+        self.mu_eff = mu_eff  # The effective number of parents.
+        self.rank_one, self.rank_mu = c_one, c_mu
+        self.size_path = (mu_eff + 2) / (n + mu_eff + 3)  # c_σ, which d_σ damps.
+        self.damping = 1 + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1) + self.size_path
+        self.shape_path = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)  # c_c.
 
 
 class CMAES(Search):
@@ -88,7 +98,7 @@ class CMAES(Search):
     def move(self, state: _State, f: Array, draws: Draws) -> Move:
         normals, dtype = state.normals, f.dtype
         size, n = normals.shape
-        rates = _rates(n, size, self.active)
+        rates = _Rates(n, size, self.active)
         weights = jnp.asarray(rates.weights, dtype)[gaussian.ranks(f)]
         parents = jnp.maximum(weights, 0)
         shift = matvec(normals.T, parents)
@@ -130,27 +140,3 @@ class CMAES(Search):
             normals = draws.normal((size, n), dtype)
         after = _State(mean, factor, size_path, shape_path, path_variance, normals)
         return Move(after, gaussian.sample(mean, factor, normals))
-
-
-def _rates(n: int, size: int, active: bool) -> _Rates:
-    """The standard weights and learning rates."""
-    raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
-    good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
-    mu_eff, bad_mu_eff = (float(part.sum() ** 2 / (part**2).sum()) for part in (good, bad))
-    rank_one = 2 / ((n + 1.3) ** 2 + mu_eff)
-    rank_mu = min(1 - rank_one, 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))
-    bad_total = min(
-        1 + rank_one / rank_mu,
-        1 + 2 * bad_mu_eff / (mu_eff + 2),
-        (1 - rank_one - rank_mu) / (n * rank_mu),
-    )
-    size_path = (mu_eff + 2) / (n + mu_eff + 3)
-    return _Rates(
-        weights=good / good.sum() - (bad_total if active else 0) * bad / bad.sum(),
-        mu_eff=mu_eff,
-        size_path=size_path,
-        damping=1 + 2 * max(0, math.sqrt((mu_eff - 1) / (n + 1)) - 1) + size_path,
-        shape_path=(4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n),
-        rank_one=rank_one,
-        rank_mu=rank_mu,
-    )

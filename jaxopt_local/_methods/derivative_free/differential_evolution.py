@@ -76,12 +76,8 @@ class DifferentialEvolution(Scaled):
         super().__post_init__()
         require(self, "population", lambda k: k.dtype.kind in "iu" and k >= 6, "whole, 6 or more")
         require(self, "strategy", lambda name: name in _STRATEGIES, f"one of {_STRATEGIES}")
-        require(
-            self,
-            "mutation",
-            lambda f: f.size <= 2 and (f >= 0) & (f <= 2),
-            "from 0 to 2, or a pair",
-        )
+        usable = "from 0 to 2, or a pair"
+        require(self, "mutation", lambda f: f.size <= 2 and (f >= 0) & (f <= 2), usable)
         require(self, "recombination", lambda share: (share >= 0) & (share <= 1), "from 0 to 1")
 
     def default_max_steps(self, n: int) -> int:

@@ -57,18 +57,16 @@ def needs_restarts(method: Method, problem: Problem, blank: Point) -> bool:
     """Whether `method` reports `x_change`, yet leaves it to others to say when it is done."""
     if isinstance(method, Restarted):
         return False
-    findings = []
 
-    def first_step() -> None:
+    def passive_change() -> Any:
         first = method.init(problem)
         leading = first.trial.shape[:-1]
         point = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, leading + leaf.shape), blank)
         step = method.step(problem, first.state, blank, point._replace(function=lambda x: blank.f))
         passive = step.status is Status.RUNNING and isinstance(step.calls, int) and not step.calls
-        findings.append(passive and step.x_change is not None)
+        return step.x_change if passive else None
 
-    jax.make_jaxpr(first_step)()
-    return findings[0]
+    return jax.eval_shape(passive_change) is not None
 
 
 def _unzoomed(state: _State, seen: Array) -> Array:

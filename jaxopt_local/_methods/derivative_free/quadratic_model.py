@@ -30,21 +30,13 @@ _GROWTH = 10
 
 
 class _Trial(NamedTuple):
-    """What is known of the pending point.
+    """What is known of the pending point."""
 
-    Attributes:
-        scores: For each point, how well the trial would take its place.
-        decrease: What the model predicts.
-        length: In radii.
-        explores: Whether it is to improve the geometry of the points, and not to lower f.
-        any_far: Whether some point was more than `_FAR` radii away.
-    """
-
-    scores: Array
-    decrease: Array
-    length: Array
-    explores: Array
-    any_far: Array
+    scores: Array  # For each point, how well the trial would take its place.
+    decrease: Array  # What the model predicts.
+    length: Array  # In radii.
+    explores: Array  # Whether it is to improve the geometry of the points, and not to lower f.
+    any_far: Array  # Whether some point was more than `_FAR` radii away.
 
 
 class _State(NamedTuple):
@@ -213,11 +205,6 @@ def _proposed(
     s = jnp.where(explores, jnp.where(up < down, rising, falling), descent)
     s = jnp.where(jnp.isfinite(s), s, 0)
     scores = jnp.where(known, jnp.abs(interpolation.lagrange(s)) * squares**3, jnp.inf)
-    trial = _Trial(
-        jnp.where(explores, chosen, scores),
-        -unit * change,
-        safe_sqrt(dot(s, s)),
-        explores,
-        any_far,
-    )
+    scores = jnp.where(explores, chosen, scores)
+    trial = _Trial(scores, -unit * change, safe_sqrt(dot(s, s)), explores, any_far)
     return s, jnp.where(jnp.isfinite(change) & ~initial, unit * hessians[0], state.hessian), trial
