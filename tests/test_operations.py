@@ -53,8 +53,8 @@ BUDGETS = {
     "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 2200),
     # Global search.
     "hops": (lambda x: jo.multistart(rosenbrock, x[None], hops=9, key=KEY), 1160),
-    "differential-evolution": (minimize(method="differential-evolution", **IN_A_BOX), 1150),
-    "quadratic-model": (minimize(method="quadratic-model", **IN_A_BOX), 1200),
+    "differential-evolution": (minimize(method="differential-evolution", **IN_A_BOX), 1000),
+    "quadratic-model": (minimize(method="quadratic-model", **IN_A_BOX), 1050),
     # Non-smooth terms.
     "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 740),
     # Fits.

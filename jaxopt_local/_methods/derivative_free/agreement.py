@@ -5,9 +5,11 @@ The solve is therefore a series of runs. When one has settled, the next starts a
 and only a run that returns to the same point, or to the same value, confirms it. A run that ends
 lower shows the way down and is followed; one that ends higher is tried from the opposite side,
 then from nearer. Values are only compared with each other, so the scale of f does not matter.
+
+There is no curvature here from which to predict the rounding of f, so it is read from the values.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +17,6 @@ from jax import Array
 from ..._linalg.vectors import ratio
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
-from .draws import Draws
 
 # A rounding unit above this is float32's.
 COARSE = 1e-10
@@ -77,11 +78,6 @@ def new_run(start: Array) -> Run:
     return Run(start, inf, inf, inf, jnp.int32(0))
 
 
-def empty_record(problem: Problem) -> Record:
-    inf, zero = jnp.asarray(jnp.inf, problem.dtype), jnp.int32(0)
-    return Record(problem.x0, inf, jnp.zeros_like(problem.x0), zero, zero, zero, zero, zero)
-
-
 def observe(window: Window, run: Run, x: Array, f: Array) -> tuple[Window, Run]:
     """Take in one evaluated point, or a population."""
     x, f = jnp.atleast_2d(x), jnp.atleast_1d(f)
@@ -103,116 +99,125 @@ def observe(window: Window, run: Run, x: Array, f: Array) -> tuple[Window, Run]:
     return window, run
 
 
-def value_range(window: Window) -> Array:
-    return jnp.where(jnp.isfinite(window.top), window.top - window.bottom, jnp.inf)
+class Review:
+    """What a full window shows of the present run, and how that compares with the record."""
 
+    def __init__(self, problem: Problem, record: Record, run: Run, window: Window) -> None:
+        self.problem, self.record, self.window = problem, record, window
+        stale = jnp.where(run.f < run.reviewed_f, 0, run.stale + 1)
+        self.run = run._replace(reviewed_f=run.f, stale=stale)
+        self.widths, self.difference = window.upper - window.lower, jnp.abs(run.f - record.f)
+        self.scatter = jnp.where(jnp.isfinite(window.top), window.top - window.bottom, jnp.inf)
+        self.collapsed = jnp.all(self.widths <= _resolution(problem, run.x))
+        # The least change in f that means anything. Where f tends to zero so does eps·|f|, and
+        # eps² times the run's decrease takes its place.
+        floor = problem.eps**2 * (run.first_f - run.f)
+        self.rounding = jnp.where(jnp.abs(run.f) <= floor, floor, 4 * problem.eps * jnp.abs(run.f))
+        self.cancellation = self._is_cancellation()
 
-def review(
-    problem: Problem, record: Record, run: Run, window: Window, patience: int
-) -> tuple[Run, Array]:
-    """The run after a window, and whether it has settled: x or f no longer changes."""
-    stale = jnp.where(run.f < run.reviewed_f, 0, run.stale + 1)
-    width = window.upper - window.lower
-    settled = (
-        jnp.all(width <= _resolution(problem, run.x))
-        | (value_range(window) <= _rounding(problem, run))
-        | _is_cancellation(problem, record, run, window)
-        | (stale > patience)
-        | ~jnp.isfinite(run.f)
-    )
-    return run._replace(reviewed_f=run.f, stale=stale), settled
+    def has_settled(self, patience: int) -> Array:
+        """Whether x or f no longer changes."""
+        still = self.collapsed | (self.scatter <= self.rounding) | self.cancellation
+        return still | (self.run.stale > patience) | ~jnp.isfinite(self.run.f)
 
+    def has_closed_in(self) -> Array:
+        """Whether the first restart is shrinking onto the record as it would onto a smooth minimum.
 
-def has_closed_in(problem: Problem, record: Record, run: Run, window: Window) -> Array:
-    """Whether the first restart is shrinking onto the record as it would onto a smooth minimum.
+        There values fall with the square of the distance, which they do not on a ridge.
+        """
+        record, run, window = self.record, self.run, self.window
+        surrounds = (window.lower <= record.x) & (record.x <= window.upper)
+        narrow = self.widths <= restart_distance(self.problem, record) / _CLOSING
+        fallen = window.top - record.f < (run.first_f - record.f) * (4 / _CLOSING**2)
+        undisputed = (record.gains + record.misses == 0) & (run.f >= record.f)
+        return undisputed & jnp.all(surrounds & narrow) & fallen
 
-    There values fall with the square of the distance, which they do not on a ridge.
-    """
-    surrounds = (window.lower <= record.x) & (record.x <= window.upper)
-    narrow = window.upper - window.lower <= restart_distance(problem, record) / _CLOSING
-    decrease = run.first_f - record.f
-    return (
-        (record.gains + record.misses == 0)
-        & jnp.all(surrounds & narrow)
-        & (run.f >= record.f)
-        & (window.top - record.f < decrease * (4 / _CLOSING**2))
-    )
+    def has_left_record(self) -> Array:
+        """Whether the run is in another minimum, and f varies too little to change their order."""
+        return (10 * self.scatter < self.difference) & self._is_other_minimum()
 
+    def is_level(self, spread: Array) -> Array:
+        """Whether the window's values bound the slope in every direction, so no restart is needed.
 
-def has_left_record(problem: Problem, record: Record, run: Run, window: Window) -> Array:
-    """Whether a restart is in another minimum, and f varies too little to change their order."""
-    apart = 10 * value_range(window) < jnp.abs(run.f - record.f)
-    return (record.f < jnp.inf) & apart & _is_other_minimum(problem, record, run, window)
+        The range of f over the least relative `spread` of the points must be below ∛eps·|f|, as in
+        Dennis and Schnabel's test of a gradient. On a ridge it fails however far a search shrinks.
+        """
+        eps, height = self.problem.eps, jnp.abs(self.run.f)
+        share = jnp.min(spread / jnp.maximum(jnp.abs(self.run.x), 1))
+        slope = jnp.maximum(self.scatter, eps * height) / share
+        return (slope < eps ** (1 / 3) * height) & (self.run.f <= self.record.f) & (eps <= COARSE)
 
+    def new_record(self, closed_in: Any) -> Record:
+        """The record after a settled run, which agrees with it, gains on it or misses it."""
+        problem, record, run = self.problem, self.record, self.run
+        has_record, found = jnp.isfinite(record.f), jnp.isfinite(run.f)
+        level = self.difference <= self._noise()
+        apart, distance = jnp.abs(run.x - record.x), restart_distance(problem, record)
+        same = apart <= jnp.maximum(problem.eps**0.25 * distance, _resolution(problem, record.x))
+        agrees = has_record & found & (level | closed_in | jnp.all(same))
+        # A start so near that f could hardly tell it from the record has tested nothing.
+        too_near = run.first_f - record.f <= 16 * self.rounding
+        widens = agrees & level & too_near & (record.widenings < _MOST_WIDENINGS)
+        lower = run.f < record.f
+        gains, misses = lower & ~agrees, ~lower & ~agrees
+        # A search that crawls in valleys may never again get as close as it once did.
+        approaches = misses & found & jnp.all(apart <= distance / 16)
+        return record._replace(
+            x=jnp.where(lower, run.x, record.x),
+            f=jnp.minimum(run.f, record.f),
+            agreements=jnp.where(agrees, record.agreements + (~widens).astype(jnp.int32), 0),
+            misses=jnp.where(gains, 0, record.misses + misses.astype(jnp.int32)),
+            approaches=jnp.where(gains, 0, record.approaches + approaches.astype(jnp.int32)),
+            gains=record.gains + (gains & has_record).astype(jnp.int32),
+            widenings=record.widenings + widens.astype(jnp.int32),
+        )
 
-def is_level(problem: Problem, run: Run, window: Window, spread: Array) -> Array:
-    """Whether the window's values bound the slope in every direction, so no restart is needed.
+    def verdict(self, new: Record, restart: bool, follows_valleys: bool) -> Array:
+        """The status, given the `new` record."""
+        # A run can agree by chance, more so with few digits or a search that has been wrong before.
+        doubted = (new.gains + new.misses > 0) | (self.problem.eps > COARSE)
+        needed = 1 + doubted.astype(jnp.int32) + (new.gains > 3).astype(jnp.int32)
+        spent = new.misses >= jnp.where(jnp.isfinite(new.f), _MOST_MISSES, _MOST_NON_FINITE_RUNS)
+        # Several sharp minima show that f is rough. A single lower one may be the true minimum.
+        missed_again = (new.misses > self.record.misses) & (new.gains + new.misses > 1)
+        gained_again = (new.gains > self.record.gains) & (new.gains > 2)
+        rough = follows_valleys and (missed_again | gained_again) & self._is_other_minimum()
+        return first_of(
+            ((new.agreements >= needed) | (new.approaches >= _ENOUGH_APPROACHES), Status.CONVERGED),
+            (spent & ~jnp.isfinite(self.run.f), Status.NON_FINITE),
+            (spent | rough | (not restart and new.gains > 0), Status.STALLED),
+        )
 
-    The range of f over the least relative `spread` of the points must be below ∛eps·|f|, which is
-    Dennis and Schnabel's test of a gradient. On a ridge it fails however far a search shrinks.
-    """
-    share = jnp.min(spread / jnp.maximum(jnp.abs(run.x), 1))
-    slope = jnp.maximum(value_range(window), problem.eps * jnp.abs(run.f)) / share
-    return (slope < problem.eps ** (1 / 3) * jnp.abs(run.f)) & (problem.eps <= COARSE)
+    def _is_other_minimum(self) -> Array:
+        """Whether the run has ended close by in another sharp minimum, a sign that f is rough.
 
+        On one ridge, the ends of two runs differ by little beside the height from which they came.
+        """
+        record, run, difference = self.record, self.run, self.difference
+        near = jnp.abs(run.x - record.x) <= 2 * _CLOSING * restart_distance(self.problem, record)
+        sharp = (self.scatter > self.problem.eps**0.5 * difference) & (self.scatter <= difference)
+        return jnp.all(near) & sharp & (_CLOSING * difference >= jnp.abs(run.first_f - record.f))
 
-def conclude(
-    problem: Problem,
-    record: Record,
-    run: Run,
-    window: Window,
-    draws: Draws,
-    *,
-    closed_in: Array | bool,
-    restart: bool,
-    follows_valleys: bool,
-) -> tuple[Record, Array]:
-    """Weigh a settled run against the record. Gives the new record, and the status."""
-    has_record, found = jnp.isfinite(record.f), jnp.isfinite(run.f)
-    cancellation = _is_cancellation(problem, record, run, window)
-    noise = jnp.where(cancellation, 2 * value_range(window), _noise(problem, run, window))
-    level = jnp.abs(run.f - record.f) <= noise
-    agrees = has_record & found & (level | closed_in | _has_returned(problem, record, run))
-    # A start so near that f could hardly tell it from the record has tested nothing.
-    too_near = run.first_f - record.f <= 16 * _rounding(problem, run)
-    widens = agrees & level & too_near & (record.widenings < _MOST_WIDENINGS)
-    lower = run.f < record.f
-    gains, misses = lower & ~agrees, ~lower & ~agrees
-    # A search that crawls in valleys may never again get as close as it once did.
-    near = jnp.all(jnp.abs(run.x - record.x) <= restart_distance(problem, record) / 16)
-    approaches = misses & found & near
+    def _is_cancellation(self) -> Array:
+        """Whether the window shows only the rounding of terms that cancel, as in 1 − cos x near 0.
 
-    after = Record(
-        x=jnp.where(lower, run.x, record.x),
-        f=jnp.minimum(run.f, record.f),
-        offset=record.offset,
-        agreements=jnp.where(agrees, record.agreements + (~widens).astype(jnp.int32), 0),
-        misses=jnp.where(gains, 0, record.misses + misses.astype(jnp.int32)),
-        approaches=jnp.where(gains, 0, record.approaches + approaches.astype(jnp.int32)),
-        gains=record.gains + (gains & has_record).astype(jnp.int32),
-        widenings=record.widenings + widens.astype(jnp.int32),
-    )
-    # The next start is at random, but onwards after a gain, and opposite after every other miss.
-    shares = draws.uniform(problem.x0.shape, problem.dtype)
-    offset = restart_distance(problem, after) * (shares + jnp.sign(shares)) / 2
-    offset += jnp.where(gains & has_record, run.x - record.x, 0)
-    offset = jnp.where(misses & (after.misses % 2 == 1) & has_record, -record.offset, offset)
+        The size of f says nothing of that, but its values then lie on a few evenly spaced levels.
+        So do those of a staircase, but its steps are not negligible beside the run's decrease.
+        """
+        eps, gap, decrease = self.problem.eps, self.window.gap, self.run.first_f - self.run.f
+        levels = ratio(self.scatter, gap)
+        even = jnp.abs(levels - jnp.round(levels)) <= 4 * _LEVELS * eps
+        returned = (self.difference <= 2 * self.scatter) & (_CLOSING**2 * self.scatter <= decrease)
+        return even & (levels >= 1) & (levels <= _LEVELS) & ((gap <= 4 * eps * decrease) | returned)
 
-    # A run can agree by chance, more so with few digits or a search that has been wrong before.
-    doubted = (after.gains + after.misses > 0) | (problem.eps > COARSE)
-    needed = 1 + doubted.astype(jnp.int32) + (after.gains > 3).astype(jnp.int32)
-    # Several sharp minima show that f is rough. A single lower one may be the true minimum.
-    rough = follows_valleys and has_record & _is_other_minimum(problem, record, run, window)
-    rough &= (misses & (after.gains + after.misses > 1)) | (gains & (after.gains > 2))
-    failure = first_of((found, Status.STALLED), otherwise=Status.NON_FINITE)
-    status = first_of(
-        ((after.agreements >= needed) | (after.approaches >= _ENOUGH_APPROACHES), Status.CONVERGED),
-        (~jnp.isfinite(after.f) & (after.misses >= _MOST_NON_FINITE_RUNS), Status.NON_FINITE),
-        (after.misses >= _MOST_MISSES, failure),
-        (rough, Status.STALLED),
-        (not restart and after.gains > 0, Status.STALLED),
-    )
-    return after._replace(offset=offset), status
+    def _noise(self) -> Array:
+        """How far apart two runs can end at one minimum, from the scatter of the last values."""
+        # Unless the window has collapsed, scatter above 256·eps·|f| comes from the slope of f.
+        most = jnp.where(self.collapsed, jnp.inf, 256 * self.problem.eps * jnp.abs(self.run.f))
+        # The gap bounds the scatter where some of the values are a penalty, or NaN.
+        scatter = jnp.minimum(jnp.minimum(self.scatter, 100 * self.window.gap), most)
+        noise = self.rounding + jnp.where(jnp.isfinite(scatter), scatter, 0)
+        return 2 * jnp.where(self.cancellation, self.scatter, noise)
 
 
 def restart_distance(problem: Problem, record: Record) -> Array:
@@ -234,51 +239,3 @@ def restart_distance(problem: Problem, record: Record) -> Array:
 def _resolution(problem: Problem, x: Array) -> Array:
     """The width below which a search has collapsed."""
     return 4 * problem.tolerance(x) + 4 * problem.eps * problem.size(x)
-
-
-def _has_returned(problem: Problem, record: Record, run: Run) -> Array:
-    near = problem.eps**0.25 * restart_distance(problem, record)
-    return jnp.all(jnp.abs(run.x - record.x) <= jnp.maximum(near, _resolution(problem, record.x)))
-
-
-def _is_other_minimum(problem: Problem, record: Record, run: Run, window: Window) -> Array:
-    """Whether the run has ended close by in another sharp minimum, a sign that f is rough.
-
-    On one ridge, the ends of two runs differ by little beside the height from which they came.
-    """
-    difference, scatter = jnp.abs(run.f - record.f), value_range(window)
-    near = jnp.all(jnp.abs(run.x - record.x) <= 2 * _CLOSING * restart_distance(problem, record))
-    sharp = (scatter > problem.eps**0.5 * difference) & (scatter <= difference)
-    return near & sharp & (_CLOSING * difference >= jnp.abs(run.first_f - record.f))
-
-
-def _rounding(problem: Problem, run: Run) -> Array:
-    """The least change in f that means anything."""
-    # Where f tends to zero so does eps·|f|, and eps² times the run's decrease takes its place.
-    floor = problem.eps**2 * (run.first_f - run.f)
-    return jnp.where(jnp.abs(run.f) <= floor, floor, 4 * problem.eps * jnp.abs(run.f))
-
-
-def _is_cancellation(problem: Problem, record: Record, run: Run, window: Window) -> Array:
-    """Whether the window shows only the rounding of terms that cancel, as 1 − cos x does near 0.
-
-    The size of f says nothing of that, but its values then lie on a few evenly spaced levels. So do
-    those of a staircase, but its steps are not negligible beside the run's whole decrease.
-    """
-    spread = value_range(window)
-    levels = ratio(spread, window.gap)
-    even = jnp.abs(levels - jnp.round(levels)) <= 4 * _LEVELS * problem.eps
-    decrease = run.first_f - run.f
-    returned = (jnp.abs(run.f - record.f) <= 2 * spread) & (_CLOSING**2 * spread <= decrease)
-    negligible = window.gap <= 4 * problem.eps * decrease
-    return even & (levels >= 1) & (levels <= _LEVELS) & (negligible | returned)
-
-
-def _noise(problem: Problem, run: Run, window: Window) -> Array:
-    """How far apart two runs can end at one minimum, from the scatter of the last values."""
-    # The gap bounds the scatter where some of the values are a penalty, or NaN.
-    scatter = jnp.minimum(value_range(window), 100 * window.gap)
-    # Unless the window has collapsed, scatter above 256·eps·|f| comes from the slope of f.
-    collapsed = jnp.all(window.upper - window.lower <= _resolution(problem, run.x))
-    scatter = jnp.minimum(scatter, jnp.where(collapsed, jnp.inf, 256 * problem.eps * abs(run.f)))
-    return 2 * _rounding(problem, run) + 2 * jnp.where(jnp.isfinite(scatter), scatter, 0)

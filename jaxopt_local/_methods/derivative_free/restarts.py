@@ -12,6 +12,7 @@ from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, code, first_of
 from . import agreement
+from .agreement import Record, Run, Window
 from .draws import Draws
 
 # Beyond this size a box is more likely a formality than a sign of the variable's scale.
@@ -27,9 +28,9 @@ class Move(NamedTuple):
 
 
 class _Monitor(NamedTuple):
-    record: agreement.Record
-    run: agreement.Run
-    window: agreement.Window
+    record: Record
+    run: Run
+    window: Window
     x_change: Array
     f_change: Array
     status: Array
@@ -83,12 +84,11 @@ class Restarted(Method):
     def init(self, problem: Problem) -> Step:
         draws = Draws.start(problem.key)
         move = self.start_run(problem, problem.x0, self.first_scale(problem), draws)
-        inf = jnp.asarray(jnp.inf, problem.dtype)
-        record, window = agreement.empty_record(problem), agreement.empty_window(problem)
-        monitor = _Monitor(
-            record, agreement.new_run(problem.x0), window, inf, inf,
-            code(Status.RUNNING), jnp.zeros_like(problem.x0), jnp.asarray(False),
-        )  # fmt: skip
+        inf, zeros = jnp.asarray(jnp.inf, problem.dtype), jnp.zeros_like(problem.x0)
+        record = Record(problem.x0, inf, zeros, *[jnp.int32(0)] * 5)
+        run, window = agreement.new_run(problem.x0), agreement.empty_window(problem)
+        running = code(Status.RUNNING)
+        monitor = _Monitor(record, run, window, inf, inf, running, zeros, jnp.asarray(False))
         length = self._window_length(problem, move.trial.size // problem.n)
         return Step(_State(move.state, monitor, draws.next(), jnp.int32(length)), move.trial)
 
@@ -113,69 +113,48 @@ class Restarted(Method):
         )
         length = self._window_length(problem, point.f.size)
         countdown = jnp.where(due, length, state.countdown - 1)
-        return Step(
-            _State(search, monitor, draws.next().next(), countdown),
-            trial,
-            accepted=jnp.min(point.f) < current.f,
-            completed=move.completed,
-            status=monitor.status,
-            x_change=monitor.x_change,
-            f_change=monitor.f_change,
-        )
+        state = _State(search, monitor, draws.next().next(), countdown)
+        lower, changes = jnp.min(point.f) < current.f, (monitor.x_change, monitor.f_change)
+        return Step(state, trial, lower, move.completed, monitor.status, *changes)
 
     def _review(
-        self,
-        problem: Problem,
-        monitor: _Monitor,
-        population: int,
-        draws: Draws,
-        spread: Array | None,
+        self, problem: Problem, monitor: _Monitor, population: int, draws: Draws, spread: Any
     ) -> _Monitor:
         """Close a window, and with it the run if that has settled."""
-        record, window = monitor.record, monitor.window
+        review = agreement.Review(problem, monitor.record, monitor.run, monitor.window)
         patience = (100 + 100 * problem.n // population) // self._window_length(problem, population)
-        run, settled = agreement.review(problem, record, monitor.run, window, patience)
-        if spread is not None:
-            settled |= agreement.has_left_record(problem, record, run, window)
-        reliable = self._rarely_stalls(problem)
-        closed_in = reliable and agreement.has_closed_in(problem, record, run, window)
-        x_change, f_change = largest(window.upper - window.lower), agreement.value_range(window)
-        monitor = monitor._replace(
-            run=run, x_change=x_change, f_change=f_change, restarted=settled | closed_in
-        )
-        lowest = settled & (run.f <= record.f)
-        level = spread is not None and lowest & agreement.is_level(problem, run, window, spread)
-        monitor = control.rarely(
-            monitor.restarted,
-            lambda: self._restart(problem, monitor, draws, closed_in, spread is not None),
-            monitor,
-            cheap=True,
-        )
-        status = first_of((level, Status.CONVERGED), otherwise=monitor.status)
-        return monitor._replace(window=agreement.empty_window(problem), status=status)
+        settled = review.has_settled(patience) | (spread is not None and review.has_left_record())
+        level = spread is not None and settled & review.is_level(spread)
+        closed_in = self._rarely_stalls(problem) and review.has_closed_in()
 
-    def _restart(
-        self,
-        problem: Problem,
-        monitor: _Monitor,
-        draws: Draws,
-        closed_in: Array | bool,
-        follows_valleys: bool,
-    ) -> _Monitor:
-        record, status = agreement.conclude(
-            problem, monitor.record, monitor.run, monitor.window, draws,
-            closed_in=closed_in, restart=self.restart and problem._checked,
-            follows_valleys=follows_valleys,
-        )  # fmt: skip
-        offset, distance = record.offset, agreement.restart_distance(problem, record)
+        def restart() -> tuple[Record, Run, Array, Array]:
+            record = review.new_record(closed_in)
+            status = review.verdict(record, self.restart and problem._checked, spread is not None)
+            offset, start, scale = self._next_start(problem, monitor.record, record, draws)
+            return record._replace(offset=offset), agreement.new_run(start), status, scale
+
+        ends = settled | closed_in
+        going_on = monitor.record, review.run, monitor.status, monitor.scale
+        record, run, status, scale = control.rarely(ends, restart, going_on, cheap=True)
+        status = first_of((level, Status.CONVERGED), otherwise=status)
+        window, x_change = agreement.empty_window(problem), largest(review.widths)
+        return _Monitor(record, run, window, x_change, review.scatter, status, scale, ends)
+
+    def _next_start(
+        self, problem: Problem, before: Record, record: Record, draws: Draws
+    ) -> tuple[Array, Array, Array]:
+        """The next run's offset from the record, its start and its scale."""
+        # It is at random, but onwards after a gain, and opposite after every other miss.
+        distance = agreement.restart_distance(problem, record)
+        shares = draws.uniform(problem.x0.shape, problem.dtype)
+        offset = distance * (shares + jnp.sign(shares)) / 2
+        offset += jnp.where(record.gains > before.gains, record.x - before.x, 0)
+        reverses = (record.misses > before.misses) & (record.misses % 2 == 1)
+        offset = jnp.where(reverses & jnp.isfinite(record.f), -before.offset, offset)
         # Until some value is finite, each run looks twice as far from the start as the last.
-        none_finite = ~jnp.isfinite(record.f)
         radius = self.first_scale(problem) * jnp.exp2(record.misses.astype(problem.dtype))
-        offset = jnp.where(none_finite, offset / distance * radius, offset)
-        # An offset that would cross a bound is reversed.
-        inside = problem.project(record.x + offset) == record.x + offset
-        start = problem.project(record.x + jnp.where(inside, offset, -offset))
-        scale = jnp.maximum(jnp.abs(offset), distance)
-        return monitor._replace(
-            record=record, run=agreement.new_run(start), status=status, scale=scale
-        )
+        move = jnp.where(jnp.isfinite(record.f), offset, offset / distance * radius)
+        # A move that would cross a bound is reversed.
+        inside = problem.project(record.x + move) == record.x + move
+        start = problem.project(record.x + jnp.where(inside, move, -move))
+        return offset, start, jnp.maximum(jnp.abs(move), distance)
