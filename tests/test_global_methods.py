@@ -79,6 +79,18 @@ def test_evolution_fills_its_box_and_finds_the_global_minimum():
     assert runs.success.all() and np.sum(runs.fun < 1e-12) >= 9
 
 
+def test_a_polish_gives_a_short_evolution_the_digits_that_it_lacks():
+    problem, short = jo.problems.rastrigin, jo.Stop(max_steps=40)
+    options = {"method": "differential-evolution", "bounds": problem.bounds(2), "stop": short}
+    rough, polished = (
+        jo.multistart(problem, 4, key=KEY, polish=polish, **options).runs
+        for polish in (False, True)
+    )
+    assert np.all(rough.status == jo.Status.MAX_STEPS) and np.abs(rough.x).max() > 1e-6
+    assert polished.success.all() and np.all(polished.nfev > rough.nfev)
+    assert_allclose(polished.x, 0, atol=1e-9)
+
+
 def test_interpolation_has_the_least_frobenius_norm():
     offsets, values = RNG.normal(size=(8, 3)), RNG.normal(size=8)
     found = Interpolation.of(jnp.asarray(offsets), jnp.asarray(RNG.uniform(0.1, 1, 8)))
