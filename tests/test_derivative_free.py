@@ -12,7 +12,7 @@ import scipy.optimize
 import scipy.stats
 
 import jaxopt_local as jo
-from jaxopt_local._methods.derivative_free import gaussian
+from jaxopt_local._methods.derivative_free import agreement, gaussian
 from jaxopt_local._methods.derivative_free.draws import Draws
 from jaxopt_local._methods.derivative_free.search import Fold
 from jaxopt_local._protocol.box import Box
@@ -306,6 +306,15 @@ def test_digits_lost_to_cancellation_cost_no_run_more_than_keeping_them_would():
     lossy, exact = (solve(jax.random.split(KEY, 32), np.array(flag)) for flag in (True, False))
     assert lossy.success.all() and np.abs(lossy.x).max() < 1e-7
     assert lossy.nfev.max() < exact.nfev.max()
+
+
+@pytest.mark.parametrize("values", list(itertools.permutations([1.0, 4.0, 5.0])))
+def test_the_gap_above_the_lowest_value_does_not_depend_on_the_order(values):
+    x = jnp.zeros(2)
+    window, run = agreement.empty_window(jo.Problem(x, None, None, 1e-16)), agreement.new_run(x)
+    for f in values:
+        window, run = agreement.observe(window, run, x, jnp.asarray(f))
+    assert (window.bottom, window.gap, window.top) == (1, 3, 5)
 
 
 def test_cma_es_learns_the_inverse_hessian():

@@ -89,12 +89,13 @@ def observe(window: Window, run: Run, x: Array, f: Array) -> tuple[Window, Run]:
         first_f=jnp.where(jnp.isfinite(run.first_f), run.first_f, first_f),
     )
     bottom = jnp.minimum(window.bottom, lowest)
+    gap = jnp.where(lowest < window.bottom, window.bottom - lowest, window.gap)
     window = Window(
         jnp.minimum(window.lower, jnp.min(x, axis=0)),
         jnp.maximum(window.upper, jnp.max(x, axis=0)),
         bottom,
         jnp.maximum(window.top, jnp.max(f)),
-        jnp.minimum(window.gap, jnp.min(jnp.where(f > bottom, f - bottom, jnp.inf))),
+        jnp.minimum(gap, jnp.min(jnp.where(f > bottom, f - bottom, jnp.inf))),
     )
     return window, run
 
