@@ -12,29 +12,18 @@ from .._protocol.problem import Problem
 
 
 class Oracle(NamedTuple):
-    """The user's function, as a check may call it.
+    """The user's function, as a check may call it."""
 
-    Attributes:
-        evaluate: From x to its point, with the gradient if there is one.
-        calls: The calls of the function that `evaluate` takes.
-        products: The derivative of the optimality condition at a point.
-        setup: The calls that `products` takes.
-        product_calls: The calls that each product with it takes; zero unless it is a difference.
-        budget: The calls that are left.
-        f0: The value at the start.
-        model: The method's own exact linear model of equations, its Hessian under constraints, or
-            with `prox`, its metric.
-        doubtful: Whether a curve has lost rank on the way, or fits worse than a constant.
-    """
-
-    evaluate: Callable[[Array], Point]
-    calls: int
-    products: Callable[[Point], Linearisation]
-    setup: int
-    product_calls: int
-    budget: Array
-    f0: Array
+    evaluate: Callable[[Array], Point]  # With the gradient, if there is one.
+    calls: int  # The calls of the function that `evaluate` takes.
+    products: Callable[[Point], Linearisation]  # The derivative of the optimality condition.
+    setup: int  # The calls that `products` takes.
+    product_calls: int  # The calls that each product takes; zero unless it is a difference.
+    budget: Array  # The calls that are left.
+    f0: Array  # The value at the start.
+    # The method's exact linear model of equations, Hessian under constraints, or metric for `prox`.
     model: Any = None
+    # Whether a curve has lost rank on the way, or fits worse than a constant.
     doubtful: Array | None = None
 
     def affordable_products(self) -> Array:
@@ -44,23 +33,14 @@ class Oracle(NamedTuple):
 
 
 class LastCheck(NamedTuple):
-    """What one check of a solve hands on to the next.
+    """What one check of a solve hands on to the next."""
 
-    Attributes:
-        refusals: How many checks have sent the method on.
-        point: The point that it checked. Before the first, `f` is +inf.
-        reached: The value that a restart must get below, to count as progress.
-        gain: The decrease that Newton's step predicted there; with `prox`, that step's length.
-        status: Its `Verdict.fallback`.
-        restart: Whether the method is to start afresh from its next trial.
-    """
-
-    refusals: Array
-    point: Point
-    reached: Array
-    gain: Array
-    status: Array
-    restart: Array
+    refusals: Array  # How many checks have sent the method on.
+    point: Point  # The point that it checked. Before the first, `f` is +inf.
+    reached: Array  # The value that a restart must get below, to count as progress.
+    gain: Array  # The decrease that Newton's step predicted there; with `prox`, that step's length.
+    status: Array  # Its `Verdict.fallback`.
+    restart: Array  # Whether the method is to start afresh from its next trial.
 
     @property
     def f(self) -> Array:
@@ -74,39 +54,23 @@ class LastCheck(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """A check's answer.
+    """A check's answer."""
 
-    Attributes:
-        status: `RUNNING` is a refusal: the method goes on from `point`.
-        point: The point checked, or a better one.
-        calls: The calls of the function that the check made.
-        derivatives: The gradients or Jacobians among them.
-        curvature: What it measured, for the method to go on with.
-        trial: Where the method should go on from, if not from `point`.
-        reached: The value that a restart must get below.
-        gain: For `LastCheck.gain`.
-        fallback: After a refusal, the status of this point if the method finds none as low.
-    """
-
-    status: Array
-    point: Point
-    calls: Array
-    derivatives: Array
-    curvature: Curvature | None = None
-    trial: Array | None = None
-    reached: Array | None = None
-    gain: Array | None = None
-    fallback: Array | None = None
+    status: Array  # `RUNNING` is a refusal: the method goes on from `point`.
+    point: Point  # The point checked, or a better one.
+    calls: Array  # The calls of the function that the check made.
+    derivatives: Array  # The gradients or Jacobians among them.
+    curvature: Curvature | None = None  # What it measured, for the method to go on with.
+    trial: Array | None = None  # Where the method should go on from, if not from `point`.
+    reached: Array | None = None  # For `LastCheck.reached`.
+    gain: Array | None = None  # For `LastCheck.gain`.
+    fallback: Array | None = None  # After a refusal, the status if the method finds nothing as low.
 
 
 class Check(Struct):
-    """Decides whether the point at which a method has halted is a solution.
+    """Decides whether the point at which a method has halted is a solution."""
 
-    Attributes:
-        moves: Whether it may answer with a better point. If not, the method keeps to its own path.
-    """
-
-    moves: bool
+    moves: bool  # Whether it may answer with a better point. If not, the method keeps to its path.
 
     def __call__(self, problem: Problem, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
         raise NotImplementedError

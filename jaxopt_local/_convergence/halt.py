@@ -15,29 +15,17 @@ _OUTGROWN = 100
 
 
 class Halt(NamedTuple):
-    """All that is fixed during one check.
-
-    Attributes:
-        sizes: The variables' magnitudes.
-        outward: 1/x for each variable that has outgrown its start, and zero for the others. All
-            are zero if f has converged to zero.
-        scale: |f| + |f₀ − f|, or for a curve fit, the cost of the best constant.
-        negligible: ε^1.5 times that. Below it, f may have converged to zero.
-        floor: What is added to the rounding of f. That shrinks with f, so it is 16|f| if f has
-            converged to zero, and otherwise nothing.
-        slack: By how much values may contradict the gradient, and still pass for noisy.
-        suspect: Whether the gradient may be wrong.
-    """
+    """All that is fixed during one check."""
 
     problem: Problem
     at: Point
-    sizes: Array
-    outward: Array
-    scale: Array
-    negligible: Array
-    floor: Array
-    slack: Array
-    suspect: bool
+    sizes: Array  # The variables' magnitudes.
+    outward: Array  # 1/x where x has outgrown its start, unless f has converged to zero; else zero.
+    scale: Array  # |f| + |f₀ − f|, or for a curve fit, the cost of the best constant.
+    negligible: Array  # ε^1.5 times that. Below it, f may have converged to zero.
+    floor: Array  # 16|f| if it has; else zero. It is added to the rounding, which shrinks with f.
+    slack: Array  # By how much values may contradict the gradient, and still pass for noisy.
+    suspect: bool  # Whether the gradient may be wrong.
 
     @staticmethod
     def of(problem: Problem, at: Point, f0: Array, suspect: bool) -> "Halt":
@@ -54,3 +42,9 @@ class Halt(NamedTuple):
         outward = jnp.where(far & above_zero, 1 / at.x, 0)
         slack = eps**0.5 * scale if suspect else height / 100 + scale / 1000
         return Halt(problem, at, sizes, outward, scale, negligible, floor, slack, suspect)
+
+
+def movable(problem: Problem, at: Point, sizes: Array) -> Array:
+    """The variables that no bound holds, with a slope below √ε|f| / size counted as none."""
+    grad = jnp.where(jnp.abs(at.grad) * sizes <= problem.eps**0.5 * jnp.abs(at.f), 0, at.grad)
+    return problem.free(at.x, grad)

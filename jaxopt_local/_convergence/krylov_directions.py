@@ -14,6 +14,7 @@ from jax import Array
 from .._jax import control
 from .._linalg.iterative.equilibration import without_scatter
 from .._linalg.vectors import dot, irregular, largest, normalised, ratio
+from .bracket import Stride
 from .halt import Halt
 
 _SWEEPS, _SAMPLES = 3, 4
@@ -23,28 +24,17 @@ _NEWTON_PRODUCTS, _SADDLE_PRODUCTS = 500, 20
 
 
 class Krylov(NamedTuple):
-    """The search for the directions. `p`, `r` and `x` are in `units`.
-
-    Attributes:
-        products: How many this stage has taken.
-        units: Of the variables, in which the Hessian's rows have one length; zero if held.
-        lengths: Roughly √Hᵢᵢ.
-        p: The vector of the next product.
-        r: The residual; while balancing, the mean size of the products.
-        x: The solution so far.
-        target: The ‖r‖² at which it is good enough.
-        found: The two directions, as first strides. A row of zeros stands for none.
-    """
+    """The search for the directions. `p`, `r` and `x` are in `units`."""
 
     stage: Array
-    products: Array
-    units: Array
-    lengths: Array
-    p: Array
-    r: Array
-    x: Array
-    target: Array
-    found: Array
+    products: Array  # How many this stage has taken.
+    units: Array  # Of the variables, in which the Hessian's rows have one length; zero if held.
+    lengths: Array  # Roughly √Hᵢᵢ.
+    p: Array  # The vector of the next product.
+    r: Array  # The residual; while balancing, the mean size of the products.
+    x: Array  # The solution so far.
+    target: Array  # The ‖r‖² at which it is good enough.
+    found: Array  # The two directions, as first strides. A row of zeros stands for none.
 
     @staticmethod
     def begin(halt: Halt, free: Array | None) -> "Krylov":
@@ -57,8 +47,8 @@ class Krylov(NamedTuple):
     def done(self) -> Array:
         return self.stage == _DONE
 
-    def stride(self, halt: Halt) -> Array:
-        return _as_stride(halt, self.units * self.p)
+    def stride(self, halt: Halt) -> Stride:
+        return Stride(_as_stride(halt, self.units * self.p), jnp.int32(-1))
 
     def advance(self, halt: Halt, y: Array) -> "Krylov":
         """Take in the product `y` of the Hessian and `stride`."""
@@ -103,7 +93,7 @@ class Krylov(NamedTuple):
 
         def ended() -> Krylov:
             newton = jnp.where(first, _as_stride(halt, self.units * x), self.found[0])
-            found = jnp.stack([newton, jnp.where(flat, self.stride(halt), self.found[1])])
+            found = jnp.stack([newton, jnp.where(flat, self.stride(halt).u, self.found[1])])
             # The gradient alone would miss a saddle that the start's symmetry has led to.
             again = self._solving(halt, _SADDLE, jnp.where(self.units > 0, irregular(x), 0))
             return again._replace(stage=jnp.where(first & ~flat, again.stage, _DONE), found=found)
@@ -113,9 +103,8 @@ class Krylov(NamedTuple):
 
 
 def _signs(count: Array, like: Array) -> Array:
-    return jax.random.rademacher(
-        jax.random.fold_in(jax.random.key(0), count), like.shape, like.dtype
-    )
+    key = jax.random.fold_in(jax.random.key(0), count)
+    return jax.random.rademacher(key, like.shape, like.dtype)
 
 
 def _span(halt: Halt, direction: Array) -> Array:

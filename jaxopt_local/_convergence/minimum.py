@@ -15,48 +15,31 @@ from .._linalg.vectors import dot, matvec
 from .._protocol.method import Curvature, Point
 from .._protocol.problem import Problem
 from .._protocol.status import Status, first_of
-from .bracket import Frame
+from .bracket import LEVEL, ONE_SIDED, QUADRATIC, SOFT, Frame
 from .check import Check, LastCheck, Oracle, Verdict
 from .halt import Halt
 from .rounding import CLEAR
-from .shapes import LEVEL, ONE_SIDED, QUADRATIC, SOFT
 from .survey import Survey, survey
 
 
 class Evidence(NamedTuple):
-    """What a survey amounts to.
+    """What a survey amounts to."""
 
-    Attributes:
-        noise: The rounding of f.
-        small_change: noise / (10√ε), which leaves about half of f's digits alone.
-        gain: The decrease that Newton's step predicts, gᵀH⁻¹g / 2.
-        next_gain: The same at the end of that step.
-        quadratic: Whether f is quadratic in every direction.
-        converged: Whether the gain is within rounding, or the step is short and leaves no more.
-        status: That of the point, if no lower one is to be found.
-    """
-
-    noise: Array
-    small_change: Array
-    gain: Array
-    next_gain: Array
-    quadratic: Array
-    converged: Array
-    status: Array
+    noise: Array  # The rounding of f.
+    small_change: Array  # noise / (10√ε), which leaves about half of f's digits alone.
+    gain: Array  # The decrease that Newton's step predicts, gᵀH⁻¹g / 2.
+    next_gain: Array  # The same at the end of that step.
+    quadratic: Array  # Whether f is quadratic in every direction.
+    converged: Array  # The gain is within rounding, or the step is short and leaves no more.
+    status: Array  # That of the point, if no lower one is to be found.
 
 
 class MinimumCheck(Check):
-    """The check of a minimum.
+    """The check of a minimum."""
 
-    Attributes:
-        is_fit: Whether f is a sum of squares.
-        suspect: Whether the derivatives are the user's, or differences, and so may be wrong.
-        by_units: Whether the method takes only the variables' units from it, and no directions.
-    """
-
-    is_fit: bool = False
-    suspect: bool = False
-    by_units: bool = False
+    is_fit: bool = False  # Whether f is a sum of squares.
+    suspect: bool = False  # Whether the derivatives are the user's, or differences: maybe wrong.
+    by_units: bool = False  # Whether the method takes only units from it, and no directions.
 
     def __call__(self, problem: Problem, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
         halt = Halt.of(problem, at, oracle.f0, self.suspect)

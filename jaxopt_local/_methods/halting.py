@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._convergence.survey import loosely_held
+from .._convergence.halt import movable
 from .._jax import control
 from .._linalg.vectors import dot, everywhere, is_long, largest
+from .._protocol.equation_scales import magnitudes
 from .._protocol.method import Curvature, Method, Point, Step
 from .._protocol.problem import Problem
 from .._protocol.status import Status, code, first_of
@@ -107,7 +108,10 @@ class Watched(Wrapper):
                 certain = step.exact & _is_last_newton_step(problem, at, move, gain, descent)
                 still &= ~jnp.asarray(step.exact) | (gain <= _LEAST_GAIN * problem.eps**2 * descent)
                 still |= certain
-                certain &= problem.box is None or ~jnp.any(loosely_held(problem, at))
+                if problem.box is not None:
+                    # A bound whose multiplier is about zero may hide a saddle.
+                    loose = movable(problem, at, magnitudes(problem, at.x))
+                    certain &= ~jnp.any(loose & ~problem.free(at.x, at.grad))
         watch = watch._replace(still=jnp.where(still, watch.still + 1, 0))
         status = first_of(
             (at.f == jnp.inf, Status.NON_FINITE), (certain, Status.CONVERGED), otherwise=step.status

@@ -10,12 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...._convergence.bracket import Frame
+from ...._convergence.bracket import FALLING, ONE_SIDED, Frame
 from ...._convergence.check import LastCheck, Oracle, Verdict
 from ...._convergence.halt import Halt
 from ...._convergence.minimum import MinimumCheck
 from ...._convergence.rounding import CLEAR
-from ...._convergence.shapes import FALLING, ONE_SIDED
 from ...._convergence.survey import survey
 from ...._linalg.vectors import dot, irregular, matvec, ratio
 from ...._protocol.lagrangian import ConstrainedProblem, is_active
