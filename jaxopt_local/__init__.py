@@ -39,9 +39,8 @@ from ._methods.descent.optax_method import Optax
 from ._methods.least_squares.fisher_scoring import FisherScoring
 from ._methods.least_squares.gauss_newton import GaussNewton
 from ._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
-from ._methods.newton.newton import DiscreteNewton, Newton
+from ._methods.newton.newton import PSB, DiscreteNewton, Newton
 from ._methods.newton.newton_cg import NewtonCG
-from ._methods.newton.psb import PSB
 from ._methods.newton.trust_exact import TrustExact
 from ._methods.proximal.fista import FISTA
 from ._methods.proximal.spectral import SpectralProximal

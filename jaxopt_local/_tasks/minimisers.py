@@ -13,9 +13,8 @@ from .._methods.descent.bfgs import BFGS
 from .._methods.descent.coordinate import Coordinate
 from .._methods.descent.gradient import CG, GradientDescent, OneStepSecant, SilvaAlmeida
 from .._methods.descent.lbfgs import LBFGS
-from .._methods.newton.newton import DiscreteNewton, Newton
+from .._methods.newton.newton import PSB, DiscreteNewton, Newton
 from .._methods.newton.newton_cg import NewtonCG
-from .._methods.newton.psb import PSB
 from .._methods.newton.trust_exact import TrustExact
 from .._protocol.method import Method
 from .._sizes import LARGEST_DENSE

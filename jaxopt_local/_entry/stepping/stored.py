@@ -56,6 +56,7 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "_convergence.check": (_HERE, {"Memory": "_Retired"}),
     "_methods.descent.bfgs": (_HERE, {"_Memory": "_OldEstimate"}),
     "_methods.descent.descent": (_HERE, {"_State": "_OldDescentState"}),
+    "_methods.newton.psb": ("_methods.newton.newton", {}),
     "_parts.step_rules.wolfe": (_HERE, dict.fromkeys(("_Bracket", "_End"), "_Retired")),
     "_convergence.halting": ("_methods.halting", {}),
     f"{_SEARCH}.fold": (f"{_SEARCH}.search", {}),

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from ..._protocol.problem import Problem
 from ..descent.descent import Descent, Direction, Turn
-from ..newton.shifted_step import shifted_direction
+from ..newton.newton import shifted_direction
 from ..step_rules.rule import StepRule
 from ..step_rules.simple import Backtracking
 

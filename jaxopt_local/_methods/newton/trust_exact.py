@@ -13,7 +13,7 @@ from ..._linalg.vectors import dot, matvec, norm, outer, ratio
 from ..._protocol.equation_scales import magnitudes
 from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
-from .shifted_step import balancing_units, restricted
+from .newton import balancing_units, restricted
 
 
 class _State(NamedTuple):
