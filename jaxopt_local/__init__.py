@@ -42,8 +42,7 @@ from ._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
 from ._methods.newton.newton import PSB, DiscreteNewton, Newton
 from ._methods.newton.newton_cg import NewtonCG
 from ._methods.newton.trust_exact import TrustExact
-from ._methods.proximal.fista import FISTA
-from ._methods.proximal.spectral import SpectralProximal
+from ._methods.proximal.gradient import FISTA, SpectralProximal
 from ._methods.roots.broyden import Broyden
 from ._methods.roots.dense import Dogleg, NewtonSystem
 from ._methods.roots.fixed_point import Anderson, Iteration

@@ -19,9 +19,7 @@ from ._inputs.bounds import like_x0
 from ._inputs.layout import as_arrays
 from ._inputs.terms import Prox
 from ._jax.struct import PyTree, require
-from ._linalg.proximal.shrinkage import shrink_singular_values
-from ._linalg.proximal.simplex import onto_simplex
-from ._linalg.proximal.total_variation import denoise
+from ._linalg.proximal import denoise, onto_simplex, shrink_singular_values
 from ._linalg.vectors import ratio, safe_sqrt
 
 __all__ = [
@@ -62,6 +60,14 @@ def _shrunk(x: Array, threshold: Array) -> Array:
     """x, with its magnitude lowered by `threshold` but not below zero."""
     kept = (jnp.abs(x) > threshold) | (threshold == 0)
     return jnp.where(kept, x - jnp.sign(x) * threshold.astype(x.dtype), 0)
+
+
+def _require_real(term: Prox, leaf: Array, has_the_axes: bool, kind: str) -> None:
+    if jnp.iscomplexobj(leaf) or not has_the_axes:
+        raise ValueError(
+            f"{type(term).__name__} needs real {kind}, not {leaf.dtype} of shape {leaf.shape}. "
+            "Give prox as a pytree, with None for the other parts of x."
+        )
 
 
 class _Weighted(Prox):
@@ -186,11 +192,7 @@ class NuclearNorm(_Weighted):
     _is_penalty: ClassVar[bool] = True
 
     def _weight(self, leaf: Array) -> Array:
-        if leaf.ndim != 2 or jnp.iscomplexobj(leaf):
-            raise ValueError(
-                f"NuclearNorm needs real matrices, not {leaf.dtype} of shape {leaf.shape}. Give "
-                "prox as a pytree, with None for the other parts of x."
-            )
+        _require_real(self, leaf, leaf.ndim == 2, "matrices")
         return jnp.asarray(self.weight).astype(leaf.dtype)
 
     def value(self, x: PyTree) -> Array:
@@ -225,11 +227,7 @@ class TotalVariation(_Weighted):
 
     def _signals(self, leaf: Array) -> tuple[Array, Array]:
         """The leaf with the axis last, and a weight for each gap."""
-        if leaf.ndim == 0 or jnp.iscomplexobj(leaf):
-            raise ValueError(
-                f"TotalVariation needs real arrays, not {leaf.dtype} of shape {leaf.shape}. Give "
-                "prox as a pytree, with None for the other parts of x."
-            )
+        _require_real(self, leaf, leaf.ndim > 0, "arrays")
         weight, gaps = jnp.asarray(self.weight).astype(leaf.dtype), leaf.shape[self.axis] - 1
         if weight.shape not in ((), (gaps,)):
             raise ValueError(

@@ -119,6 +119,7 @@ class _Halt:
         # Whether a plain proximal step gains no more than rounding, or barely moves x.
         self.stationary = gain <= min(16 * problem.n, _SLACK) * self.noise
         self.stationary |= jnp.all(jnp.abs(self.residual) <= problem.eps**0.75 * self.sizes)
+        self.to_beat = at.f - self.noise
         self.unchanged = jnp.abs(at.f - last.f) <= self.noise
         # A truncated solve misses the directions of low curvature. So it serves on the way, but a
         # check that may end the solve gets all the products.
@@ -140,10 +141,10 @@ class _Halt:
         image = self.slope(self.steps * grad_change + s.direction - s.move)
         curvature = dot(s.direction, image / self.steps)
         to_zero = self.lengths_to_zero(s)
-        nearest = jnp.min(to_zero)
-        stops = (made > 0) & (nearest * curvature < s.squared) & (nearest < jnp.inf)
-        positive = (made == 0) | (curvature > 0) | stops
-        length = jnp.where(made == 0, 1, jnp.where(positive, s.squared / curvature, 0))
+        first, nearest = made == 0, jnp.min(to_zero)
+        stops = ~first & (nearest * curvature < s.squared) & (nearest < jnp.inf)
+        positive = first | (curvature > 0) | stops
+        length = jnp.where(first, 1, jnp.where(positive, s.squared / curvature, 0))
         length = jnp.where(stops, nearest, length)
         unstopped = s.unstopped & ~(stops & (to_zero == nearest))
         residual = jnp.where(unstopped, s.residual - length * image, 0)
@@ -179,17 +180,17 @@ class _Halt:
     def trial(self, s: _Solve, probes: _Probes) -> Array:
         """Ever shorter shares of Newton's step, then each way along the last `move`."""
         along, dtype = probes.made < _LENGTHS, self.problem.dtype
-        share = jnp.where(along, (1 / _SHORTER) ** probes.made.astype(dtype), 0)
+        length = jnp.where(along, (1 / _SHORTER) ** probes.made.astype(dtype), 0) * self.size
         aside = _SADDLE_DISTANCE * s.move / jnp.max(jnp.abs(s.move) / self.sizes)
         aside = jnp.where(probes.made == _LENGTHS, aside, -aside)
-        move = jnp.where(along, share * self.size * s.step, aside)
+        move = jnp.where(along, length * s.step, aside)
         # A proximal step from the end of the move puts it back on the set, with exact zeros.
-        slopes = self.at.grad + share * self.size * s.grad_change
+        slopes = self.at.grad + length * s.grad_change
         return self.problem.term.prox(self.at.x + move - self.steps * slopes, self.steps)
 
     def probed(self, s: _Solve, probes: _Probes, point: Point) -> _Probes:
         """Take in `point`, if the solve is over and so it is a `trial`."""
-        falls = s.done & (point.f < self.at.f - self.noise)
+        falls = s.done & (point.f < self.to_beat)
         # A gain that f cannot show is still worth the digits that it gives x.
         no_higher = point.f <= self.at.f + self.noise
         polishes = s.done & (probes.made == 0) & self.stationary & no_higher
@@ -210,7 +211,7 @@ class _Halt:
         tail |= (at.f > 0) & (at.f < 4 * underflow(self.problem))
         return first_of(
             (~probes.done, Status.MAX_EVALS),
-            (probes.best.f < at.f - self.noise, Status.RUNNING),
+            (probes.best.f < self.to_beat, Status.RUNNING),
             (self.stationary & tiny & same, Status.CONVERGED),
             (~self.unchanged | (~same & (rounds < _UNCHANGED_CHECKS)), Status.RUNNING),
             (self.stationary & tail, Status.NO_MINIMUM),

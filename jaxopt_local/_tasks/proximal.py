@@ -12,9 +12,7 @@ from .._formulations.composite import Composite
 from .._inputs.layout import Layout
 from .._inputs.terms import may_be_a_set, trace_term
 from .._methods.proximal.base import Proximal
-from .._methods.proximal.default import SpectralThenFISTA
-from .._methods.proximal.fista import FISTA
-from .._methods.proximal.spectral import SpectralProximal
+from .._methods.proximal.gradient import FISTA, SpectralProximal, SpectralThenFISTA
 from .._protocol.method import Method
 from .._protocol.proximal import ProximalProblem
 from .._results.result import Result

@@ -57,6 +57,8 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "_methods.descent.bfgs": (_HERE, {"_Memory": "_OldEstimate"}),
     "_methods.descent.descent": (_HERE, {"_State": "_OldDescentState"}),
     "_methods.newton.psb": ("_methods.newton.newton", {}),
+    "_methods.proximal.fista": ("_methods.proximal.gradient", {}),
+    "_methods.proximal.spectral": ("_methods.proximal.gradient", {}),
     "_parts.step_rules.wolfe": (_HERE, dict.fromkeys(("_Bracket", "_End"), "_Retired")),
     "_convergence.halting": ("_methods.halting", {}),
     f"{_SEARCH}.fold": (f"{_SEARCH}.search", {}),

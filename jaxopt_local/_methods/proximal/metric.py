@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._linalg.iterative.equilibration import without_scatter
 from ..._linalg.vectors import irregular
 from ..._protocol.equation_scales import magnitudes
 from ..._protocol.method import Point
@@ -16,7 +17,7 @@ from ..._protocol.proximal import Metric, ProximalProblem, steps_for
 
 # Curvatures are averaged over so many probes, in sweeps that end once they agree.
 _SAMPLES, _MOST_SWEEPS = 4, 9
-# Curvatures within this factor of the typical one differ by chance, not by scale.
+# Steps have settled if their changes in a sweep agree within this factor.
 _SAMPLING_ERROR = 4
 
 
@@ -32,7 +33,7 @@ def measure(problem: ProximalProblem, sweep: Sweep, at: Point, point: Point) -> 
     seen = jnp.abs((point.grad - at.grad) / (point.x - at.x))
     curvatures = sweep.curvatures + jnp.where(probing & jnp.isfinite(seen), seen / _SAMPLES, 0)
     swept = probing & (lax.rem(sweep.probes, jnp.int32(_SAMPLES)) == 0)
-    steps = steps_for(problem, at.grad, sizes, _without_scatter(curvatures * old) / old)
+    steps = steps_for(problem, at.grad, sizes, without_scatter(curvatures * old) / old)
     change = steps / old
     settled = jnp.max(change) <= _SAMPLING_ERROR * jnp.min(change)
     done = swept & (settled | (sweep.probes >= _SAMPLES * _MOST_SWEEPS))
@@ -41,13 +42,6 @@ def measure(problem: ProximalProblem, sweep: Sweep, at: Point, point: Point) -> 
     probe = at.x + jnp.where(done, 0, _offset(problem, metric, at.x, sweep.probes))
     curvatures, probes = jnp.where(swept, 0, curvatures), jnp.where(done, 0, sweep.probes + 1)
     return Sweep(metric, curvatures, probes), probe
-
-
-def _without_scatter(ratios: Array) -> Array:
-    """Each moved towards their geometric mean by its sampling error. Zeros stay."""
-    seen = ratios > 0
-    mean = jnp.sum(jnp.where(seen, jnp.log(ratios), 0)) / jnp.sum(seen, dtype=ratios.dtype)
-    return jnp.clip(jnp.exp(mean), ratios / _SAMPLING_ERROR, ratios * _SAMPLING_ERROR)
 
 
 def _limits(problem: ProximalProblem, at: Point, steps: Array, sizes: Array) -> Array:

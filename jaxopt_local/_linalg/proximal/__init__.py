@@ -1,1 +1,0 @@
-"""Proximal maps that take more than a formula."""
