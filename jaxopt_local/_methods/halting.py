@@ -137,28 +137,19 @@ class Watched(Wrapper):
         if self.safeguarded:
             return self.method.step(problem, state, current, point)
 
-        def typed(step: Step) -> Step:
-            """Both branches of a `cond` must give the same structure and dtypes."""
-            changes = (None, None) if problem.default_stop else (step.x_change, step.f_change)
-            x_change, f_change = jax.tree.map(lambda c: jnp.asarray(c, problem.dtype), changes)
-            return step._replace(
-                completed=step.accepted if step.completed is None else step.completed,
-                status=code(step.status),
-                x_change=x_change,
-                f_change=f_change,
-                products=jnp.asarray(step.products, jnp.int32),
-                calls=jnp.asarray(step.calls).astype(jnp.int32),
-            )
-
+        @jax.jit  # Traced once, for its shapes and for its use.
         def own() -> Step:
-            return typed(self.method.step(problem, state, current, point))
+            step = self.method.step(problem, state, current, point)
+            products, calls = jnp.int32(step.products), jnp.int32(step.calls)
+            return step._replace(status=code(step.status), products=products, calls=calls)
 
-        retreat = Step(state, (current.x + point.x) / 2, accepted=False)
-        if not problem.default_stop:
-            like = jax.eval_shape(own)
-            x_change, f_change = jax.tree.map(lambda _: jnp.inf, (like.x_change, like.f_change))
-            retreat = retreat._replace(x_change=x_change, f_change=f_change)
-        return control.cond(jnp.isfinite(point.f), own, lambda: typed(retreat))
+        def retreat() -> Step:
+            """Halfway back, with every flag false and every count zero."""
+            blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), own.eval_shape())
+            halfway = (current.x + point.x) / 2
+            return blank._replace(state=state, trial=halfway, status=code(Status.RUNNING))
+
+        return control.cond(jnp.isfinite(point.f), own, retreat)
 
     def _recorded(self, problem: Problem, watch: Watch, at: Point, accepted: Any) -> Watch:
         improved = lower = at.f + problem.eps * jnp.abs(at.f) < watch.lowest_f

@@ -12,50 +12,31 @@ from jax import Array
 from ..._jax.struct import Struct
 from ..._protocol.problem import Problem
 
+# A rule's new state, and the length to try next.
+Choice = tuple[Any, Array]
+
 
 class Line(NamedTuple):
-    """A line to search.
+    """A line to search."""
 
-    Attributes:
-        slope: The slope at its origin.
-        unit: The length of the direction as the method gave it: the textbook's α = 1.
-        guess: The best first length.
-        natural: Whether `guess` comes from a model of the curvature.
-    """
-
-    slope: Array
-    unit: Array
-    guess: Array
-    natural: Array
+    slope: Array  # At its origin.
+    unit: Array  # The length of the direction as the method gave it: the textbook's α = 1.
+    guess: Array  # The best first length.
+    natural: Array  # Whether `guess` comes from a model of the curvature.
 
 
 class Sample(NamedTuple):
-    """A point on the line, which bends where it meets a bound.
+    """A point on the line, which bends where it meets a bound."""
 
-    Attributes:
-        length: How far along it is.
-        change: The change in f from the origin; from the slopes where rounding hides it.
-        slope: The slope along the path.
-        expected: The fall that the origin's gradient predicts, as a change; never above zero.
-        bent: Whether a bound has cut the step.
-    """
-
-    length: Array
-    change: Array
-    slope: Array
-    expected: Array
-    bent: Any
+    length: Array  # How far along it is.
+    change: Array  # In f from the origin; from the slopes where rounding hides it.
+    slope: Array  # Along the path.
+    expected: Array  # The change that the origin's gradient predicts; never above zero.
+    bent: Any  # Whether a bound has cut the step.
 
     def decreases(self, c1: Any) -> Array:
         """Armijo's condition of sufficient decrease."""
         return self.change < c1 * self.expected
-
-
-class Choice(NamedTuple):
-    """A rule's new state, and the length to try next."""
-
-    state: Any
-    length: Array
 
 
 class StepRule(Struct):
