@@ -74,7 +74,7 @@ def _search(y: Array, weights: Array) -> Array:
     """
     n, limits = y.size, jnp.pad(weights, 1)
 
-    def forward(k: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def forward(k: Any, carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         # The table's rows from `first` to `last` hold a knot, and the slope that it adds.
         table, first, last, ends = carry
         low, rise, first = _crossing(table, first, last, 1, y[k] + limits[k] - limits[k + 1])
