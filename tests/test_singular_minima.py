@@ -136,3 +136,10 @@ def test_a_tail_under_the_rounding_of_another_variable_is_no_minimum(dtype):
     starts, targets = rng.uniform(0.5, 2, (200, 2)), rng.uniform(1, 3, 200)
     results = jax.vmap(solve)(starts.astype(dtype), targets.astype(dtype))
     assert np.all(results.status == jo.Status.NO_MINIMUM)
+
+
+def test_one_tail_among_many_variables_is_no_minimum():
+    def solve(x0):
+        return jo.minimize(lambda x: jnp.sum((x[:-1] - 1) ** 2) + jnp.exp(-x[-1]), x0)
+
+    assert not jax.vmap(solve)(np.random.default_rng(3).normal(size=(8, 240))).success.any()
