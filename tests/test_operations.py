@@ -49,7 +49,7 @@ def root(**options):
 BUDGETS = {
     "minimize": (minimize(), 800),
     "minimize, unchecked": (minimize(stop=UNCHECKED), 350),
-    "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 950),
+    "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 949),
     "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 2200),
     # Global search.
     "hops": (lambda x: jo.multistart(rosenbrock, x[None], hops=9, key=KEY), 1160),
