@@ -6,7 +6,7 @@ the plain `lax` operations.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -111,16 +111,15 @@ def vary(array: Any, axes: Axes) -> Any:
     return lax.pcast(array, tuple(missing), to="varying") if missing else array
 
 
-def vary_alike(tree: T) -> T:
-    """Mark every leaf as varying over each axis that any of them varies over."""
-    return _vary_all(tree, varying_axes(tree))
+def vary_alike(tree: T, axes: Axes = frozenset()) -> T:
+    """Mark every leaf as varying over `axes`, and over each axis that any of them varies over."""
+    axes |= varying_axes(tree)
+    return jax.tree.map(lambda leaf: vary(leaf, axes), tree)
 
 
 def while_loop(proceed: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
-    if not _inside_shard_map():
-        return lax.while_loop(proceed, body, carry)
-    axes = _settled_axes(varying_axes(carry), lambda: (proceed(carry), body(carry)))
-    return lax.while_loop(proceed, lambda c: _vary_all(body(c), axes), _vary_all(carry, axes))
+    axes = _settled_axes(carry, lambda: (proceed(carry), body(carry)))
+    return lax.while_loop(proceed, _varying(body, axes), vary_alike(carry, axes))
 
 
 def fori_loop(trips: int, body: Callable[[Any, T], T], carry: T, *, unroll: bool = True) -> T:
@@ -132,10 +131,8 @@ def fori_loop(trips: int, body: Callable[[Any, T], T], carry: T, *, unroll: bool
         for index in range(trips):
             carry = body(index, carry)
         return carry
-    if not _inside_shard_map():
-        return lax.fori_loop(0, trips, body, carry)
-    axes = _settled_axes(varying_axes(carry), lambda: body(jnp.asarray(0), carry))
-    return lax.fori_loop(0, trips, lambda i, c: _vary_all(body(i, c), axes), _vary_all(carry, axes))
+    axes = _settled_axes(carry, lambda: body(jnp.asarray(0), carry))
+    return lax.fori_loop(0, trips, _varying(body, axes), vary_alike(carry, axes))
 
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -221,24 +218,19 @@ def _inside_shard_map() -> bool:
     return bool(axes_of(jax.make_jaxpr(lambda: lax.axis_index(axes))().out_avals[0]))
 
 
-def _settled_axes(known: Axes, function: Callable[[], Any]) -> Axes:
-    """The `known` axes and those of `function`'s outputs. It is traced only if it could add one."""
-    if known.issuperset(jax.sharding.get_abstract_mesh().manual_axes):
+def _settled_axes(tree: PyTree, function: Callable[[], Any]) -> Axes:
+    """The axes of `tree` and of `function`'s outputs. That is traced only if it could add one."""
+    known = varying_axes(tree)
+    if not _inside_shard_map() or known.issuperset(jax.sharding.get_abstract_mesh().manual_axes):
         return known
     return known.union(*map(axes_of, jax.make_jaxpr(function)().out_avals))
 
 
-def _vary_all(tree: T, axes: Axes) -> T:
-    return jax.tree.map(lambda leaf: vary(leaf, axes), tree)
+def _varying(function: Callable[..., T], axes: Axes) -> Callable[..., T]:
+    return (lambda *inputs: vary_alike(function(*inputs), axes)) if axes else function
 
 
-def _agreeing(branches: Sequence[Callable[[], T]], beside: Any = ()) -> Sequence[Callable[[], T]]:
+def _agreeing(branches: list[Callable[[], T]], beside: Any = ()) -> list[Callable[[], T]]:
     """The branches, with outputs that vary over the same axes, those of `beside` included."""
-    if not _inside_shard_map():
-        return branches
-    axes = _settled_axes(varying_axes(beside), lambda: [branch() for branch in branches])
-
-    def cast(branch: Callable[[], T]) -> Callable[[], T]:
-        return lambda: _vary_all(branch(), axes)
-
-    return [cast(branch) for branch in branches]
+    axes = _settled_axes(beside, lambda: [branch() for branch in branches])
+    return [_varying(branch, axes) for branch in branches]
