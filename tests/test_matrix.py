@@ -49,7 +49,7 @@ def test_eager_in_float64(entry, method, capfd, monkeypatch):
     assert_allclose(flat(result.x), np.log(2), atol=1e-6)
     if entry.function is not jo.fixed_point:
         assert_allclose(flat(result.fun), flat(entry.fun(result.x, 2.0)), atol=1e-14)
-    monkeypatch.setattr(staging, "lift", None)  # The solver is not traced again.
+    monkeypatch.setattr(staging._Call, "_planned", None)  # The solver is not traced again.
     assert solve(3.0, 3).status == jo.Status.MAX_EVALS
     assert not solve(np.nan, 100_000).success
     assert len(points) < 5000

@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, Self, dataclass_transform
 
@@ -76,6 +77,21 @@ def _register(cls: Any) -> None:
 def _is_static_value(value: Any) -> bool:
     # A callable pytree, such as an Equinox model, is data.
     return isinstance(value, str) or (callable(value) and jax.tree_util.all_leaves([value]))
+
+
+def is_inexact(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, np.inexact)
+
+
+def partition(tree: PyTree, chosen: list[bool]) -> tuple[list[Any], Callable[[Any], PyTree]]:
+    """The `chosen` leaves, and a function that makes the tree with others in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def rebuilt(others: Any) -> PyTree:
+        supply, pairs = iter(others), zip(leaves, chosen, strict=True)
+        return jax.tree.unflatten(structure, [next(supply) if c else leaf for leaf, c in pairs])
+
+    return list(itertools.compress(leaves, chosen)), rebuilt
 
 
 def require(owner: Struct, name: str, holds: Callable[[Any], Any], wanted: str) -> None:

@@ -2,8 +2,10 @@
 
 import dataclasses
 import dis
+import functools
+import os
+import sysconfig
 import types
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -11,10 +13,20 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._jax.programs import opened
-from .origins import is_library
 
 _WITH_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _CONSTANT = (int, float, complex, str, np.generic, np.dtype, types.FunctionType)
+_LIBRARIES = (
+    *(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib")),
+    os.path.dirname(os.path.dirname(jax.__file__)) + os.sep,
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+    "<frozen",
+)
+
+
+@functools.lru_cache(maxsize=4096)
+def is_library(filename: str) -> bool:
+    return filename.startswith(_LIBRARIES)
 
 
 class Comparison:
@@ -39,11 +51,12 @@ class Comparison:
             self._entered[id(a), id(b)] = a, b
             if isinstance(a, types.FunctionType):
                 return self._same_function(a, b)
-            return self._same_program(a, b)
+            (wiring, contents), (other_wiring, other_contents) = self._parts(a), self._parts(b)
+            return wiring == other_wiring and self.same(contents, other_contents)
         if isinstance(a, tuple | list):
-            return self._all_same(a, b)
+            return len(a) == len(b) and all(map(self.same, a, b))
         if isinstance(a, dict):
-            return list(a) == list(b) and self._all_same(a.values(), b.values())
+            return list(a) == list(b) and all(map(self.same, a.values(), b.values()))
         if dataclasses.is_dataclass(a) and hasattr(a, "callback_func"):
             # JAX's wrapper of a callback would compare it by identity.
             names = [field.name for field in dataclasses.fields(a)]
@@ -56,46 +69,21 @@ class Comparison:
         except (TypeError, ValueError):
             return False
 
-    def _all_same(self, a: Iterable[Any], b: Iterable[Any]) -> bool:
-        a, b = list(a), list(b)
-        return len(a) == len(b) and all(map(self.same, a, b))
+    def _parts(self, program: Any) -> tuple[Any, list[Any]]:
+        """Its wiring, with the variables numbered in order; and its constants and parameters."""
+        jaxpr = opened(program)
+        numbers: dict[Any, int] = {}
+        contents = [*getattr(program, "consts", ()), *map(self._parameters, jaxpr.eqns)]
 
-    def _same_program(self, a: Any, b: Any) -> bool:
-        if isinstance(a, ClosedJaxpr):
-            if not self._all_same(a.consts, b.consts):
-                return False
-            a, b = opened(a), opened(b)
-        partners: dict[Any, Any] = {}
+        def named(atom: Any) -> tuple[Any, int | None]:
+            if not isinstance(atom, Literal):
+                return atom.aval, numbers.setdefault(atom, len(numbers))
+            contents.append(np.asarray(atom.val))
+            return atom.aval, None
 
-        def define(left: list[Any], right: list[Any]) -> bool:
-            partners.update(zip(left, right, strict=False))
-            return [atom.aval for atom in left] == [atom.aval for atom in right]
-
-        def same_atom(left: Any, right: Any) -> bool:
-            if not isinstance(left, Literal):
-                return partners[left] is right
-            if not isinstance(right, Literal) or left.aval != right.aval:
-                return False
-            return self.same(np.asarray(left.val), np.asarray(right.val))
-
-        def same_atoms(left: list[Any], right: list[Any]) -> bool:
-            return len(left) == len(right) and all(map(same_atom, left, right))
-
-        def same_equation(left: Any, right: Any) -> bool:
-            return (
-                left.primitive is right.primitive
-                and left.ctx == right.ctx
-                and same_atoms(left.invars, right.invars)
-                and self.same(self._parameters(left), self._parameters(right))
-                and define(left.outvars, right.outvars)
-            )
-
-        return (
-            len(a.eqns) == len(b.eqns)
-            and define([*a.constvars, *a.invars], [*b.constvars, *b.invars])
-            and all(map(same_equation, a.eqns, b.eqns))
-            and same_atoms(a.outvars, b.outvars)
-        )
+        inputs = list(map(named, [*jaxpr.constvars, *jaxpr.invars]))
+        steps = [(e.primitive, e.ctx, *map(named, [*e.invars, *e.outvars])) for e in jaxpr.eqns]
+        return (inputs, steps, list(map(named, jaxpr.outvars))), contents
 
     def _parameters(self, equation: Any) -> Any:
         if equation.primitive.name not in _WITH_RULES:

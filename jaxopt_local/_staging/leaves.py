@@ -2,7 +2,7 @@
 
 import types
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -44,7 +44,7 @@ def split(tree: PyTree, scalars: bool) -> Split:
     return Split(key, structure, statics, traced, objects)
 
 
-def joined(structure: Any, statics: list[Any], traced: list[Any]) -> PyTree:
+def joined(structure: Any, statics: list[Any], traced: Iterable[Any]) -> PyTree:
     supply = iter(traced)
     return structure.unflatten([next(supply) if leaf is None else leaf for leaf in statics])
 

@@ -1,7 +1,8 @@
 """A traced function with its constants lifted out, so that closures of one code are equal."""
 
 import functools
-from collections.abc import Callable
+import types
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -10,8 +11,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from .._jax.programs import opened, primitive_names
-from .._jax.struct import PyTree
-from .comparing import Comparison
+from .._jax.struct import PyTree, is_inexact, partition
+from .comparing import Comparison, is_library
 from .refs import without_refs
 
 
@@ -36,16 +37,10 @@ class Program:
     def primitives(self) -> frozenset[str]:
         return primitive_names(self.closed)
 
-    def function(self) -> Callable[..., Any]:
-        """The program as a Python function, which does not keep this object alive."""
-        closed, structure, packed = self.closed, self._structure, self.packed
-
-        def run(*inputs: PyTree) -> Any:
-            flat = jax.tree.leaves(inputs)
-            flat[:packed] = [entry for vector in flat[:packed] for entry in jnp.unstack(vector)]
-            return structure.unflatten(jax.core.eval_jaxpr(opened(closed), closed.consts, *flat))
-
-        return run
+    def run(self, *inputs: PyTree) -> Any:
+        flat, packed = jax.tree.leaves(inputs), self.packed
+        flat[:packed] = [entry for vector in flat[:packed] for entry in jnp.unstack(vector)]
+        return self._structure.unflatten(jax.core.eval_jaxpr(opened(self.closed), [], *flat))
 
     def __hash__(self) -> int:
         return self._hash
@@ -66,19 +61,17 @@ class Program:
     def _derivative(self) -> Any:
         """A program in which the rules have been applied, or None if no mode can do that."""
         closed = self.closed
-        moving = [jnp.issubdtype(aval.dtype, jnp.inexact) for aval in closed.in_avals]
 
         def derivative(reverse: bool, *inputs: Any) -> Any:
-            def of_floats(*floats: Any) -> list[Any]:
-                supply = iter(floats)
-                given = [next(supply) if m else a for m, a in zip(moving, inputs, strict=True)]
-                outputs = jax.core.eval_jaxpr(opened(closed), closed.consts, *given)
-                return [leaf for leaf in outputs if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+            floats, with_floats = partition(inputs, list(map(is_inexact, inputs)))
 
-            floats = tuple(a for m, a in zip(moving, inputs, strict=True) if m)
+            def of_floats(floats: list[Any]) -> list[Any]:
+                outputs = jax.core.eval_jaxpr(opened(closed), [], *with_floats(floats))
+                return list(filter(is_inexact, outputs))
+
             if not reverse:
-                return jax.jvp(of_floats, floats, floats)
-            outputs, pull = jax.vjp(of_floats, *floats)
+                return jax.jvp(of_floats, (floats,), (floats,))
+            outputs, pull = jax.vjp(of_floats, floats)
             return pull(outputs)
 
         for reverse in (True, False):
@@ -112,6 +105,37 @@ def lift(
     return program, list(map(_placed, vectors + arrays))
 
 
+def may_read_numbers(objects: Iterable[Any]) -> bool:
+    """False for functions whose numbers all stand in their code, where XLA should see them.
+
+    A wrong answer costs a compile, and never changes a result.
+    """
+    pending, seen = list(objects), set()
+    while pending:
+        value = pending.pop()
+        if isinstance(value, types.FunctionType):
+            if value not in seen:
+                seen.add(value)
+                pending += _variables(value)
+        elif isinstance(value, types.ModuleType):
+            if not is_library(getattr(value, "__file__", None) or "<frozen"):
+                return True
+        elif not isinstance(value, str | type | types.NoneType | jax.stages.Wrapped):
+            return True
+    return False
+
+
+def _variables(function: types.FunctionType) -> Iterator[Any]:
+    yield from (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
+    for cell in function.__closure__ or ():
+        if cell != types.CellType():  # An empty one is not yet assigned.
+            yield cell.cell_contents
+    codes = [] if is_library(function.__code__.co_filename) else [function.__code__]
+    for code in codes:
+        codes += [part for part in code.co_consts if isinstance(part, types.CodeType)]
+        yield from map(function.__globals__.get, code.co_names)
+
+
 def _snapshot(value: Any) -> Any:
     """A copy of a NumPy array, which may be changed in place.
 
@@ -139,7 +163,7 @@ def _without_literals(jaxpr: Any, numbers: bool) -> tuple[Any, list[np.ndarray]]
         aval = atom.aval
         if not isinstance(atom, Literal):
             return atom
-        if not lifts or aval.shape or not jnp.issubdtype(aval.dtype, jnp.inexact):
+        if not lifts or aval.shape or not is_inexact(aval):
             return Literal(_snapshot(atom.val), aval)
         variable = Var(aval)
         found.setdefault(aval.dtype, {})[variable] = atom.val

@@ -12,25 +12,21 @@ import jax
 import numpy as np
 
 from .._jax.control import assigned
-from .._jax.struct import PyTree
 from . import leaves, sharing
-from .lifting import lift
-from .origins import may_read_numbers
+from .lifting import may_read_numbers
 
 
 class Recipe(NamedTuple):
-    """All that it takes to trace `apply(*mixed, x)`, but the static leaves of `mixed`.
+    """All that it takes to trace a call, but the static leaves of its function and arguments.
 
     Attributes:
-        types: Those of the traced leaves of `mixed`, and of x.
+        types: Those of the traced leaves.
         mesh: The mesh that was set.
         numbers: Whether floats are lifted out of the program, as arrays are.
     """
 
-    apply: Callable[..., Any]
     structure: Any
     types: tuple[Any, ...]
-    x_structure: Any
     mesh: Any
     numbers: bool
 
@@ -90,21 +86,13 @@ def mark(value: Any) -> bytes | None:
     return (array != 0 if array.dtype.kind in "fc" else array).tobytes()
 
 
-def run(apply: Callable[..., Any], mixed: PyTree, x: PyTree) -> Any:
-    """`apply(*mixed, x)`, through its reading."""
-    given = leaves.split(mixed, scalars=False)
-    flat, x_structure = jax.tree.flatten(x)
-    recipe = Recipe(
-        apply,
-        given.structure,
-        tuple(map(jax.typeof, given.traced + flat)),
-        x_structure,
-        jax.sharding.get_abstract_mesh(),
-        may_read_numbers(given.objects),
-    )
+def run(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, through its reading."""
+    given = leaves.split((function, arguments), scalars=False)
+    types, mesh = tuple(map(jax.typeof, given.traced)), jax.sharding.get_abstract_mesh()
+    recipe = Recipe(given.structure, types, mesh, may_read_numbers(given.objects))
     reading = read(recipe, given.statics)
-    sharing.note_use(reading.compiled)
-    return reading.compiled.run(reading.constants, *given.traced, *flat)
+    return reading.compiled(reading.constants, given.traced)
 
 
 def read(recipe: Recipe, statics: list[Any]) -> Reading:
@@ -116,15 +104,13 @@ def read(recipe: Recipe, statics: list[Any]) -> Reading:
 
 
 def _traced(recipe: Recipe, statics: list[Any]) -> Reading:
-    count = sum(leaf is None for leaf in statics)
-
-    def flat(*arrays: Any) -> Any:
-        mixed = leaves.joined(recipe.structure, statics, list(arrays[:count]))
-        return recipe.apply(*mixed, recipe.x_structure.unflatten(arrays[count:]))
+    def apply(*traced: Any) -> Any:
+        function, arguments = leaves.joined(recipe.structure, statics, traced)
+        return function(*arguments)
 
     # The function may change things between two solves of its own, so those share no readings.
-    mesh = jax.sharding.use_abstract_mesh(recipe.mesh)
-    with assigned(_log, None), sharing.noting_uses() as parts, mesh:
-        program, constants = lift(flat, *recipe.types, numbers=recipe.numbers, is_users=True)
-    compiled = sharing.compiled(program, recipe.apply.__name__, parts)
+    with assigned(_log, None), jax.sharding.use_abstract_mesh(recipe.mesh):
+        compiled, _, constants = sharing.compiled(
+            apply, "apply", *recipe.types, numbers=recipe.numbers, is_users=True
+        )
     return Reading(recipe, statics, compiled, constants)

@@ -3,7 +3,6 @@
 import collections
 import weakref
 from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -12,7 +11,7 @@ from jax.experimental import checkify
 
 from .._jax.control import assigned
 from .._jax.struct import PyTree
-from .lifting import Program
+from .lifting import Program, lift
 
 T = TypeVar("T")
 
@@ -33,26 +32,38 @@ class Compiled:
     """
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
-        function.__name__ = name.lstrip("_")
-        self.run = jax.jit(function)
-        self.run_eagerly: Callable[..., Any] = self.run
+        def run(*inputs: PyTree) -> Any:
+            return function(*inputs)
+
+        run.__name__ = name.lstrip("_")
+        self._run = jax.jit(run)
+        self.run_eagerly: Callable[..., Any] = self._run
         self.parts: list[Compiled] = []
+
+    def __call__(self, *inputs: PyTree) -> Any:
+        _parts.get([]).append(self)
+        return self._run(*inputs)
 
 
 _alive: weakref.WeakValueDictionary[Hashable, Compiled] = weakref.WeakValueDictionary()
 _recent = collections.deque[Compiled](maxlen=_RECENT)
 _last_with_callback = collections.deque[Compiled](maxlen=1)
-_used: ContextVar[list[Compiled] | None] = ContextVar("used", default=None)
+_parts = ContextVar[list[Compiled]]("parts")  # Those of the function that is being traced.
 
 
-def compiled(program: Program, name: str, parts: list[Compiled]) -> Compiled:
+def compiled(
+    function: Callable[..., Any], name: str, *arguments: PyTree, **options: bool
+) -> tuple[Compiled, Program, list[Any]]:
+    """What `lift` makes of `function`, after the compiled form that all equal programs share."""
+    with assigned(_parts, list[Compiled]()) as parts:
+        program, constants = lift(function, *arguments, **options)
     found = _alive.get(program)
     if found is None:
-        found = _alive[program] = Compiled(program.function(), name)
+        found = _alive[program] = Compiled(program.run, name)
         found.parts = parts
         if "check" in program.primitives:
-            found.run_eagerly = _raising(program.function())
-    return found
+            found.run_eagerly = _raising(program.run)
+    return found, program, constants
 
 
 def _raising(function: Callable[..., T]) -> Callable[..., T]:
@@ -84,20 +95,8 @@ def shared(function: Callable[..., T], *static: Hashable) -> Callable[..., T]:
         def flat(*leaves: Any) -> T:
             return function(*static, *structure.unflatten(leaves))
 
-        found = _alive.get(key := (function, static, structure))
-        if found is None:
-            found = _alive[key] = Compiled(flat, function.__name__)
-        note_use(found)
-        return found.run(*leaves)
+        key = (function, static, structure)
+        found = _alive.get(key) or _alive.setdefault(key, Compiled(flat, function.__name__))
+        return found(*leaves)
 
     return call
-
-
-def note_use(found: Compiled) -> None:
-    if (used := _used.get()) is not None:
-        used.append(found)
-
-
-def noting_uses() -> AbstractContextManager[list[Compiled]]:
-    """A list of the compiled functions that are called inside the `with` block."""
-    return assigned(_used, [])

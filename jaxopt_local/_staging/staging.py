@@ -18,7 +18,6 @@ from .._jax.programs import embedded_constants
 from .._jax.struct import PyTree, Struct
 from . import leaves, readings, sharing
 from .leaves import Split
-from .lifting import lift
 
 T = TypeVar("T")
 
@@ -116,9 +115,7 @@ class _Call:
 
     def run(self, split: Split, numeric: PyTree) -> Any:
         if jax.config.jax_disable_jit:
-            traced = list(map(jnp.asarray, split.traced))
-            mixed = leaves.joined(split.structure, split.statics, traced)
-            return self._build(*mixed, *jax.tree.map(jnp.asarray, numeric))
+            return self._built(split, *jax.tree.map(jnp.asarray, (split.traced, numeric)))
         context = self._context.eval_shape(split.traced, numeric).number
         plan = self._plans.get(context)
         # Accelerators would otherwise round the operands of a product to ten bits.
@@ -127,10 +124,12 @@ class _Call:
             constants = plan and plan.present_constants(split.objects, (split.traced, numeric))
             if plan is None or constants is None:
                 plan, constants = self._planned(context, split, numeric)
-        sharing.note_use(plan.compiled)
         if control.is_tracing():
-            return plan.compiled.run(constants, split.traced, numeric)
+            return plan.compiled(constants, split.traced, numeric)
         return plan.compiled.run_eagerly(list(map(_unpinned, constants)), split.traced, numeric)
+
+    def _built(self, split: Split, traced: list[Any], numeric: PyTree) -> Any:
+        return self._build(*leaves.joined(split.structure, split.statics, traced), *numeric)
 
     def _planned(self, context: int, split: Split, numeric: PyTree) -> tuple[_Plan, list[Any]]:
         inputs = split.traced, numeric
@@ -140,12 +139,10 @@ class _Call:
             log.values |= {
                 id(t): log.values.get(id(a), a) for t, a in zip(tracers, given, strict=True)
             }
-            traced, numeric = control.vary_alike((traced, numeric))
-            return self._build(*leaves.joined(split.structure, split.statics, traced), *numeric)
+            return self._built(split, *control.vary_alike((traced, numeric)))
 
-        with readings.logged() as log, sharing.noting_uses() as parts:
-            program, constants = lift(call, *inputs)
-        compiled = sharing.compiled(program, self._build.__name__, parts)
+        with readings.logged() as log:
+            compiled, program, constants = sharing.compiled(call, self._build.__name__, *inputs)
         if not any(isinstance(leaf, sharing.OwnsPrograms) for leaf in split.objects):
             sharing.keep_a_while(compiled, program)
         places = {id(leaf): place for place, leaf in enumerate(split.objects)}

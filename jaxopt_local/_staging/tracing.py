@@ -32,7 +32,7 @@ class Traced(Struct):
         if self.source is not None:
             return self.source(x)
         x = control.vary(x, control.axes_of(self.program.closed.in_avals[-1]))
-        return self.program.function()(self.constants, x)
+        return self.program.run(self.constants, x)
 
     @property
     def output(self) -> PyTree:
@@ -63,7 +63,7 @@ def call(name: str, function: Callable[..., Any], x: PyTree, args: tuple[Any, ..
     """`function(x, *args)` for a user's function, which each call traces. `name` is for errors."""
     if jax.config.jax_disable_jit:
         return _apply(name, function, args, x)
-    return readings.run(_apply, (name, function, args), x)
+    return readings.run(_apply, name, function, args, x)
 
 
 def _apply(name: str, function: Callable[..., Any], args: tuple[Any, ...], x: PyTree) -> Any:
