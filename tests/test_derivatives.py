@@ -172,3 +172,36 @@ def test_replicated_parameters_inside_shard_map():
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, whole, lanes), out_specs=lanes)
     slopes = jax.jit(jax.grad(lambda a, b: sharded(a, b, jnp.zeros(4)).sum(), (0, 1)))(2.0, 4.0)
     assert_allclose(slopes, [2, 1], rtol=1e-7)
+
+
+def distance(x):
+    return jnp.sum((x - 3 * jnp.arange(1.0, 3)) ** 2)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda t: {"constraints": jo.Constraint(lambda x: x - t, upper=0)},
+        lambda t: {"prox": jo.prox.Projection(lambda x: jnp.minimum(x, t))},
+    ],
+    ids=["constraint", "prox"],
+)
+def test_sharded_data_that_the_objective_does_not_read(options):
+    def nearest(t):
+        return jo.minimize(distance, np.zeros(2), **options(t)).x
+
+    mesh, lanes = jax.sharding.Mesh(jax.devices(), ("lanes",)), PartitionSpec("lanes")
+    sharded = jax.shard_map(nearest, mesh=mesh, in_specs=lanes, out_specs=lanes)
+    x, change = jax.jit(lambda t: jax.jvp(sharded, (t,), (t,)))(np.array([1.0, 9, 4, 5]))
+    assert_allclose([x, change], [[1, 6, 3, 5], [1, 0, 0, 5]], atol=1e-7)
+
+
+def test_a_function_that_reads_the_index_of_its_device():
+    def nearest():
+        return jo.minimize(
+            lambda x: distance(x - lax.axis_index("lanes").astype(float)), np.zeros(2)
+        ).x
+
+    mesh = jax.sharding.Mesh(jax.devices(), ("lanes",))
+    sharded = jax.shard_map(nearest, mesh=mesh, in_specs=(), out_specs=PartitionSpec("lanes"))
+    assert_allclose(jax.jit(sharded)(), [3, 6, 4, 7], atol=1e-7)

@@ -30,6 +30,10 @@ class ConcreteValueError(TypeError):
     """The user's function needed the value of something that is traced."""
 
 
+class VaryingError(Exception):
+    """Inside shard_map, a function varies over these mesh axes, so the whole solve must."""
+
+
 def staged(build: Callable[..., T], mixed: PyTree, *numeric: PyTree) -> T:
     """Call `build(*mixed, *numeric)` through a cached `jax.jit`.
 
@@ -129,7 +133,10 @@ class _Call:
         return plan.compiled.run_eagerly(list(map(_unpinned, constants)), split.traced, numeric)
 
     def _built(self, split: Split, traced: list[Any], numeric: PyTree) -> Any:
-        return self._build(*leaves.joined(split.structure, split.statics, traced), *numeric)
+        try:
+            return self._build(*leaves.joined(split.structure, split.statics, traced), *numeric)
+        except VaryingError as error:
+            return self._built(split, traced, control.vary_alike(numeric, *error.args))
 
     def _planned(self, context: int, split: Split, numeric: PyTree) -> tuple[_Plan, list[Any]]:
         inputs = split.traced, numeric

@@ -11,7 +11,7 @@ from .._jax import control
 from .._jax.struct import PyTree, Struct, static
 from . import readings
 from .lifting import Program, lift
-from .staging import ConcreteValueError
+from .staging import ConcreteValueError, VaryingError
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -49,12 +49,11 @@ class Traced(Struct):
 
 
 def trace(function: Callable[[Array], Any], x: Array) -> Traced:
-    """Trace `function` at arrays like `x`."""
+    """Trace `function` at arrays like `x`, which comes from the numeric inputs of `staged`."""
     program, constants = lift(function, x, reads_refs=True)
-    axes = control.varying_axes(constants)
+    axes = control.varying_axes(constants).union(*map(control.axes_of, program.closed.out_avals))
     if not axes <= control.varying_axes(x):
-        # Inside shard_map, x varies over every axis that the function's data vary over.
-        return trace(function, control.vary(x, axes))
+        raise VaryingError(axes)
     debugging = jax.config.jax_disable_jit and not control.is_tracing()
     return Traced(constants, program, function if debugging else None)
 
