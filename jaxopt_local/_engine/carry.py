@@ -30,6 +30,21 @@ class Carry(NamedTuple):
     checks: LastCheck | None = None
 
 
+def recorded(task: Task, carry: Carry, wanted: Array, **more: Array) -> Carry:
+    """If `wanted`, with the iterate in the history as the end of the last step, if it has a row."""
+    assert carry.history is not None
+    at, grad_norm = carry.current, task.formulation.gradient_norm(task.problem, carry.current)
+    entries = {"x": at.x, "fun": at.f, "grad_norm": grad_norm, "nfev": carry.nfev, **more}
+    row = jnp.clip(carry.nit - 1, 0, len(carry.history.fun) - 1)
+    wanted &= row == carry.nit - 1
+    columns = {
+        name: column.at[row].set(jnp.where(wanted, entry, column[row]))
+        for name, entry in entries.items()
+        if (column := getattr(carry.history, name)) is not None  # An older pickle has no `nfev`.
+    }
+    return carry._replace(history=carry.history.replace(**columns))
+
+
 def is_population(task: Task, trial: Array) -> bool:
     return trial.ndim > task.problem.x0.ndim
 

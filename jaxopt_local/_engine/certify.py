@@ -9,8 +9,7 @@ from .._convergence.check import LastCheck, Oracle, Verdict
 from .._convergence.runaway import runaway_status
 from .._jax import control
 from .._protocol.status import FLED, HALTED, Status, first_of, is_running
-from .carry import Carry, as_reported, cannot_afford, meets_gtol
-from .history import amend
+from .carry import Carry, as_reported, cannot_afford, meets_gtol, recorded
 from .task import Cost, Task
 
 # Refusals before a solve counts as stalled. Newton's method needs a few dozen at the most.
@@ -88,7 +87,12 @@ def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
     """End the solve with the verdict; or let the method resume, or start another attempt."""
     assert task.check is not None and carry.checks is not None
     problem, at, goes_on = task.problem, carry.current, is_running(verdict.status)
-    after = _moved(task, carry, verdict) if task.check.moves else carry
+    after = carry._replace(nfev=carry.nfev + verdict.calls, njev=carry.njev + verdict.derivatives)
+    if task.check.moves:
+        trial = verdict.point.x if verdict.trial is None else problem.project(verdict.trial)
+        after = after._replace(current=verdict.point, trial=trial)
+        if after.history is not None:  # A final move counts as part of the last step.
+            after = recorded(task, after, ~goes_on)
     state, trial = task.method._resume(problem, carry.state, verdict.curvature), after.trial
     reached = carry.checks.reached if verdict.reached is None else verdict.reached
     attempt = task.method._retry(problem, state, verdict.status, after.current, after.best)
@@ -99,12 +103,12 @@ def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
         at = at._replace(f=jnp.where(retries, jnp.inf, at.f))
         reached = jnp.where(retries, jnp.inf, reached)
 
-    nfev, max_steps, last = carry.nfev + verdict.calls, task.stop.max_steps, carry.checks
+    max_steps, last = task.stop.max_steps, carry.checks
     status = first_of(
         (meets_gtol(task, after.current), Status.CONVERGED),
         (~goes_on, as_reported(task, verdict.status)),
         (max_steps is not None and carry.nit >= max_steps, Status.MAX_STEPS),
-        (cannot_afford(task, nfev, trial), Status.MAX_EVALS),
+        (cannot_afford(task, after.nfev, trial), Status.MAX_EVALS),
     )
     checks = LastCheck(
         last.refusals + 1,
@@ -114,21 +118,4 @@ def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
         last.status if verdict.fallback is None else verdict.fallback,
         goes_on if task.check.moves else last.restart,
     )
-    njev = carry.njev + verdict.derivatives
-    return after._replace(
-        state=state, trial=trial, status=status, nfev=nfev, njev=njev, checks=checks
-    )
-
-
-def _moved(task: Task, carry: Carry, verdict: Verdict) -> Carry:
-    """With the check's point as the iterate. A final move counts as part of the last step."""
-    current, history = verdict.point, carry.history
-    if history is not None:
-        grad_norm = task.formulation.gradient_norm(task.problem, current)
-        ends, nfev = ~is_running(verdict.status), carry.nfev + verdict.calls
-        history = amend(history, carry.nit - 1, ends, current, grad_norm, nfev)
-    return carry._replace(
-        current=current,
-        trial=current.x if verdict.trial is None else task.problem.project(verdict.trial),
-        history=history,
-    )
+    return after._replace(state=state, trial=trial, status=status, checks=checks)

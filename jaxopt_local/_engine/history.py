@@ -1,13 +1,10 @@
 """The record of a solve's first steps."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._jax.struct import PyTree, Struct
-from .._protocol.method import Point
 
 
 class History(Struct):
@@ -40,39 +37,3 @@ def blank_history(length: int, x0: Array) -> History:
 
     column, counts = unused(length), jnp.zeros(length, jnp.int32)
     return History(unused(length, *x0.shape), column, column, column, x0, unused(), counts)
-
-
-def record(
-    history: History,
-    row: Array,
-    completed: Array,
-    point: Point,
-    grad_norm: Any,
-    step_size: Array,
-    nfev: Array,
-) -> History:
-    """Write `point` into `row` if a step was completed and there is room."""
-    last = len(history.fun) - 1
-    wanted = completed & (row <= last)
-    row = jnp.minimum(row, last)
-
-    def write(column: Array, entry: Any) -> Array:
-        return column.at[row].set(jnp.where(wanted, entry, column[row]))
-
-    return history.replace(
-        x=write(history.x, point.x),
-        fun=write(history.fun, point.f),
-        grad_norm=write(history.grad_norm, grad_norm),
-        step_size=write(history.step_size, step_size),
-        nfev=None if history.nfev is None else write(history.nfev, nfev),
-    )
-
-
-def amend(
-    history: History, row: Array, wanted: Array, point: Point, grad_norm: Any, nfev: Array
-) -> History:
-    """Let the step in `row`, if there is one, end at `point`."""
-    step_size = history.step_size[jnp.clip(row, 0, len(history.fun) - 1)]
-    return record(
-        history, jnp.maximum(row, 0), wanted & (row >= 0), point, grad_norm, step_size, nfev
-    )

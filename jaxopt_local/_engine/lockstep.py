@@ -33,7 +33,7 @@ def _run(task: Task) -> Outcome:
 
     def each(function: Callable[..., Any], *arrays: Any) -> Any:
         def one(problem: Any, *entries: Any) -> Any:
-            return function(task.replace(problem=problem, progress=False), *entries)
+            return function(task.replace(problem=problem), *entries)
 
         for _ in problem.x0.shape:
             one = jax.vmap(one)

@@ -14,10 +14,18 @@ from .._jax.programs import CALLBACKS
 from .._linalg.vectors import has_nan, largest, norm, replaced_if
 from .._protocol.method import Point, Step
 from .._protocol.status import FLED, HALTED, Status, code, first_of, is_running, is_verified
-from .carry import Carry, as_reported, cannot_afford, is_population, meets_gtol, trial_count
+from .carry import (
+    Carry,
+    as_reported,
+    cannot_afford,
+    is_population,
+    meets_gtol,
+    recorded,
+    trial_count,
+)
 from .certify import certify, is_halted
-from .history import blank_history, record
-from .stop import has_step_tolerances, is_small
+from .history import blank_history
+from .stop import Stop, has_step_tolerances
 from .task import Outcome, Task
 
 
@@ -31,10 +39,9 @@ def run(task: Task, watch: Callable[[Carry], None] = lambda carry: None) -> Outc
     def iterate(task: Task, carry: Carry) -> Carry:
         return control.while_loop(is_unfinished, lambda c: watched(advance(task, c)), carry)
 
-    if task.opening is None:
-        carry = start(task)
-    else:
-        carry = take_over(task, iterate(opening(task), start(opening(task))))
+    carry = start(opening(task))
+    if task.opening is not None:
+        carry = take_over(task, iterate(opening(task), carry))
     if task.check is None:
         return finish(task, iterate(task, carry))
 
@@ -45,9 +52,7 @@ def run(task: Task, watch: Callable[[Carry], None] = lambda carry: None) -> Outc
             is_halted, lambda c: watched(certify(task, c)), iterate(task, carry)
         )
 
-    # An opening may have halted already.
-    goes_on = is_unfinished if task.opening is None else is_open
-    return finish(task, control.while_loop(goes_on, one_round, carry))
+    return finish(task, control.while_loop(is_open, one_round, carry))
 
 
 def is_unfinished(carry: Carry) -> Array:
@@ -56,7 +61,7 @@ def is_unfinished(carry: Carry) -> Array:
 
 def is_open(carry: Carry) -> Array:
     """Whether the solve is running, or waits for its check."""
-    return is_unfinished(carry) | is_halted(carry)
+    return carry.status <= int(Status.RUNNING)
 
 
 def if_unfinished(after: Carry, before: Carry) -> Carry:
@@ -65,8 +70,8 @@ def if_unfinished(after: Carry, before: Carry) -> Carry:
 
 
 def opening(task: Task) -> Task:
-    """The task of the lighter method that runs first."""
-    return task.replace(method=task.opening, opening=None)
+    """The task of the lighter method that runs first, if there is one."""
+    return task.replace(method=task.opening or task.method, opening=None)
 
 
 def take_over(task: Task, carry: Carry) -> Carry:
@@ -177,17 +182,14 @@ def absorb(task: Task, carry: Carry, point: Point) -> Carry:
         njev=carry.njev + ((trials if task.method.order else 0) + products),
         idle=jnp.where(completed, 0, carry.idle + 1),
     )
-    met: Any = False
+    met = _meets_gtol(task, step, after.current)
     if carry.anchor is not None:
-        met = _meets_step_tolerances(task, carry.anchor, after.current, step, completed)
-        after = _record(task, after, first, completed)
-        met &= jnp.isfinite(after.current.f)
-    floor = task.method._gradient_floor(step, after.current)
-    if floor is None or task.stop.gtol is None:
-        met |= meets_gtol(task, after.current)
-    else:
-        near, no = floor <= task.stop.gtol, jnp.asarray(False)
-        met |= control.rarely(near, lambda: meets_gtol(task, after.current), no, cheap=True)
+        at, (x, f) = after.current, carry.anchor
+        met |= completed & jnp.isfinite(at.f) & _is_small_step(task.stop, step, at, x, f)
+        after = after._replace(anchor=control.select(first | completed, (at.x, at.f), (x, f)))
+        if after.history is not None:
+            after = after._replace(history=after.history.replace(fun0=after.f0))
+            after = recorded(task, after, completed, step_size=norm(at.x - x))
     return after._replace(status=_status(task, after, step, met, nan_trial))
 
 
@@ -218,34 +220,27 @@ def finish(task: Task, carry: Carry) -> Outcome:
     return Outcome(point, status, carry.nit, carry.nfev, carry.njev, carry.history, extras)
 
 
-def _meets_step_tolerances(
-    task: Task, anchor: tuple[Array, Array], current: Point, step: Step, completed: Array
-) -> Any:
-    stop = task.stop
-    x_change = largest(current.x - anchor[0]) if step.x_change is None else step.x_change
-    f_change = jnp.abs(anchor[1] - current.f) if step.f_change is None else step.f_change
+def _meets_gtol(task: Task, step: Step, at: Point) -> Any:
+    floor = task.method._gradient_floor(step, at)
+    if floor is None or task.stop.gtol is None:
+        return meets_gtol(task, at)
+    near, no = floor <= task.stop.gtol, jnp.asarray(False)
+    return control.rarely(near, lambda: meets_gtol(task, at), no, cheap=True)
+
+
+def _is_small_step(stop: Stop, step: Step, at: Point, x: Array, f: Array) -> Any:
+    """Whether the step from x, where the value was f, meets the tolerances on their changes."""
     # A step that left x where it was has failed, and is no sign of convergence.
-    moved = jnp.any(current.x != anchor[0])
-    x_met = is_small(x_change, largest(current.x), stop.xtol, stop.xrtol)
-    f_met = is_small(f_change, jnp.abs(current.f), stop.ftol, stop.frtol)
-    x_met &= moved | (step.x_change is not None)
-    f_met &= moved | (step.f_change is not None)
-    return completed & (x_met & f_met if stop._needs_both else x_met | f_met)
+    moved = jnp.any(at.x != x)
 
+    def is_small(own: Any, change: Array, size: Array, absolute: Any, relative: Any) -> Any:
+        change, counts = (change, moved) if own is None else (own, True)
+        met = absolute is not None and change <= absolute
+        return counts & (met | (relative is not None and change <= relative * size))
 
-def _record(task: Task, carry: Carry, first: Array, completed: Array) -> Carry:
-    """Write a completed step into the history, and keep its x and f to measure the next."""
-    assert carry.anchor is not None
-    current, history = carry.current, carry.history
-    if history is not None:
-        grad_norm = task.formulation.gradient_norm(task.problem, current)
-        distance = norm(current.x - carry.anchor[0])
-        history = record(
-            history, carry.nit - 1, completed, current, grad_norm, distance, carry.nfev
-        )
-        history = history.replace(fun0=carry.f0)
-    anchor = control.select(first | completed, (current.x, current.f), carry.anchor)
-    return carry._replace(anchor=anchor, history=history)
+    x_met = is_small(step.x_change, largest(at.x - x), largest(at.x), stop.xtol, stop.xrtol)
+    f_met = is_small(step.f_change, jnp.abs(f - at.f), jnp.abs(at.f), stop.ftol, stop.frtol)
+    return x_met & f_met if stop._needs_both else x_met | f_met
 
 
 def _status(task: Task, carry: Carry, step: Step, met: Any, nan_trial: Array) -> Array:

@@ -82,13 +82,3 @@ def counting_calls(stop: Stop, calls: int) -> Stop:
     if not stop._counts_points or stop.max_evals is None:
         return stop
     return stop.replace(max_evals=calls * jnp.minimum(stop.max_evals, _LARGEST_COUNT // calls))
-
-
-def is_small(change: Array, size: Array, absolute: Any, relative: Any) -> Any:
-    """Whether `change` meets either of two tolerances, each of which may be None."""
-    met: Any = False
-    if absolute is not None:
-        met |= change <= absolute
-    if relative is not None:
-        met |= change <= relative * size
-    return met

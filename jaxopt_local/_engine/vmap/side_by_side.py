@@ -68,10 +68,8 @@ def run(task: Task, task_of: Callable[[Lanes], Task], own: Lanes, may_drop: bool
         return _repeat(check, is_halted, False, own, carry)
 
     with control.side_by_side():
-        if task.opening is None:
-            carry = each(loop.start)(own)
-        else:
-            carry = each(lambda task: loop.start(loop.opening(task)))(own)
+        carry = each(lambda task: loop.start(loop.opening(task)))(own)
+        if task.opening is not None:
             carry = each(loop.take_over)(own, iteration(loop.opening)(own, carry))
         if task.check is None:
             return each(loop.finish)(own, iterate(own, carry))
