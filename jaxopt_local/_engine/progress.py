@@ -4,9 +4,11 @@ import functools
 from typing import Any
 
 import jax
-from jax.custom_batching import custom_vmap
+import jax.numpy as jnp
+from jax import lax
 
 from .._extras import import_extra
+from .._jax.struct import partition
 from . import loop
 from .task import Outcome, Task
 from .vmap import batching
@@ -37,33 +39,28 @@ def run(task: Task) -> Outcome:
     """`batching.run`, with a bar if the task asks for one."""
     if not task.progress:
         return batching.run(task)
+    structure: Any
     leaves, structure = jax.tree.flatten(task)
 
-    @custom_vmap
-    def shown(*leaves: Any) -> Outcome:
-        return _run_alone(jax.tree.unflatten(structure, leaves))
+    def alone(*leaves: Any) -> Outcome:
+        bar = Bar("eval")
 
-    @shown.def_vmap
-    def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[Outcome, Any]:
+        def show(carry: loop.Carry) -> None:
+            jax.debug.callback(bar.show, carry.nfev, ~loop.is_open(carry), carry.best.f)
+
+        return loop.run(structure.unflatten(leaves), show)
+
+    def together(size: int, batched: list[bool], leaves: Any) -> Outcome:
         bar, width = Bar("solve", size), -(-size // _UPDATES_PER_BATCH)
-        solve_lane, own = batching.by_lane(
-            lambda *leaves: batching.run(jax.tree.unflatten(structure, leaves)), batched, leaves
-        )
+        own, task_of = partition(structure.unflatten(leaves), batched)
 
-        def report(solved: Any) -> None:
+        def solve_block(block: list[Any]) -> Outcome:
+            *own, places = block
+            outcome = jax.vmap(lambda own: batching.run(task_of(own)))(own)
+            solved = lax.optimization_barrier((places[-1] + 1, outcome.status))[0]
             jax.debug.callback(bar.show, solved, solved == size)
+            return outcome
 
-        outcome = batching.in_blocks(solve_lane, own, width, report)
-        return outcome, jax.tree.map(lambda _: True, outcome)
+        return batching.by_blocks(solve_block, [*own, jnp.arange(size)], width)
 
-    return shown(*leaves)
-
-
-def _run_alone(task: Task) -> Outcome:
-    bar = Bar("eval")
-
-    def show(carry: loop.Carry) -> None:
-        finished = ~loop.is_open(carry)
-        jax.debug.callback(bar.show, carry.nfev, finished, carry.best.f)
-
-    return loop.run(task, show)
+    return batching.with_rule(alone, together)(*leaves)

@@ -4,6 +4,7 @@ A lane is one solve of the batch. In lock step every lane waits for the slowest 
 out of cache, so on the CPU the lanes are usually better run one at a time, or in blocks.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 
 from ..._jax import control
+from ..._jax.struct import partition
 from ..._sizes import SHARED_DATA_SIZE
 from .. import loop
 from ..task import Outcome, Task
@@ -47,51 +49,50 @@ def run(task: Task, work: Callable[[Any], Any] | None = None) -> Any:
     return _scheduled(solve, structure, lanes=1, small=small, single=work is None)(*leaves)
 
 
-def _scheduled(
-    solve: _Solve, structure: Any, lanes: int, small: bool, single: bool = False
-) -> _Solve:
+def with_rule(alone: _Solve, together: Callable[[int, list[bool], Any], Outcome]) -> _Solve:
+    """`alone(*leaves)`; but under `vmap`, `together(size, batched, leaves)`."""
+    solve = custom_vmap(alone)
+
+    @solve.def_vmap
+    @control.in_present_settings
+    def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[Outcome, Any]:
+        outcome = together(size, batched, leaves)
+        return outcome, jax.tree.map(lambda _: True, outcome)
+
+    return solve
+
+
+def _scheduled(solve: _Solve, structure: Any, lanes: int, small: bool, single: bool) -> _Solve:
     """`solve` with a batching rule. It runs a `single` task, or `lanes` of a batch at a time.
 
     A `small` one is compiled as one kernel on the CPU.
     """
 
-    @custom_vmap
-    def wrapped(*leaves: Any) -> Outcome:
-        if not small:
-            return solve(*leaves)
-        return control.by_platform(
-            lambda: one_kernel.marked(lambda: solve(*leaves)), lambda: solve(*leaves)
-        )
+    def alone(*leaves: Any) -> Outcome:
+        plain = functools.partial(solve, *leaves)
+        return control.by_platform(lambda: one_kernel.marked(plain), plain) if small else plain()
 
-    @wrapped.def_vmap
-    @control.in_present_settings
-    def rule(size: int, batched: list[bool], *leaves: Any) -> tuple[Outcome, Any]:
-        task = jax.tree.unflatten(structure, leaves)
-        shared = jax.tree.unflatten(structure, [not flag for flag in batched])
+    def together(size: int, batched: list[bool], leaves: Any) -> Outcome:
+        task = structure.unflatten(leaves)
         if jax.export.is_symbolic_dim(size):
-            outcome = _of_any_size(*by_lane(solve, batched, leaves), task.calls_host())
-            return outcome, jax.tree.map(lambda _: True, outcome)
-        width = min(size, max(_width(task, shared, size * lanes) // lanes, 1))
+            return _of_any_size(*by_lane(solve, batched, leaves), task.calls_host())
+        width = min(size, max(_width(task, batched, size * lanes) // lanes, 1))
         in_turn = task.calls_host() or size <= 1 or (width == 1 and task.schedule != "auto")
         sprints = single and width == 1 and sprint.applies(task, size)
 
-        def lanes_of(leaves: Any) -> tuple[_Solve, Any, list[Any]]:
-            """One lane's solve and its task, as functions of its own leaves; and those leaves."""
-            task_of, own = by_lane(lambda *leaves: structure.unflatten(leaves), batched, leaves)
-            return by_lane(solve, batched, leaves)[0], task_of, own
-
         def on_cpu(*leaves: Any) -> Outcome:
-            solve_lane, task_of, own = lanes_of(leaves)
+            solve_lane, own = by_lane(solve, batched, leaves)
             if sprints:
+                task_of = partition(structure.unflatten(leaves), batched)[1]
                 return sprint.run(task_of, solve_lane, own, small)
-            return in_blocks(solve_lane, own, width)
+            return _in_blocks(solve_lane, own, width)
 
         def on_accelerator(*leaves: Any) -> Outcome:
-            solve_lane, task_of, own = lanes_of(leaves)
             task = structure.unflatten(leaves)  # The rule's own would leak its tracers.
-            if not single:
-                return in_blocks(solve_lane, own, size if task.schedule == "auto" else width)
-            return _side_by_side(task, task_of, own, width)
+            if single:
+                return _side_by_side(task, batched, width)
+            most = size if task.schedule == "auto" else width
+            return _in_blocks(*by_lane(solve, batched, leaves), most)
 
         @jax.jit
         def solve_batch(*leaves: Any) -> Outcome:
@@ -100,11 +101,10 @@ def _scheduled(
             return deferred.by_platform(on_cpu, on_accelerator, *leaves)
 
         still_small = small and width == 1 and not sprints and not _is_sharded(leaves)
-        solve_all = _scheduled(solve_batch, structure, lanes * max(width, 1), still_small)
-        outcome = _gathered(solve_all, batched, leaves)
-        return outcome, jax.tree.map(lambda _: True, outcome)
+        solve_all = _scheduled(solve_batch, structure, lanes * max(width, 1), still_small, False)
+        return _gathered(solve_all, batched, leaves)
 
-    return wrapped
+    return with_rule(alone, together)
 
 
 def _of_any_size(solve_lane: _Solve, own: list[Any], in_turn: bool) -> Outcome:
@@ -114,27 +114,27 @@ def _of_any_size(solve_lane: _Solve, own: list[Any], in_turn: bool) -> Outcome:
     return control.by_platform(lambda: lax.map(solve_lane, own), lambda: jax.vmap(solve_lane)(own))
 
 
-def _side_by_side(task: Task, task_of: Any, own: list[Any], width: int) -> Outcome:
-    whole = _is_sharded(task)
+def _side_by_side(task: Task, batched: list[bool], width: int) -> Outcome:
+    (own, task_of), whole = partition(task, batched), _is_sharded(task)
     if task.schedule == "auto" and not whole:
         width = min(len(own[0]), side_by_side.most_lanes(task_of, own))
-    return _by_blocks(lambda own: side_by_side.run(task, task_of, own, not whole), own, width)
+    return by_blocks(lambda own: side_by_side.run(task, task_of, own, not whole), own, width)
 
 
-def _width(task: Task, shared: Task, lanes: int) -> int:
+def _width(task: Task, batched: list[bool], lanes: int) -> int:
     """How many of `lanes` to run side by side on the CPU."""
     if isinstance(task.schedule, int):
         return task.schedule
     if task.schedule != "auto":
         return lanes if task.schedule == "lockstep" else 1
-    primitives = task.formulation.primitives()
     if task.calls_host():
         return 1
     if _is_sharded(task):
         return lanes
-    data = zip(jax.tree.leaves(task.formulation), jax.tree.leaves(shared.formulation), strict=True)
-    large = any(is_shared and leaf.size >= SHARED_DATA_SIZE for leaf, is_shared in data)
-    return _SHARED_DATA_LANES if large and "dot_general" in primitives else 1
+    # The formulation's leaves are the task's first.
+    data = zip(jax.tree.leaves(task.formulation), batched, strict=False)
+    large = any(leaf.size >= SHARED_DATA_SIZE and not is_own for leaf, is_own in data)
+    return _SHARED_DATA_LANES if large and "dot_general" in task.formulation.primitives() else 1
 
 
 def _is_sharded(tree: Any) -> bool:
@@ -144,42 +144,24 @@ def _is_sharded(tree: Any) -> bool:
 
 def by_lane(solve: _Solve, batched: list[bool], leaves: Any) -> tuple[_Solve, list[Any]]:
     """`solve` as a function of one lane's own leaves, and those leaves for all lanes."""
-
-    def solve_lane(own: list[Any]) -> Outcome:
-        supply = iter(own)
-        pairs = zip(leaves, batched, strict=True)
-        return solve(*(next(supply) if flag else leaf for leaf, flag in pairs))
-
-    return solve_lane, list(itertools.compress(leaves, batched))
+    own, leaves_of = partition(leaves, batched)
+    return lambda own: solve(*leaves_of(own)), own
 
 
-def in_blocks(
-    solve_lane: _Solve, own: list[Any], width: int, report: Callable[[Any], None] | None = None
-) -> Outcome:
-    """Solve at most `width` lanes at a time. `report` is told how many are done."""
-    if report is None and width == 1:
-        return lax.map(solve_lane, own)
-    return _by_blocks(jax.vmap(solve_lane), own, width, report)
+def _in_blocks(solve_lane: _Solve, own: list[Any], width: int) -> Outcome:
+    return lax.map(solve_lane, own) if width == 1 else by_blocks(jax.vmap(solve_lane), own, width)
 
 
-def _by_blocks(
-    solve: _Solve, own: list[Any], width: int, report: Callable[[Any], None] | None = None
-) -> Outcome:
+def by_blocks(solve_block: _Solve, own: list[Any], width: int) -> Outcome:
+    """Solve at most `width` lanes at a time."""
     size = len(own[0])
-    if report is None and width == size:
-        return solve(own)
-
-    def solve_block(index: Any) -> Outcome:
-        outcome = solve([leaf[index] for leaf in own])
-        if report is not None:
-            report(lax.optimization_barrier((index[-1] + 1, outcome.status))[0])
-        return outcome
-
+    if width == size:
+        return solve_block(own)
     # The last block is filled with repeats, since a shorter one would be compiled separately.
     blocks = -(-size // width)
     width = -(-size // blocks)
     index = jnp.minimum(jnp.arange(blocks * width), size - 1).reshape(blocks, width)
-    solved = lax.map(solve_block, index)
+    solved = lax.map(lambda block: solve_block([leaf[block] for leaf in own]), index)
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * width, *leaf.shape[2:])[:size], solved)
 
 
