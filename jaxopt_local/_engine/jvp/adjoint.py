@@ -21,7 +21,9 @@ from ..._linalg.sparse import banded
 from ..._linalg.sparse.kkt_pattern import KKTPattern
 from ..._linalg.sparse.pattern import Band
 from ..._linalg.vectors import largest, matvec, norm, ratio, safe_sqrt
+from ..._protocol.problem import Problem
 from ..._sizes import LARGEST_FACTORISED, LARGEST_WITHOUT_KRYLOV
+from ..task import Formulation
 
 Operator = Callable[[Array], Array]
 
@@ -41,89 +43,43 @@ class Solution(NamedTuple):
     Attributes:
         residual: What remains of the optimality condition there.
         size: The magnitude of each variable; zero for one that is held.
+        guard: What is applied to the operator, or to its transpose, before any product is taken.
         operator_at: For a semidefinite operator, the same at another point.
         balance: For a KKT matrix K, a diagonal D such that DKD has entries of about one, and the
             scale of f that D assumes.
     """
 
+    formulation: Formulation
+    problem: Problem
     x: Array
     f: Array
     residual: Array
     size: Array
+    guard: Callable[[Operator], Operator]
     operator_at: Callable[[Array], Operator] | None
     balance: tuple[Array, Array] | None
 
 
-class _Units(NamedTuple):
-    """Factors that balance a matrix, and the `sizes` by which a user would judge an error.
-
-    `sizes` and `columns` differ for a variable with little curvature.
-    """
-
-    rows: Array
-    columns: Array
-    sizes: Array
-
-
-def solve_linear(
-    operator: Operator,
-    rhs: Array,
-    at: Solution,
-    *,
-    eps: float,
-    guard: Callable[[Operator], Operator],
-    symmetric: bool,
-    diagonal: bool = False,
-    matrix_free: bool = False,
-    is_map: bool = False,
-    band: Band | KKTPattern | None = None,
-) -> Array:
-    """The minimum-norm solution of `operator`(x) = `rhs`, differentiable and transposable.
-
-    `guard` is applied to the operator, or to its transpose, before any product is taken.
-    """
-    if diagonal:
+def solve_linear(operator: Operator, rhs: Array, at: Solution, matrix_free: bool) -> Array:
+    """The minimum-norm solution of `operator`(x) = `rhs`, differentiable and transposable."""
+    if at.formulation.diagonal:
         entries = operator(jnp.ones_like(rhs))
         return rhs * ratio(1, jnp.where(jnp.isfinite(entries), entries, 0))
 
     is_large = rhs.size > (LARGEST_WITHOUT_KRYLOV if matrix_free else LARGEST_FACTORISED)
+    band = at.problem.pattern and at.formulation.band(at.problem.pattern)
 
-    def solve(unguarded: Operator, rhs: Array) -> Array:
-        operator = guard(unguarded)
+    def solve(operator: Operator, rhs: Array) -> Array:
         if isinstance(band, KKTPattern):
-            assert at.balance is not None
-            return _by_frontal_kkt(operator, rhs, band, at.balance[0], eps)
-        if not is_large:
-            return _dense(operator, rhs, at, eps)
-        budget = min(20 * rhs.size + 1000, 200_000)
-
-        def units() -> _Units:
-            if symmetric:
-                factors = ratio(1, root_diagonal(operator, jnp.ones_like(rhs, bool), rhs), 1)
-                return _Units(factors, factors, jnp.where(at.size > 0, at.size, jnp.inf))
-            transposed = guard(lambda v: jax.linear_transpose(unguarded, rhs)(v)[0])
-            lengths = row_and_column_lengths(operator, transposed, rhs)
-            rows, columns = (ratio(1, side, 1) for side in lengths)
-            return _Units(rows, columns, columns)
-
-        def by_krylov(budget: Any) -> residual_minimisers.Solution:
-            x = _iterative(operator, rhs, units(), symmetric, eps, budget)
-            return residual_minimisers.Solution(x, rhs, jnp.int32(0))
-
-        if band is not None:
-            inverse = banded.inverse(operator, band, rhs)
-            found = refined(inverse, operator, rhs, jnp.stack(units()[1:]), eps)
-            return control.rarely(~found.accurate, lambda: by_krylov(budget).x, found.x)
-        if not is_map:
-            return by_krylov(budget).x
-        return residual_minimisers.by_iteration_first(operator, rhs, eps**0.9, budget, by_krylov).x
+            return _by_frontal_kkt(at.guard(operator), rhs, at, band)
+        return _large(operator, rhs, at, band) if is_large else _dense(at.guard(operator), rhs, at)
 
     def jitted(operator: Operator, rhs: Array) -> Array:
         # Inside shard_map, JAX would make the solve's constants vary a second time.
         return jax.jit(lambda rhs: solve(operator, rhs))(rhs)
 
-    if not (is_map and is_large):
-        return lax.custom_linear_solve(operator, rhs, jitted, jitted, symmetric=symmetric)
+    if not (at.formulation.is_map and is_large):
+        return lax.custom_linear_solve(operator, rhs, jitted, jitted, at.formulation.symmetric)
     # No entry of a map's Jacobian shows that a variable is tiny, and norms would hide its error.
     shares = ratio(at.size, largest(at.size))
     shares = jnp.where((shares > 0) & (shares < _TINY_SHARE), shares, 1)
@@ -132,11 +88,10 @@ def solve_linear(
     )
 
 
-def _by_frontal_kkt(
-    operator: Operator, rhs: Array, pattern: KKTPattern, units: Array, eps: float
-) -> Array:
-    """A KKT system, in the `units` of the solve, by the factorisation that the solve used."""
-    n, units = pattern.n, jnp.where(units > 0, units, 1)
+def _by_frontal_kkt(operator: Operator, rhs: Array, at: Solution, pattern: KKTPattern) -> Array:
+    """A KKT system, in the units of the solve, by the factorisation that the solve used."""
+    assert at.balance is not None
+    n, units, eps = pattern.n, jnp.where(at.balance[0] > 0, at.balance[0], 1), at.problem.eps
     x, y = jnp.split(jnp.zeros_like(rhs), [n])
 
     def by_x(v: Array) -> Array:
@@ -159,9 +114,9 @@ def _by_frontal_kkt(
     return refined(inverse, operator, rhs, units, eps).or_nan()
 
 
-def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
+def _dense(operator: Operator, rhs: Array, at: Solution) -> Array:
     """By elimination on the equilibrated matrix; if that fails, by a pseudo-inverse."""
-    matrix = images_of_basis(operator, rhs).T
+    matrix, eps = images_of_basis(operator, rhs).T, at.problem.eps
     rows, columns = _balance(matrix, at)
     balanced = rows[:, None] * matrix * columns[None, :]
     eliminated, pivot = pivoted_inverse(balanced)
@@ -173,9 +128,9 @@ def _dense(operator: Operator, rhs: Array, at: Solution, eps: float) -> Array:
 
     def rank_revealing() -> Array:
         if at.operator_at is None:
-            inverse = _by_singular_values(balanced, rows, columns, at, eps)
+            inverse = _by_singular_values(balanced, rows, columns, at)
         else:
-            inverse = _by_conjugate_directions(operator, balanced, at, eps)
+            inverse = _by_conjugate_directions(operator, balanced, at)
         return refined(inverse, operator, rhs, columns, eps).or_nan()
 
     # Elimination on the entries is cheapest. After a small pivot the matrix may be singular.
@@ -205,23 +160,19 @@ def _balance(matrix: Array, at: Solution) -> tuple[Array, Array]:
     return control.fori_loop(_RUIZ_SWEEPS, sweep, (rows, rows), unroll=False)
 
 
-def _by_conjugate_directions(
-    operator: Operator, balanced: Array, at: Solution, eps: float
-) -> Operator:
+def _by_conjugate_directions(operator: Operator, balanced: Array, at: Solution) -> Operator:
     """The pseudo-inverse of a semidefinite operator."""
     assert at.operator_at is not None
-    order = revealing_order(balanced)
+    order, eps = revealing_order(balanced), at.problem.eps
     inverse = factorise(
         at.operator_at, operator, at.x, at.f, at.residual, at.size, eps, order
     ).inverse()
     return lambda rhs: jnp.where(at.size > 0, inverse(rhs), rhs)
 
 
-def _by_singular_values(
-    balanced: Array, rows: Array, columns: Array, at: Solution, eps: float
-) -> Operator:
+def _by_singular_values(balanced: Array, rows: Array, columns: Array, at: Solution) -> Operator:
     """The pseudo-inverse of any matrix. NaN if a singular value is neither null nor resolved."""
-    left, values, right = jnp.linalg.svd(balanced)
+    (left, values, right), eps = jnp.linalg.svd(balanced), at.problem.eps
     # The entries are uncertain by their rounding, and by as much as x is.
     uncertainty = ratio(largest(rows * at.residual), largest(at.size / columns))
     null = values <= jnp.clip(2 * uncertainty, 2 * eps * len(rows) ** 0.5, eps**0.5) * values[0]
@@ -237,16 +188,43 @@ def _by_singular_values(
     return inverse
 
 
-def _iterative(
-    operator: Operator,
-    rhs: Array,
-    units: _Units,
-    symmetric: bool,
-    eps: float,
-    budget: Any,
-) -> Array:
+def _large(unguarded: Operator, rhs: Array, at: Solution, band: Band | None) -> Array:
+    """By a banded factorisation, or for a map by iterating it; else by a Krylov method."""
+    operator, eps, budget = at.guard(unguarded), at.problem.eps, min(20 * rhs.size + 1000, 200_000)
+
+    def by_krylov(budget: Any) -> residual_minimisers.Solution:
+        x = _iterative(unguarded, rhs, at, budget)
+        return residual_minimisers.Solution(x, rhs, jnp.int32(0))
+
+    if band is not None:
+        inverse = banded.inverse(operator, band, rhs)
+        found = refined(inverse, operator, rhs, jnp.stack(_units(unguarded, rhs, at)[1:]), eps)
+        return control.rarely(~found.accurate, lambda: by_krylov(budget).x, found.x)
+    if not at.formulation.is_map:
+        return by_krylov(budget).x
+    return residual_minimisers.by_iteration_first(operator, rhs, eps**0.9, budget, by_krylov).x
+
+
+def _units(unguarded: Operator, like: Array, at: Solution) -> tuple[Array, Array, Array]:
+    """Factors that balance the rows and the columns, and sizes by which a user would judge errors.
+
+    The last two differ for a variable with little curvature.
+    """
+    operator = at.guard(unguarded)
+    if at.formulation.symmetric:
+        factors = ratio(1, root_diagonal(operator, jnp.ones_like(like, bool), like), 1)
+        return factors, factors, jnp.where(at.size > 0, at.size, jnp.inf)
+    transposed = at.guard(lambda v: jax.linear_transpose(unguarded, like)(v)[0])
+    rows, columns = (
+        ratio(1, side, 1) for side in row_and_column_lengths(operator, transposed, like)
+    )
+    return rows, columns, columns
+
+
+def _iterative(unguarded: Operator, rhs: Array, at: Solution, budget: Any) -> Array:
     """By a Krylov method: unscaled, which alone gives the minimum norm; failing that, balanced."""
-    rows, columns, _ = units
+    operator, eps = at.guard(unguarded), at.problem.eps
+    rows, columns, sizes = _units(unguarded, rhs, at)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         left, right = (jnp.where(carry[0] == 0, 1, side) for side in (rows, columns))
@@ -254,10 +232,10 @@ def _iterative(
         def inverse(residual: Array) -> Array:
             return right * residual_minimisers.solve_matrix_free(
                 lambda v: left * operator(right * v), left * residual, eps**0.6, budget,
-                restart=_GMRES_RESTART, symmetric=symmetric,
+                restart=_GMRES_RESTART, symmetric=at.formulation.symmetric,
             ).x  # fmt: skip
 
-        found = refined(inverse, operator, rhs, jnp.stack(units[1:]), eps)
+        found = refined(inverse, operator, rhs, jnp.stack([columns, sizes]), eps)
         # A Krylov method misses a direction whose singular value is very small. The correction d
         # then leaves more of the residual, ‖r − Ad‖, than rounding would along a null space.
         unexplained = norm(rows * (found.residual - operator(found.correction)))

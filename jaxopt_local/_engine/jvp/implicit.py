@@ -5,7 +5,8 @@ So its tangent solves (∂F/∂x) dx = −(∂F/∂θ) dθ. A variable held by a
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,9 @@ from ..._derivatives.autodiff import Modes, linearise, needs_strong_zeros
 from ..._derivatives.strong_zeros import with_strong_zeros
 from ..._jax import control
 from ..._jax.programs import opened
+from ..._jax.struct import is_inexact, partition
 from ..._protocol.box import Box
 from ..._protocol.method import Linearisation, Point
-from ..._protocol.problem import Problem
 from ..._protocol.status import is_out_of_budget, is_success
 from .. import loop, progress
 from ..task import Formulation, Outcome, Task
@@ -43,13 +44,11 @@ def with_derivatives(run: Callable[..., Outcome], task: Task, *steering: Any) ->
         moving = jax.tree.leaves((tangents[0].formulation, tangents[0].problem.box))
         if all(isinstance(leaf, SymbolicZero) for leaf in moving):
             return outcome, zeros
-        changes = iter(_point_tangents(primals[0], tangents[0], outcome))
-        point = jax.tree.map(
-            lambda leaf, zero: next(changes) if _is_inexact(leaf) else zero,
-            outcome.point,
-            zeros.point,
-        )
-        return outcome, zeros._replace(point=point)
+        with_changes = partition(
+            zeros.point, list(map(is_inexact, jax.tree.leaves(outcome.point)))
+        )[1]
+        changes = _point_tangents(primals[0], tangents[0], outcome)
+        return outcome, zeros._replace(point=with_changes(changes))
 
     solve.defjvp(control.in_present_settings(rule), symbolic_zeros=True)
     return solve(task, *steering)
@@ -77,112 +76,115 @@ def has_derivative(status: Array) -> Array:
     return is_success(status) | is_out_of_budget(status)
 
 
-def _is_inexact(leaf: Array) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+class _Perturbed(NamedTuple):
+    """The formulation as a function of θ, its leaves that move; with their values and tangents."""
+
+    formulation: Callable[[list[Array]], Formulation]
+    inputs: list[Array]
+    changes: list[Array]
+    x: Array
+    primitives: frozenset[str]
+
+    def along(self, function: Callable[[Formulation, Array], Any], x_change: Array | None) -> Any:
+        """The derivative of `function` along (dθ, `x_change`). None holds x still."""
+
+        def joint(both: tuple[list[Array], Array | None]) -> Any:
+            return function(self.formulation(both[0]), self.x if both[1] is None else both[1])
+
+        primal = (self.inputs, None if x_change is None else self.x)
+        return autodiff.push_forward(joint, primal, (self.changes, x_change), self.primitives)
+
+
+def _perturbed(task: Task, tangent: Task, x: Array, usable: Array) -> _Perturbed:
+    """For a failed solve the tangents of the inputs are zeroed as well as those of the outputs, so
+    that no NaN passes in forward mode, in reverse mode or in a second derivative.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(task.formulation)
+    changes = structure.flatten_up_to(tangent.formulation)
+    moves = [not isinstance(change, SymbolicZero) for change in changes]
+    for i, leaf in enumerate(leaves):
+        # Inside shard_map, a replicated value that the function closes over must stay replicated.
+        if control.varying_axes(usable) <= control.varying_axes(leaf):
+            leaves[i], passes = shielded(usable, leaf)
+            changes[i] = jnp.where(passes, changes[i], 0) if moves[i] else changes[i]
+    x, whole = shielded(usable, x)[0], structure.unflatten(leaves)
+    inputs, with_inputs = partition(whole, moves)
+    moving = [i for i, flag in enumerate(moves) if flag]
+    expanded = whole.expansion(task.problem, x, moving)
+
+    def formulation(inputs: list[Array]) -> Formulation:
+        whole = with_inputs(inputs)
+        return (whole if expanded is None else expanded(whole)).optimality()
+
+    primitives = whole.primitives() if expanded is None else frozenset()
+    return _Perturbed(formulation, inputs, [changes[i] for i in moving], x, primitives)
 
 
 def _point_tangents(task: Task, tangent: Task, outcome: Outcome) -> list[Array]:
     """The tangents of the floating leaves of the outcome's point."""
     usable = has_derivative(outcome.status)
-    problem, order = lax.stop_gradient(task.problem), task.method.order
-    problem, x, balance = task.formulation.unknowns(problem, outcome.point)
-    primitives = task.formulation.primitives()
+    problem, x, balance = task.formulation.unknowns(lax.stop_gradient(task.problem), outcome.point)
+    task = task.replace(problem=problem)
+    perturbed = _perturbed(task, tangent, x, usable)
+    x_change, held_change = _x_tangent(task, tangent, perturbed, usable, outcome.point.f, balance)
 
-    # For a failed solve the tangents of the inputs are zeroed as well as those of the outputs, so
-    # that no NaN passes in forward mode, in reverse mode or in a second derivative.
-    def masked(change: Array) -> Array:
-        return jnp.where(usable, change, 0)
+    def described(formulation: Formulation, x: Array) -> list[Array]:
+        point = formulation.describe(problem, x, task.method.order)
+        return list(filter(is_inexact, jax.tree.leaves(point)))
 
-    structure: Any
-    leaves, structure = jax.tree.flatten(task.formulation)
-    changes = structure.flatten_up_to(tangent.formulation)
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    for i, leaf in enumerate(leaves):
-        # Inside shard_map, a replicated value that the function closes over must stay replicated.
-        if control.varying_axes(usable) <= control.varying_axes(leaf):
-            leaves[i], passes = shielded(usable, leaf)
-            changes[i] = jnp.where(passes, changes[i], 0) if i in moving else changes[i]
-    inputs, input_changes = ([entries[i] for i in moving] for entries in (leaves, changes))
-    x = shielded(usable, x)[0]
-    expanded = structure.unflatten(leaves).expansion(problem, x, moving)
-    if expanded is not None:
-        primitives = frozenset()
+    changes = perturbed.along(described, x_change)
+    if task.formulation.stationary:
+        # The envelope theorem: ∂f/∂x = 0 for the free variables, so df needs no linear solve.
+        changes[Point._fields.index("f")] = perturbed.along(
+            lambda formulation, x: formulation.envelope(problem, x), held_change
+        )
+    axes = control.varying_axes(outcome)
+    return [control.vary(jnp.where(usable, change, 0), axes) for change in changes]
 
-    def formulation(inputs: list[Array]) -> Formulation:
-        given = dict(zip(moving, inputs, strict=True))
-        whole = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return (whole if expanded is None else expanded(whole)).optimality()
 
-    def along(function: Callable[[Formulation, Array], Any], x_change: Array | None) -> Any:
-        """The derivative of `function` along (dθ, `x_change`). None holds x still."""
-
-        def joint(both: tuple[list[Array], Array | None]) -> Any:
-            return function(formulation(both[0]), x if both[1] is None else both[1])
-
-        primal = (inputs, None if x_change is None else x)
-        return autodiff.push_forward(joint, primal, (input_changes, x_change), primitives)
+def _x_tangent(
+    task: Task, tangent: Task, perturbed: _Perturbed, usable: Array, f: Array, balance: Any
+) -> tuple[Array, Array | None]:
+    """dx, and the part of it that follows the bounds, if they move."""
+    problem, x, formulation = task.problem, perturbed.x, perturbed.formulation(perturbed.inputs)
 
     def condition(formulation: Formulation, x: Array) -> Array:
         return formulation.condition(problem, x)
 
-    def at_x(x: Array) -> Array:
-        return condition(formulation(inputs), x)
-
-    modes = autodiff.supported_modes(at_x, x, primitives)
+    modes = autodiff.supported_modes(partial(condition, formulation), x, perturbed.primitives)
     if not any(modes):
-        along(condition, x)  # Raises, with advice on making the function differentiable.
-    residual, _, jacobian = linearise(lambda x: (at_x(x), None), x, modes)
-    residual = lax.stop_gradient(residual)
-    free, held_change = jnp.ones(x.shape, bool), None
-    if problem.box is not None and task.formulation.stationary:
-        free, held_change = _follow_bounds(problem, order, tangent.problem.box, x, residual)
-        held_change = None if held_change is None else masked(held_change)
+        perturbed.along(condition, x)  # Raises, with advice on making the function differentiable.
+    residual, _, jacobian = linearise(lambda x: (condition(formulation, x), None), x, modes)
+    fixed, place, f, residual = lax.stop_gradient((formulation, x, f, residual))
+    free, held_change = _follow_bounds(task, tangent.problem.box, x, residual)
     free &= usable
-
-    guard = with_strong_zeros if needs_strong_zeros(primitives) else lambda operator: operator
-    fixed = lax.stop_gradient(formulation(inputs))
+    held_change = None if held_change is None else jnp.where(usable, held_change, 0)
+    if not perturbed.inputs and held_change is None:
+        return jnp.zeros_like(x), None
 
     def operator_at(y: Array) -> Operator:
         y = problem.project(y.reshape(x.shape))
         jacobian = linearise(lambda y: (condition(fixed, y), None), y, modes)[2]
         return guard(_restricted(jacobian, free, modes))
 
-    place, f = lax.stop_gradient((x, outcome.point.f))
-    solution = Solution(
+    guard = with_strong_zeros if needs_strong_zeros(perturbed.primitives) else lambda linear: linear
+    residual, size = (jnp.where(free, v, 0).ravel() for v in (residual, problem.size(place)))
+    at = Solution(
+        fixed,
+        problem,
         place.ravel(),
         f,
-        jnp.where(free, residual, 0).ravel(),
-        jnp.where(free, problem.size(place), 0).ravel(),
+        residual,
+        size,
+        guard,
         operator_at if fixed.symmetric and fixed.definite else None,
         balance,
     )
-    x_change = jnp.zeros_like(x) if held_change is None else held_change
-    if moving or held_change is not None:
-        x_change += solve_linear(
-            _restricted(jacobian, free, modes),
-            jnp.where(free, -along(condition, held_change), 0).ravel(),
-            solution,
-            guard=guard,
-            symmetric=fixed.symmetric,
-            diagonal=task.formulation.diagonal,
-            matrix_free=not (fixed.stationary or fixed.descends or task.method.dense),
-            is_map=task.formulation.is_map,
-            band=problem.pattern and fixed.band(problem.pattern),
-            eps=problem.eps,
-        ).reshape(x.shape)
-
-    def described(formulation: Formulation, x: Array) -> list[Array]:
-        point = formulation.describe(problem, x, order)
-        return [leaf for leaf in jax.tree.leaves(point) if _is_inexact(leaf)]
-
-    point_changes = along(described, x_change)
-    if task.formulation.stationary:
-        # The envelope theorem: ∂f/∂x = 0 for the free variables, so df needs no linear solve.
-        point_changes[Point._fields.index("f")] = along(
-            lambda formulation, x: formulation.envelope(problem, x), held_change
-        )
-    axes = control.varying_axes(outcome)
-    return [control.vary(masked(change), axes) for change in point_changes]
+    rhs = jnp.where(free, -perturbed.along(condition, held_change), 0).ravel()
+    matrix_free = not (fixed.stationary or fixed.descends or task.method.dense)
+    change = solve_linear(_restricted(jacobian, free, modes), rhs, at, matrix_free).reshape(x.shape)
+    return change if held_change is None else held_change + change, held_change
 
 
 def _restricted(jacobian: Linearisation, free: Array, modes: Modes) -> Operator:
@@ -200,13 +202,15 @@ def _restricted(jacobian: Linearisation, free: Array, modes: Modes) -> Operator:
 
 
 def _follow_bounds(
-    problem: Problem, order: int, changes: Box | None, x: Array, grad: Array
+    task: Task, changes: Box | None, x: Array, grad: Array
 ) -> tuple[Array, Array | None]:
     """Which variables are free, and how the others move with their bounds."""
-    assert problem.box is not None
+    problem = task.problem
+    if problem.box is None or not task.formulation.stationary:
+        return jnp.ones(x.shape, bool), None
     lower, upper = problem.box
     # A method without gradients ends near a bound that holds, not always on it.
-    margin = 0 if order else 4 * problem.eps**0.5 * problem.size(x)
+    margin = 0 if task.method.order else 4 * problem.eps**0.5 * problem.size(x)
     on_lower = (x <= lower + margin) & ((grad > 0) | ((lower == upper) & ~(grad < 0)))
     on_upper = (x >= upper - margin) & (grad < 0)
 
