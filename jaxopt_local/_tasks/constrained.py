@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._convergence.minimum import MinimumCheck
 from .._engine.task import Task
 from .._formulations.lagrangian import Lagrangian, trace_lagrangian
 from .._inputs.layout import Layout
@@ -64,23 +63,15 @@ def _given(settings: Settings, inputs: Inputs) -> Method | None:
         return AugmentedLagrangian(given)
     if given is None or isinstance(given, Constrained):
         return given
-    if isinstance(given, Method) or (
-        isinstance(given, str) and MINIMISERS.knows(given) and not CONSTRAINED.knows(given)
-    ):
-        name = repr(given) if isinstance(given, str) else type(given).__name__
+    is_minimiser = name and MINIMISERS.knows(name) and not CONSTRAINED.knows(name)
+    if is_minimiser or isinstance(given, Method):
+        name = repr(given) if name else type(given).__name__
         raise ValueError(
             f"method {name} cannot honour constraints. Leave method out, use 'sqp' or "
             "'interior-point', or put a minimiser inside 'augmented-lagrangian': "
             "method=jo.AugmentedLagrangian(minimiser)."
         )
     return CONSTRAINED.choose(given)
-
-
-def _minimiser(
-    outer: AugmentedLagrangian, settings: Settings, inputs: Inputs, layout: Layout
-) -> Method:
-    own = settings._replace(method=outer.method), inputs._replace(method=None)
-    return choose_method(MINIMISERS, *own, layout, default_minimiser(layout.size))
 
 
 def constrained_task(
@@ -97,22 +88,28 @@ def constrained_task(
 
     `describe` makes a result without them. `estimated` asks for a Hessian by differences.
     """
-    x0, method, order = layout.flatten(inputs.x0), _given(settings, inputs), 1
-    if isinstance(method, AugmentedLagrangian):
-        order = _minimiser(method, settings, inputs, layout).order
+
+    def with_minimiser(method: Any) -> Any:
+        if not isinstance(method, AugmentedLagrangian):
+            return method
+        own = settings._replace(method=method.method), inputs._replace(method=None)
+        return method.replace(method=choose_method(MINIMISERS, *own, layout, default_minimiser(n)))
+
+    x0, n = layout.flatten(inputs.x0), layout.size
+    method = with_minimiser(_given(settings, inputs))
+    order = method.order if method else 1
     lagrangian = trace_lagrangian(
         objective, settings.constraints, args, layout, x0, order=order, estimated=estimated
     )
     m, pattern = lagrangian.ends.lower.size, None
-    if layout.size + m > LARGEST_WITHOUT_PATTERN and isinstance(method, InteriorPoint | None):
+    if n + m > LARGEST_WITHOUT_PATTERN and isinstance(method, InteriorPoint | None):
         given = (settings.hess_sparsity or Sparsity()).of_hessian(layout)
-        pattern = _narrow(kkt_pattern(lagrangian, given, layout.size), layout)
+        pattern = _narrow(kkt_pattern(lagrangian, given, n), layout)
         if given is not None and pattern is not None:
             lagrangian = lagrangian.replace(hess=lagrangian.hess.replace(pattern=pattern.hessian))
-    method = method or (InteriorPoint() if pattern else _default(lagrangian, layout.size))
+    method = method or with_minimiser(InteriorPoint() if pattern else _default(lagrangian, n))
     if isinstance(method, AugmentedLagrangian):
-        inner = _minimiser(method, settings, inputs, layout)
-        method, steps = method.replace(method=inner), 10 * inner.default_max_steps(layout.size)
+        steps = 10 * method.method.default_max_steps(n)
     else:
         if pattern is None:
             _refuse_huge_matrices(method, m, layout)
@@ -127,12 +124,7 @@ def constrained_task(
         exact_hessian=lagrangian.hess.is_autodiff,
         multipliers=_first_multipliers(inputs.multipliers, lagrangian, sign),
     )
-    task = task.replace(problem=problem)
-    if isinstance(method, AugmentedLagrangian):
-        return _with_checked_rounds(task)
-    if not problem._checked or pattern is not None:
-        return task
-    return task.replace(check=ConstrainedCheck(**vars(_minimum_check(task.method, task))))
+    return _with_check(task.replace(problem=problem), lagrangian)
 
 
 def _narrow(pattern: KKTPattern | None, layout: Layout) -> KKTPattern | None:
@@ -161,12 +153,6 @@ def _first_multipliers(given: list[Any] | None, lagrangian: Lagrangian, sign: in
     return jnp.where(jnp.isfinite(y), -sign * y, 0)
 
 
-def _minimum_check(method: Method, task: Task) -> MinimumCheck:
-    lagrangian: Any = task.formulation
-    sources = [part.jac for part in (lagrangian.objective, *lagrangian.parts)]
-    return minimum_check(method, *sources)
-
-
 def _default(lagrangian: Lagrangian, n: int) -> Method:
     """A function without second derivatives is usually costly, and SQP calls it less often."""
     m = lagrangian.ends.lower.size
@@ -189,17 +175,21 @@ def _refuse_huge_matrices(method: Method, m: int, layout: Layout) -> None:
         )
 
 
-def _with_checked_rounds(task: Task) -> Task:
-    """Give the minimiser inside an augmented Lagrangian the check that it would have alone."""
-    outer, problem = task.method, task.problem
-    assert isinstance(outer, AugmentedLagrangian) and isinstance(problem, ConstrainedProblem)
-    inner, check = outer.method, None
+def _with_check(task: Task, lagrangian: Lagrangian) -> Task:
+    """The minimiser inside an augmented Lagrangian gets the check that it would have alone."""
+    method, problem = task.method, task.problem
+    assert isinstance(problem, ConstrainedProblem)
+    sources = [part.jac for part in (lagrangian.objective, *lagrangian.parts)]
+    if not isinstance(method, AugmentedLagrangian):
+        own = ConstrainedCheck(**vars(minimum_check(method, *sources)))
+        return task.replace(check=own if problem._checked and problem.pattern is None else None)
+    inner, check = method.method, None
     if inner.order:
-        check = _minimum_check(inner, task) if problem._checked else None
+        check = minimum_check(inner, *sources) if problem._checked else None
         inner = inner if inner._halts else Watched(inner)
     elif isinstance(inner, Scaled):
         # Later rounds start where variables may be zero, which says nothing of their scale.
         inner = inner.replace(scale=inner.first_scale(lax.stop_gradient(problem)))
     elif needs_restarts(inner, problem, problem.blank):
         inner = OwnSearch(method=inner, blank=problem.blank)
-    return task.replace(method=outer.replace(method=inner), check=check)
+    return task.replace(method=method.replace(method=inner), check=check)
