@@ -50,7 +50,7 @@ BUDGETS = {
     "minimize": (minimize(), 800),
     "minimize, unchecked": (minimize(stop=UNCHECKED), 350),
     "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 949),
-    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 2200),
+    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 2190),
     # Global search.
     "hops": (lambda x: jo.multistart(rosenbrock, x[None], hops=9, key=KEY), 1160),
     "differential-evolution": (minimize(method="differential-evolution", **IN_A_BOX), 1000),

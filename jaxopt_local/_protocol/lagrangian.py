@@ -23,35 +23,21 @@ class Scales(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """The Lagrangian with which the next trial is to be evaluated.
+    """The Lagrangian with which the next trial is to be evaluated."""
 
-    Attributes:
-        objective: The factor of f: zero while only feasibility is sought.
-        multipliers: One for each constraint.
-        penalties: One for each constraint too, if the Lagrangian is augmented.
-    """
-
-    objective: Array
+    objective: Array  # The factor of f: zero while only feasibility is sought.
     multipliers: Array
-    penalties: Array | None = None
+    penalties: Array | None = None  # One for each constraint too, if it is augmented.
 
 
 class Evaluation(NamedTuple):
-    """The `Point.aux` of a problem with constraints. `Point.grad` is the Lagrangian's.
+    """The `Point.aux` of a problem with constraints. `Point.grad` is the Lagrangian's."""
 
-    Attributes:
-        objective: The point as it would be without them.
-        values: c(x).
-        jacobian: Its derivative, for a dense method.
-        multipliers: Those in the gradient.
-        scales: Those of the method, once it has given the point as its answer.
-    """
-
-    objective: Point
-    values: Array
-    jacobian: Array | None
-    multipliers: Array
-    scales: Scales
+    objective: Point  # The point as it would be without them.
+    values: Array  # c(x).
+    jacobian: Array | None  # Its derivative, for a dense method.
+    multipliers: Array  # Those in the gradient.
+    scales: Scales  # Those of the method, once it has given the point as its answer.
 
 
 class ConstrainedProblem(Problem):
@@ -78,6 +64,11 @@ class ConstrainedProblem(Problem):
         return self.box or unbounded(self.x0)
 
     @property
+    def width(self) -> Array:
+        lower, upper = self.sides
+        return upper - lower
+
+    @property
     def all_ends(self) -> Box:
         """Those of the constraints, and then the bounds."""
         return Box(*map(jnp.concatenate, zip(self.ends, self.sides, strict=True)))
@@ -86,6 +77,12 @@ class ConstrainedProblem(Problem):
 def excess(values: Array, ends: Box) -> Array:
     """How far each value is above its upper end, or (negative) below its lower one."""
     return values - ends.project(values)
+
+
+def to_nearest_end(values: Array, ends: Box) -> Array:
+    """Each value's distance from it; zero for a row that has none."""
+    gaps = jnp.minimum(jnp.abs(values - ends.lower), jnp.abs(values - ends.upper))
+    return jnp.where(gaps < jnp.inf, gaps, 0)
 
 
 def is_active(ends: Box, multipliers: Array) -> Array:

@@ -14,7 +14,7 @@ from ..._protocol.method import Curvature, Point, Step
 from ..._protocol.status import Status, code, first_of, is_out_of_budget, is_running, is_success
 from ..._protocol.wrapper import Wrapper
 from .base import Constrained
-from .sampling import SAMPLES, Sampled, sample_points, with_samples
+from .scales import SAMPLES, Sampled, sample_points, with_samples
 from .verdict import rounds
 
 # The first penalty makes a typical violation of every row cost this many typical changes of f.

@@ -4,6 +4,8 @@ The trust region is a box with a radius for each variable. Scales are guesses, a
 a variable whose scale is far too large would hold back all.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,9 +14,8 @@ from ..._linalg.vectors import dot, is_finite, largest, ratio, safe_sqrt
 from ..._protocol.lagrangian import ConstrainedProblem, Scales, Weights, excess
 from ..._protocol.method import Point
 from . import scales as scaling
-from .curvature import secant_error
-from .sqp_state import Prediction, State
-from .subproblem import Model, Proposal
+from .base import secant_error
+from .sqp_state import Prediction, Proposal, State
 
 # The actual over the predicted decrease at which a step is taken, and widens the trust region.
 _ACCEPTABLE, _GOOD = 0.01, 0.7
@@ -24,12 +25,8 @@ _MILD_CUT, _FULL_CUT = 0.8, 0.25
 _STEEPEST = 100
 
 
-def length_of(vector: Array) -> Array:
-    return safe_sqrt(dot(vector, vector))
-
-
 def violation_of(problem: ConstrainedProblem, values: Array, scales: Scales) -> Array:
-    return length_of(excess(values, problem.ends) / scales.rows)
+    return scaling.violation_of(excess(values, problem.ends), scales)
 
 
 def is_beside_pole(problem: ConstrainedProblem, current: Point, point: Point) -> Array:
@@ -44,26 +41,31 @@ def is_beside_pole(problem: ConstrainedProblem, current: Point, point: Point) ->
 
 
 def predict(
-    problem: ConstrainedProblem, model: Model, proposal: Proposal, old: Array
+    problem: ConstrainedProblem, state: State, at: Point, proposal: Proposal, anew: Array
 ) -> tuple[Array, Prediction]:
-    """The penalty ω that makes the step one of descent for the merit, and the descent expected."""
-    at, scales, newton = model.at, model.scales, proposal.newton
+    """The penalty ω that makes the step one of descent for the merit, and the descent expected.
+
+    Unless it begins `anew`, ω falls gradually. A second-order correction is judged by those of the
+    step that it corrects.
+    """
+    scales, old = state.scales, jnp.where(anew, 0, state.penalty)
     before, after = (violation_of(problem, v, scales) for v in (at.aux.values, proposal.values))
     slope = largest(at.aux.objective.grad * scales.x)
-    dual_norm = length_of(newton.multipliers * scales.rows)
+    dual_norm = jnp.linalg.norm(proposal.multipliers * scales.rows)
     needed = jnp.maximum(1.5 * dual_norm, jnp.where(slope > 0, slope / 10, scales.f))
-    length = largest(newton.move / scales.x)
+    length = largest(proposal.move / scales.x)
     rises = (before > 2 * after) & (before > problem.eps**0.5 * length)
     needed = jnp.maximum(needed, jnp.where(rises, ratio(2 * proposal.change, before - after), 0))
     penalty = jnp.maximum(needed, jnp.sqrt(needed) * jnp.sqrt(old))
     decrease = jnp.where(
-        model.restoring,
+        state.restoring,
         before - safe_sqrt(after**2 + 2 * proposal.change),
         penalty * (before - after) - proposal.change,
     )
-    return jnp.where(model.restoring, 1, penalty), Prediction(
-        decrease, proposal.change, proposal.values, length, newton.whole, newton.definite
-    )
+    whole = proposal.whole & (length < 0.9 * state.predicted.length)
+    new = Prediction(decrease, proposal.change, proposal.values, length, whole, proposal.definite)
+    penalty = jnp.where(state.restoring, 1, penalty)
+    return control.select(state.corrected, (state.penalty, state.predicted), (penalty, new))
 
 
 def judge(
@@ -75,7 +77,7 @@ def judge(
     rise = jnp.where(state.restoring, 0, point.aux.objective.f - current.aux.objective.f)
     decrease = state.penalty * (before - after) - rise
     size = jnp.where(state.restoring, 0, scaling.terms(current, multipliers))
-    rows = length_of(scaling.allowance(problem, current, scales, 1) / scales.rows)
+    rows = scaling.violation_of(scaling.allowance(problem, current, scales, 1), scales)
     noise = 4 * problem.eps * size + state.penalty * rows
     # The Maratos effect: the constraints' curvature spoils the merit, but not the Lagrangian.
     error = rise - predicted.change + dot(multipliers, point.aux.values - predicted.values)
@@ -100,29 +102,25 @@ def judge(
     radius = jnp.where(poor, jnp.minimum(state.radius, 2 * predicted.length), state.radius)
     step = jnp.abs(point.x - current.x) / scales.x
     radius = jnp.where(good, jnp.maximum(state.radius, 2 * step), radius)
-
-    def cut() -> Array:
-        slopes = state.penalty * ratio(excess(point.aux.values, problem.ends) / scales.rows, after)
-        weights = Weights(
-            jnp.where(state.restoring, 0, jnp.ones_like(after)),
-            jnp.where(state.restoring, 0, multipliers) + slopes / scales.rows,
-        )
-        missed = secant_error(jnp.where(state.restoring, 0, state.hessian), weights, current, point)
-        errors = jnp.where(finite, jnp.abs((point.x - current.x) * missed), jnp.inf)
-        least = scaling.resolution(problem, current, scales) / scales.x / 2
-        return jnp.maximum(_shrunk(state.radius, step, predicted.length, errors), least)
-
     stays = state.forced | corrects
     radius = jnp.where(stays, state.radius, radius)
+    cut = functools.partial(_cut, problem, state, current, point)
     return accepted, corrects, control.rarely(~(accepted | stays), cut, radius, cheap=True)
 
 
-def _shrunk(radii: Array, step: Array, length: Array, errors: Array) -> Array:
-    """After a rejection, each radius is cut by its variable's share of the model's `errors`.
+def _cut(problem: ConstrainedProblem, state: State, current: Point, point: Point) -> Array:
+    """After a rejection, each radius is cut by its variable's share of the model's error."""
+    scales, restoring, move = state.scales, state.restoring, point.x - current.x
+    gaps = excess(point.aux.values, problem.ends)
+    slopes = state.penalty * ratio(gaps / scales.rows, scaling.violation_of(gaps, scales))
+    multipliers = jnp.where(restoring, 0, state.weights.multipliers) + slopes / scales.rows
+    weights = Weights((~restoring).astype(move.dtype), multipliers)
+    missed = secant_error(jnp.where(restoring, 0, state.hessian), weights, current, point)
+    errors = jnp.where(jnp.isfinite(point.f), jnp.abs(move * missed), jnp.inf)
 
-    `step` has the magnitudes of the trial's entries, and `length` is the proposal's.
-    """
-    within, share = jnp.minimum(radii, length), ratio(errors, largest(errors))
+    step, share = jnp.abs(move) / scales.x, ratio(errors, largest(errors))
+    within = jnp.minimum(state.radius, state.predicted.length)
     taken = jnp.where(step > 0, jnp.minimum(step, within), within)
     cut = _MILD_CUT * within * (_FULL_CUT * ratio(taken, _MILD_CUT * within)) ** share
-    return jnp.where(is_finite(errors) & jnp.any(errors > 0), cut, _FULL_CUT * within)
+    cut = jnp.where(is_finite(errors) & jnp.any(errors > 0), cut, _FULL_CUT * within)
+    return jnp.maximum(cut, scaling.resolution(problem, current, scales) / scales.x / 2)

@@ -1,29 +1,32 @@
-"""Units for the variables and the constraints, from derivatives. They change as the user's do."""
+"""Units for the variables and the constraints, which change as the user's do."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import control
 from ..._linalg.vectors import dot, largest, matvec, ratio, safe_sqrt
-from ..._protocol.lagrangian import ConstrainedProblem, Scales, excess
+from ..._protocol.lagrangian import ConstrainedProblem, Scales, excess, to_nearest_end
 from ..._protocol.method import Point
 from ..._protocol.problem import ZERO_FLOOR, Problem
 
 # A start far below its estimated scale is more likely right than a derivative that nearly vanishes.
 _MOST_ENLARGEMENT = 100
+# Samples: the centre and four moves, each this share of the variables' size.
+SAMPLES, _SHARE = 5, 0.05
+# For those, a variable that heads for zero keeps this share of its size at the start.
+_LEAST_SHARE = 1e-2
 
 
 def first_lengths(problem: ConstrainedProblem, at: Point, hessian: Array) -> Array:
     """For each variable, the least change that matters as much as all the terms of a function."""
     x, (objective, values, jacobian, *_) = jnp.abs(at.x), at.aux
-    gaps = jnp.minimum(jnp.abs(values - problem.ends.lower), jnp.abs(values - problem.ends.upper))
     curvatures = jnp.abs(jnp.diag(hessian))
     slopes = jnp.abs(jnp.concatenate([jacobian, objective.grad[None, :]]))
     own = jnp.sum(curvatures * x**2 + ratio(slopes[-1] ** 2, curvatures))
-    constants = jnp.append(jnp.where(jnp.isfinite(gaps), gaps, 0), own)
-    width = problem.sides.upper - problem.sides.lower
+    constants, width = jnp.append(to_nearest_end(values, problem.ends), own), problem.width
 
     def estimate(_: Any, earlier: Array) -> Array:
         # A variable that is tied only to others at zero takes its scale from theirs.
@@ -43,10 +46,15 @@ def first_lengths(problem: ConstrainedProblem, at: Point, hessian: Array) -> Arr
 
 def warm_lengths(problem: ConstrainedProblem) -> Array:
     """From the start alone. In an earlier solution, an entry that is all but zero shows nothing."""
-    size, width = jnp.abs(problem.x0), problem.sides.upper - problem.sides.lower
+    size, width = jnp.abs(problem.x0), problem.width
     usual = jnp.where(largest(size) > 0, jnp.minimum(largest(size), 1), 1)
     lengths = jnp.where(size > problem.eps**0.5 * usual, problem.typical(), usual)
     return jnp.where(width > 0, jnp.minimum(lengths, width), 1)
+
+
+def violation_of(residual: Array, scales: Scales) -> Array:
+    scaled = residual / scales.rows
+    return jnp.sqrt(dot(scaled, scaled))
 
 
 def resolution(
@@ -86,27 +94,63 @@ def vanishing(problem: Problem, scales: Scales) -> Array:
     return problem.eps**1.25 * scales.f
 
 
-def clipped_lengths(problem: ConstrainedProblem, lengths: Array, first: Array, x: Array) -> Array:
-    """The `lengths`, kept between √ε·first and max(|x|, first)/√ε.
+class Sampled(NamedTuple):
+    """Scales from values alone: the largest change in each constraint and in f over a few moves."""
 
-    With huge scales any violation would pass for rounding, and with tiny ones none would.
-    """
-    longest = jnp.maximum(jnp.abs(x), first) * problem.eps**-0.5
-    return jnp.clip(lengths, first * problem.eps**0.5, longest)
+    taken: Array
+    centre: Point
+    rows: Array
+    f: Array
+
+    @staticmethod
+    def blank(problem: ConstrainedProblem) -> "Sampled":
+        zeros = 0 * problem.blank.aux.multipliers
+        return Sampled(jnp.int32(0), problem.blank, zeros, jnp.zeros((), problem.dtype))
+
+    def scales(self, problem: ConstrainedProblem) -> Scales:
+        at = self.centre.aux
+        rows = jnp.maximum(self.rows / _SHARE, jnp.abs(excess(at.values, problem.ends)))
+        f = jnp.where(self.f > 0, self.f / _SHARE, jnp.abs(at.objective.f))
+        lengths = _sampled_lengths(problem, self.centre.x)
+        return Scales(lengths, jnp.where(rows > 0, rows, 1), jnp.where(f > 0, f, 1))
 
 
-def updated(problem: ConstrainedProblem, old: Scales, at: Point, hessian: Array) -> Scales:
-    """The scales at a new iterate. Those of the variables do not shrink, or x would stall at 0."""
-    objective, values, jacobian, *_ = at.aux
-    width = problem.sides.upper - problem.sides.lower
-    lengths = jnp.maximum(old.x, jnp.minimum(jnp.abs(at.x), width))
-    moving = jnp.where(width > 0, lengths, 0)
-    slopes = jnp.max(jnp.abs(jacobian) * moving[None, :], axis=1)
-    rows = jnp.maximum(jnp.maximum(slopes, jnp.abs(excess(values, problem.ends))), old.rows / 2)
-    curvature = largest(moving[:, None] * hessian * moving[None, :])
-    size = jnp.maximum(largest(objective.grad * moving), curvature)
-    return Scales(
-        lengths,
-        jnp.where(rows > 0, rows, jnp.where(values != 0, jnp.abs(values), 1)),
-        jnp.where(size > 0, size, jnp.where(objective.f != 0, jnp.abs(objective.f), 1)),
+def _sampled_lengths(problem: ConstrainedProblem, x: Array) -> Array:
+    width = problem.width
+    unknown = jnp.where(width < jnp.inf, width, 1)
+    first = jnp.where(problem.x0 != 0, jnp.abs(problem.x0), unknown)
+    floor = jnp.where(jnp.all(x == problem.x0), 1, _LEAST_SHARE) * first
+    return jnp.minimum(jnp.maximum(jnp.abs(x), floor), width)
+
+
+def sample_points(
+    problem: ConstrainedProblem, centre: Array, sampled: Sampled, like: Array
+) -> Array:
+    """The next sample, or a population of them. The first of all is the centre."""
+    reach = _SHARE * _sampled_lengths(problem, centre)
+
+    def one(number: Array) -> Array:
+        key = jax.random.fold_in(jax.random.key(0), number)
+        move = reach * jax.random.normal(key, centre.shape, centre.dtype)
+        inside = problem.project(centre + move) == centre + move
+        return jnp.where(number == 0, centre, centre + jnp.where(inside, move, -move))
+
+    if like.ndim == 1:
+        return one(sampled.taken)
+    return jax.vmap(one)(sampled.taken + jnp.arange(len(like), dtype=jnp.int32))
+
+
+def with_samples(sampled: Sampled, point: Point) -> Sampled:
+    stack = point.bare() if point.x.ndim > 1 else jax.tree.map(lambda a: a[None], point.bare())
+    centre = control.select(sampled.taken == 0, jax.tree.map(lambda a: a[0], stack), sampled.centre)
+
+    def widest(old: Array, values: Array, base: Array) -> Array:
+        changes = jnp.abs(values - base[None])
+        return jnp.maximum(old, jnp.max(jnp.where(jnp.isfinite(changes), changes, 0), axis=0))
+
+    return Sampled(
+        sampled.taken + len(stack.x),
+        centre,
+        widest(sampled.rows, stack.aux.values, centre.aux.values),
+        widest(sampled.f, stack.aux.objective.f, centre.aux.objective.f),
     )

@@ -4,17 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...._jax import control
 from ...._linalg.kkt import Matrix
 from ...._linalg.vectors import dot, largest, ratio
-from ...._protocol.lagrangian import ConstrainedProblem, Scales, excess
+from ...._protocol.lagrangian import ConstrainedProblem, Scales, excess, to_nearest_end
 from ...._protocol.method import Point
 from ..base import pushed_inside
+from ..scales import first_lengths, violation_of, warm_lengths
 from ..verdict.errors import Errors, Terms
-from .acceptance import violation_of
-from .newton import FIRST_SHIFT, REACH, Model, newton_step
-from .scaling import rescaled
-from .state import ACTIVE, FORCED, INSIDE, RESTORING, STEP, Line, State
-from .walls import Iterate, Walls
+from .newton import FIRST_SHIFT, REACH, Iterate, Model, Walls, newton_step
+from .state import ACTIVE, FIRST, FORCED, INSIDE, RESTORING, STEP, Line, State
 
 # The first and highest μ, in the scale of f; and that of a run which is to stay near its start.
 FIRST_BARRIER, _NEARBY = 0.1, 1e-4
@@ -27,6 +26,8 @@ _CLOSER = 1e-5
 _PROGRESS, _PROGRESS_OF_SET = (0.8, 0.95), (0.25, 0.5)
 # Damping, in the scales: after one rejected trial, at the most, and to hold a stationary x still.
 _CUT, _MOST_CUT, _STILL = 1e-6, 1e-2, 1e-3
+# The least share of a variable's scale that a later run keeps.
+_RESCALING = 1e-6
 
 
 def units_of(scales: Scales) -> Array:
@@ -40,16 +41,16 @@ def softness(scales: Scales, entry: Array) -> Array:
 
 def advanced(problem: ConstrainedProblem, walls: Walls, old: State, at: Point, p: Array) -> State:
     """With `at` as the iterate. The state already has the Hessian there."""
-    m, eps, pattern = walls.m, problem.eps, problem.pattern
-    objective, values, entries, *_ = at.aux
+    m, eps, pattern, values = walls.m, problem.eps, problem.pattern, at.aux.values
     hessian = Matrix(old.hessian, pattern and pattern.hessian)
-    jacobian = Matrix(entries, pattern and pattern.jacobian)
-    state = rescaled(problem, old, at, hessian, jacobian)
+    jacobian = Matrix(at.aux.jacobian, pattern and pattern.jacobian)
+    state = _rescaled(problem, old, at, hessian, jacobian)
     scales, restoring = state.scales, state.phase == RESTORING
     highest = _highest_barrier(problem, state)
     now, gaps = _iterate(problem, walls, state, at, p, highest)
 
-    residual, soft = values - now.p[:m], jnp.where(restoring, softness(scales, state.entry), 0)
+    residual, compliance = values - now.p[:m], softness(scales, state.entry)
+    soft = jnp.where(restoring, compliance, 0)
     violation, unmet = violation_of(residual, scales), residual - soft * now.y
     terms = Terms.at(at, jacobian, now.y, scales._replace(x=state.shortest), eps)
     # While restoring, the squared violation stands for f.
@@ -69,12 +70,10 @@ def advanced(problem: ConstrainedProblem, walls: Walls, old: State, at: Point, p
     # The scales of a sparse problem come from the start alone, and may be far too small.
     reach = REACH if pattern is None else REACH**2
     step, closing = newton.step, walls.inward(newton.step.p) / gaps
-    slope = jnp.where(
-        restoring, dot(residual / soft, newton.change), dot(objective.grad, step.p[m:])
-    )
-    errors = Errors(
-        largest(residual / terms.rows), terms.relative(newton.decrement, eps), newton.reach
-    )
+    of_f = dot(at.aux.objective.grad, step.p[m:])
+    slope = jnp.where(restoring, dot(residual / compliance, newton.change), of_f)
+    gain = terms.relative(newton.decrement, eps)
+    errors = Errors(largest(residual / terms.rows), gain, newton.reach)
     line = state.line._replace(
         iterate=now, newton=newton, errors=errors, gaps=gaps, barrier=barrier, violation=violation,
         terms=terms.total, multipliers=_active_multipliers(walls, state, now, gaps),
@@ -84,14 +83,36 @@ def advanced(problem: ConstrainedProblem, walls: Walls, old: State, at: Point, p
         feasible=largest(excess(values, problem.ends) / terms.rows) <= eps**0.55,
     )  # fmt: skip
     funnel = state.funnel * ratio(violation, violation_of(residual, old.scales), 1)
-    returns = (state.phase == ACTIVE) | (state.kind == FORCED)
     first_funnel = jnp.maximum(max(m, 1) ** 0.5, 2 * violation)
-    return _with_progress(walls, state, line, at, terms, eps)._replace(
-        phase=phase,
-        funnel=jnp.where(state.kind >= INSIDE, first_funnel, funnel),
-        tries=jnp.int32(0),
-        saved_optimal=jnp.where(optimal, last.is_convex(eps), state.saved_optimal & returns),
-    )
+    funnel = jnp.where(state.kind >= INSIDE, first_funnel, funnel)
+    return _with_progress(walls, state, line, at, terms, eps)._replace(phase=phase, funnel=funnel)
+
+
+def _rescaled(
+    problem: ConstrainedProblem, state: State, at: Point, hessian: Matrix, jacobian: Matrix
+) -> State:
+    """The scales follow the iterate, but fall gradually. While restoring they define the aim."""
+    old, first, width = state.scales, state.kind == FIRST, problem.width
+    is_cold = problem.pattern is None and problem.multipliers is None
+    guess = first_lengths(problem, at, hessian.values) if is_cold else warm_lengths(problem)
+    # A later run may begin where an entry is all but zero, or has run far off.
+    earlier = jnp.where(state.shortest > 0, state.shortest, guess)
+    guess = jnp.clip(guess, _RESCALING * earlier, earlier)
+    shortest, memory = jnp.where(first, guess, state.shortest), (~first).astype(guess.dtype)
+    lengths = jnp.maximum(shortest, memory / 2 * old.x)
+    lengths = jnp.maximum(lengths, jnp.minimum(jnp.abs(at.x), width))
+    moving = jnp.where(width > 0, lengths, 0)
+    rows = jnp.maximum(abs(jacobian).times(moving), to_nearest_end(at.aux.values, problem.ends))
+    rows = state.record.weighed(jnp.where(rows > 0, jnp.maximum(rows, memory / 10 * old.rows), 1))
+
+    # That of f must not grow with the multipliers, or μ and they would drive each other up.
+    slope = largest(moving * at.aux.objective.grad)
+    size = jnp.maximum(slope, largest(moving * abs(hessian).times(moving)))
+    steepest = jnp.where(state.kind >= INSIDE, size, jnp.maximum(state.steepest, slope))
+    size = jnp.minimum(size, steepest)
+    new = Scales(lengths, rows, jnp.where(size > 0, size, 1))
+    scales = control.select(state.phase == RESTORING, old, new)
+    return state._replace(scales=scales, shortest=shortest, steepest=steepest)
 
 
 def _highest_barrier(problem: ConstrainedProblem, state: State) -> Array:
@@ -215,4 +236,8 @@ def _with_progress(
         regular=settled & (last.regular | superlinear),
     )
     least = jnp.where(active & ~leaves_bound, jnp.minimum(both, state.least_errors), np.inf)
-    return state._replace(line=line, idle=idle, least_errors=least)
+    still_optimal = state.saved_optimal & (active | (state.kind == FORCED))
+    saved_optimal = jnp.where(line.optimal, last.newton.is_convex(eps), still_optimal)
+    return state._replace(
+        line=line, idle=idle, least_errors=least, tries=jnp.int32(0), saved_optimal=saved_optimal
+    )

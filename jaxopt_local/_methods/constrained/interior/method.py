@@ -7,17 +7,15 @@ from jax import Array
 
 from ...._jax import control
 from ...._linalg.vectors import largest
-from ...._protocol.lagrangian import ConstrainedProblem, Weights, as_answer
-from ...._protocol.method import Curvature, Point, Step
-from ...._protocol.status import Status, first_of, is_success
-from ..base import SecondOrder, pushed_inside
-from ..curvature import guessed_hessian, hessian_at
-from ..verdict import runs
-from .acceptance import judge
+from ...._protocol.lagrangian import ConstrainedProblem, as_answer
+from ...._protocol.method import Point, Step
+from ...._protocol.status import Status, first_of
+from ..base import guessed_hessian, hessian_at, pushed_inside
+from ..verdict.runs import SecondOrder, ranked
 from .line import advanced
-from .phases import following
+from .newton import Walls
+from .phases import following, judge
 from .state import ACTIVE, BARRIER, FIRST, INSIDE, STEP, State
-from .walls import Walls
 
 
 class InteriorPoint(SecondOrder):
@@ -37,8 +35,8 @@ class InteriorPoint(SecondOrder):
     def init(self, problem: Any) -> Step:
         state = State.blank(problem)
         if problem.multipliers is not None:
-            warm = _with_multipliers(state, problem.multipliers)
-            state = warm._replace(phase=jnp.asarray(ACTIVE), failures=state.failures - 1)
+            warm = state.trial._replace(y=problem.multipliers)
+            state = state._replace(trial=warm, phase=jnp.asarray(ACTIVE), failures=jnp.int32(-1))
         return Step(state, problem.x0)
 
     def step(self, problem: Any, state: State, current: Point, point: Point) -> Step:
@@ -59,7 +57,8 @@ class InteriorPoint(SecondOrder):
         after = control.once(control.rarely(accepted, moved, rejected, cheap=True))
         at = control.select(accepted, point.bare(), current)
         next_, ending = control.once(following(problem, walls, state, after, at))
-        decision = _decision(problem, after, at, ending)
+        line, candidate = after.line, as_answer(at, after.line.multipliers, after.scales)
+        record = ranked(problem, state.record, candidate, line.feasible, line.terms, ending)
 
         lengths = jnp.where(accepted, after.scales.x, problem.typical())
         inside = pushed_inside(point.x, problem.sides, lengths)
@@ -67,40 +66,37 @@ class InteriorPoint(SecondOrder):
         if problem.multipliers is not None:
             # The warm start's active set has failed, so the central path is followed from x0.
             gives_up = (state.failures < 0) & (next_.failures == 0)
-            cold = _with_multipliers(next_.anew(True), problem.multipliers)
-            next_, trial = control.select(gives_up, (cold, problem.x0), (next_, trial))
-        y = jnp.where(decision.halts, decision.record.best.aux.multipliers, next_.trial.y)
-        weights = Weights(jnp.where(decision.halts, 1, next_.weights.objective), y)
+            next_ = self._anew(problem, next_, gives_up, problem.multipliers)
+            trial = jnp.where(gives_up, problem.x0, trial)
         x_change, f_change = _changes(problem, after, accepted & on_set)
-        undefined = (at.f == jnp.inf) & (state.kind == INSIDE)
-        return Step(
-            next_._replace(weights=weights, record=decision.record).anew(decision.restarts),
-            jnp.where(decision.restarts, decision.start, trial),
+        products = problem.pattern.hessian_products if problem.pattern else problem.n
+        step = Step(
+            next_._replace(record=record),
+            trial,
             accepted=accepted,
             completed=accepted & (state.kind == STEP),
-            status=first_of((undefined, Status.NON_FINITE), otherwise=decision.status),
             x_change=x_change,
             f_change=f_change,
-            products=0 if problem.exact_hessian else jnp.where(measures, _products(problem), 0),
-            confirming=is_success(decision.record.status),
-            halted=decision.halts,
+            products=0 if problem.exact_hessian else jnp.where(measures, products, 0),
         )
+        regular = (ending == int(Status.CONVERGED)) & line.regular
+        certain = regular | (ending == int(Status.PRECISION_LIMIT))
+        step = self._concluded(problem, step, ending, certain)
+        undefined = (at.f == jnp.inf) & (state.kind == INSIDE)
+        return step._replace(status=first_of((undefined, Status.NON_FINITE), otherwise=step.status))
 
-    def _to_check(self, state: State, current: Point) -> Point:
-        return state.record.best
-
-    def _resume(self, problem: Any, state: State, curvature: Curvature | None) -> State:
-        return state._replace(record=runs.after_refusal(state.record)).anew(True)
+    def _anew(self, problem: ConstrainedProblem, state: State, condition: Any, y: Array) -> State:
+        """A run's first two trials set all else that it reads."""
+        return state._replace(
+            trial=state.trial._replace(y=jnp.where(condition, y, state.trial.y)),
+            phase=jnp.where(condition, BARRIER, state.phase),
+            kind=jnp.where(condition, FIRST, state.kind),
+            failures=jnp.where(condition, 0, state.failures),
+        )
 
     def _answer(self, problem: Any, state: State, status: Array, current: Point) -> Point:
         last = as_answer(current, state.line.multipliers, state.scales)
-        return runs.answer(state.record, status, last)
-
-
-def _with_multipliers(state: State, y: Array) -> State:
-    return state._replace(
-        weights=state.weights._replace(multipliers=y), trial=state.trial._replace(y=y)
-    )
+        return super()._answer(problem, state, status, last)
 
 
 def _changes(problem: ConstrainedProblem, state: State, on_set: Array) -> tuple[Any, Any]:
@@ -112,25 +108,13 @@ def _changes(problem: ConstrainedProblem, state: State, on_set: Array) -> tuple[
     return control.select(exact, changes, (jnp.inf, jnp.inf))
 
 
-def _products(problem: ConstrainedProblem) -> int:
-    return problem.n if problem.pattern is None else problem.pattern.hessian_products
-
-
 def _hessian(
     problem: ConstrainedProblem, state: State, current: Point, point: Point, measures: Array
 ) -> Array:
     """An estimate begins anew wherever the function has changed."""
-    hessian = hessian_at(problem, state.hessian, state.weights, current, point, measures)
+    hessian = hessian_at(problem, state, current, point, measures)
     if problem.exact_hessian or problem.pattern is not None:
         return hessian
     guess = jnp.where(state.kind == FIRST, 0, guessed_hessian(state.scales))
     keeps = measures | (state.kind == STEP) | ((state.phase == BARRIER) & (state.failures > 0))
     return jnp.where(keeps, hessian, guess)
-
-
-def _decision(problem: ConstrainedProblem, state: State, at: Point, ending: Array) -> runs.Decision:
-    line = state.line
-    candidate = as_answer(at, line.multipliers, state.scales)
-    record = runs.ranked(problem, state.record, candidate, line.feasible, line.terms, ending)
-    regular = (ending == int(Status.CONVERGED)) & line.regular
-    return runs.conclude(problem, record, ending, regular | (ending == int(Status.PRECISION_LIMIT)))

@@ -1,8 +1,12 @@
-"""Newton's step on the KKT conditions of a barrier problem."""
+"""Newton's step on the KKT conditions of a barrier problem.
+
+Each constraint has a slack s, so that all of them read c(x) = s, and only p = (s, x) has bounds.
+"""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...._jax import control
@@ -10,7 +14,6 @@ from ...._linalg import kkt
 from ...._linalg.kkt import Matrix
 from ...._linalg.vectors import dot, irregular, largest
 from ...._protocol.lagrangian import ConstrainedProblem, Scales
-from .walls import Iterate, Walls, force
 
 # The shift that corrects the inertia starts here, or at a share of the last one, and grows.
 FIRST_SHIFT, _SHRINK, _GROW, _MOST_TRIES = 1e-4, 3, 8, 30
@@ -20,38 +23,70 @@ REACH = 10
 _TILT = 0.01
 
 
-class Model(NamedTuple):
-    """The linearised problem, whose rows read J dx − ds − softness·dy = −residual.
+class Iterate(NamedTuple):
+    """Or a step. `z` has the multipliers of the lower bounds on `p`, and below them the upper."""
 
-    Attributes:
-        gradient: Of the Lagrangian by x, without the bounds.
-        damping: What is added to the Hessian's diagonal in any case.
+    p: Array
+    y: Array
+    z: Array
+
+
+class Walls:
+    """The bounds on p that have a barrier term: a row of lower ones and a row of upper ones.
+
+    An equality is a slack that is `fixed`, and has none.
     """
+
+    def __init__(self, problem: ConstrainedProblem) -> None:
+        self.box, self.slacks, self.m = problem.all_ends, problem.ends, problem.ends.lower.size
+        ends, self.signs = jnp.stack(self.box), np.array([[1], [-1]], problem.dtype)
+        self.fixed = self.box.lower == self.box.upper
+        self.present = jnp.isfinite(ends) & ~self.fixed[None, :]
+        self.offsets = jnp.where(self.present, self.signs * ends, -np.inf)
+        self.rounding = problem.eps * jnp.abs(self.offsets)
+        self.count = jnp.maximum(jnp.sum(self.present, dtype=problem.dtype), 1)
+        self.equal = self.fixed[: self.m]
+
+    def inward(self, change: Array) -> Array:
+        return change[None, :] * self.signs
+
+    def gaps(self, p: Array) -> Array:
+        """Infinite where there is no wall."""
+        return self.inward(p) - self.offsets
+
+    def onto(self, p: Array, held: Array) -> Array:
+        return jnp.where(held[0], self.box.lower, jnp.where(held[1], self.box.upper, p))
+
+    def better_slacks(self, values: Array, slacks: Array) -> Array:
+        """A constraint's own value is the better slack wherever it lies further inside."""
+        lower, upper = self.slacks
+        depths = [jnp.minimum(s - lower, upper - s) for s in (values, slacks)]
+        return jnp.where(depths[0] >= depths[1], values, slacks)
+
+
+def force(z: Array) -> Array:
+    """What multipliers of the bounds add to the Lagrangian's gradient."""
+    return z[1] - z[0]
+
+
+class Model(NamedTuple):
+    """The linearised problem, whose rows read J dx − ds − softness·dy = −residual."""
 
     hessian: Matrix
     jacobian: Matrix
-    gradient: Array
+    gradient: Array  # Of the Lagrangian by x, without the bounds.
     residual: Array
     softness: Array
-    damping: Array
+    damping: Array  # What is added to the Hessian's diagonal in any case.
     scales: Scales
 
 
 class Newton(NamedTuple):
-    """A step.
-
-    Attributes:
-        decrement: Its squared length in the Hessian's norm, which is twice what it should gain.
-        change: That of c − s along it, to first order.
-        reach: Its length in the variables' scales.
-        shift: The δ of H + δI, in those scales.
-    """
-
     step: Iterate
-    decrement: Array
-    change: Array
-    reach: Array
-    shift: Array
+    decrement: Array  # Its squared length in the Hessian's norm: twice what it should gain.
+    change: Array  # That of c − s along it, to first order.
+    reach: Array  # Its length in the variables' scales.
+    shift: Array  # The δ of H + δI, in those scales.
 
     def is_convex(self, eps: float) -> Array:
         """Whether the reduced Hessian is positive semidefinite, as nearly as can be told."""

@@ -1,4 +1,7 @@
-"""The next trial of the interior-point method: along the step, or in another phase."""
+"""The trials of the interior-point method: a line search within a funnel, or another phase.
+
+Reference: Kiessling, Leyffer and Vanaret, A unified funnel restoration SQP algorithm (2024).
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,15 +9,17 @@ from jax import Array
 
 from ...._jax import control
 from ...._linalg.vectors import dot
-from ...._protocol.lagrangian import ConstrainedProblem, Weights
+from ...._protocol.lagrangian import ConstrainedProblem
 from ...._protocol.method import Point
 from ...._protocol.status import Status, first_of
+from ..scales import violation_of
 from ..verdict import runs
-from .acceptance import violation_of
 from .line import FIRST_BARRIER, softness, units_of
+from .newton import Iterate, Walls, force
 from .state import ACTIVE, BARRIER, FIRST, FORCED, INSIDE, RESTORING, STEP, State
-from .walls import Iterate, Walls, force
 
+# The usual share of the predicted decrease that a step must achieve.
+_ARMIJO = 1e-4
 # The path is blocked after more idle steps or rejected trials than these, or with such a shift.
 _MOST_IDLE, _MOST_TRIES, _HUGE_SHIFT = 4, 12, 1e6
 # The active set is given up after more idle steps than this; in a warm start, after one.
@@ -23,6 +28,36 @@ _MOST_IDLE_ON_SET = 3
 _MOST_FAILURES = 2
 # Restoration ends at this share of the θ with which it began, and the funnel is then this share.
 _RESTORED, _NARROWED = 0.1, 0.9
+
+
+def judge(
+    problem: ConstrainedProblem, walls: Walls, state: State, current: Point, point: Point, p: Array
+) -> tuple[Array, Array]:
+    """Whether to accept the trial at `p`, and the funnel after that.
+
+    It must lower the barrier function by Armijo's rule, or else lower θ, which narrows the funnel.
+    The constraints' curvature is not held against f, so no second-order correction is needed.
+    """
+    line, scales, m, eps = state.line, state.scales, walls.m, problem.eps
+    residual, restoring = point.aux.values - p[:m], state.phase == RESTORING
+    before, after = line.violation, violation_of(residual, scales)
+    linearised = current.aux.values - line.iterate.p[:m] + line.length * line.newton.change
+    second_order = jnp.minimum(dot(state.trial.y, residual - linearised), 0)
+    rise = jnp.where(
+        restoring,
+        scales.f * (after - before) * (after + before) / (2 * state.entry),
+        point.aux.objective.f - current.aux.objective.f + second_order,
+    )
+    shares = jnp.maximum(walls.gaps(p), walls.rounding) / line.gaps
+    rise -= line.barrier * jnp.sum(jnp.log(jnp.where(walls.present, shares, 1)))
+    needed = jnp.minimum(line.length * line.slope, jnp.where(restoring, 0, -scales.f * before**2))
+    descends = rise <= _ARMIJO * needed + 10 * eps * line.terms
+    # A fall in a θ that is mostly rounding does not justify a rise in the barrier function.
+    least = jnp.where(line.slope > 0, before.dtype.type(eps**0.75), eps**0.5)
+    less_violated = (after <= (1 - _ARMIJO * line.length) * before) & (before > least) & ~descends
+    accepted = jnp.where(restoring, descends, (descends | less_violated) & (after <= state.funnel))
+    narrows = less_violated & (state.kind == STEP) & (line.barrier > 0)
+    return accepted, jnp.where(narrows, (state.funnel + after) / 2, state.funnel)
 
 
 def following(
@@ -62,14 +97,12 @@ def following(
     fallback = saved._replace(p=walls.onto(saved.p, touched))
     trial = control.select(restores | restored | starts, again, _along(walls, before, state))
     trial = control.select(fails, fallback, trial)
-    phase = jnp.where(restores, RESTORING, jnp.where(restored | fails, BARRIER, state.phase))
     return state._replace(
-        weights=Weights((phase != RESTORING).astype(entry.dtype), trial.y),
         trial=trial,
         saved=saved,
         funnel=jnp.where(restored, jnp.maximum(_NARROWED * entry, line.violation), state.funnel),
         entry=entry,
-        phase=phase,
+        phase=jnp.where(restores, RESTORING, jnp.where(restored | fails, BARRIER, state.phase)),
         kind=jnp.where(starts, INSIDE, jnp.where(restores | restored | fails, FORCED, STEP)),
         failures=state.failures + fails.astype(np.int32),
     ), ending

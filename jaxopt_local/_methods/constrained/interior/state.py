@@ -10,8 +10,7 @@ from jax import Array
 from ...._protocol.lagrangian import ConstrainedProblem, Scales, Weights
 from ..verdict import runs
 from ..verdict.errors import Errors
-from .newton import Newton
-from .walls import Iterate
+from .newton import Iterate, Newton
 
 # Following the central path; seeking a feasible point; Newton's method on the active set.
 BARRIER, RESTORING, ACTIVE = map(np.int32, range(3))
@@ -21,74 +20,47 @@ STEP, FORCED, INSIDE, FIRST = map(np.int32, range(4))
 
 
 class Line(NamedTuple):
-    """The iterate, with the step from it.
-
-    Attributes:
-        multipliers: Those of the rows that count as active.
-        gaps: To its bounds.
-        barrier: μ.
-        violation: θ = ‖c − s‖, in the rows' scales.
-        terms: The size of those of the Lagrangian.
-        slope: Of the barrier function along the step.
-        length: The share of the step to be tried, ...
-        dual_length: ... and the same for z.
-        feasible: Whether c is nearly so, whatever the slacks.
-        optimal: Whether the barrier problem has been solved, with a μ as small as was asked.
-        regular: Whether the steps on the active set shrank superlinearly.
-        settled: The iterates in a row that have been stationary there.
-    """
+    """The iterate, with the step from it."""
 
     iterate: Iterate
     newton: Newton
     errors: Errors
-    multipliers: Array
-    gaps: Array
-    barrier: Array
-    violation: Array
-    terms: Array
-    slope: Array
-    length: Array
-    dual_length: Array
-    feasible: Array
-    optimal: Array
-    regular: Array
-    settled: Array
+    multipliers: Array  # Those of the rows that count as active.
+    gaps: Array  # To its bounds.
+    barrier: Array  # μ.
+    violation: Array  # θ = ‖c − s‖, in the rows' scales.
+    terms: Array  # The size of those of the Lagrangian.
+    slope: Array  # Of the barrier function along the step.
+    length: Array  # The share of the step to be tried, ...
+    dual_length: Array  # ... and the same for z.
+    feasible: Array  # Whether c is nearly so, whatever the slacks.
+    optimal: Array  # Whether the barrier problem has been solved, with a μ as small as was asked.
+    regular: Array  # Whether the steps on the active set shrank superlinearly.
+    settled: Array  # The iterates in a row that have been stationary there.
 
 
 class State(NamedTuple):
-    """Between evaluations.
-
-    Attributes:
-        saved: The last iterate on the central path.
-        shortest: The variables' scales at the start, to which they may shrink again.
-        steepest: The largest slope of f so far, which bounds its scale.
-        funnel: The largest θ that a trial may have.
-        entry: The θ at which restoration began.
-        least_errors: Of this visit to the active set.
-        idle: Steps in a row that were very short, or on the active set lowered no error.
-        tries: The trials along this step that have been rejected.
-        failures: The visits to the active set that have failed; −1 during a warm start.
-        saved_optimal: Whether `saved` solved its barrier problem, with a convex reduced Hessian.
-    """
-
-    weights: Weights
     line: Line
     trial: Iterate
-    saved: Iterate
+    saved: Iterate  # The last iterate on the central path, ...
+    saved_optimal: Array  # ... and whether it solved its barrier problem, at a convex point.
     hessian: Array
     scales: Scales
-    shortest: Array
-    steepest: Array
-    funnel: Array
-    entry: Array
-    least_errors: Array
+    shortest: Array  # The variables' scales at the start, to which they may shrink again.
+    steepest: Array  # The largest slope of f so far, which bounds its scale.
+    funnel: Array  # The largest θ that a trial may have.
+    entry: Array  # The θ at which restoration began.
+    least_errors: Array  # Of this visit to the active set.
     phase: Array
     kind: Array
-    idle: Array
-    tries: Array
-    failures: Array
-    saved_optimal: Array
+    idle: Array  # Steps in a row that were very short, or on the active set lowered no error.
+    tries: Array  # The trials along this step that have been rejected.
+    failures: Array  # The visits to the active set that have failed; −1 during a warm start.
     record: runs.Record
+
+    @property
+    def weights(self) -> Weights:
+        return Weights((self.phase != RESTORING).astype(self.entry.dtype), self.trial.y)
 
     @staticmethod
     def blank(problem: ConstrainedProblem) -> "State":
@@ -102,23 +74,7 @@ class State(NamedTuple):
         numbers, flags = [zero] * 6, [no] * 3
         line = Line(nothing, newton, errors, rows, nothing.z, *numbers, *flags, none)  # type: ignore[call-arg]
         fields = (
-            Weights(zero + 1, rows), line,
-            nothing, nothing, jnp.zeros(shape, x.dtype), Scales(x, rows, zero), x, zero, zero, zero,
-            np.full(2, np.inf, x.dtype), BARRIER, FIRST, none, none, none, no,
+            line, nothing, nothing, no, jnp.zeros(shape, x.dtype), Scales(x, rows, zero), x, zero,
+            zero, zero + 1, np.full(2, np.inf, x.dtype), BARRIER, FIRST, none, none, none,
         )  # fmt: skip
         return State(*jax.tree.map(jnp.asarray, fields), runs.Record.blank(problem))  # type: ignore[call-arg]
-
-    def anew(self, condition: Array | bool) -> "State":
-        """For another run. Its first two trials set all else that it reads."""
-        zero = jnp.zeros_like(self.trial.y)
-        y = jnp.where(condition, zero, self.trial.y)
-        return self._replace(
-            weights=Weights(
-                jnp.where(condition, 1, self.weights.objective),
-                jnp.where(condition, zero, self.weights.multipliers),
-            ),
-            trial=self.trial._replace(y=y),
-            phase=jnp.where(condition, BARRIER, self.phase),
-            kind=jnp.where(condition, FIRST, self.kind),
-            failures=jnp.where(condition, 0, self.failures),
-        )

@@ -24,19 +24,12 @@ from ...._protocol.problem import ZERO_FLOOR
 
 
 class Terms(NamedTuple):
-    """The divisors at one point.
-
-    Attributes:
-        rows: That of each constraint.
-        gradient: |∇f| + |J|ᵀ|y|.
-        f: |f|, with a floor for an f that tends to zero, whose rounding would vanish with it.
-        total: T.
-    """
+    """The divisors at one point."""
 
     rows: Array
-    gradient: Array
-    f: Array
-    total: Array
+    gradient: Array  # |∇f| + |J|ᵀ|y|.
+    f: Array  # |f|, with a floor for an f that tends to zero, whose rounding would vanish with it.
+    total: Array  # T.
 
     @staticmethod
     def at(point: Point, jacobian: Matrix, y: Array, scales: Scales, eps: float) -> "Terms":

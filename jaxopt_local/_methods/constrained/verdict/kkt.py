@@ -1,17 +1,16 @@
 """When a run of SQP ends: by the KKT errors at its iterate, or because it has stopped gaining."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...._jax import control
 from ...._linalg.kkt import Matrix
-from ...._linalg.vectors import dot, largest, matvec
-from ...._protocol.lagrangian import ConstrainedProblem, Scales, as_answer, excess, from_held_end
+from ...._linalg.vectors import dot, largest, matvec, ratio
+from ...._protocol.lagrangian import ConstrainedProblem, as_answer, excess, from_held_end
 from ...._protocol.method import Point
 from ...._protocol.status import Status, first_of, is_success
+from ..sqp_state import Progress, Proposal, State
 from . import runs
 from .errors import Errors, Terms
 
@@ -21,73 +20,23 @@ _NOISY, _MOST_IDLE = 8, 40
 _TAIL = 8
 
 
-class NewtonStep(NamedTuple):
-    """The solution of the quadratic model at the iterate.
-
-    Attributes:
-        move: The step.
-        multipliers: Those at its end.
-        gain: The most that it could change f; while restoring, half the squared violation.
-        whole: Whether nothing but the constraints has cut it short.
-        definite: Whether the Hessian is positive definite where the constraints leave x free.
-    """
-
-    move: Array
-    multipliers: Array
-    gain: Array
-    whole: Array
-    definite: Array
-
-
-class Progress(NamedTuple):
-    """Of one run.
-
-    Attributes:
-        errors: At the last iterate.
-        violation: The least squared violation so far, ...
-        merit: ... and the least f + 4|y|ᵀ|violation| since then.
-        idle: Iterates since either fell.
-        settled: Stationary iterates in a row.
-        on_tail: Iterates in a row whose step is long, and gains nothing.
-    """
-
-    errors: Errors
-    violation: Array
-    merit: Array
-    idle: Array
-    settled: Array
-    on_tail: Array
-
-    @staticmethod
-    def blank(problem: ConstrainedProblem) -> "Progress":
-        never, none = problem.blank.f, jnp.int32(0)
-        return Progress(Errors(never, never, never), never, never, none, none, none)
-
-
 def decide(
-    problem: ConstrainedProblem,
-    record: runs.Record,
-    last: Progress,
-    at: Point,
-    newton: NewtonStep,
-    scales: Scales,
-    *,
-    moved: Array,
-    measured: Array,
-    restoring: Array,
-    stuck: Array,
-) -> tuple[runs.Decision, Progress]:
-    """After each evaluation. It may have `moved` the iterate, and `measured` the Hessian there."""
-    eps, y = problem.eps, jnp.where(restoring, 0, newton.multipliers)
+    problem: ConstrainedProblem, state: State, at: Point, step: Proposal, moved: Array, stuck: Array
+) -> tuple[Progress, runs.Record, Array, Array]:
+    """After each evaluation, which may have `moved` the iterate. The last two results are how
+    the run ends, if it does, and whether that is certain.
+    """
+    eps, last, scales, restoring = problem.eps, state.progress, state.scales, state.restoring
+    y = jnp.where(restoring, 0, step.multipliers)
     terms = Terms.at(at, Matrix(at.aux.jacobian), y, scales, eps)
-    now = _progress(problem, last, at, newton, scales, terms, y, restoring, stuck)
+    now = _progress(problem, state, at, step, terms, stuck)
     errors, progress = now.errors, control.select(moved, now, last)
 
     feasible = errors.is_feasible(eps, np.True_)
     tiny_step = (progress.settled > 0) & (errors.move <= eps**0.75)
-    stationary = measured & ((progress.settled > 1) | tiny_step)
+    stationary = state.measured & ((progress.settled > 1) | tiny_step)
     stuck |= now.idle > _MOST_IDLE
-    outward = dot(newton.move / scales.x, at.x / scales.x) > 0
+    outward = dot(step.move / scales.x, at.x / scales.x) > 0
     ending = first_of(
         (runs.has_diverged(problem, at) & feasible, Status.UNBOUNDED),
         ((stationary | stuck) & restoring & ~feasible, Status.INFEASIBLE),
@@ -100,27 +49,21 @@ def decide(
     # After a failure some multipliers may be of rows that only the last step would have met.
     held = jnp.abs(from_held_end(at.aux.values, problem.ends, y)) <= eps**0.55 * terms.rows
     candidate = as_answer(at, jnp.where(held, y, 0), scales)
-    record = runs.ranked(problem, record, candidate, feasible, terms.total, ending)
-    certain = is_success(ending) & newton.definite & errors.is_superlinear(last.errors, eps)
-    return runs.conclude(problem, record, ending, certain), progress
+    record = runs.ranked(problem, state.record, candidate, feasible, terms.total, ending)
+    certain = is_success(ending) & step.definite & errors.is_superlinear(last.errors, eps)
+    return progress, record, ending, certain
 
 
 def _progress(
-    problem: ConstrainedProblem,
-    last: Progress,
-    at: Point,
-    newton: NewtonStep,
-    scales: Scales,
-    terms: Terms,
-    y: Array,
-    restoring: Array,
-    stuck: Array,
+    problem: ConstrainedProblem, state: State, at: Point, step: Proposal, terms: Terms, stuck: Array
 ) -> Progress:
-    """With `at` as a new iterate. While `restoring`, the gain is in the squared violation."""
-    eps, gaps = problem.eps, excess(at.aux.values, problem.ends)
+    """With `at` as a new iterate. While restoring, the gain is in the squared violation."""
+    eps, last, scales, restoring = problem.eps, state.progress, state.scales, state.restoring
+    gaps, y = excess(at.aux.values, problem.ends), jnp.where(restoring, 0, step.multipliers)
     squared = jnp.sum((gaps / scales.rows) ** 2)
-    gain = jnp.where(restoring, eps**0.5 * newton.gain / squared, terms.relative(newton.gain, eps))
-    move = jnp.where(restoring, 0, largest(newton.move / scales.x))
+    of_violation = ratio(eps**0.5 * step.gain, squared, jnp.inf)
+    gain = jnp.where(restoring, of_violation, terms.relative(step.gain, eps))
+    move = jnp.where(restoring, 0, largest(step.move / scales.x))
     errors = Errors(largest(gaps / terms.rows), gain, move)
 
     # Only a new least violation resets the least merit, so no cycle counts as progress for ever.
@@ -131,8 +74,8 @@ def _progress(
     idle = jnp.where(improves, 0, last.idle + 1)
 
     noisy = stuck | (idle >= _NOISY)
-    counts = newton.whole & (restoring | errors.is_feasible(eps, noisy))
-    counts &= ~_is_leaving_bound(problem, at, newton)
+    counts = step.whole & (restoring | errors.is_feasible(eps, noisy))
+    counts &= ~_is_leaving_bound(problem, at, step)
     return Progress(
         errors,
         violation=jnp.where(less_violated, violation, last.violation),
@@ -143,10 +86,10 @@ def _progress(
     )
 
 
-def _is_leaving_bound(problem: ConstrainedProblem, at: Point, newton: NewtonStep) -> Array:
+def _is_leaving_bound(problem: ConstrainedProblem, at: Point, step: Proposal) -> Array:
     """Beside a pole or under a logarithm the steps off a bound are tiny, though ∇L is not."""
     lower, upper = problem.sides
-    gaps = jnp.where(newton.move > 0, at.x - lower, upper - at.x)
-    gradient, normal = at.aux.objective.grad, matvec(at.aux.jacobian.T, newton.multipliers)
+    gaps = jnp.where(step.move > 0, at.x - lower, upper - at.x)
+    gradient, normal = at.aux.objective.grad, matvec(at.aux.jacobian.T, step.multipliers)
     nonzero = jnp.abs(gradient + normal) > problem.eps**0.25 * (jnp.abs(gradient) + jnp.abs(normal))
-    return jnp.any((4 * jnp.abs(newton.move) > gaps) & nonzero)
+    return jnp.any((4 * jnp.abs(step.move) > gaps) & nonzero)

@@ -1,16 +1,17 @@
 """The runs of a solve under constraints: their best point, and whether to make another."""
 
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ...._convergence.runaway import has_run_away
 from ...._jax import control
-from ...._linalg.vectors import dot, irregular
-from ...._protocol.lagrangian import ConstrainedProblem, excess
-from ...._protocol.method import Point
+from ...._linalg.vectors import dot, irregular, largest
+from ...._protocol.lagrangian import ConstrainedProblem, as_answer, excess
+from ...._protocol.method import Curvature, Point, Step
 from ...._protocol.status import Status, code, first_of, is_out_of_budget, is_running, is_success
+from ..base import Constrained
 
 # One restart on each side, this share of the variables' size away; and more if they gain.
 _RESTARTS, _DISTANCE, _MOST_RESTARTS = 2, 0.1, 10
@@ -19,27 +20,16 @@ _PATIENCE = 100
 
 
 class Record(NamedTuple):
-    """What is kept from one run to the next.
+    """What is kept from one run to the next."""
 
-    Attributes:
-        best: The least violating point, or the lowest of the feasible ones.
-        violation: Its largest violation; zero if it is feasible.
-        status: What a run that ended there found, if one has.
-        restarts: Those made so far.
-        due: How many are to be made in all.
-        age: Evaluations since the last of them.
-        checked: Whether the check has seen the best point, or one that is no worse.
-        refused: Whether it has ever refused one.
-    """
-
-    best: Point
-    violation: Array
-    status: Array
-    restarts: Array
-    due: Array
-    age: Array
-    checked: Array
-    refused: Array
+    best: Point  # The least violating point, or the lowest of the feasible ones.
+    violation: Array  # Its largest violation; zero if it is feasible.
+    status: Array  # What a run that ended there found, if one has.
+    restarts: Array  # Those made so far.
+    due: Array  # How many are to be made in all.
+    age: Array  # Evaluations since the last of them.
+    checked: Array  # Whether the check has seen the best point, or one that is no worse.
+    refused: Array  # Whether it has ever refused one.
 
     @staticmethod
     def blank(problem: ConstrainedProblem) -> "Record":
@@ -47,15 +37,69 @@ class Record(NamedTuple):
         due = jnp.int32(_RESTARTS + (problem.second_start is not None))
         return Record(problem.blank, never, code(Status.RUNNING), zero, due, zero, no, no)
 
+    def with_new_run(self) -> "Record":
+        return self._replace(restarts=self.restarts + 1, age=jnp.zeros_like(self.age))
 
-class Decision(NamedTuple):
-    """The solve's status, or a halt for the check; and whether to start again, and from where."""
+    def is_last_try(self) -> Array:
+        return (self.status == int(Status.INFEASIBLE)) & (self.restarts > self.due + _RESTARTS)
 
-    record: Record
-    status: Array
-    halts: Array
-    restarts: Array
-    start: Array
+    def weighed(self, rows: Array) -> Array:
+        """The rows' scales. The last try at an infeasible problem keeps the user's own units."""
+        return jnp.where(self.is_last_try(), largest(rows), rows)
+
+
+class SecondOrder(Constrained):
+    """A method of runs. Its state has their `record`, the Lagrangian's `hessian` and `scales`."""
+
+    order: ClassVar[int] = 2
+    dense: ClassVar[bool] = True
+
+    def default_max_steps(self, n: int) -> int:
+        return 3000 + 20 * min(n, 1000)
+
+    def _anew(self, problem: ConstrainedProblem, state: Any, condition: Any, y: Array) -> Any:
+        """On this `condition`, the state for another run, from the multipliers `y`."""
+        raise NotImplementedError
+
+    def _concluded(self, problem: Any, step: Step, ending: Array, certain: Array) -> Step:
+        """The `step` of a run; or after its `ending` a restart, a halt for the check, or a stop."""
+        record = step.state.record
+        status, halts, restarts = _decided(problem, record, ending, certain)
+        state = step.state._replace(record=control.select(restarts, record.with_new_run(), record))
+        # The check is on the Lagrangian with the best point's multipliers.
+        y = jnp.where(halts, record.best.aux.multipliers, 0)
+        return step._replace(
+            state=self._anew(problem, state, halts | restarts, y),
+            trial=jnp.where(restarts, _start(problem, record), step.trial),
+            status=status,
+            confirming=is_success(record.status),
+            halted=halts,
+        )
+
+    def _to_check(self, state: Any, current: Point) -> Point:
+        return state.record.best
+
+    def _linear_model(self, state: Any, at: Point) -> Array:
+        return state.hessian
+
+    def _resume(self, problem: Any, state: Any, curvature: Curvature | None) -> Any:
+        """A run from the check's point. If it finds nothing lower, the old ending stands."""
+        old, yes = state.record, jnp.ones_like(state.record.checked)
+        record = old.with_new_run()._replace(checked=yes, refused=yes, due=old.restarts)
+        return self._anew(
+            problem, state._replace(record=record), yes, problem.blank.aux.multipliers
+        )
+
+    def _answer(self, problem: Any, state: Any, status: Array, current: Point) -> Point:
+        """The best point; or the last, by the user's tolerance or if cut short while infeasible.
+
+        A start may violate little and yet be far off.
+        """
+        record, last = state.record, as_answer(current, current.aux.multipliers, state.scales)
+        by_tolerance = is_success(status) & ~is_success(record.status) & (record.age > 0)
+        cut_short = is_out_of_budget(status) & (record.violation > 0)
+        takes_last = by_tolerance | cut_short | (record.violation == jnp.inf)
+        return control.select(takes_last, last, record.best)
 
 
 def ranked(
@@ -79,24 +123,22 @@ def ranked(
     margin = jnp.where(strict, 2 * eps * terms, eps**0.5 * terms + eps * point.aux.scales.f)
     margin += 2 * dot(y, gaps)
     fall = record.best.aux.objective.f - point.aux.objective.f
-    has_ended = ~is_running(record.status)
     both_feasible = (violation == 0) & (record.violation == 0)
     better = jnp.where(both_feasible, fall > 0, violation < record.violation)
     clearly = jnp.where(both_feasible, fall > margin, violation < 0.99 * record.violation)
     # Within the tolerance an earlier point may be lower than the solution, by being less feasible.
     solves = is_success(ending) & (~is_success(record.status) | clearly)
     replaces = solves | (better & ~is_success(record.status)) | (clearly & (fall > 0))
-    overturns = has_ended & replaces & clearly
+    overturns = ~is_running(record.status) & replaces & clearly
     status = jnp.where(overturns, code(Status.RUNNING), record.status)
+    more = jnp.minimum(record.restarts + _RESTARTS, _MOST_RESTARTS)
     return record._replace(
         best=control.select(replaces, point, record.best),
         violation=jnp.where(replaces, violation, record.violation),
         status=jnp.where(solves | is_running(status), ending, status),
         checked=record.checked & ~overturns,
         age=record.age + 1,
-        due=jnp.where(
-            overturns, jnp.minimum(record.restarts + _RESTARTS, _MOST_RESTARTS), record.due
-        ),
+        due=jnp.where(overturns, more, record.due),
     )
 
 
@@ -106,27 +148,25 @@ def has_diverged(problem: ConstrainedProblem, at: Point) -> Array:
     return has_run_away(problem, at.x, objective.f) & (dot(objective.grad, at.x - problem.x0) < 0)
 
 
-def is_last_try(record: Record) -> Array:
-    return (record.status == int(Status.INFEASIBLE)) & (record.restarts > record.due + _RESTARTS)
-
-
-def _start(problem: ConstrainedProblem, record: Record, infeasible: Array) -> Array:
+def _start(problem: ConstrainedProblem, record: Record) -> Array:
     """Beside the best point; further off if that may be a local minimum of the violation."""
-    x, lengths = record.best.x, record.best.aux.scales.x
-    pattern = irregular(x, record.restarts // 2)
+    x, lengths, pair = record.best.x, record.best.aux.scales.x, record.restarts // 2
+    pattern = irregular(x, pair)
     pattern = jnp.where(record.restarts % 2 == 0, 1, -1) * (pattern + jnp.sign(pattern) / 2)
     near = _DISTANCE * jnp.minimum(jnp.abs(x) + _DISTANCE * lengths, lengths)
-    offset = pattern * jnp.where(
-        infeasible, (1 + record.restarts // 2).astype(x.dtype) * lengths, near
-    )
+    far = (1 + pair).astype(x.dtype) * lengths
+    offset = pattern * jnp.where(record.status == int(Status.INFEASIBLE), far, near)
     ahead, behind = (problem.project(x + 2 * way) - x for way in (offset, -offset))
-    return x + jnp.where(ahead != 0, ahead, behind) / 2
+    start = x + jnp.where(ahead != 0, ahead, behind) / 2
+    if problem.second_start is not None:
+        start = jnp.where(record.restarts == 0, problem.second_start, start)
+    return jnp.where(record.with_new_run().is_last_try(), x, start)
 
 
-def conclude(
+def _decided(
     problem: ConstrainedProblem, record: Record, ending: Array, certain: Array
-) -> Decision:
-    """Go on, restart, halt for the check or stop. A `certain` ending needs no more restarts."""
+) -> tuple[Array, Array, Array]:
+    """The solve's status, and whether to halt or restart. A `certain` ending needs no restarts."""
     has_second_start = problem.second_start is not None and record.restarts == 0
     too_long = (record.age >= _PATIENCE) & (is_success(record.status) | has_second_start)
     ended = ~is_running(ending) | too_long
@@ -148,31 +188,4 @@ def conclude(
         (was_infeasible & (record.status == int(Status.STALLED)), Status.INFEASIBLE),
         otherwise=record.status,
     )
-
-    restarts, again = ended & ~final, _with_new_run(record)
-    start = jnp.where(is_last_try(again), record.best.x, _start(problem, record, infeasible))
-    if problem.second_start is not None:
-        start = jnp.where(has_second_start, problem.second_start, start)
-    return Decision(control.select(restarts, again, record), status, halts, restarts, start)
-
-
-def _with_new_run(record: Record) -> Record:
-    return record._replace(restarts=record.restarts + 1, age=jnp.zeros_like(record.age))
-
-
-def answer(record: Record, status: Array, last: Point) -> Point:
-    """The best point; or the `last`, by the user's tolerance or if cut short while infeasible.
-
-    A start may violate little and yet be far off, so a solve that is cut short keeps its iterate.
-    """
-    by_tolerance = is_success(status) & ~is_success(record.status) & (record.age > 0)
-    cut_short = is_out_of_budget(status) & (record.violation > 0)
-    return control.select(
-        by_tolerance | cut_short | (record.violation == jnp.inf), last, record.best
-    )
-
-
-def after_refusal(record: Record) -> Record:
-    """For a run from the check's point. If that finds nothing lower, the old ending stands."""
-    yes = jnp.ones_like(record.checked)
-    return _with_new_run(record)._replace(checked=yes, refused=yes, due=record.restarts)
+    return status, halts, ended & ~final
