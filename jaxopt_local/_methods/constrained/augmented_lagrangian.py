@@ -8,8 +8,8 @@ from jax import Array
 
 from ..._convergence.runaway import has_run_away
 from ..._jax import control
-from ..._linalg.vectors import dot, largest, ratio
-from ..._protocol.lagrangian import ConstrainedProblem, Scales, Weights, as_answer
+from ..._linalg.vectors import dot, largest
+from ..._protocol.lagrangian import ConstrainedProblem, Weights, as_answer
 from ..._protocol.method import Curvature, Point, Step
 from ..._protocol.status import Status, code, first_of, is_out_of_budget, is_running, is_success
 from ..._protocol.wrapper import Wrapper
@@ -17,14 +17,8 @@ from .base import Constrained
 from .scales import SAMPLES, Sampled, sample_points, with_samples
 from .verdict import rounds
 
-# The first penalty makes a typical violation of every row cost this many typical changes of f.
-_FIRST_PENALTY = 10
-# A row whose error has not fallen by this factor in a round has its penalty raised by it.
-_FACTOR = 10
 # A round ends once what is left to gain is this share of what the round can change.
 _INNER_TOLERANCE = 0.1
-# A second attempt starts with so many times the first penalties.
-_STRONG = 1e4
 
 
 class _State(NamedTuple):
@@ -77,7 +71,7 @@ class AugmentedLagrangian(Constrained, Wrapper):
         between, lowest = ~is_running(state.verdict), jnp.min(point.f)
         accepted = ~between & (step.accepted | state.fresh)
         x = point.x if point.x.ndim == 1 else point.x[jnp.argmin(point.f)]
-        descent = state.descent.after(lowest)
+        descent, no = state.descent.after(lowest), jnp.asarray(False)
         left = descent.recent if self.order or step.f_change is None else step.f_change
         enough = is_running(step.status) & _has_done_enough(problem, state, current, left)
         ended = first_of(
@@ -92,10 +86,7 @@ class AugmentedLagrangian(Constrained, Wrapper):
         iterate = jnp.where(accepted & jnp.isfinite(lowest), x, current.x)
         origin = jnp.where(between | is_running(ended), state.origin, iterate)
         inner = step.state if self.order else control.select(between, state.inner, step.state)
-        after = state._replace(
-            inner=inner, origin=origin, verdict=ended, fresh=jnp.asarray(False), descent=descent,
-            sampled=sampled,
-        )  # fmt: skip
+        after = _State(inner, state.weights, origin, ended, no, descent, sampled, state.record)
         trial = control.rarely(
             ~is_running(ended),
             lambda: sample_points(problem, origin, sampled, step.trial),
@@ -124,30 +115,17 @@ class AugmentedLagrangian(Constrained, Wrapper):
         )
 
     def _after_round(self, problem: ConstrainedProblem, state: _State) -> Any:
-        at, scales, old = state.sampled.centre, state.sampled.scales(problem), state.record
-        (errors, penalties), opening = _errors(state.weights, at), old.made == 0
-        record, status, keeps = rounds.decide(
-            problem, old, at, errors, penalties, scales, state.verdict
+        centre, last = state.sampled.centre, state.record.last
+        at = as_answer(centre, centre.aux.multipliers, state.sampled.scales(problem))
+        record, weights, status, keeps = rounds.decide(
+            problem, state.record, state.weights, at, state.verdict
         )
-
-        lags = _FACTOR * errors / scales.rows > largest(old.errors / scales.rows)
-        raised = jnp.where(keeps, jnp.where(lags, _FACTOR, 1) * penalties, _FACTOR**2 * penalties)
-        # The last rounds at an infeasible problem weigh its rows in the user's own units.
-        equalises = (record.idle > 1) & (record.violation > 0)
-        raised = jnp.where(equalises, _FACTOR * largest(raised), raised)
-        first = _first_penalties(problem, at, scales)
-        record = record._replace(penalties=jnp.where(opening, first, record.penalties))
-        weights = state.weights._replace(
-            multipliers=jnp.where(keeps, at.aux.multipliers, state.weights.multipliers),
-            penalties=jnp.where(opening, first, raised),
-        )
-        record, weights, status = _with_second_attempt(record, weights, status)
         key = None if problem.key is None else jax.random.fold_in(problem.key, record.made)
         posed = _for_minimiser(problem).replace(x0=record.last.x, key=key)
         begun = self.method._next_round(posed, state.inner)
         following = _State.of_round(problem, begun.state, weights, record.last.x, record)
         settled = (record.violation == 0) & is_success(state.verdict) & keeps
-        changes = largest(at.x - old.last.x), jnp.abs(at.aux.objective.f - old.last.aux.objective.f)
+        changes = largest(at.x - last.x), jnp.abs(at.aux.objective.f - last.aux.objective.f)
         reported = tuple(jnp.where(settled, change, jnp.inf) for change in changes)
         return following, begun.trial, status, reported
 
@@ -167,50 +145,21 @@ class AugmentedLagrangian(Constrained, Wrapper):
         now = as_answer(current, current.aux.multipliers, record.last.aux.scales)
         ranked = rounds.ranked(problem, record, now)
         # A start may violate little and yet be far off, so a solve cut short keeps its iterate.
-        best = control.select(is_out_of_budget(status) & (ranked.violation > 0), now, ranked.best)
+        cut_short = is_out_of_budget(status) & (ranked.violation > 0)
+        best = control.select(cut_short | ~jnp.isfinite(ranked.best.f), now, ranked.best)
         # Only a tolerance on the gradient is met within a round.
         solution = control.select(state.fresh, record.last, now)
-        return control.select(
-            is_success(status), solution, control.select(jnp.isfinite(best.f), best, now)
-        )
-
-
-def _with_second_attempt(
-    record: rounds.Record, weights: Weights, status: Array
-) -> tuple[rounds.Record, Weights, Array]:
-    """An infeasible end is tried once more from the start, with strong penalties.
-
-    Weak ones let f lead to where the violation is stationary, such as T = 0 for a least time T.
-    """
-    again = (status == int(Status.INFEASIBLE)) & ~record.repeated
-    strong = Weights(weights.objective, 0 * weights.multipliers, _STRONG * record.penalties)
-    record, weights = control.select(again, (record.begun_again(), strong), (record, weights))
-    return record, weights, first_of((again, Status.RUNNING), otherwise=status)
-
-
-def _errors(weights: Weights, at: Point) -> tuple[Array, Array]:
-    """e = |Δy|/ρ, which is zero for a row that is feasible and complementary; and ρ."""
-    _, multipliers, penalties = weights
-    assert penalties is not None
-    return ratio(jnp.abs(at.aux.multipliers - multipliers), penalties), penalties
+        return control.select(is_success(status), solution, best)
 
 
 def _has_done_enough(problem: Any, state: _State, at: Point, left: Array) -> Array:
     """Whether little is `left` to gain, beside what this round has gained and beside Σρe², by
     which the next multipliers will change f. The last rounds run to the end.
     """
-    errors, penalties = _errors(state.weights, at)
+    errors, penalties = rounds.errors_of(state.weights, at)
     least = jnp.minimum(dot(penalties * errors, errors), state.descent.first - at.f)
     close = rounds.is_close(problem, errors, state.record.last)
     return ~state.fresh & ~close & (left < _INNER_TOLERANCE * least)
-
-
-def _first_penalties(problem: ConstrainedProblem, at: Point, scales: Scales) -> Array:
-    """Each row gets an equal share. A row that is flat at the start is measured by its slack."""
-    values = at.aux.values
-    slacks = jnp.minimum(values - problem.ends.lower, problem.ends.upper - values)
-    rows = jnp.maximum(scales.rows, jnp.where(slacks < jnp.inf, slacks, 0))
-    return _FIRST_PENALTY / max(len(rows), 1) * scales.f / rows / rows
 
 
 def _for_minimiser(problem: ConstrainedProblem) -> ConstrainedProblem:

@@ -1,4 +1,4 @@
-"""The verdict on the rounds of an augmented Lagrangian method.
+"""The rounds of an augmented Lagrangian method: the verdict on each, and the next one's weights.
 
 Each round ends with the minimiser's own check. At a minimum of the augmented Lagrangian the
 gradient of the Lagrangian vanishes for the new multipliers, so what is left of the KKT conditions
@@ -11,11 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...._jax import control
-from ...._linalg.vectors import dot, largest
-from ...._protocol.lagrangian import ConstrainedProblem, Scales, as_answer, excess
+from ...._linalg.vectors import dot, largest, ratio
+from ...._protocol.lagrangian import ConstrainedProblem, Weights, excess, to_nearest_end
 from ...._protocol.method import Point
-from ...._protocol.status import Status, first_of, is_success
+from ...._protocol.status import Status, code, first_of, is_success
 
+# The first penalty makes a typical violation of every row cost this many typical changes of f.
+_FIRST_PENALTY = 10
+# A row whose error has not fallen by this factor in a round has its penalty raised by it.
+_FACTOR = 10
+# A second attempt starts with so many times the first penalties.
+_STRONG = 1e4
 # So many rounds in a row without a gain in feasibility end the solve.
 _PATIENCE, _MOST_ROUNDS = 3, 60
 # The penalty has made f irrelevant once it is this many typical changes of f.
@@ -25,19 +31,12 @@ _FEWEST_EVALUATIONS = 32
 
 
 class Descent(NamedTuple):
-    """How one round has gone.
+    """How one round has gone."""
 
-    Attributes:
-        first: Its first value, ...
-        lowest: ... its lowest, ...
-        earlier: ... and its lowest when the `evaluations` last reached a power of two.
-        recent: What the second half of those gained, which stands for what is left to gain.
-    """
-
-    first: Array
-    lowest: Array
-    earlier: Array
-    recent: Array
+    first: Array  # Its first value, ...
+    lowest: Array  # ... its lowest, ...
+    earlier: Array  # ... and its lowest when the evaluations last reached a power of two.
+    recent: Array  # What the second half of those gained, which stands for what is left to gain.
     evaluations: Array
 
     @staticmethod
@@ -58,41 +57,21 @@ class Descent(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What the rounds so far have reached.
+    """What the rounds so far have reached."""
 
-    Attributes:
-        last: The end of the last round that was kept.
-        errors: How far each row was there from feasibility and complementarity.
-        best: The least violating end, or the lowest of the feasible ones.
-        violation: Its largest violation; zero if it is feasible.
-        idle: Rounds in a row that have not lowered the error.
-        made: The rounds so far.
-        start: The first point, ...
-        penalties: ... and the first penalties.
-        repeated: Whether the rounds have begun there again.
-    """
-
-    last: Point
-    errors: Array
-    best: Point
-    violation: Array
-    idle: Array
-    made: Array
-    start: Point
-    penalties: Array
-    repeated: Array
+    last: Point  # The end of the last round that was kept.
+    errors: Array  # How far each row was there from feasibility and complementarity.
+    best: Point  # The least violating end, or the lowest of the feasible ones.
+    violation: Array  # Its largest violation; zero if it is feasible.
+    idle: Array  # Rounds in a row that have not lowered the error.
+    made: Array  # The rounds of this attempt. The first only samples, at ...
+    start: Point  # ... the first point.
+    repeated: Array  # Whether this is the second attempt.
 
     @staticmethod
     def blank(problem: ConstrainedProblem) -> "Record":
-        blank, zero = problem.blank, jnp.int32(0)
-        none = blank.aux.multipliers
-        return Record(blank, none + jnp.inf, blank, blank.f, zero, zero, blank, none, zero > 0)
-
-    def begun_again(self) -> "Record":
-        return self._replace(
-            last=self.start, errors=self.errors + jnp.inf, idle=0 * self.idle,
-            made=0 * self.made + 1, repeated=self.repeated | True,
-        )  # fmt: skip
+        blank, zero, never = problem.blank, jnp.int32(0), problem.blank.aux.multipliers + jnp.inf
+        return Record(blank, never, blank, blank.f, zero, zero, blank, zero > 0)
 
 
 def _within(problem: ConstrainedProblem, errors: Array, at: Point, share: Array | float) -> Array:
@@ -111,18 +90,19 @@ def ranked(problem: ConstrainedProblem, record: Record, point: Point) -> Record:
     return control.select(better, record._replace(best=point, violation=violation), record)
 
 
+def errors_of(weights: Weights, at: Point) -> tuple[Array, Array]:
+    """e = |Δy|/ρ, which is zero for a row that is feasible and complementary; and ρ."""
+    _, multipliers, penalties = weights
+    assert penalties is not None
+    return ratio(jnp.abs(at.aux.multipliers - multipliers), penalties), penalties
+
+
 def decide(
-    problem: ConstrainedProblem,
-    record: Record,
-    at: Point,
-    errors: Array,
-    penalties: Array,
-    scales: Scales,
-    verdict: Array,
-) -> tuple[Record, Array, Array]:
-    """After a round: the record, the solve's status, and whether to go on from its end."""
-    eps, opening = problem.eps, record.made == 0
-    at, gaps = as_answer(at, at.aux.multipliers, scales), excess(at.aux.values, problem.ends)
+    problem: ConstrainedProblem, record: Record, weights: Weights, at: Point, verdict: Array
+) -> tuple[Record, Weights, Array, Array]:
+    """After a round: the record, the next weights, the solve's status, and whether `at` is kept."""
+    eps, opening, scales = problem.eps, record.made == 0, at.aux.scales
+    (errors, penalties), gaps = errors_of(weights, at), excess(at.aux.values, problem.ends)
     errors = jnp.where(opening, jnp.inf, errors)
     error, before = largest(errors / scales.rows), largest(record.errors / scales.rows)
     # Values alone place a minimum less well, and a large variable may be mostly an offset.
@@ -146,4 +126,33 @@ def decide(
         ((idle >= _PATIENCE) & (record.violation > 0), Status.INFEASIBLE),
         ((idle >= _PATIENCE) | (record.made > _MOST_ROUNDS), Status.STALLED),
     )
-    return record, status, keeps
+
+    lags = _FACTOR * errors / scales.rows > before
+    raised = jnp.where(keeps, jnp.where(lags, _FACTOR, 1) * penalties, _FACTOR**2 * penalties)
+    # The last rounds at an infeasible problem weigh its rows in the user's own units.
+    raised = jnp.where((idle > 1) & (record.violation > 0), _FACTOR * largest(raised), raised)
+    first = _first_penalties(problem, record.start)
+    y = jnp.where(keeps, at.aux.multipliers, weights.multipliers)
+    going_on = record, Weights(weights.objective, y, jnp.where(opening, first, raised)), status
+    again = (status == int(Status.INFEASIBLE)) & ~record.repeated
+    return *control.select(again, _second_attempt(record, first), going_on), keeps
+
+
+def _first_penalties(problem: ConstrainedProblem, start: Point) -> Array:
+    """Each row gets an equal share. A row that is flat at the start is measured by its slack."""
+    scales = start.aux.scales
+    rows = jnp.maximum(scales.rows, to_nearest_end(start.aux.values, problem.ends))
+    return _FIRST_PENALTY / max(len(rows), 1) * scales.f / rows / rows
+
+
+def _second_attempt(record: Record, first: Array) -> tuple[Record, Weights, Array]:
+    """An infeasible end is tried once more from the start, with strong penalties.
+
+    Weak ones let f lead to where the violation is stationary, such as T = 0 for a least time T.
+    """
+    record = record._replace(
+        last=record.start, errors=record.errors + jnp.inf, idle=jnp.int32(0), made=jnp.int32(1),
+        repeated=jnp.asarray(True),
+    )  # fmt: skip
+    strong = Weights(jnp.ones((), first.dtype), jnp.zeros_like(first), _STRONG * first)
+    return record, strong, code(Status.RUNNING)
