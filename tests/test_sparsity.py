@@ -52,6 +52,12 @@ def test_a_fit_reaches_scipys_cost(name):
     assert peer.cost * (1 - 1e-3) < result.cost < peer.cost * (1 + 1e-9)
 
 
+def test_an_ill_conditioned_fit_goes_on_after_its_residuals_near_their_rounding():
+    fun, x0, pattern = sparse_problems.bratu(301, np.float32(1))
+    result = jo.least_squares(fun, np.float32(x0), jac_sparsity=pattern)
+    assert result.success and result.x[150] == pytest.approx(0.140539, rel=1e-3)
+
+
 def test_without_a_pattern_a_fit_stops_once_its_cost_has():
     fun, x0, _ = sparse_problems.bundle_adjustment(100, seed=1)
     result = jo.least_squares(fun, x0, method=jo.LevenbergMarquardt(matrix_free=True), history=30)

@@ -21,8 +21,10 @@ from .._jax.memory import is_too_large
 from .._jax.struct import PyTree
 from .._linalg.vectors import largest
 from .._methods.least_squares.gauss_newton import GaussNewton
-from .._methods.least_squares.levenberg_marquardt import LevenbergMarquardt
-from .._methods.least_squares.sparse import SparseLevenbergMarquardt
+from .._methods.least_squares.levenberg_marquardt import (
+    LevenbergMarquardt,
+    SparseLevenbergMarquardt,
+)
 from .._protocol.method import Method, Point
 from .._protocol.problem import Problem
 from .._results.result import Result

@@ -14,8 +14,8 @@ from ..._linalg.vectors import dot, matvec
 from ..._protocol.box import Box
 from ..._protocol.method import Point
 from ..._protocol.problem import Problem
-from .proposal import Proposal, no_proposal, scaled_room, unscaled, within_box
-from .scales import Scales, lengths
+from .proposal import Proposal, within_box
+from .scales import Scales
 
 
 class DenseModel(NamedTuple):
@@ -35,11 +35,6 @@ class DenseModel(NamedTuple):
         shapes = (k, problem.n), (k,), (problem.n,)
         reduced = qr.Reduced(*(jnp.zeros(shape, problem.dtype) for shape in shapes))
         return DenseModel(reduced, jnp.ones((), problem.dtype), reduced.pivots)
-
-    @staticmethod
-    def columns(point: Point) -> Array:
-        """The lengths of the Jacobian's columns."""
-        return lengths(point.linear.dense().T)
 
     @staticmethod
     def build(
@@ -94,10 +89,7 @@ class DenseModel(NamedTuple):
                 return wide_step(columns.T, rest, radius, cutoff)
             return damped_step(qr.reduce(columns, rest, cutoff), radius)
 
-        if room is None:
-            step, full = (
-                wide_step(r, c, radius, cutoff) if wide else damped_step(self.reduced, radius)
-            )
-            return Proposal(step * units, gain(step), full)
-        proposal = within_box(solve, gain, scaled_room(room, units), no_proposal(units))
-        return unscaled(proposal, units, room)
+        if room is not None:
+            return within_box(solve, gain, units, room)
+        step, full = wide_step(r, c, radius, cutoff) if wide else damped_step(self.reduced, radius)
+        return Proposal(step * units, gain(step), full)

@@ -8,17 +8,18 @@ from jax import Array, lax
 from ..._jax import control
 from ..._jax.struct import require
 from ..._linalg.dense.qr import rank_cutoff
-from ..._linalg.vectors import dot
+from ..._linalg.iterative.equilibration import without_scatter
+from ..._linalg.vectors import dot, irregular
 from ..._protocol.box import Box
 from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
 from .attempts import MARQUARDT, Attempt
-from .certificate import is_minimum, is_short, is_within_jump, next_f_to_beat
+from .certificate import ending, has_settled, is_minimum, is_within_jump
 from .dense_model import DenseModel
-from .krylov_model import KrylovModel
+from .krylov_model import KrylovModel, jacobian_and_columns
 from .proposal import Proposal
-from .scales import Scales, decrease, scales_at
+from .scales import Scales, decrease, lengths, scales_at
 
 _SCALINGS = ("auto", "size", "jacobian", "none")
 # The shares of the predicted gain that make a step acceptable, fair and good.
@@ -31,8 +32,6 @@ _CAUTION = 0.9
 _MOST_LEEWAY = 10
 # Accepted steps that do not lower the cost before the solve counts as halted.
 _PATIENCE = 30
-# The gain, as a share of ‖r‖², for which even a negligible step is worth taking.
-_LEAST_GAIN = 1e-6
 
 
 class _Local(NamedTuple):
@@ -94,6 +93,7 @@ class LevenbergMarquardt(Method):
     solves: ClassVar[tuple[str, ...]] = ("least_squares",)
     safeguarded: ClassVar[bool] = True
     _halts: ClassVar[bool] = True
+    _sparse: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.scaling not in _SCALINGS:
@@ -119,8 +119,8 @@ class LevenbergMarquardt(Method):
         return Step(_State(local, trial, zero, zero, count, attempt.record, attempt), problem.x0)
 
     def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
-        fresh, last = current.f == jnp.inf, state.trial
-        under_way, fall = ~fresh, decrease(state.local.scales, current, point)
+        fresh, last, before = current.f == jnp.inf, state.trial, state.local.scales
+        under_way, fall = ~fresh, decrease(before, current, point)
         accepted, poor, state = _judged(state, current, point, fall, fresh)
         was_final, poor = last.final & under_way, poor & under_way
         if self._has_attempts() and problem._checked:
@@ -137,23 +137,26 @@ class LevenbergMarquardt(Method):
         x, lands = _destination(problem, at.x, proposal.step)
         if problem.box is not None:
             proposal = proposal._replace(full=proposal.full & ~lands)
-        final, stationary, stuck = _ending(problem, scales, at.x, proposal, was_final, poor)
+        final, stationary, stuck = ending(problem, scales, at.x, proposal, was_final, poor)
         length = jnp.sqrt(jnp.sum((proposal.step / state.local.units) ** 2))
         lands = last.lands if cautious is None else lands & ~cautious
         state = state._replace(trial=_Trial(length, proposal.gain, final, lands))
 
         halted, non_finite = stationary | stuck | (state.idle >= _PATIENCE), at.f == jnp.inf
         if self.matrix_free:
-            stationary = accepted & _has_settled(problem, scales, at.x, proposal, last)
+            # Unless this step is final, the last one's gain is weighed against the present ‖r‖².
+            last_gain = last.gain * jnp.where(final, 1, before.length / scales.length) ** 2
+            stationary = accepted & has_settled(problem, scales, at, proposal, last_gain)
         elif problem._checked:
             stationary |= stuck & is_within_jump(fall, state.local.model.reduced.c)
-        certain = problem._checked and _is_minimum(problem, state, at, stationary & under_way)
+        certain = problem._checked and _is_certain(problem, state, at, stationary & under_way)
         if self._has_attempts() and problem._checked:
             attempt = state.attempt.counted(problem, at.f, non_finite, state.local.nullity)
             state, spent = state._replace(attempt=attempt), attempt.is_spent()
             halted, non_finite = halted | spent, non_finite & ~spent
         if problem._checked:
-            state = state._replace(f_to_beat=next_f_to_beat(state.f_to_beat, at, fresh | halted))
+            least = jnp.where(fresh | halted, jnp.minimum(state.f_to_beat, at.f), state.f_to_beat)
+            state = state._replace(f_to_beat=least)
         status = first_of((non_finite, Status.NON_FINITE), (certain, Status.CONVERGED))
         return Step(state, x, accepted, status=status, halted=halted)
 
@@ -189,7 +192,11 @@ class LevenbergMarquardt(Method):
         point = point if self.matrix_free else _by_columns(point)
 
         def moved() -> tuple[_Local, Array]:
-            columns, free = last.model.columns(point), jnp.int32(problem.n)
+            if self.matrix_free:
+                jacobian, columns = jacobian_and_columns(problem, point, self._sparse)
+            else:
+                columns = lengths(point.linear.dense().T)
+            free = jnp.int32(problem.n)
             if problem.box is not None:
                 movable = problem.free(point.x, point.grad)
                 columns, free = jnp.where(movable, columns, 0), jnp.sum(movable, dtype=jnp.int32)
@@ -198,7 +205,7 @@ class LevenbergMarquardt(Method):
             extent = scales.sizes / units
             radius = jnp.where(fresh, self.radius * jnp.sqrt(dot(extent, extent)), state.radius)
             if self.matrix_free:
-                krylov = KrylovModel.build(problem, point, scales, units, radius, room)
+                krylov = KrylovModel.build(problem, point, jacobian, scales, units, radius, room)
                 return _Local(scales, units, krylov, last.nullity), radius
             model = DenseModel.build(problem, point, scales, units, self._cutoff(problem))
             return _Local(scales, units, model, free - model.rank()), radius
@@ -223,9 +230,13 @@ class LevenbergMarquardt(Method):
             units = jnp.where(fresh, jnp.minimum(first, largest), last)
             return units / jnp.maximum(units * columns, 1)
 
-        if self.matrix_free:
-            return by_columns(KrylovModel.preconditioner(columns))
-        if self.scaling == "jacobian":
+        if self._sparse:
+            # A column's greatest length is halved at each iterate, to follow one that shrinks.
+            last = jnp.where(columns > 0, jnp.minimum(2 * last, largest), last)
+        elif self.matrix_free:
+            # Variables that start equal would otherwise stay so, and end on a saddle.
+            columns = without_scatter(columns) * (1 + irregular(columns) / 100)
+        if self.matrix_free or self.scaling == "jacobian":
             return by_columns(columns)
         units = jnp.where(fresh, scales.sizes, jnp.maximum(last, scales.sizes))
         if self.scaling == "size":
@@ -240,6 +251,15 @@ class LevenbergMarquardt(Method):
         if self.matrix_free:
             return model.propose(units, state.radius)
         return model.propose(units, state.radius, room, self._cutoff(problem))
+
+
+class SparseLevenbergMarquardt(LevenbergMarquardt):
+    """The form for large problems, on the entries of `problem.pattern` in place of products."""
+
+    radius: float = 1e8  # The Gauss-Newton step is tried first.
+    matrix_free: bool | None = True
+
+    _sparse: ClassVar[bool] = True
 
 
 def _judged(
@@ -262,34 +282,15 @@ def _judged(
     return jnp.where(fresh, jnp.isfinite(point.f), accepted), poor, state
 
 
-def _ending(
-    problem: Problem, scales: Scales, x: Array, proposal: Proposal, was_final: Array, poor: Array
-) -> tuple[Array, Array, Array]:
-    """Whether the step is `final`, whether x is stationary, and whether Δ has collapsed."""
-    move = jnp.abs(proposal.step)
-    negligible = jnp.all(move <= scales.tolerance(problem, x))
-    noise = 2 * proposal.gain <= scales.noise**2
-    short = jnp.all(move <= problem.eps**0.5 * scales.sizes)
-    final = proposal.full & (negligible | (noise & short))
-    # Where the residuals nearly vanish, a negligible step still changes them. One is taken.
-    no_gain = noise | was_final | (proposal.gain <= _LEAST_GAIN)
-    return final, (final & negligible & no_gain) | (poor & was_final), poor & negligible
+def _is_certain(problem: Problem, state: _State, at: Point, stationary: Array) -> Array:
+    """Whether x is a minimum. A point that is no lower than a start or a halt is left to the check.
 
-
-def _has_settled(
-    problem: Problem, scales: Scales, x: Array, proposal: Proposal, last: _Trial
-) -> Array:
-    """Whether two steps in a row gain only rounding. With inexact steps, x settles much later."""
-    no_gain = jnp.maximum(last.gain, proposal.gain) <= 2 * (problem.eps + scales.noise**2)
-    short = is_short(problem, scales.columns * x, scales.columns * proposal.step)
-    return proposal.full & no_gain & short
-
-
-def _is_minimum(problem: Problem, state: _State, at: Point, stationary: Array) -> Array:
+    A start may be stationary by symmetry, and the check has to compare a restart with its halt.
+    """
     scales, _, model, _ = state.local
-    rounding = scales.noise * scales.length
-    pivots = model.effects(stationary) if isinstance(model, DenseModel) else model.pivots
-    return stationary & is_minimum(problem, at, pivots, scales.sizes, rounding, state.f_to_beat)
+    # Where J has no factors, the lengths of its columns stand for its pivots.
+    pivots = model.effects(stationary) if isinstance(model, DenseModel) else scales.columns
+    return stationary & is_minimum(problem, scales, at, pivots) & (at.f < state.f_to_beat)
 
 
 def _is_uniform(x0: Array) -> Array:

@@ -31,54 +31,41 @@ class Proposal(NamedTuple):
 def within_box(
     solve: Callable[[Array, Array], tuple[Array, Array]],
     gain: Callable[[Array], Array],
+    units: Array,
     room: Box,
-    blank: Proposal,
 ) -> Proposal:
     """Minimise a convex model in `room`, by fixing variables on the bounds that they meet.
 
     `solve(fixed, shift)` gives the step of the other variables, once the `fixed` ones have moved
-    by `shift`, and whether it is `full`. Merely clipping the step would lose its gain where
-    variables are correlated.
+    by `shift`, and whether it is `full`; it and `gain` work in `units`. Merely clipping the step
+    would lose its gain where variables are correlated.
     """
+    box = Box(room.lower / units, room.upper / units)
 
     def one_pass(carry: tuple[Proposal, Array, Array]) -> tuple[Proposal, Array, Array]:
         last, fixed, passes = carry
         step, full = solve(fixed, jnp.where(fixed, last.step, 0))
         target = jnp.where(fixed, last.step, step)
-        clipped = room.project(target)
+        clipped = box.project(target)
         outside = clipped != target
         shares = jnp.where(outside, ratio(clipped - last.step, target - last.step), 1)
         first = outside & (shares <= jnp.min(shares))
         truncated = jnp.where(first, clipped, last.step + jnp.min(shares) * (target - last.step))
         settled, gains = ~jnp.any(outside), (gain(clipped), gain(truncated))
         clip = settled | (gains[0] >= gains[1])
-        step = jnp.where(clip, clipped, room.project(truncated))
+        step = jnp.where(clip, clipped, box.project(truncated))
         proposal = Proposal(step, jnp.where(clip, *gains), full & settled)
         # An inexact solve can end below what the last pass had already gained.
         worse = (last.gain > 0) & (proposal.gain < last.gain / 2)
         fixed |= jnp.where(clip, outside, first)
-        return (
-            control.select(worse, last, proposal),
-            fixed,
-            jnp.where(settled | worse, 0, passes - 1),
-        )
+        passes = jnp.where(settled | worse, 0, passes - 1)
+        return control.select(worse, last, proposal), fixed, passes
 
-    start = (blank, jnp.zeros(blank.step.shape, bool), jnp.int32(_PASSES))
-    return control.while_loop(lambda carry: carry[2] > 0, one_pass, start)[0]
-
-
-def scaled_room(room: Box, units: Array) -> Box:
-    return Box(room.lower / units, room.upper / units)
-
-
-def unscaled(proposal: Proposal, units: Array, room: Box | None) -> Proposal:
-    """Back in the problem's units, with steps that end on a bound doing so exactly."""
-    step = proposal.step * units
-    if room is not None:
-        scaled = scaled_room(room, units)
-        step = jnp.where(proposal.step <= scaled.lower, room.lower, step)
-        step = jnp.where(proposal.step >= scaled.upper, room.upper, step)
-    return proposal._replace(step=step)
+    start = (no_proposal(units), jnp.zeros(units.shape, bool), jnp.int32(_PASSES))
+    found = control.while_loop(lambda carry: carry[2] > 0, one_pass, start)[0]
+    # A step that ends on a bound does so exactly.
+    step = jnp.where(found.step <= box.lower, room.lower, found.step * units)
+    return found._replace(step=jnp.where(found.step >= box.upper, room.upper, step))
 
 
 def no_proposal(like: Array) -> Proposal:

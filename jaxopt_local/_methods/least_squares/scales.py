@@ -38,6 +38,10 @@ class Scales(NamedTuple):
         unit = jnp.minimum(self.sizes, 1)
         return problem._tolerance(jnp.abs(x) + ZERO_FLOOR * unit, unit)
 
+    def rounding(self, problem: Problem, m: int) -> Array:
+        """Of the cost, as a share of ‖r‖²: its own, and from independent errors in m residuals."""
+        return 2 * (problem.eps + self.noise * (self.noise + m**-0.5))
+
 
 def lengths(rows: Array) -> Array:
     """Safe from overflow, and by products, which XLA does faster than long reductions."""
