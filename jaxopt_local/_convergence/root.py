@@ -5,7 +5,6 @@ A few more values then tell whether a residual above rounding is noise, and whet
 zero is a root, or only a tail such as that of exp(−x), rounded to zero.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from .._jax import control
 from .._linalg.iterative.residual_minimisers import by_iteration_first, gmres
 from .._linalg.vectors import dot, is_finite, is_long, matvec, ratio
 from .._protocol import equation_scales as scales
-from .._protocol.linear_model import ROW_PROBES, Entries, LinearModel, responses
+from .._protocol.linear_model import ROW_PROBES, LinearModel, from_matrix, from_responses, responses
 from .._protocol.method import Point
 from .._protocol.problem import Problem
 from .._protocol.status import Status, first_of
@@ -40,12 +39,12 @@ class RootCheck(Check):
         return problem.n if self.dense else ROW_PROBES + 8
 
     def __call__(self, problem: Problem, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
-        model, used = oracle.model, jnp.int32(problem.n * (oracle.model is None))
-        if model is None and self.dense:
-            model = _by_matrix(problem, at, oracle.products(at).dense())
-        elif model is None:
-            product, budget = oracle.products(at).matvec, oracle.affordable_products()
-            model, used = _by_products(problem, at, product, budget, self.is_map)
+        if oracle.model is not None:
+            model, used = oracle.model(problem), jnp.int32(0)
+        elif self.dense:
+            model, used = _by_matrix(problem, at, oracle.products(at).dense()), jnp.int32(problem.n)
+        else:
+            model, used = _by_products(problem, at, oracle, self.is_map)
         spent = oracle.setup + oracle.product_calls * used
         halt = _Halt(problem, model, at, oracle.f0, self.is_map)
         probes = control.while_loop(
@@ -65,23 +64,23 @@ def _by_matrix(problem: Problem, at: Point, matrix: Array) -> LinearModel:
     units = ratio(1, scales.column_lengths(weighted, size))
     balanced = scales.held_columns(problem, at.x, weighted * units[None, :], rhs)
     step = units * scales.newton_step(problem, balanced, rhs)
-    return LinearModel(jnp.where(is_finite(step), step, 0), weights, Entries(matrix))
+    return from_matrix(at, jnp.where(is_finite(step), step, 0), weights, matrix)
 
 
 def _by_products(
-    problem: Problem, at: Point, product: Callable[[Array], Array], budget: Array, is_map: bool
+    problem: Problem, at: Point, oracle: Oracle, is_map: bool
 ) -> tuple[LinearModel, Array]:
-    """The model, and the products of the `budget` that it took."""
-    size = scales.magnitudes(problem, at.x)
+    """The model, and the products that it took."""
+    product, size = oracle.products(at).matvec, scales.magnitudes(problem, at.x)
     seen = responses(product, at.x, size, at_once=is_map and not is_long(at.x))
     weights = scales.row_weights(seen.rows, at.value, scales.KRYLOV_SPREAD)
     # The equations of a map are in the units of x, and J keeps its eigenvalues if they stay so.
     units = 1 / weights if is_map else scales.own_units(problem, size)
-    budget = jnp.minimum(budget - ROW_PROBES, _MOST_PRODUCTS)
+    budget = jnp.minimum(oracle.affordable_products() - ROW_PROBES, _MOST_PRODUCTS)
     solve = by_iteration_first if is_map else gmres
     found = solve(lambda v: weights * product(units * v), -weights * at.value, _RTOL, budget)
     seen = seen._replace(predicted=-found.residual / weights)
-    return LinearModel(units * found.x, weights, seen), found.products + ROW_PROBES
+    return from_responses(problem, at, units * found.x, weights, seen), found.products + ROW_PROBES
 
 
 class _Probes(NamedTuple):
@@ -99,23 +98,21 @@ class _Halt:
     def __init__(
         self, problem: Problem, model: LinearModel, at: Point, f0: Array, is_map: bool
     ) -> None:
-        self.problem, self.at, self.f0 = problem, at, f0
+        self.problem, self.model, self.at, self.f0 = problem, model, at, f0
         eps, p = problem.eps, jnp.abs(model.step)
-        effects = model.jacobian.effects(problem, at, model.step, model.weights)
-        self.predicted, terms, zero_rows, self.error = effects
-        self.terms = terms + jnp.abs(at.x) if is_map else terms
-        self.weights = model.weights
+        self.terms = model.terms + jnp.abs(at.x) if is_map else model.terms
         self.scale = ratio(1, jnp.max(model.weights * jnp.abs(at.value)), 1)
         self.misfit, start = self.excess(at.value), scales.magnitudes(problem, problem.x0)
         # At a root at zero p stays as large as x, so it is also compared with the start.
         reduced = at.f <= eps**0.5 * f0
         self.near_origin = reduced & jnp.all(p <= eps**0.5 * jnp.maximum(jnp.abs(at.x), start))
         # |J||p| ≤ eps^0.3·|J||x|: p leaves the leading digits of x alone.
-        self.small = (self.error <= eps**0.3) | self.near_origin
+        self.small = (model.error <= eps**0.3) | self.near_origin
         self.negligible = self.small & jnp.all(p <= 16 * problem.tolerance(at.x))
         # Far from the start, rounding x could account for any residual, so that must have fallen.
         self.credible = reduced | (jnp.max(jnp.abs(at.x)) <= 100 * jnp.max(start))
-        # Equations whose value and slope are both zero, while the others are solved.
+        # Equations whose value is zero and whose slope underflows, while the others are solved.
+        zero_rows = model.slopes < float(jnp.finfo(p.dtype).tiny) ** 0.5
         self.flat = zero_rows & (at.value == 0) & (self.misfit == 0) & (f0 > 0)
         self.bisects = jnp.any(self.flat)
         self.line = jnp.where(self.bisects, problem.x0 - at.x, model.step)
@@ -123,7 +120,7 @@ class _Halt:
     def excess(self, residual: Array, roundings: float = 4) -> Array:
         """‖W max(|r| − k·eps·|J||x|, 0)‖: the part of r beyond k roundings of its terms."""
         floor = roundings * self.problem.eps * self.terms
-        beyond = self.weights * jnp.maximum(jnp.abs(residual) - floor, 0) * self.scale
+        beyond = self.model.weights * jnp.maximum(jnp.abs(residual) - floor, 0) * self.scale
         return jnp.sqrt(dot(beyond, beyond))
 
     def before_probes(self) -> _Probes:
@@ -136,7 +133,7 @@ class _Halt:
         first, made, value, misfit = s.made == 0, s.made + 1, self.at.value, self.misfit
         # Along p, t = 1 gives the residual after the step. Then t = −1/8, −1/√8 and −1 give its
         # departure from F + tJp, which on one side of any kink can only be noise.
-        expected = jnp.where(first, 0, value + s.t * (self.predicted - value))
+        expected = jnp.where(first, 0, value + s.t * (self.model.predicted - value))
         seen = self.excess(point.value - expected)
         seen = jnp.where(jnp.isfinite(point.f), seen, jnp.nan)
         noisy = ~first & (seen >= -s.t * misfit / 4)
@@ -157,9 +154,9 @@ class _Halt:
         """The status, the point to answer with, and the trial from which to go on."""
         eps, misfit, small, (newton, after) = self.problem.eps, self.misfit, self.small, s.newton
         # Converged: p is negligible, solves the linear equations, and more than halves the excess.
-        solves, gains = self.excess(self.predicted) <= misfit / 16, after < _GAINING * misfit
+        solves, gains = self.excess(self.model.predicted) <= misfit / 16, after < _GAINING * misfit
         # The tolerance rests on a guess of the variables' sizes, so a second sign is needed.
-        confirmed = (self.error <= eps**0.5) | (after <= misfit / 1000)
+        confirmed = (self.model.error <= eps**0.5) | (after <= misfit / 1000)
         confirmed |= self.near_origin & (newton.f <= eps * self.f0)
         converges = self.negligible & solves & confirmed & (after <= _CONVERGING * misfit)
         # The residual is noise if it is a few digits above rounding, or the probes scatter as much.

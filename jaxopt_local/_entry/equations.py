@@ -13,9 +13,8 @@ from .._formulations.residuals import Equations, RectangularEquations, trace_res
 from .._inputs.derivatives import Derivative
 from .._jax.struct import PyTree
 from .._methods.roots.broyden import Broyden
-from .._methods.roots.contraction import Contraction
 from .._methods.roots.dense import Dogleg, NewtonSystem
-from .._methods.roots.fixed_point import Anderson, Iteration
+from .._methods.roots.fixed_point import Anderson, Contraction, Iteration
 from .._methods.roots.linearised import SystemProblem
 from .._methods.roots.newton_krylov import NewtonKrylov
 from .._protocol.status import is_success

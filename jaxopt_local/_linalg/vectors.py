@@ -13,6 +13,8 @@ from .._jax import control
 from .._sizes import FUSED_PRODUCT, LONG_VECTOR, TINY
 
 T = TypeVar("T")
+# A matrix, as its product with a vector.
+Operator = Callable[[Array], Array]
 
 # So many entries of a long vector are tested before all of them are.
 _SAMPLE = 31

@@ -1,6 +1,6 @@
 """Broyden's method."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,15 +12,7 @@ from ..._protocol.method import Point, Step
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, first_of
 from .dense import DenseRootFinder, Memory, balanced, scaled_model, with_steps
-from .linearised import Model
-
-
-class _State(NamedTuple):
-    model: Model
-    radius: Array
-    crawls: Array
-    misses: Array  # Steps in a row that fell well short of the predicted gain.
-    renewing: Array  # Whether the trial is the iterate again, for its true Jacobian.
+from .linearised import Model, State
 
 
 class Broyden(DenseRootFinder):
@@ -40,7 +32,7 @@ class Broyden(DenseRootFinder):
     scaled: bool = True
 
     @property
-    def damped(self) -> bool:
+    def safeguarded(self) -> bool:  # type: ignore[override]
         return self.scaled
 
     def remember(self, problem: Problem, m: int) -> Memory:
@@ -52,22 +44,23 @@ class Broyden(DenseRootFinder):
 
     def init(self, problem: Problem) -> Step:
         first = super().init(problem)
-        model, radius, crawls = first.state
-        return first._replace(state=_State(model, radius, crawls, jnp.int32(0), jnp.asarray(True)))
+        return first._replace(state=first.state._replace(own=(jnp.int32(0), jnp.asarray(True))))
 
-    def step(self, problem: Problem, state: _State, current: Point, point: Point) -> Step:
+    def step(self, problem: Problem, state: State, current: Point, point: Point) -> Step:
         """An estimate of the Jacobian is replaced by the true one before the method gives up."""
-        anew = state.renewing | jnp.isinf(current.f)
+        # The poor steps in a row, and whether `point` is the iterate again, for its true Jacobian.
+        misses, renewing = state.own
+        anew = renewing | jnp.isinf(current.f)
         before = current._replace(f=jnp.where(anew, jnp.inf, current.f))
         step = super().step(problem, state, before, point)
-        model, radius, crawls = step.state
-        misses = jnp.where(~anew & (radius < state.radius), state.misses + 1, 0)
-        renew = ~model.memory.exact & (step.halted | (misses >= 2))
+        exact = step.state.model.memory.exact
+        misses = jnp.where(~anew & (step.state.radius < state.radius), misses + 1, 0)
+        renew = ~exact & (step.halted | (misses >= 2))
         return step._replace(
-            state=_State(model, radius, crawls, misses, renew),
+            state=step.state._replace(own=(misses, renew)),
             trial=jnp.where(renew, jnp.where(step.accepted, point.x, current.x), step.trial),
             status=first_of((renew & ~anew, Status.RUNNING), otherwise=step.status),
-            halted=step.halted & model.memory.exact,
+            halted=step.halted & exact,
         )
 
     def linearise(

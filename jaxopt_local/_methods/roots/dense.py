@@ -15,10 +15,10 @@ from ..._protocol.equation_scales import (
     row_weights,
     steadied,
 )
-from ..._protocol.linear_model import Entries, LinearModel
+from ..._protocol.linear_model import LinearModel, from_matrix
 from ..._protocol.method import Point
 from ..._protocol.problem import Problem
-from .linearised import LinearisedRootFinder, Model, unit_norm
+from .linearised import LinearisedRootFinder, Model, State, unit_norm
 
 # A line search that has cut Newton's step to this share has met a nearly singular Jacobian.
 _POOR_DIRECTION = 1e-3
@@ -49,9 +49,9 @@ class DenseRootFinder(LinearisedRootFinder):
         memory = state.model.memory
         return {"jacobian_at": (memory.jacobian, memory.x), "jacobians": memory.formed}
 
-    def _linear_model(self, state: Any, at: Point) -> LinearModel:
+    def _linear_model(self, state: State, at: Point) -> Callable[[Problem], LinearModel]:
         model = state.model
-        return LinearModel(model.newton, model.weights, Entries(model.memory.jacobian))
+        return lambda _: from_matrix(at, model.newton, model.weights, model.memory.jacobian)
 
     def linearise(
         self, problem: Problem, old: Model, before: Point, point: Point, anew: Array
@@ -88,7 +88,7 @@ class NewtonSystem(DenseRootFinder):
     spread: ClassVar[float] = 1e3
 
     @property
-    def damped(self) -> bool:
+    def safeguarded(self) -> bool:  # type: ignore[override]
         return self.backtracking
 
     def move(self, model: Model, radius: Array) -> Array:

@@ -22,22 +22,60 @@ _LONG_WAIT = 60
 _STALLED_AFTER = 5000
 # After this many such steps, stretches of plain iteration alternate with extrapolation.
 _STRETCH = 20
+# The opening must be on course to reach rounding in this many steps, but for a slow first one.
+_STEPS, _GRACE = 48, 2
 
 
-class _Watch(NamedTuple):
+class _MapMethod(Method):
+    solves: ClassVar[tuple[str, ...]] = ("fixed_point",)
+    order: ClassVar[int] = 0
+    safeguarded: ClassVar[bool] = True
+    _halts: ClassVar[bool] = True
+
+    def max_products(self, n: int) -> int:
+        return 0
+
+
+class Contraction(_MapMethod):
+    """The opening of a solve: plain steps, for as long as they are fast.
+
+    A layer of a network is most often a strong contraction, and cheaper than Anderson's
+    extrapolation. The state is a geometrically falling bound: a residual above it stalls.
+    """
+
+    def init(self, problem: Problem) -> Step:
+        return Step(jnp.asarray(jnp.inf, problem.dtype), problem.x0)
+
+    def step(self, problem: Problem, course: Array, current: Point, point: Point) -> Step:
+        on_course = point.f < course
+        # The size of x bounds its rounding; the check weighs each variable in its own units.
+        size = problem.size(point.x)
+        extent = jnp.sqrt(dot(size, size))
+        rounded = point.f <= 2 * problem.eps * extent
+        rounded |= (point.f >= current.f) & (point.f <= problem.eps**0.75 * extent)
+        rounded &= on_course & jnp.isfinite(extent)
+        course = jnp.where(jnp.isfinite(course), course, _GRACE * point.f)
+        return Step(
+            course * problem.eps ** (1 / _STEPS),
+            point.x + point.value,
+            accepted=on_course,
+            status=first_of((~on_course, Status.STALLED)),
+            x_change=jnp.maximum(largest(point.x - current.x), largest(point.value)),
+            f_change=jnp.where(on_course, point.f, current.f),
+            halted=rounded,
+        )
+
+
+class _State(NamedTuple):
     first: Array  # The largest entry of the first residual.
     least: tuple[Array, Array]  # The records of the residual's norm, plain and relative to x.
     stale: Array
     amplification: Array  # The most by which a change in x has exceeded the change in r.
-
-
-class _State(NamedTuple):
-    watch: _Watch
     memory: Any
 
 
-class FixedPointMethod(Method):
-    """The base of methods for x = g(x); write `propose`.
+class FixedPointMethod(_MapMethod):
+    """Plain iteration, unless a subclass has its own `propose`.
 
     A small residual is no reason to halt where g contracts slowly, so it is weighed by the slowest
     contraction seen.
@@ -45,16 +83,8 @@ class FixedPointMethod(Method):
 
     damping: ArrayLike = 1.0
 
-    solves: ClassVar[tuple[str, ...]] = ("fixed_point",)
-    order: ClassVar[int] = 0
-    safeguarded: ClassVar[bool] = True
-    _halts: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         require(self, "damping", lambda share: (share > 0) & (share <= 1), "above 0, at most 1")
-
-    def max_products(self, n: int) -> int:
-        return 0
 
     def remember(self, problem: Problem) -> Any:
         return ()
@@ -63,12 +93,12 @@ class FixedPointMethod(Method):
         self, problem: Problem, memory: Any, current: Point, point: Point, stale: Array
     ) -> tuple[Any, Array, Array]:
         """The new memory, the next trial, and whether `point` is accepted."""
-        raise NotImplementedError
+        return memory, point.x + self.damping * point.value, jnp.isfinite(point.f)
 
     def init(self, problem: Problem) -> Step:
-        never = jnp.asarray(jnp.inf, problem.dtype)
-        watch = _Watch(never, (never, never), jnp.int32(0), jnp.ones_like(never))
-        return Step(_State(watch, self.remember(problem)), problem.x0)
+        never, memory = jnp.asarray(jnp.inf, problem.dtype), self.remember(problem)
+        state = _State(never, (never, never), jnp.int32(0), jnp.ones_like(never), memory)
+        return Step(state, problem.x0)
 
     def _resume(self, problem: Problem, state: _State, curvature: Curvature | None) -> _State:
         return self.init(problem).state
@@ -78,37 +108,35 @@ class FixedPointMethod(Method):
         # From here on both points have finite residuals, and show no change if either had none.
         shown = select(finite, point.bare(), current._replace(f=point.f))
         before = current._replace(value=jnp.where(fresh, shown.value, current.value))
-        memory, trial, accepted = self.propose(
-            problem, state.memory, before, shown, state.watch.stale
-        )
+        memory, trial, accepted = self.propose(problem, state.memory, before, shown, state.stale)
         x, r, f = select(
             accepted, (shown.x, shown.value, shown.f), (before.x, before.value, before.f)
         )
-        watch = _watched(problem, state.watch, before, shown, x, r)
+        state = _watched(problem, state, before, shown, x, r)
 
         size, move = problem.size(x), jnp.abs(point.x - current.x)
         wanted = problem.eps**0.8 * jnp.minimum(size, 1) if problem.default_stop else 0
-        converged = jnp.all(jnp.abs(r) <= wanted / watch.amplification + problem.eps * size)
+        converged = jnp.all(jnp.abs(r) <= wanted / state.amplification + problem.eps * size)
         noise = ratio(largest(r), largest(magnitudes(problem, x)))
-        settled = (noise <= 16 * problem.eps) & (watch.stale >= _BRIEF_WAIT)
-        settled |= (noise <= problem.eps**0.75) & (watch.stale >= _LONG_WAIT)
+        settled = (noise <= 16 * problem.eps) & (state.stale >= _BRIEF_WAIT)
+        settled |= (noise <= problem.eps**0.75) & (state.stale >= _LONG_WAIT)
         # A residual that holds its direction is still carrying x somewhere.
         now, last = (value * ratio(1, norm(value)) for value in (shown.value, before.value))
         settled &= (dot(now, last) < 0.9) | jnp.all(move == 0)
         start = largest(magnitudes(problem, problem.x0))
-        diverged = largest(r) * problem.eps**2 > jnp.maximum(watch.first, start)
+        diverged = largest(r) * problem.eps**2 > jnp.maximum(state.first, start)
         blocked = jnp.all(problem.project(x + r) == x)
         status = first_of(
             (~finite & (fresh | jnp.all(move <= 2 * problem.eps * size)), Status.NON_FINITE),
             (converged | settled, Status.RUNNING),
             (diverged, Status.DIVERGED),
-            (blocked & (watch.stale >= _BRIEF_WAIT), Status.NOT_A_ROOT),
-            (watch.stale >= _STALLED_AFTER + problem.n, Status.STALLED),
+            (blocked & (state.stale >= _BRIEF_WAIT), Status.NOT_A_ROOT),
+            (state.stale >= _STALLED_AFTER + problem.n, Status.STALLED),
         )
         trial = jnp.where(finite, trial, current.x / 2 + point.x / 2)
         longest = float(jnp.finfo(x.dtype).max)
         return Step(
-            _State(watch, memory),
+            state._replace(memory=memory),
             jnp.clip(trial, -longest, longest),
             accepted,
             status=status,
@@ -119,16 +147,16 @@ class FixedPointMethod(Method):
 
 
 def _watched(
-    problem: Problem, watch: _Watch, before: Point, point: Point, x: Array, r: Array
-) -> _Watch:
+    problem: Problem, state: _State, before: Point, point: Point, x: Array, r: Array
+) -> _State:
     norms = norm(r), norm(r / problem.size(x))
-    record = (norms[0] < watch.least[0]) | (norms[1] < (1 - 1e-3) * watch.least[1])
+    record = (norms[0] < state.least[0]) | (norms[1] < (1 - 1e-3) * state.least[1])
     amplification = ratio(norm(point.x - before.x), norm(point.value - before.value))
-    return _Watch(
-        first=jnp.where(jnp.isfinite(watch.first), watch.first, largest(r)),
-        least=(jnp.minimum(norms[0], watch.least[0]), jnp.minimum(norms[1], watch.least[1])),
-        stale=jnp.where(record, 0, watch.stale + 1),
-        amplification=jnp.maximum(watch.amplification, amplification),
+    return state._replace(
+        first=jnp.where(jnp.isfinite(state.first), state.first, largest(r)),
+        least=(jnp.minimum(norms[0], state.least[0]), jnp.minimum(norms[1], state.least[1])),
+        stale=jnp.where(record, 0, state.stale + 1),
+        amplification=jnp.maximum(state.amplification, amplification),
     )
 
 
@@ -143,11 +171,6 @@ class Iteration(FixedPointMethod):
 
     def default_max_steps(self, n: int) -> int:
         return 100_000
-
-    def propose(
-        self, problem: Problem, memory: Any, current: Point, point: Point, stale: Array
-    ) -> tuple[Any, Array, Array]:
-        return memory, point.x + self.damping * point.value, jnp.isfinite(point.f)
 
 
 class _History(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import control
-from ..._linalg.vectors import dot, is_finite, largest, norm
+from ..._linalg.vectors import dot, is_finite, largest, norm, ratio
 from ..._protocol.equation_scales import magnitudes, shortened
 from ..._protocol.method import Method, Point, Step
 from ..._protocol.problem import Problem
@@ -50,10 +50,11 @@ class Model(NamedTuple):
     memory: Any
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     model: Model
     radius: Array
     crawls: Array
+    own: Any = None  # For a subclass with a `step` of its own.
 
 
 class LinearisedRootFinder(Method):
@@ -65,16 +66,9 @@ class LinearisedRootFinder(Method):
     solves: ClassVar[tuple[str, ...]] = ("root", "fixed_point")
     # True if the longest step allowed is carried from one iterate to the next.
     keeps_radius: ClassVar[bool] = True
+    # False to take every step in full.
+    safeguarded: ClassVar[bool] = True
     _halts: ClassVar[bool] = True
-
-    @property
-    def safeguarded(self) -> bool:  # type: ignore[override]
-        return self.damped
-
-    @property
-    def damped(self) -> bool:
-        """False to take every step in full."""
-        return True
 
     def default_max_steps(self, n: int) -> int:
         return 2000
@@ -90,8 +84,8 @@ class LinearisedRootFinder(Method):
         raise NotImplementedError
 
     def move(self, model: Model, radius: Array) -> Array:
-        """A step no longer than `radius`."""
-        raise NotImplementedError
+        """A step no longer than `radius`: by default, along Newton's."""
+        return jnp.minimum(ratio(radius, model.length), 1) * model.newton
 
     def predicted_gain(self, model: Model, current: Point, move: Array) -> Array:
         """The share of the residual's norm that the model expects `move` to remove."""
@@ -102,9 +96,9 @@ class LinearisedRootFinder(Method):
         no, zero = jnp.asarray(False), jnp.zeros((), problem.dtype)
         zeros, weights = jnp.zeros_like(problem.x0), jnp.ones(m, problem.dtype)
         model = Model(zeros, no, zeros, weights, zero, zero, no, self.remember(problem, m))
-        return Step(_State(model, zero, jnp.int32(0)), problem.x0)
+        return Step(State(model, zero, jnp.int32(0)), problem.x0)
 
-    def step(self, problem: Problem, state: Any, current: Point, point: Point) -> Step:
+    def step(self, problem: Problem, state: State, current: Point, point: Point) -> Step:
         old, fresh, move = state.model, jnp.isinf(current.f), point.x - current.x
         gain = 1 - unit_norm(old.weights * point.value / old.merit)
         quality = gain / self.predicted_gain(old, current, move)
@@ -131,23 +125,18 @@ class LinearisedRootFinder(Method):
         size = problem.size(x)
         stuck = ~accepted & jnp.all(jnp.abs(move) <= 2 * problem.eps * size)
         stuck |= (crawls >= _MAX_CRAWLS) | jnp.all(trial == x) | ~is_finite(trial)
-        if not self.damped:
+        if not self.safeguarded:
             no_gain = ~fresh & (gain <= 4 * problem.eps)
             stuck |= ~accepted | (no_gain & _is_within(old, size * problem.eps**0.3))
         solved = _is_within(model, problem.tolerance(x)) | model.at_rounding
+        # With no check to follow, a halt would count as a success.
+        failed = not problem._checked and stuck & ~solved & (model.merit > problem.eps**0.3)
         step = Step(
-            _State(model, radius, crawls),
+            State(model, radius, crawls),
             jnp.where(stuck, x, trial),
             accepted,
             completed=accepted & ~fresh,
-            status=first_of(
-                (jnp.isinf(f), Status.NON_FINITE),
-                # With no check to follow, a halt would count as a success.
-                (
-                    not problem._checked and stuck & ~solved & (model.merit > problem.eps**0.3),
-                    Status.NOT_A_ROOT,
-                ),
-            ),
+            status=first_of((jnp.isinf(f), Status.NON_FINITE), (failed, Status.NOT_A_ROOT)),
             halted=stuck | solved,
             products=products,
         )
@@ -165,7 +154,7 @@ class LinearisedRootFinder(Method):
             # One equation's gain must not pay for throwing another variable far into a flat tail.
             leaps = jnp.any(jnp.abs(move) > _LEAP * magnitudes(problem, current.x))
             enough &= ~leaps | (quality > 0.75)
-        return enough if self.damped else True
+        return enough if self.safeguarded else True
 
     def _radius(
         self, problem: Problem, model: Model, radius: Array, x: Array, move: Array, quality: Array

@@ -10,18 +10,12 @@ from jax.typing import ArrayLike
 from ..._jax.struct import require
 from ..._linalg.iterative.residual_minimisers import solve_matrix_free
 from ..._linalg.sparse.sparse import approximate_inverse
-from ..._linalg.vectors import norm, ratio
-from ..._protocol.equation_scales import (
-    KRYLOV_SPREAD,
-    magnitudes,
-    own_units,
-    row_weights,
-    steadied,
-)
-from ..._protocol.linear_model import ROW_PROBES, LinearModel, Responses, responses
+from ..._linalg.vectors import Operator, norm, ratio
+from ..._protocol import equation_scales as scales
+from ..._protocol.linear_model import ROW_PROBES, LinearModel, Responses, from_responses, responses
 from ..._protocol.method import Point
 from ..._protocol.problem import Problem
-from .linearised import LinearisedRootFinder, Model
+from .linearised import LinearisedRootFinder, Model, State
 
 
 class _Memory(NamedTuple):
@@ -72,15 +66,17 @@ class NewtonKrylov(LinearisedRootFinder):
         zeros = jnp.zeros_like(problem.x0)
         return _Memory(jnp.zeros((), problem.dtype), Responses(zeros, zeros, zeros, zeros))
 
-    def _linear_model(self, state: Any, at: Point) -> LinearModel:
-        return LinearModel(state.model.newton, state.model.weights, state.model.memory.seen)
+    def _linear_model(self, state: State, at: Point) -> Callable[[Problem], LinearModel]:
+        model, seen = state.model, state.model.memory.seen
+        return lambda problem: from_responses(problem, at, model.newton, model.weights, seen)
 
     def linearise(
         self, problem: Problem, old: Model, before: Point, point: Point, anew: Array
     ) -> tuple[Model, Array, Any]:
-        size, value = magnitudes(problem, point.x), point.value
-        seen, units = responses(point.linear.matvec, point.x, size), own_units(problem, size)
-        weights = steadied(row_weights(seen.rows, value, KRYLOV_SPREAD), old.weights, anew)
+        size, value = scales.magnitudes(problem, point.x), point.value
+        seen, units = responses(point.linear.matvec, point.x, size), scales.own_units(problem, size)
+        weights = scales.row_weights(seen.rows, value, scales.KRYLOV_SPREAD)
+        weights = scales.steadied(weights, old.weights, anew)
         step_for, spent = self._preconditioned(problem, point, weights, units)
         fall = jnp.where(anew, 1, ratio(point.f, before.f))
         rtol = jnp.clip(fall**2, problem.eps**0.5, self.forcing)
@@ -114,20 +110,17 @@ class NewtonKrylov(LinearisedRootFinder):
 
     def _preconditioned(
         self, problem: Problem, point: Point, weights: Array, units: Array
-    ) -> tuple[Callable[[Array], Array], int]:
+    ) -> tuple[Operator, int]:
         """The step that a vector of the Krylov space stands for, and the products this took."""
         given, layout = self.preconditioner, problem.layout
         if given is not None:
             return lambda v: layout.flatten(given(layout.unflatten(v / weights))), 0
-        inverse, products = None, 0
-        if problem.pattern is not None:
-            inverse, products = approximate_inverse(
-                problem.pattern, lambda v: weights * point.linear.matvec(units * v), point.x
-            )
-        return lambda v: units * (v if inverse is None else inverse(v)), products
-
-    def move(self, model: Model, radius: Array) -> Array:
-        return jnp.minimum(ratio(radius, model.length), 1) * model.newton
+        if problem.pattern is None:
+            return lambda v: units * v, 0
+        inverse, products = approximate_inverse(
+            problem.pattern, lambda v: weights * point.linear.matvec(units * v), point.x
+        )
+        return lambda v: units * inverse(v), products
 
     def predicted_gain(self, model: Model, current: Point, move: Array) -> Array:
         return norm(model.units * move) / model.length * (1 - model.memory.remaining)
