@@ -1,6 +1,6 @@
 """The linear algebra that the methods use. Everything here works under `jit` and `vmap`."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import chex
@@ -52,7 +52,9 @@ def ldl(matrix: Any) -> tuple[Array, Array]:
 def ldl_solve(factors: tuple[Any, Any], rhs: Any) -> Array:
     """Solve L diag(d) Lᵀx = `rhs` for a vector, given (L, d) from `ldl`."""
     lower, vector = _system(factors[0], rhs)
-    return _cholesky.ldl_solve(lower, jnp.asarray(factors[1], lower.dtype), vector)
+    pivots = jnp.asarray(factors[1], lower.dtype)
+    scaled = _cholesky.triangular_solve(lower, vector, lower=True) / pivots
+    return _cholesky.triangular_solve(lower.T, scaled, lower=False)
 
 
 def conjugate_gradient(
@@ -66,12 +68,11 @@ def conjugate_gradient(
         rtol: The relative residual to reach. The default suits the dtype.
         max_steps: The most products; ten times the size by default.
     """
-    product: Callable[[Array], Array]
     if callable(matrix):
         product, vector = matrix, _floating(rhs)
     else:
         dense, vector = _system(matrix, rhs)
-        product = lambda v: matvec(dense, v)  # noqa: E731
+        product = partial(matvec, dense)
     rtol = float(jnp.finfo(vector.dtype).eps) ** 0.75 if rtol is None else rtol
     steps = 10 * vector.size if max_steps is None else max_steps
     return _krylov.conjugate_gradient(product, vector, rtol, steps)

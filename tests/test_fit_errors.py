@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jaxopt_local as jo
-from jaxopt_local._linalg.dense.wide import wide_step
+from jaxopt_local._linalg.dense.secular import wide_step
 
 RNG = np.random.default_rng(5)
 T = np.linspace(0.1, 4, 40)

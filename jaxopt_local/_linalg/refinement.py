@@ -6,15 +6,13 @@ error itself, with the rounding of the residual as its noise.
 Reference: Higham, Accuracy and Stability of Numerical Algorithms, chapter 12.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from .._jax import control
-
-Operator = Callable[[Array], Array]
+from .vectors import Operator
 
 _MOST_STEPS = 6
 

@@ -49,10 +49,6 @@ def ldl(matrix: Array) -> tuple[Array, Array]:
     return strictly_lower + jnp.eye(len(matrix), dtype=matrix.dtype), pivots
 
 
-def ldl_solve(lower: Array, pivots: Array, rhs: Array) -> Array:
-    return triangular_solve(lower.T, triangular_solve(lower, rhs, lower=True) / pivots, lower=False)
-
-
 def triangular_solve(triangle: Array, rhs: Array, *, lower: bool) -> Array:
     """Solve a triangular system for a vector."""
 

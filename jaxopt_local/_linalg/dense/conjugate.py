@@ -14,9 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import control
-from ..vectors import dot, entry, matmul, matvec, outer, ratio
-
-Product = Callable[[Array], Array]
+from ..vectors import Operator, dot, entry, matmul, matvec, outer, ratio
 
 # A column of J that depends on the others leaves about one rounding unit of its length.
 _NULL_ROUNDINGS = 2
@@ -41,13 +39,6 @@ class Basis(NamedTuple):
         """Which directions keep no more than this share of their magnitude as curvature."""
         return jnp.abs(self.curvatures) <= share * self.magnitudes
 
-    def is_soft(self, eps: float) -> Array:
-        """Which curvatures have lost half of their digits, so that they may be all error."""
-        return self.is_below(eps**0.5)
-
-    def is_present(self) -> Array:
-        return jnp.any(self.rows != 0, axis=1)
-
 
 class _Elimination(NamedTuple):
     rows: Array
@@ -70,7 +61,7 @@ def revealing_order(matrix: Array) -> Array:
     return jnp.argsort(ranks).astype(jnp.int32)
 
 
-def conjugate_basis(product: Product, scales: Array, eps: float, order: Array | None) -> Basis:
+def conjugate_basis(product: Operator, scales: Array, eps: float, order: Array | None) -> Basis:
     """The basis of the variables whose `scales`, which keep the numbers in range, are not zero.
 
     A semidefinite matrix takes n products. In any other, a small pivot can ruin the later rows, so
@@ -108,7 +99,7 @@ def conjugate_basis(product: Product, scales: Array, eps: float, order: Array | 
 
 
 def _eliminate(
-    product: Product,
+    product: Operator,
     scales: Array,
     eps: float,
     done: _Elimination,

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..vectors import largest, matmul, normalised, ratio, safe_sqrt
+from ..vectors import Operator, largest, matmul, normalised, ratio, safe_sqrt
 from . import qr
-from .conjugate import Product
 from .singular import Factors
 
 
@@ -92,7 +91,7 @@ def from_jacobian(jacobian: Array, free: Array, cutoff: float) -> Covariance:
     return Covariance(inverse, None, units, _lost(null, free, rank), rank, null, units)
 
 
-def from_products(information: Product, factors: Factors, free: Array, eps: float) -> Covariance:
+def from_products(information: Operator, factors: Factors, free: Array, eps: float) -> Covariance:
     """The inverse of an information matrix, given its `factors`, which carry no derivative."""
     basis = factors.basis
     kept = ~factors.null & (basis.curvatures > 0)

@@ -1,14 +1,12 @@
 """Projection off a null space."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array
 
-from ..vectors import matvec, ratio
+from ..vectors import Operator, matvec, ratio
 
 
-def without(rows: Array, chosen: Array) -> Callable[[Array], Array]:
+def without(rows: Array, chosen: Array) -> Operator:
     """What takes from a vector its part in the span of the `chosen` rows, which are independent."""
     order = jnp.argsort(~chosen, stable=True)
     leading = chosen[order]

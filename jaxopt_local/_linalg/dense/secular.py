@@ -4,15 +4,17 @@ It is the shortest p(λ) that minimises ‖Rp − c‖² + λ‖p‖². Newton's
 1/‖p(λ)‖ = 1/Δ rises from zero to the right λ without passing it (Moré).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ..._jax import control
-from ..._sizes import MOST_SCALAR_ROWS
-from ..vectors import dot, matvec, ratio
+from ..._sizes import MOST_SCALAR_ROWS, TINY, WIDE
+from ..vectors import dot, matmul, matvec, norm, ratio, safe_sqrt
 from .qr import Reduced, damped_inverse
 
 Vector = list[Array]
@@ -21,6 +23,8 @@ Vector = list[Array]
 _TRIES = 10
 # A step this much longer than the radius is close enough.
 SLACK = 1.1
+# The eigenvalues of AAᵀ + λI must be this many times their rounding error.
+_MARGIN = 100
 
 
 class _Search(NamedTuple):
@@ -56,6 +60,40 @@ def damped_step(reduced: Reduced, radius: Array) -> tuple[Array, Array]:
     return jnp.where(excess > SLACK, step / excess, step), damping == 0
 
 
+def is_wide(rows: int, columns: int) -> bool:
+    """With a few rows, pivoting among all the columns is as quick, and tells their rank."""
+    return rows > TINY and columns >= WIDE * rows
+
+
+def wide_step(matrix: Array, rhs: Array, radius: Array, cutoff: ArrayLike) -> tuple[Array, Array]:
+    """`damped_step` for a matrix A with far fewer rows than columns.
+
+    With AAᵀ = UΣ²Uᵀ the step is p = AᵀU(Σ² + λI)⁻¹Uᵀb, so only matrices of the rows' size are
+    factorised. Forming AAᵀ loses the small singular values. Where λ is too small to hide that, the
+    step comes from Aᵀ = QR instead, which takes several times as long. Singular values below the
+    share `cutoff` of a row's length are zero.
+    """
+
+    def diagonal_step(vectors: Array, values: Array) -> tuple[Array, Array]:
+        values = jnp.where(values > cutoff * norm(values) / len(rhs) ** 0.5, values, 0)
+        explained = jnp.where(values > 0, matvec(vectors.T, rhs), 0)
+        return damped_step(Reduced(jnp.diag(values), explained, values), radius)
+
+    def by_qr() -> tuple[Array, Array]:
+        (m, n), (packed, factors) = matrix.shape, jnp.linalg.qr(matrix.T, mode="raw")
+        left, values, right = jnp.linalg.svd(jnp.tril(packed[:, :m]))
+        step, full = diagonal_step(left, values)
+        step = jnp.pad(matmul(step, right), (0, n - m))
+        return lax.linalg.ormqr(packed.T, factors, step[:, None])[:, 0], full
+
+    squares, vectors = jnp.linalg.eigh(matmul(matrix, matrix.T))
+    values, least = safe_sqrt(squares), _MARGIN * jnp.finfo(rhs.dtype).eps * squares[-1]
+    step, full = diagonal_step(vectors, values)
+    step = matmul(matvec(vectors, ratio(step, values)), matrix)
+    barely_damped = norm(matvec(vectors.T, rhs) * ratio(values, squares + least)) < radius
+    return control.rarely(barely_damped & (squares[0] <= least), by_qr, (step, full))
+
+
 def _newton(damping: Array, square: Array, rate: Array, radius: Array) -> tuple[Array, Array]:
     """‖p‖/Δ and the next λ, from ‖p‖² and the rate −d log‖p‖ / dλ."""
     excess = jnp.sqrt(square) / radius
@@ -74,11 +112,11 @@ def _entry_by_entry(reduced: Reduced, radius: Array) -> tuple[Array, Array, Arra
 
     @jax.jit
     def refined(damping: Array) -> tuple[Any, ...]:
-        factors = _factorised(gram, damping)
-        weights = _solved(factors, rhs)
+        solve = _solver(gram, damping)
+        weights = solve(rhs)
         fitted = [_dot(row, weights) for row in gram]
         square = _dot(weights, fitted)
-        rate = _dot(weights, _solved(factors, [entry / square for entry in fitted]))
+        rate = _dot(weights, solve([entry / square for entry in fitted]))
         return weights, *_newton(damping, square, rate, radius)
 
     damping = jnp.zeros_like(radius)
@@ -92,24 +130,22 @@ def _dot(a: Vector, b: Vector) -> Array:
     return sum(rest, first)
 
 
-def _factorised(gram: list[Vector], damping: Array) -> list[Vector]:
-    """The columns of L in LDLᵀ, each from its diagonal down, with 1/D in place of the one."""
-    columns = []
-    while gram:
-        (pivot, *column), *rest = gram
-        inverse = ratio(1, pivot + damping)
-        shares = [entry * inverse for entry in column]
-        columns.append([inverse, *shares])
-        gram = [
-            [a - share * b for a, b in zip(row[1:], column, strict=True)]
-            for row, share in zip(rest, shares, strict=True)
-        ]
-    return columns
+def _less(a: Vector, factor: Array, b: Vector) -> Vector:
+    return [x - factor * y for x, y in zip(a, b, strict=True)]
 
 
-def _solved(factors: list[Vector], rhs: Vector) -> Vector:
-    ((inverse, *shares), *later), (first, *rest) = factors, rhs
-    if not later:
-        return [first * inverse]
-    rest = _solved(later, [a - share * first for a, share in zip(rest, shares, strict=True)])
-    return [first * inverse - _dot(shares, rest), *rest]
+def _solver(gram: list[Vector], damping: Array) -> Callable[[Vector], Vector]:
+    """What applies (G + λI)⁻¹: eliminate the first unknown, and recur on the Schur complement."""
+    (pivot, *column), *rows = gram
+    inverse = ratio(1, pivot + damping)
+    if not rows:
+        return lambda rhs: [rhs[0] * inverse]
+    shares = [entry * inverse for entry in column]
+    complement = [_less(row[1:], share, column) for row, share in zip(rows, shares, strict=True)]
+    solve_rest = _solver(complement, damping)
+
+    def solve(rhs: Vector) -> Vector:
+        rest = solve_rest(_less(rhs[1:], rhs[0], shares))
+        return [rhs[0] * inverse - _dot(shares, rest), *rest]
+
+    return solve

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._jax import control
-from ..vectors import dot, irregular, matmul, matvec, norm, ratio
-from .conjugate import Basis, Product, conjugate_basis
+from ..vectors import Operator, dot, irregular, matmul, matvec, norm, ratio
+from .conjugate import Basis, conjugate_basis
 from .null_space import without
 
 # The points that are compared lie a few times the uncertainty of x away. Error seldom repeats
@@ -34,13 +34,13 @@ class Factors(NamedTuple):
     blur: Array  # How far the curvature of a null direction moves, as a share of its magnitude.
     compared: Array  # Whether the Hessian was taken at the neighbours too.
 
-    def inverse(self) -> Product:
+    def inverse(self) -> Operator:
         """What gives the minimum-norm solution, or NaN if the dtype cannot resolve it."""
         rows = self.basis.rows
         # Without a gap above the null directions, some of them may be real.
         unresolved = self.coarse | self.basis.is_below(self.blur / _SINGULAR)
         inverses = jnp.where(unresolved, jnp.nan, ratio(1, self.basis.curvatures))
-        project = without(rows, self.null & self.basis.is_present())
+        project = without(rows, self.null & jnp.any(rows != 0, axis=1))
 
         def solve(rhs: Array) -> Array:
             weights = jnp.where(self.null, 0, inverses * matvec(rows, project(rhs)))
@@ -50,8 +50,8 @@ class Factors(NamedTuple):
 
 
 def factorise(
-    hessian_at: Callable[[Array], Product],
-    hessian: Product,
+    hessian_at: Callable[[Array], Operator],
+    hessian: Operator,
     x: Array,
     f: Array,
     grad: Array,
@@ -61,7 +61,8 @@ def factorise(
 ) -> Factors:
     """The `hessian` at a stationary point, over the variables whose `scales` are not zero."""
     basis = conjugate_basis(hessian, scales, eps, order)
-    soft, roots = basis.is_soft(eps), jnp.sqrt(jnp.abs(basis.curvatures))
+    # A soft curvature has lost half of its digits, so that it may be all error.
+    soft, roots = basis.is_below(eps**0.5), jnp.sqrt(jnp.abs(basis.curvatures))
     # In the norm of the Hessian: what is left of Newton's step, and the rounding of x and f.
     uncertainty = norm(jnp.where(soft, 0, matvec(basis.rows, grad) / roots))
     uncertainty += eps * (norm(basis.lengths * x) + jnp.sqrt(jnp.abs(f)))

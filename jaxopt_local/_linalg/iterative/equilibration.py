@@ -1,6 +1,5 @@
 """Scales for the variables of a matrix that is known only by its products."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,16 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._jax import control
-from ..vectors import ratio
+from ..vectors import Operator, ratio
 
 _SWEEPS, _SAMPLES, _ESTIMATES = 3, 4, 4
 # Estimated lengths within this factor of the typical one differ by chance, not by scale.
 _SAMPLING_ERROR = 4
 
-EQUILIBRATION_PRODUCTS = _SWEEPS * _SAMPLES
 
-
-def root_diagonal(product: Callable[[Array], Array], free: Array, like: Array) -> Array:
+def root_diagonal(product: Operator, free: Array, like: Array) -> Array:
     """Roughly √Hᵢᵢ of a symmetric H: the inverse of units in which its rows have one length."""
 
     def sample(count: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -30,11 +27,11 @@ def root_diagonal(product: Callable[[Array], Array], free: Array, like: Array) -
 
     zeros = jnp.zeros_like(like)
     start = (jnp.where(free, 1, zeros), zeros)
-    return without_scatter(ratio(1, control.fori_loop(EQUILIBRATION_PRODUCTS, sample, start)[0]))
+    return without_scatter(ratio(1, control.fori_loop(_SWEEPS * _SAMPLES, sample, start)[0]))
 
 
 def row_and_column_lengths(
-    product: Callable[[Array], Array], transposed: Callable[[Array], Array], like: Array
+    product: Operator, transposed: Operator, like: Array
 ) -> tuple[Array, Array]:
     """The same for any square A, from the symmetric matrix [0 A; Aᵀ 0]."""
 

@@ -1,6 +1,5 @@
 """Conjugate gradients, for matrices known only by their products."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..._jax import control
-from ..vectors import dot, normalised, ratio
+from ..vectors import Operator, dot, normalised, ratio
 
 
 class CGResult(NamedTuple):
@@ -30,7 +29,7 @@ class CGResult(NamedTuple):
 
 
 def conjugate_gradient(
-    matvec: Callable[[Array], Array], rhs: Array, rtol: ArrayLike, max_steps: ArrayLike
+    matvec: Operator, rhs: Array, rtol: ArrayLike, max_steps: ArrayLike
 ) -> CGResult:
     """Solve A x = rhs from zero, until the residual has shrunk by `rtol`."""
     residual, size = normalised(rhs)

@@ -9,9 +9,18 @@ from jax.typing import ArrayLike
 
 from ..._jax import control
 from ..dense.cholesky import triangular_solve
-from ..vectors import dot, irregular, matmul, matvec, norm, normalised, ratio, safe_sqrt, with_entry
-
-Operator = Callable[[Array], Array]
+from ..vectors import (
+    Operator,
+    dot,
+    irregular,
+    matmul,
+    matvec,
+    norm,
+    normalised,
+    ratio,
+    safe_sqrt,
+    with_entry,
+)
 
 # Directions kept from one cycle of GMRES to the next, without which restarts can stagnate.
 _RECYCLED = 16

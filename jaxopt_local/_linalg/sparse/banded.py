@@ -1,15 +1,13 @@
 """Direct solves with a banded matrix that is known by its products."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..vectors import matmul
+from ..vectors import Operator, matmul
 from .pattern import Band
-
-Operator = Callable[[Array], Array]
 
 # The band is cut into square blocks of at least this size, so that each is worth a library call.
 _LEAST_BLOCK = 8

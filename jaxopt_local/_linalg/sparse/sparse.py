@@ -10,9 +10,8 @@ from jax import Array, lax
 
 from ..._jax import control
 from ..dense.convexify import inverse_root
-from ..vectors import irregular
+from ..vectors import Operator, irregular
 from . import banded
-from .banded import Operator
 from .pattern import Pattern
 
 # Products that are taken at once, which bounds their memory.

@@ -8,8 +8,7 @@ from jax.typing import ArrayLike
 
 from ..._jax import control
 from ..._linalg.dense import qr
-from ..._linalg.dense.secular import damped_step
-from ..._linalg.dense.wide import is_wide, wide_step
+from ..._linalg.dense.secular import damped_step, is_wide, wide_step
 from ..._linalg.vectors import dot, matvec
 from ..._protocol.box import Box
 from ..._protocol.method import Point
