@@ -138,6 +138,18 @@ def test_a_valley_that_leads_to_infinity_is_no_success():
     check_case("beale", solve_case("beale", start=(10, 10)))
 
 
+def test_the_mirror_image_of_a_best_point_at_zero_is_zero():
+    seen = []
+
+    def line(t, slope):
+        jax.debug.callback(seen.append, slope)
+        return slope * t
+
+    # No better than a constant, so every attempt is made.
+    fit = jo.curve_fit(line, np.array([-1.0, 0, 1]), np.array([1.0, 2, 1]), [0.0])
+    assert fit.x == 0 and np.isfinite(seen).all()
+
+
 def test_without_a_check_there_is_one_attempt():
     unchecked = jo.Stop(check=False)
     assert solve_case("rosenbrock", stop=unchecked).status == jo.Status.UNCHECKED
