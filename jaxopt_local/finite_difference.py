@@ -82,7 +82,7 @@ def _differences(
         if times == 0:
             return jnp.asarray(fun(layout.unflatten(flat), *args)).astype(flat.dtype)
         lower = derivative(flat, times - 1)
-        return differentiate(lambda at: derivative(at, times - 1), flat, lower, steps, None)
+        return differentiate(lambda at: derivative(at, times - 1), flat, lower, steps)
 
     result = derivative(flat, times)
     return result.reshape(result.shape[:-times] + x.shape * times)

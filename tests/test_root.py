@@ -139,6 +139,16 @@ def test_the_textbook_broyden_iteration():
         np.testing.assert_allclose(iterate, x, rtol=1e-12)
 
 
+def test_more_or_fewer_equations_than_variables_by_differences():
+    def residuals(x):
+        return jnp.array([x[0] * x[1] - 2, x[0] - 1, x[1] - 2])
+
+    tall = jo.root(residuals, [3.0, 3.0], jac="finite-difference")
+    wide = jo.root(lambda x: residuals(x)[:1], [3.0, 3.0], jac="finite-difference")
+    assert tall.success and wide.success
+    np.testing.assert_allclose([tall.x, wide.x], [[1, 2], [2**0.5, 2**0.5]], rtol=1e-6)
+
+
 def test_an_underdetermined_pytree_and_its_derivative():
     def solve(total):
         def residuals(p):

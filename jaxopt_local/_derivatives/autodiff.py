@@ -31,19 +31,34 @@ def supported_modes(function: Callable[[Any], Any], x: Any, primitives: frozense
     if not primitives & RESTRICTING:
         return Modes()
 
-    def works(derivative: Callable[[Any], Any]) -> bool:
-        try:
-            program = jax.make_jaxpr(derivative)(x)
-        except (ValueError, TypeError, NotImplementedError):
-            return False
-        # Forward mode through a custom_vjp traces to these, and fails only when it is run.
-        return not primitive_names(program) & {"custom_lin", "call_hi_primitive_linearized"}
-
     def pull_back(x: Any) -> Any:
         value, pull = jax.vjp(function, x)
         return pull(value)
 
-    return Modes(works(lambda x: jax.jvp(function, (x,), (x,))), works(pull_back))
+    return Modes(has_forward_mode(function, x), _works(pull_back, x))
+
+
+def has_forward_mode(function: Callable[[Any], Any], x: Any) -> bool:
+    return _works(lambda x: jax.jvp(function, (x,), (x,)), x)
+
+
+def has_reverse_over_reverse(function: Callable[[Any], Any], x: Any) -> bool:
+    return _works(lambda x: _pushed_in_reverse(function, x, x), x)
+
+
+def _works(derivative: Callable[[Any], Any], x: Any) -> bool:
+    try:
+        program = jax.make_jaxpr(derivative)(x)
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    # Forward mode through a custom_vjp traces to these, and fails only when it is run.
+    return not primitive_names(program) & {"custom_lin", "call_hi_primitive_linearized"}
+
+
+def _pushed_in_reverse(function: Callable[[Any], Any], x: Any, tangent: Any) -> Any:
+    """Jv, as the transpose of w ↦ Jᵀw."""
+    value, pull = jax.vjp(function, x)
+    return jax.vjp(pull, value)[1]((tangent,))[0]
 
 
 def needs_strong_zeros(primitives: frozenset[str]) -> bool:
@@ -137,8 +152,7 @@ def push_forward(
     if modes == Modes():
         return jax.jvp(function, (x,), (tangent,))[1]
     if modes.reverse:
-        value, pull = jax.vjp(function, x)
-        return jax.vjp(pull, value)[1]((tangent,))[0]
+        return _pushed_in_reverse(function, x, tangent)
     if not modes.forward:
         raise TypeError(
             "This solve cannot be differentiated, because its function cannot be. Write the "

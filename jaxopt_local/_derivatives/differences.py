@@ -14,13 +14,16 @@ Function = Callable[[Array], Array]
 
 
 def central_jacobian(
-    function: Function, x: Array, value: Array, increments: Array, box: Box | None
+    function: Function, x: Array, value: Array, increments: Array, box: Box | None = None
 ) -> Array:
     """Second-order differences in 2n calls, one-sided next to a bound; the last axis is x's."""
     near, far = increments, -increments
     if box is not None:
         fits = (x - increments >= box.lower) & (x + increments <= box.upper)
-        inward = _towards_room(x, 2 * increments, box)
+        # Otherwise both points lie above x if there is room, or else on the wider side.
+        reach, above, below = 2 * increments, box.upper - x, x - box.lower
+        upwards = (above >= reach) | (above >= below)
+        inward = jnp.where(upwards, jnp.minimum(reach, above), -jnp.minimum(reach, below))
         near, far = jnp.where(fits, near, inward / 2), jnp.where(fits, far, inward)
     (a, b), slopes = _secants(function, x, value, jnp.stack([near, far]), box)
     # Extrapolate the slopes over the offsets a and b to an offset of zero.
@@ -28,12 +31,9 @@ def central_jacobian(
     return jnp.moveaxis(weight * slopes[0] + (1 - weight) * slopes[1], 0, -1)
 
 
-def forward_jacobian(
-    function: Function, x: Array, value: Array, increments: Array, box: Box | None
-) -> Array:
+def forward_jacobian(function: Function, x: Array, value: Array, increments: Array) -> Array:
     """First-order differences in n calls; the last axis is x's."""
-    offsets = increments if box is None else _towards_room(x, jnp.abs(increments), box)
-    return jnp.moveaxis(_secants(function, x, value, offsets[None], box)[1][0], 0, -1)
+    return jnp.moveaxis(_secants(function, x, value, increments[None], None)[1][0], 0, -1)
 
 
 def sparse_jacobian(
@@ -66,13 +66,6 @@ def directional(
     ends = jnp.stack([x + jnp.where(fits, move, 0), x - jnp.where(fits, 0, move)])
     ahead, behind = lax.map(function, box.project(ends))
     return ratio(ahead - behind, length)
-
-
-def _towards_room(x: Array, lengths: Array, box: Box) -> Array:
-    """Offsets of up to `lengths` inside the box: upwards if they fit, else to the wider side."""
-    above, below = box.upper - x, x - box.lower
-    upwards = (above >= lengths) | (above >= below)
-    return jnp.where(upwards, jnp.minimum(lengths, above), -jnp.minimum(lengths, below))
 
 
 def _secants(

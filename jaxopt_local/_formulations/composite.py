@@ -11,9 +11,10 @@ from .._jax.struct import static
 from .._linalg.iterative.equilibration import root_diagonal
 from .._linalg.vectors import largest, ratio
 from .._protocol.equation_scales import magnitudes
-from .._protocol.method import Linearisation, Point
+from .._protocol.method import Point
 from .._protocol.problem import Problem
 from .._protocol.proximal import Term, steps_for
+from .expansion import expanded
 
 _ESTIMATES = 3
 
@@ -26,10 +27,7 @@ class Composite(Formulation):
     eps: float = static()
 
     stationary: ClassVar[bool] = False
-
-    @property
-    def descends(self) -> bool:
-        return True
+    descends = True
 
     def primitives(self) -> frozenset[str]:
         own: Any = (self.term.value, self.term.nearest)
@@ -39,10 +37,7 @@ class Composite(Formulation):
         return self.objective.cost(problem, order)
 
     def check_cost(self, problem: Problem) -> Cost:
-        return self.objective.check_cost(problem)
-
-    def products(self, problem: Problem, at: Point) -> Linearisation:
-        return self.objective.products(problem, at)
+        return Cost(0)  # The check of a minimum takes no products.
 
     def blank(self, problem: Problem, order: int) -> Point:
         return self.objective.blank(problem, order)
@@ -64,7 +59,7 @@ class Composite(Formulation):
     def unknowns(self, problem: Any, point: Point) -> tuple[Problem, Array, None]:
         """With steps t for `condition` that suit the diagonal of the Hessian."""
         at = lax.stop_gradient(point)
-        hessian = lax.stop_gradient(self).products(problem, at).matvec
+        hessian = lax.stop_gradient(self.objective).products(problem, at).matvec
 
         def refined(_: Any, lengths: Array) -> Array:
             units = ratio(1, lengths)
@@ -76,8 +71,7 @@ class Composite(Formulation):
         return problem.replace(steps=jnp.where(jnp.isfinite(steps), steps, 1)), point.x, None
 
     def expansion(self, problem: Problem, x: Array, moving: list[int]) -> Any:
-        change = self.objective.expansion(problem, x, moving)
-        return change and (lambda whole: whole.replace(objective=change(whole.objective)))
+        return expanded(self, problem, x, moving)
 
     def gradient_norm(self, problem: Problem, point: Point) -> Array:
         """The largest move of a proximal gradient step of length one."""

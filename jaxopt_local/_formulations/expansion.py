@@ -4,6 +4,7 @@ The derivative of a solve needs more than that, so it is taken of the function's
 """
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import jax
@@ -12,98 +13,96 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
+from .._derivatives.autodiff import has_reverse_over_reverse
 from .._derivatives.differences import central_jacobian
 from .._inputs.derivatives import Source, increments
 from .._linalg.vectors import matmul
 from .._protocol.problem import Problem
+from .._staging.tracing import Traced
 
 
 class Expandable:
-    """`Formulation.expansion`, for those that have a traced `function` and its `jac`."""
+    """A formulation that has a traced `function` and its `jac`."""
 
-    def expansion(self: Any, problem: Problem, x: Array, moving: list[int]) -> Any:
-        function, source = self.function, self.jac
-        if source.supplied is not None or source.modes.forward or not source.modes.reverse:
-            return None
-        if _has_reverse_over_reverse(lambda x: function(x)[0], x):
-            return None
-        paths = [path for path, _ in jax.tree.leaves_with_path(self)]
-        own = [i for i, path in enumerate(paths) if path[0].name == "function"]
-        moving = [place for place, i in enumerate(own) if i in moving]
-
-        def joined(constants: list[Array], x: Array) -> tuple[Array, Callable[..., Any]]:
-            return ravel_pytree((x, [constants[i] for i in moving]))
-
-        centre, split = joined(function.constants, x)
-        first, second, unravel = _derivatives(
-            function, moving, split, centre, x.size, problem, curved=self.stationary
-        )
-
-        def expanded(constants: list[Array], y: Array) -> Any:
-            """F + J d + ½ dᵀF″d, without the terms of second order in the constants alone."""
-            change = joined(constants, y)[0] - centre
-            total = first[:, 0] + matmul(first[:, 1:], change)
-            if second is not None:
-                # The ½ stays on the block in x alone. The mixed block occurs twice, and loses it.
-                halved = change.at[: x.size].multiply(0.5)
-                total += matmul(matmul(halved, second), change[: x.size])
-            return unravel(total)
-
-        def replaced(formulation: Any) -> Any:
-            local = Partial(expanded, formulation.function.constants)
-            return formulation.replace(function=local, jac=Source())
-
-        return replaced
+    def expansion(self, problem: Problem, x: Array, moving: list[int]) -> Any:
+        return expanded(self, problem, x, moving)
 
 
-def _has_reverse_over_reverse(function: Callable[[Array], Array], x: Array) -> bool:
-    def twice(x: Array) -> Any:
-        value, pull = jax.vjp(function, x)
-        return jax.vjp(pull, value)[1]((x,))
+def expanded(formulation: Any, problem: Problem, x: Array, moving: list[int]) -> Any:
+    """`Formulation.expansion`, for all the expandable parts of `formulation` that need it."""
+    structure: Any = jax.tree.structure(formulation)
+    moves = structure.unflatten(i in moving for i in range(structure.num_leaves))
+    parts, marked = (jax.tree.leaves(tree, _is_expandable) for tree in (formulation, moves))
+    series = {
+        i: _taylor(part.function, marked[i].function.constants, problem, x, part.stationary)
+        for i, part in enumerate(parts)
+        if _passes_once(part, x)
+    }
 
-    try:
-        jax.eval_shape(twice, x)
-    except (ValueError, TypeError, NotImplementedError):
-        return False
-    return True
+    def replaced(whole: Any) -> Any:
+        parts, frame = jax.tree.flatten(whole, _is_expandable)
+        for i, polynomial in series.items():
+            local = Partial(polynomial, parts[i].function.constants)
+            parts[i] = parts[i].replace(function=local, jac=Source())
+        return jax.tree.unflatten(frame, parts)
+
+    return replaced if series else None
 
 
-def _derivatives(
-    function: Any,
-    moving: list[int],
-    split: Callable[..., Any],
-    centre: Array,
-    n: int,
-    problem: Problem,
-    curved: bool,
-) -> tuple[Array, Array | None, Callable[[Array], Any]]:
-    """The matrix [F, J] at the centre; if `curved`, ∂J/∂x by differences; and F's unravelling."""
+def _is_expandable(node: Any) -> bool:
+    return isinstance(node, Expandable)
+
+
+def _passes_once(part: Any, x: Array) -> bool:
+    only_reverse = _is_expandable(part) and part.jac.is_autodiff and not part.jac.modes.forward
+    return only_reverse and not has_reverse_over_reverse(lambda x: part.function(x)[0], x)
+
+
+def _taylor(
+    function: Traced, moves: list[bool], problem: Problem, x: Array, curved: bool
+) -> Callable[[list[Array], Array], Any]:
+    """F + J d, and if `curved` + ½ dᵀF″d, for a change d in x and the constants that move.
+
+    F″ is ∂J/∂x by differences, so it has no terms in the constants alone.
+    """
     structure: Any
-    leaves, structure = jax.tree.flatten(function.zeros())
-    inexact = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    unravel_floats = ravel_pytree([leaves[i] for i in inexact])[1]
+    zeros, structure = jax.tree.flatten(function.zeros())
+    # Integers have no derivatives, and nothing else is asked of an expansion.
+    inexact = [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in zeros]
+    unravel = ravel_pytree(list(compress(zeros, inexact)))[1]
+    centre, split = ravel_pytree((x, list(compress(function.constants, moves))))
 
     def flat(point: Array) -> tuple[Array, Array]:
         x, values = split(point)
-        given = dict(zip(moving, values, strict=True))
-        constants = [given.get(i, constant) for i, constant in enumerate(function.constants)]
-        outputs = jax.tree.leaves(function.replace(constants=constants)(x))
-        return (ravel_pytree([outputs[i] for i in inexact])[0],) * 2
+        outputs = function.replace(constants=_filled(function.constants, moves, values))(x)
+        return (ravel_pytree(list(compress(jax.tree.leaves(outputs), inexact)))[0],) * 2
 
     @jax.jit
-    def table(x: Array) -> Array:
-        jacobian, value = jax.jacrev(flat, has_aux=True)(centre.at[:n].set(x))
+    def table(y: Array) -> Array:
+        """The matrix [F, J]."""
+        jacobian, value = jax.jacrev(flat, has_aux=True)(centre.at[: x.size].set(y))
         return jnp.concatenate([value[:, None], jacobian], axis=1)
 
-    def unravel(flat: Array) -> Any:
-        # Integers have no derivatives, and nothing else is asked of an expansion.
-        found = dict(zip(inexact, unravel_floats(flat), strict=True))
-        return structure.unflatten([found.get(i, leaf) for i, leaf in enumerate(leaves)])
-
-    x = centre[:n]
-    first, second = table(x), None
+    y = centre[: x.size]
+    first = table(y)
     if curved:
-        steps = increments(problem, x, problem.eps ** (1 / 3)).ravel()
+        steps = increments(problem, y, problem.eps ** (1 / 3)).ravel()
         box = jax.tree.map(jnp.ravel, problem.box)
-        second = central_jacobian(table, x, first, steps, box)[:, 1:]
-    return first, second, unravel
+        second = central_jacobian(table, y, first, steps, box)[:, 1:]
+
+    def polynomial(constants: list[Array], x: Array) -> Any:
+        change = ravel_pytree((x, list(compress(constants, moves))))[0] - centre
+        total = first[:, 0] + matmul(first[:, 1:], change)
+        if curved:
+            # The ½ stays on the block in x alone. The mixed block occurs twice, and loses it.
+            halved = change.at[: x.size].multiply(0.5)
+            total += matmul(matmul(halved, second), change[: x.size])
+        return structure.unflatten(_filled(zeros, inexact, unravel(total)))
+
+    return polynomial
+
+
+def _filled(old: list[Array], chosen: list[bool], new: list[Array]) -> list[Array]:
+    """`old`, with the `new` values in the `chosen` places."""
+    supply = iter(new)
+    return [next(supply) if flag else value for value, flag in zip(old, chosen, strict=True)]

@@ -1,20 +1,19 @@
 """An objective with constraints, as its Lagrangian."""
 
 import dataclasses
-import functools
 import itertools
-from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._derivatives.autodiff import Modes, images_of_basis
+from .._derivatives.autodiff import images_of_basis
 from .._engine.task import Formulation
 from .._inputs.bounds import flat_ends
 from .._inputs.constraints import Read
-from .._inputs.derivatives import Source
+from .._inputs.derivatives import BY_DIFFERENCES
 from .._inputs.layout import Layout
 from .._jax import control
 from .._jax.struct import PyTree, static
@@ -22,9 +21,10 @@ from .._linalg.sparse.kkt_pattern import KKTPattern
 from .._linalg.vectors import dot, irregular, is_finite, largest, ratio
 from .._protocol.box import Box
 from .._protocol.lagrangian import Evaluation, Scales, Weights, excess, from_held_end, is_active
-from .._protocol.method import Point
+from .._protocol.method import Linearisation, Point
 from .._protocol.problem import Problem
 from .._sizes import LARGEST_IN_ONE_KERNEL
+from .expansion import expanded
 from .objective import Smooth, curvature_source
 from .residuals import VectorFunction, trace_residuals
 
@@ -44,9 +44,7 @@ class Lagrangian(Smooth):
     # If given, only these entries of that Jacobian and of the Hessian are, as flat vectors.
     pattern: KKTPattern | None = static(default=None)
 
-    @property
-    def descends(self) -> bool:
-        return False
+    descends = False
 
     @property
     def by_differences(self) -> bool:
@@ -67,19 +65,17 @@ class Lagrangian(Smooth):
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
         point = super().evaluate(problem, x, order)
-        if order == 2 and (self.pattern is not None or self._takes_columns_in_turn(x)):
-            hessian = functools.partial(self._hessian, point.linear.matvec, x)
-            point = point._replace(linear=point.linear._replace(dense=hessian))
         finite = is_finite(point.aux.values) & jnp.isfinite(point.aux.objective.f)
         if self.dense:
             finite &= is_finite(point.aux.jacobian) & is_finite(point.aux.objective.grad)
         return point._replace(f=jnp.where(finite, point.f, jnp.inf))
 
-    def _hessian(self, product: Callable[[Array], Array], x: Array) -> Array:
+    def _matrix(self, hessian: Linearisation, x: Array, *increments: Array) -> Array:
         if self.pattern is not None:
-            return self.pattern.hessian_entries(product, x)
-        matrix = images_of_basis(product, x, in_turn=True)
-        return (matrix + matrix.T) / 2
+            return self.pattern.hessian_entries(hessian.matvec, x)
+        if self._takes_columns_in_turn(x):
+            hessian = hessian._replace(dense=partial(images_of_basis, hessian.matvec, x, True))
+        return super()._matrix(hessian, x, *increments)
 
     def _takes_columns_in_turn(self, x: Array) -> bool:
         """Together they would make products of matrices, which on the CPU break up one kernel."""
@@ -178,21 +174,7 @@ class Lagrangian(Smooth):
         return _Saddle(self)
 
     def expansion(self, problem: Any, x: Array, moving: list[int]) -> Any:
-        x, changes = x[: problem.inner.n], []
-        first = len(jax.tree.leaves((self.hess, self.curvature)))
-        for part in (self.objective, *self.parts):
-            own = [i - first for i in moving if i >= first]
-            changes.append(part.expansion(problem.inner, x, own))
-            first += len(jax.tree.leaves(part))
-        if not any(changes):
-            return None
-
-        def replaced(whole: Lagrangian) -> Lagrangian:
-            pairs = zip(changes, (whole.objective, *whole.parts), strict=True)
-            objective, *parts = (change(part) if change else part for change, part in pairs)
-            return whole.replace(objective=objective, parts=tuple(parts))
-
-        return replaced
+        return expanded(self, problem.inner, x[: problem.inner.n], moving)
 
 
 class _Widened(Problem):
@@ -254,11 +236,9 @@ def trace_lagrangian(
     lagrangian = Lagrangian(objective, parts, ends, weights, eps)
     if not order:
         return lagrangian
-    if estimated:
-        source = Source(modes=Modes(False, False))
-    else:
-        source = curvature_source(lagrangian, Problem(x0, None, None, eps))
-    return lagrangian.replace(hess=source)
+    problem = Problem(x0, None, None, eps)
+    hess = BY_DIFFERENCES if estimated else curvature_source(lagrangian, problem)
+    return lagrangian.replace(hess=hess)
 
 
 def trace_constraints(

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._derivatives.autodiff import RESTRICTING, Modes, needs_strong_zeros
+from .._derivatives.autodiff import RESTRICTING, has_forward_mode, needs_strong_zeros
 from .._derivatives.strong_zeros import with_strong_zeros
 from .._engine.task import Cost, Formulation
-from .._inputs.derivatives import Derivative, Source, choose_source, differenced
+from .._inputs.derivatives import BY_DIFFERENCES, Derivative, Source, choose_source
 from .._inputs.layout import Layout, refuse_half_precision
 from .._jax.struct import PyTree, static
 from .._linalg.vectors import dot, is_finite
@@ -26,8 +26,6 @@ class Smooth(Formulation):
     """A scalar function of the flat vector. Given its gradient, this adds the Hessian."""
 
     hess: Source = dataclasses.field(default=Source(), kw_only=True)
-    # The Hessian for `products`, which only `prox` needs.
-    curvature: Source | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def by_differences(self) -> bool:
@@ -49,30 +47,20 @@ class Smooth(Formulation):
         if order == 0:
             return Cost()
         gradient = self.gradient_calls(problem)
-        if order == 1 or not self.hess.by_differences:
-            return Cost(gradient)
-        return Cost(gradient, self._difference_calls(problem))
+        return Cost(gradient, gradient * self.hess.product_calls(problem) if order == 2 else 0)
 
     def check_cost(self, problem: Problem) -> Cost:
-        if self.curvature is None:
-            return Cost(0)
-        if self.curvature.by_differences:
-            return Cost(0, self._difference_calls(problem))
-        return Cost(self.gradient_calls(problem))
+        return Cost(0)  # The check of a minimum takes no products.
 
     def products(self, problem: Problem, at: Point) -> Linearisation:
-        assert self.curvature is not None
-        if self.curvature.by_differences:
-            return self._differenced_hessian(problem, at.x, at.grad)
-        return self.curvature.linearise(lambda x: self.gradient(problem, x), problem, at.x)[2]
-
-    def _difference_calls(self, problem: Problem) -> int:
-        """The calls for a Hessian product by differences: one gradient, or two in a box."""
-        return self.gradient_calls(problem) * (1 if problem.box is None else 2)
+        return self._with_hessian(problem, at.x, at.grad)[2]
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
-        point = self._second_order(problem, x) if order == 2 else self.describe(problem, x, order)
-        return screened(problem, point)
+        if order < 2:
+            return screened(problem, self.describe(problem, x, order))
+        grad, (value, aux), hessian = self._with_hessian(problem, x)
+        linear = Linearisation(hessian.matvec, hessian.matvec, partial(self._matrix, hessian, x))
+        return screened(problem, Point(x, value, value, grad, aux, linear))
 
     def describe(self, problem: Problem, x: Array, order: int) -> Point:
         grad, (value, aux) = self.gradient(problem, x) if order else (None, self.value(problem, x))
@@ -86,26 +74,16 @@ class Smooth(Formulation):
     def condition(self, problem: Problem, x: Array) -> Array:
         return self.gradient(problem, x)[0]
 
-    def _second_order(self, problem: Problem, x: Array) -> Point:
-        if self.hess.by_differences:
-            grad, (value, aux) = self.gradient(problem, x)
-            hessian = self._differenced_hessian(problem, x, grad)
-        else:
-            grad, (value, aux), hessian = self.hess.linearise(
-                lambda x: self.gradient(problem, x), problem, x
-            )
+    def _with_hessian(
+        self, problem: Problem, x: Array, grad: Array | None = None
+    ) -> tuple[Array, Any, Linearisation]:
+        step = problem.eps ** (1 / 3 if self.by_differences else 1 / 2)
+        return self.hess.on_demand(lambda x: self.gradient(problem, x), problem, x, step, grad)
 
-        def symmetrised(*increments: Array) -> Array:
-            matrix = hessian.dense(*increments)
-            return (matrix + matrix.T) / 2
-
-        linear = Linearisation(hessian.matvec, hessian.matvec, symmetrised)
-        return Point(x, value, value, grad, aux, linear)
-
-    def _differenced_hessian(self, problem: Problem, x: Array, grad: Array) -> Linearisation:
-        relative = problem.eps ** (1 / 3 if self.by_differences else 1 / 2)
-        hessian = differenced(partial(self.condition, problem), problem, x, grad, relative)
-        return hessian._replace(rmatvec=hessian.matvec)
+    def _matrix(self, hessian: Linearisation, x: Array, *increments: Array) -> Array:
+        """The Hessian as a method gets it from `dense`."""
+        matrix = hessian.dense(*increments)
+        return (matrix + matrix.T) / 2
 
 
 class Objective(Expandable, Smooth):
@@ -185,44 +163,34 @@ def trace_objective(
     """`sign` times `fun(x, *args)`, as a function of the flat vector."""
     precisions = [layout.eps]
 
+    def traced(name: str, flat: Callable[[Any], Any], function: Callable[..., Any]) -> Traced:
+        return trace(lambda x: flat(call(name, function, layout.unflatten(x), args)), x0)
+
     def signed(array: Array) -> Array:
         return (array if sign > 0 else -array).astype(layout.dtype)
 
-    def flat_fun(x: Array) -> tuple[Array, PyTree]:
-        value, aux = split_aux(call("fun", fun, layout.unflatten(x), args), has_aux)
+    def flat_value(output: Any) -> tuple[Array, PyTree]:
+        value, aux = split_aux(output, has_aux)
         value = _as_scalar(value)
         if jnp.issubdtype(value.dtype, jnp.floating):
             precisions.append(float(jnp.finfo(value.dtype).eps))
         return signed(value), aux
 
-    def trace_jac(jac: Callable[..., Any]) -> Traced:
-        def flat_jac(x: Array) -> Array:
-            return signed(_flat_gradient(call("jac", jac, layout.unflatten(x), args), layout))
-
-        return trace(flat_jac, x0)
-
-    def trace_hess(hess: Callable[..., Any]) -> Traced:
-        def flat_hess(x: Array) -> Array:
-            blocks = call("hess", hess, layout.unflatten(x), args)
-            return signed(flat_matrix("hess", blocks, layout, layout))
-
-        return trace(flat_hess, x0)
-
-    function = trace(flat_fun, x0)
-    gradient = choose_source(
-        "jac", jac, lambda x: function(x)[0], x0, function.primitives, trace_jac
-    )
-    objective = Objective(function, gradient, max(precisions))
+    function = traced("fun", flat_value, fun)
+    trace_jac = partial(traced, "jac", lambda grad: signed(_flat_gradient(grad, layout)))
+    first = choose_source("jac", jac, lambda x: function(x)[0], x0, function.primitives, trace_jac)
+    objective = Objective(function, first, max(precisions))
     problem = Problem(x0, None, None, objective.eps)
     if with_products:
-        objective = objective.replace(curvature=curvature_source(objective, problem))
+        return objective.replace(hess=curvature_source(objective, problem))
     if order < 2:
         return objective
-    if hess is None and gradient.by_differences:
+    if hess is None and first.by_differences:
         hess = "finite-difference"
+    trace_hess = partial(traced, "hess", lambda h: signed(flat_matrix("hess", h, layout, layout)))
     slope = partial(objective.condition, problem)
-    hessian = choose_source("hess", hess, slope, x0, objective.primitives(), trace_hess)
-    return objective.replace(hess=hessian)
+    second = choose_source("hess", hess, slope, x0, objective.primitives(), trace_hess)
+    return objective.replace(hess=second)
 
 
 def curvature_source(function: Smooth, problem: Problem) -> Source:
@@ -230,19 +198,11 @@ def curvature_source(function: Smooth, problem: Problem) -> Source:
 
     A function with a loop or a rule of its own is most often an inner solver, and is both.
     """
-    primitives = function.primitives()
-    if function.by_differences or primitives & RESTRICTING or not _has_hessian(function, problem):
-        return Source(modes=Modes(False, False))
+    primitives, slope = function.primitives(), partial(function.condition, problem)
+    is_dear = function.by_differences or primitives & RESTRICTING
+    if is_dear or not has_forward_mode(slope, problem.x0):
+        return BY_DIFFERENCES
     return Source(strong_zeros=needs_strong_zeros(primitives))
-
-
-def _has_hessian(function: Smooth, problem: Problem) -> bool:
-    gradient = partial(function.condition, problem)
-    try:
-        jax.eval_shape(lambda x: jax.jvp(gradient, (x,), (x,)), problem.x0)
-    except NotImplementedError:
-        return False
-    return True
 
 
 def _as_scalar(value: Any) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._derivatives.autodiff import images_of_basis
 from .._engine.task import Cost, Formulation
-from .._inputs.derivatives import Derivative, Source, choose_source, differenced
+from .._inputs.derivatives import Derivative, Source, choose_source
 from .._inputs.layout import Layout, as_arrays
 from .._jax import control
 from .._jax.struct import PyTree, static
@@ -47,30 +47,22 @@ class Equations(VectorFunction):
     `Step.products`: one for `matvec`, n for each `dense` or `rmatvec`.
     """
 
-    of_map: bool = False
+    is_map: bool = False
 
     stationary: ClassVar[bool] = False
 
-    @property
-    def is_map(self) -> bool:
-        return self.of_map
-
     def cost(self, problem: Problem, order: int) -> Cost:
-        if order and self.jac.by_differences:
-            return Cost(1, 1 if problem.box is None else 2)
-        return Cost()
+        return Cost(1, self.jac.product_calls(problem) if order else 0)
 
     def blank(self, problem: Problem, order: int) -> Point:
         value, aux = self.function.zeros()
         return Point(problem.x0, jnp.asarray(jnp.inf, value.dtype), value + jnp.nan, None, aux)
 
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
-        linear: Linearisation | None
-        if order and not self.jac.by_differences:
-            value, aux, linear = self.jac.linearise(self.function, problem, x)
+        if order:
+            value, aux, linear = self._with_jacobian(problem, x)
         else:
-            value, aux = self.function(x)
-            linear = self._differenced(problem, x, value) if order else None
+            (value, aux), linear = self.function(x), None
         size = norm(value)
         finite = is_finite(value) & jnp.isfinite(size)
         return Point(x, jnp.where(finite, size, jnp.inf), value, None, aux, linear)
@@ -84,20 +76,18 @@ class Equations(VectorFunction):
         return self.function(x)[0]
 
     def check_cost(self, problem: Problem) -> Cost:
-        cost = self.cost(problem, 1)
-        return Cost(0, cost.product) if cost.product else cost
+        return Cost(0 if self.jac.by_differences else 1, self.jac.product_calls(problem))
 
     def products(self, problem: Problem, at: Point) -> Linearisation:
-        if self.jac.by_differences:
-            return self._differenced(problem, at.x, at.value)
-        return self.jac.linearise(self.function, problem, at.x)[2]
+        return self._with_jacobian(problem, at.x, at.value)[2]
 
     def gradient_norm(self, problem: Problem, point: Point) -> Array:
         return largest(point.value)
 
-    def _differenced(self, problem: Problem, x: Array, value: Array) -> Linearisation:
-        residuals = partial(self.condition, problem)
-        return differenced(residuals, problem, x, value, problem.eps**0.5)
+    def _with_jacobian(
+        self, problem: Problem, x: Array, value: Array | None = None
+    ) -> tuple[Array, Any, Linearisation]:
+        return self.jac.on_demand(self.function, problem, x, problem.eps**0.5, value)
 
 
 class RectangularEquations(Equations):
@@ -106,9 +96,7 @@ class RectangularEquations(Equations):
     They are differentiated through JᵀF = 0, which is square and holds at every root.
     """
 
-    @property
-    def symmetric(self) -> bool:
-        return True
+    symmetric = True
 
     def condition(self, problem: Problem, x: Array) -> Array:
         value, _, linear = self.jac.linearise(self.function, problem, x)
@@ -166,30 +154,16 @@ class SumOfSquares(VectorFunction):
         return rank_cutoff(self.eps, n)
 
     def check_cost(self, problem: Problem) -> Cost:
-        # Central differences have no use for the value between them, unless a loss weighs it.
-        spared = self.jac.by_differences and self.scale is None
-        return Cost(0 if self.dense else self.cost(problem, 1).evaluation - spared)
+        return Cost(0)  # The check of a minimum takes no products.
 
     def products(self, problem: Problem, at: Point) -> Linearisation:
         """JᵀJ, always applied as two products, which keeps the digits that its entries lose."""
-        if self.dense:
-            # A variable on a bound may have an infinite column.
-            linear = _from_columns(jnp.where(jnp.isfinite(at.aux.columns), at.aux.columns, 0))
-            if self.scale is not None:
-                linear = _weighted(linear, self._softened(at.aux.residuals)[1])
-        else:
-            linear = self._point(problem, at.x, 1, dense=False).linear
+        linear = self._point(problem, at.x, 1, dense=False).linear
 
         def product(v: Array) -> Array:
             return linear.rmatvec(linear.matvec(v))
 
         return Linearisation(product, product, lambda: images_of_basis(product, at.x))
-
-    def _softened(self, raw: Array) -> tuple[Array, Array]:
-        """The residuals under the robust loss, and their slopes."""
-        scale = self.scale
-        assert scale is not None
-        return jax.jvp(lambda r: softened(self.loss, r, scale), (raw,), (jnp.ones_like(raw),))
 
     def _point(self, problem: Problem, x: Array, order: int, dense: bool) -> Point:
         linear = grad = columns = raw = None
@@ -197,25 +171,20 @@ class SumOfSquares(VectorFunction):
             value, aux, jacobian = self.jac.jacobian(self.function, problem, x)
             # Otherwise XLA would recompute it for the gradient, the best point and the iterate.
             columns = control.once(jacobian.T)
-            linear = _from_columns(columns)
+            linear = Linearisation(
+                lambda v: matmul(v, columns), lambda w: matvec(columns, w), lambda: columns.T
+            )
         elif order:
             value, aux, linear = self.jac.linearise(self.function, problem, x)
         else:
             value, aux = self.function(x)
         if self.scale is not None:
-            raw, (value, slopes) = value, self._softened(value)
+            raw, robust = value, partial(softened, self.loss, scale=self.scale)
+            value, slopes = jax.jvp(robust, (raw,), (jnp.ones_like(raw),))
             linear = linear and _weighted(linear, slopes)
         if linear is not None:
             grad = linear.rmatvec(value)
-        reported = Reported(aux, raw, columns)
-        return Point(x, dot(value, value) / 2, value, grad, reported, linear)
-
-
-def _from_columns(columns: Array) -> Linearisation:
-    """`from_matrix` of the transpose, which XLA would form for a loop of products."""
-    return Linearisation(
-        lambda v: matmul(v, columns), lambda w: matvec(columns, w), lambda: columns.T
-    )
+        return Point(x, dot(value, value) / 2, value, grad, Reported(aux, raw, columns), linear)
 
 
 def _weighted(linear: Linearisation, weights: Array) -> Linearisation:

@@ -19,8 +19,6 @@ from .._staging.tracing import Traced
 Derivative = Callable[..., Any] | str | None
 WithAux = Callable[[Array], tuple[Array, Any]]
 
-_DIFFERENCES = ("finite-difference", "2-point", "3-point")
-
 
 class Source(Struct):
     """How to differentiate one function: by the user's own, by autodiff, or by differences."""
@@ -48,6 +46,10 @@ class Source(Struct):
         n = n if self.pattern is None else self.pattern.colour_count
         return 1 + 2 * n if self.by_differences else 1
 
+    def product_calls(self, problem: Problem) -> int:
+        """The calls for each product with the Jacobian of `on_demand`."""
+        return (1 if problem.box is None else 2) if self.by_differences else 0
+
     def jacobian(self, function: WithAux, problem: Problem, x: Array) -> tuple[Array, Any, Array]:
         """The function's value and auxiliary output at `x`, and its Jacobian as an array."""
         plain = self.modes == Modes(forward=True, reverse=False) and not self.strong_zeros
@@ -63,46 +65,54 @@ class Source(Struct):
         if self.is_autodiff:
             return autodiff.linearise(function, x, self.modes, self.has_sines, self.strong_zeros)
         value, aux = function(x)
-        if self.supplied is not None:
-            return value, aux, from_matrix(self.supplied(x))
 
         def plain(x: Array) -> Array:
             return function(x)[0]
 
+        if self.supplied is not None:
+            return value, aux, _from_matrix(self.supplied(x))
         # Shorter steps for a gradient in float32, whose truncation error would move the minimum.
         finer = 4 if value.ndim == 0 and problem.eps > 1e-10 else 1
         steps = increments(problem, x, problem.eps ** (1 / 3) / finer)
-        if self.pattern is not None:
-            sparse = differences.sparse_jacobian(plain, x, steps, problem.box, self.pattern)
-            linear = Linearisation(
-                sparse.matvec, sparse.rmatvec, lambda: images_of_basis(sparse.matvec, x).T
-            )
-            return value, aux, linear
-        matrix = differences.central_jacobian(plain, x, value, steps, problem.box)
-        return value, aux, from_matrix(matrix)
+        if self.pattern is None:
+            matrix = differences.central_jacobian(plain, x, value, steps, problem.box)
+            return value, aux, _from_matrix(matrix)
+        sparse = differences.sparse_jacobian(plain, x, steps, problem.box, self.pattern)
+        push = sparse.matvec
+        return value, aux, Linearisation(push, sparse.rmatvec, lambda: images_of_basis(push, x).T)
+
+    def on_demand(
+        self, function: WithAux, problem: Problem, x: Array, step: float, value: Array | None = None
+    ) -> tuple[Array, Any, Linearisation]:
+        """`linearise`, but differences are taken only when the Jacobian is used.
+
+        They have this relative `step`, and start from the `value` at x if that is known.
+        """
+        if not self.by_differences:
+            return self.linearise(function, problem, x)
+        value, aux = function(x) if value is None else (value, None)
+        steps, box = increments(problem, x, step), problem.box
+
+        def plain(x: Array) -> Array:
+            return function(x)[0]
+
+        def dense(signed: Array = steps) -> Array:
+            if box is None:
+                return differences.forward_jacobian(plain, x, value, signed)
+            lengths = steps if signed is steps else jnp.abs(signed)
+            return differences.central_jacobian(plain, x, value, lengths, box)
+
+        def along(direction: Array) -> Array:
+            return differences.directional(plain, x, value, direction, steps, box)
+
+        return value, aux, Linearisation(along, lambda w: matvec(dense().T, w), dense)
 
 
-def from_matrix(matrix: Array) -> Linearisation:
+BY_DIFFERENCES = Source(modes=Modes(False, False))
+
+
+def _from_matrix(matrix: Array) -> Linearisation:
     return Linearisation(lambda v: matvec(matrix, v), lambda w: matvec(matrix.T, w), lambda: matrix)
-
-
-def differenced(
-    function: Callable[[Array], Array], problem: Problem, x: Array, value: Array, relative: float
-) -> Linearisation:
-    """The Jacobian at `x`, by differences that are taken only when it is used."""
-    steps, box = increments(problem, x, relative), problem.box
-
-    def dense(signed: Array = steps) -> Array:
-        if box is None:
-            return differences.forward_jacobian(function, x, value, signed, None)
-        lengths = steps if signed is steps else jnp.abs(signed)
-        return differences.central_jacobian(function, x, value, lengths, box)
-
-    return Linearisation(
-        lambda v: differences.directional(function, x, value, v, steps, box),
-        lambda w: matvec(dense().T, w),
-        dense,
-    )
 
 
 def increments(problem: Problem, x: Array, relative: float) -> Array:
@@ -121,21 +131,20 @@ def choose_source(
     """Interpret the argument `name`, which says how to differentiate `function`."""
     if callable(given):
         return Source(supplied=trace_supplied(given))
-    if given in _DIFFERENCES:
-        return Source(modes=Modes(False, False))
+    if given in ("finite-difference", "2-point", "3-point"):
+        return BY_DIFFERENCES
     if given not in (None, "forward", "reverse"):
         raise ValueError(
             f"{name} must be a function, 'forward', 'reverse' or 'finite-difference', not "
             f"{given!r}. Leave it out for automatic differentiation."
         )
     modes = autodiff.supported_modes(function, x, primitives)
+    if given is not None:
+        if not getattr(modes, given):
+            raise ValueError(
+                f"{name}={given!r}, but the function cannot be differentiated in {given} mode. "
+                f"Leave {name} out, and a mode that works is chosen."
+            )
+        modes = Modes(forward=given == "forward", reverse=given == "reverse")
     has_sines = bool(primitives & {"sin", "cos"})
-    source = Source(None, modes, has_sines, autodiff.needs_strong_zeros(primitives))
-    if given is None:
-        return source
-    if not getattr(modes, given):
-        raise ValueError(
-            f"{name}={given!r}, but the function cannot be differentiated in {given} mode. Leave "
-            f"{name} out, and a mode that works is chosen."
-        )
-    return source.replace(modes=Modes(forward=given == "forward", reverse=given == "reverse"))
+    return Source(None, modes, has_sines, autodiff.needs_strong_zeros(primitives))
