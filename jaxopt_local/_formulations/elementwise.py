@@ -5,17 +5,20 @@ program only ever combines matching elements, the same operations can be replaye
 and the solves become an ordinary batch that can run in blocks that fit the cache.
 """
 
+import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Var, jaxprs_in_params
+from jax.tree_util import Partial
 
 from .._jax import control
 from .._jax.programs import opened
-from .._jax.struct import Struct, static
+from .._jax.struct import PyTree
 from .._staging.tracing import Traced
 
 _ELEMENTWISE = frozenset(
@@ -35,124 +38,102 @@ class _Operation(NamedTuple):
     inputs: list[int]
 
 
-class _Tape:
-    """Each entry is an operation on earlier ones, an index into the data, or None for x."""
+class _Value(NamedTuple):
+    """A variable of the program: all of it unless it depends on x, and its place on the tape."""
 
-    def __init__(self) -> None:
-        self.entries: list[_Operation | int | None] = [None]
-        self.outputs: Any = None
-
-
-class ElementFunction(Struct):
-    """A function of one element. Each of its `data` is a scalar, or has an entry per element."""
-
-    data: list[Array]
-    tape: _Tape = static()
-
-    def __call__(self, x: Array) -> Any:
-        # Inside shard_map, operands must vary over the same axes.
-        axes = control.varying_axes((x, self.data))
-        values: list[Array] = []
-        for entry in self.tape.entries:
-            if isinstance(entry, _Operation):
-                operands = (values[i] for i in entry.inputs)
-                values.append(entry.primitive.bind(*operands, **entry.params))
-            else:
-                values.append(control.vary(x if entry is None else self.data[entry], axes))
-        return jax.tree.map(values.__getitem__, self.tape.outputs)
+    whole: Any
+    place: int
 
 
 class _MixesElementsError(Exception):
     pass
 
 
-class _Value:
-    """A variable of the program: `whole` unless it depends on x, and how to get one element."""
+def per_element(function: Traced, shape: tuple[int, ...]) -> Partial | None:
+    """`function` for one element of an x of `shape`, or None if it may mix elements.
 
-    def __init__(
-        self, whole: Any, recipe: tuple[Any, list["_Value"]] | None = None, datum: Any = None
-    ) -> None:
-        self.whole = whole
-        self.datum = whole if datum is None else datum  # Before any broadcast.
-        self.recipe = recipe  # The elementwise equation that gives it, and its inputs.
-        self.entry: int | None = None  # Its place on the tape.
-
-
-def per_element(function: Traced, shape: tuple[int, ...]) -> ElementFunction | None:
-    """`function` for one element of an x of `shape`, or None if it may mix elements."""
+    Its pytree leaves are the data. Each is a scalar, or has an entry per element.
+    """
     closed = function.program.closed
     if closed.effects or any(leaf.shape != shape for leaf in jax.tree.leaves(function.output)):
         return None
-    x = _Value(None)
-    x.entry = 0
+    tape = _Tape(shape)
     try:
-        outputs = _interpret(closed, [*map(_Value, function.constants), x], shape)
+        found = tape.run(closed, [*map(tape.datum, function.constants), _Value(None, 0)])
     except _MixesElementsError:
         return None
-    tape = _Tape()
-    data: list[Array] = []
-
-    def record(root: _Value) -> int | None:
-        """Put `root` on the tape, after the values that it is computed from."""
-        pending = [root]
-        while pending:
-            value = pending.pop()
-            if value.entry is not None:
-                continue
-            equation, inputs = value.recipe or (None, [])
-            if missing := [v for v in inputs if v.entry is None]:
-                pending += [value, *missing]
-                continue
-            value.entry = len(tape.entries)
-            if equation is None:
-                whole = jnp.asarray(value.datum)
-                tape.entries.append(len(data))
-                data.append(
-                    whole.reshape(()) if whole.size == 1 else jnp.broadcast_to(whole, shape).ravel()
-                )
-            else:
-                entries: list[Any] = [v.entry for v in inputs]
-                tape.entries.append(_Operation(equation.primitive, equation.params, entries))
-        return root.entry
-
-    tape.outputs = jax.tree.unflatten(jax.tree.structure(function.output), map(record, outputs))
-    return ElementFunction(data, tape)
+    needed = {value.place for value in found}
+    for place, operation in reversed(tape.operations.items()):
+        if place in needed:
+            needed.update(operation.inputs)
+    operations = {place: own for place, own in tape.operations.items() if place in needed}
+    data = {
+        place: jnp.reshape(own, ()) if jnp.size(own) == 1 else jnp.broadcast_to(own, shape).ravel()
+        for place, own in tape.data.items()
+        if place in needed
+    }
+    outputs = jax.tree.unflatten(jax.tree.structure(function.output), (v.place for v in found))
+    return Partial(partial(_replay, operations, outputs), data)
 
 
-def _interpret(closed: Any, inputs: Sequence[_Value], shape: tuple[int, ...]) -> list[_Value]:
-    jaxpr = opened(closed)
-    values = dict(zip(jaxpr.invars, inputs, strict=True))
-    values.update(zip(jaxpr.constvars, map(_Value, closed.consts), strict=True))
-
-    def read(atom: Any) -> _Value:
-        if not isinstance(atom, Var):
-            return _Value(jnp.asarray(atom.val, atom.aval.dtype))
-        return values[atom]
-
-    for equation in jaxpr.eqns:
-        outputs = _apply(equation, [read(atom) for atom in equation.invars], shape)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def _replay(
+    operations: dict[int, _Operation], outputs: PyTree, data: dict[int, Array], x: Array
+) -> PyTree:
+    # Inside shard_map, operands must vary over the same axes.
+    values = control.vary_alike({0: x, **data})
+    for place, (primitive, params, inputs) in operations.items():
+        values[place] = primitive.bind(*(values[i] for i in inputs), **params)
+    return jax.tree.map(values.__getitem__, outputs)
 
 
-def _apply(equation: Any, inputs: list[_Value], shape: tuple[int, ...]) -> list[_Value]:
-    name, params = equation.primitive.name, equation.params
-    if name == "jit":
-        return _interpret(params["jaxpr"], inputs, shape)
-    if name == "pvary" and inputs[0].whole is None:
-        return inputs
-    if any(value.whole is None for value in inputs):
-        if name not in _ELEMENTWISE or equation.outvars[0].aval.shape != shape:
+class _Tape:
+    """How to get one element of each variable. Place 0 is x; the rest are data or operations."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape, self.places = shape, itertools.count(1)
+        self.data: dict[int, Array] = {}
+        self.operations: dict[int, _Operation] = {}
+
+    def datum(self, whole: Array) -> _Value:
+        self.data[place := next(self.places)] = whole
+        return _Value(whole, place)
+
+    def run(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
+        jaxpr = opened(closed)
+        values = dict(zip(jaxpr.invars, inputs, strict=True))
+        values.update(zip(jaxpr.constvars, map(self.datum, closed.consts), strict=True))
+
+        def read(atom: Any) -> _Value:
+            if isinstance(atom, Var):
+                return values[atom]
+            return self.datum(jnp.asarray(atom.val, atom.aval.dtype))
+
+        for equation in jaxpr.eqns:
+            outputs = self._apply(equation, [read(atom) for atom in equation.invars])
+            values.update(zip(equation.outvars, outputs, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        primitive, params, name = equation.primitive, equation.params, equation.primitive.name
+        if name == "jit":
+            return self.run(params["jaxpr"], inputs)
+        if any(value.whole is None for value in inputs):
+            if name == "pvary":
+                return inputs
+            if name not in _ELEMENTWISE or equation.outvars[0].aval.shape != self.shape:
+                raise _MixesElementsError
+            return [self._recorded(None, equation, inputs)]
+        if name not in _CONTROL_FLOW and list(jaxprs_in_params(params)):
             raise _MixesElementsError
-        return [_Value(None, (equation, inputs))]
-    if name not in _CONTROL_FLOW and list(jaxprs_in_params(params)):
-        raise _MixesElementsError
-    whole = equation.primitive.bind(*(value.whole for value in inputs), **params)
-    if equation.primitive.multiple_results:
-        return [_Value(array) for array in whole]
-    # Replayed too where possible, so that NaN data in one element cannot reach another's gradient.
-    if name in _ELEMENTWISE:
-        return [_Value(whole, (equation, inputs))]
-    if name == "pvary" or (name == "broadcast_in_dim" and jnp.ndim(inputs[0].whole) == 0):
-        return [_Value(whole, inputs[0].recipe, datum=inputs[0].datum)]
-    return [_Value(whole)]
+        whole = primitive.bind(*(value.whole for value in inputs), **params)
+        # Replayed too if possible, so that NaN data in one element cannot reach another's gradient.
+        if name in _ELEMENTWISE:
+            return [self._recorded(whole, equation, inputs)]
+        if name == "pvary" or (name == "broadcast_in_dim" and jnp.ndim(inputs[0].whole) == 0):
+            return [_Value(whole, inputs[0].place)]
+        return list(map(self.datum, whole if primitive.multiple_results else [whole]))
+
+    def _recorded(self, whole: Any, equation: Any, inputs: list[_Value]) -> _Value:
+        place, operands = next(self.places), [value.place for value in inputs]
+        self.operations[place] = _Operation(equation.primitive, equation.params, operands)
+        return _Value(whole, place)
