@@ -250,7 +250,7 @@ def trace_constraints(
         name = f"constraints[{place}]"
         given = args if own is None else own
         part = VectorFunction(*trace_residuals(fun, given, layout, x0, jac=jac, name=name))
-        if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in part.rows.dtypes):
+        if part.rows.is_complex:
             raise TypeError(f"{name} must return real numbers. Take jnp.abs, or .real and .imag.")
         if sparsity is not None and sparsity.indices is not None:
             pattern = sparsity.pattern(part.function, x0, part.rows.size, layout)

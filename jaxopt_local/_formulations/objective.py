@@ -232,14 +232,16 @@ def _flat_gradient(grad: PyTree, layout: Layout) -> Array:
             f"jac must return a gradient shaped like x0, {layout.shapes}, not "
             f"{tuple(leaf.shape for leaf in leaves)}."
         )
-    return layout.flatten_gradient(layout.structure.unflatten(leaves))
+    # `jax.grad`'s convention conjugates.
+    return layout.flatten(layout.structure.unflatten(map(jnp.conj, leaves)))
 
 
 def flat_matrix(name: str, blocks: PyTree, rows: Layout, columns: Layout) -> Array:
     """A derivative given as one matrix, or as the nested blocks that `jax.jacobian` returns."""
+    if rows.picks is not None:
+        return flat_matrix(name, blocks, rows.whole, columns)[rows.free_places]
     if columns.picks is not None:
-        matrix = flat_matrix(name, blocks, rows.whole, columns.whole)
-        return matrix[rows.free_places][:, columns.free_places]
+        return flat_matrix(name, blocks, rows, columns.whole)[:, columns.free_places]
     leaves = [leaf.astype(columns.dtype) for leaf in jax.tree.leaves(blocks)]
     shape = (rows.size, columns.size)
     shapes = [(m, n) for m in rows.sizes for n in columns.sizes]

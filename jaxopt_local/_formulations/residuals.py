@@ -209,20 +209,23 @@ def trace_residuals(
     """The fields of a `VectorFunction`, as in `Equations(*trace_residuals(...))`.
 
     The residuals are `fun(x, *args)`, less x for a `fixed_point`; `jac` is that of `fun` itself.
+    A function with another `name` is not the one solved for, and may have no rows.
     """
     seen: list[Layout] = []
+    is_solved = name == "fun"
 
     def flat_fun(x: Array) -> tuple[Array, PyTree]:
         value, aux = split_aux(call(name, fun, layout.unflatten(x), args), has_aux)
-        _refuse_truth_values(value, name)
+        if not is_solved and any(leaf.dtype == bool for leaf in jax.tree.leaves(value)):
+            raise TypeError(
+                f"{name} returns True or False, which has no slope to follow. For g(x) <= b write "
+                "jo.Constraint(g, upper=b)."
+            )
         if not (fixed_point and jax.tree.structure(value) == layout.structure):
             value = _stacked(value, list | tuple if fixed_point else list)
-        rows = Layout.of(value, f"The value of {name}", may_be_empty=name != "fun")
-        if fixed_point:
-            _require_like_x0(rows, layout)
-            rows = rows._replace(picks=layout.picks)
-        seen.append(rows)
-        flat = rows.flatten(value).astype(layout.dtype)
+        rows = Layout.of(value, f"The value of {name}", may_be_empty=not is_solved)
+        seen.append(_like_x0(rows, layout) if fixed_point else rows)
+        flat = seen[-1].flatten(value).astype(layout.dtype)
         return (flat - x if fixed_point else flat), aux
 
     function = trace(flat_fun, x0)
@@ -239,14 +242,6 @@ def trace_residuals(
     return function, source, rows, max(layout.eps, rows.eps)
 
 
-def _refuse_truth_values(value: PyTree, name: str) -> None:
-    if name != "fun" and any(leaf.dtype == bool for leaf in jax.tree.leaves(value)):
-        raise TypeError(
-            f"{name} returns True or False, which has no slope to follow. For g(x) <= b write "
-            "jo.Constraint(g, upper=b)."
-        )
-
-
 def _stacked(value: PyTree, kinds: Any) -> PyTree:
     """A list of scalars as one array, as SciPy would read it."""
     value = as_arrays(value, "The value of fun")
@@ -257,40 +252,34 @@ def _stacked(value: PyTree, kinds: Any) -> PyTree:
     return value
 
 
-def _require_like_x0(rows: Layout, layout: Layout) -> None:
+def _like_x0(rows: Layout, layout: Layout) -> Layout:
+    """The rows of a map, without those of fixed variables."""
     if (rows.structure, rows.shapes, rows.sizes) != (layout.structure, layout.shapes, layout.sizes):
         raise ValueError(
             "For a fixed point, fun must return a value shaped like x0, and complex only where x0 "
             f"is. It returns {rows.structure.unflatten(rows.shapes)}, but x0 is "
             f"{layout.structure.unflatten(layout.shapes)}."
         )
+    return rows._replace(picks=layout.picks)
 
 
 def _real_matrix(blocks: PyTree, rows: Layout, columns: Layout) -> Array:
     """A supplied Jacobian on real pairs. For complex variables it is the complex derivative."""
-    if rows.picks is not None:
-        return _real_matrix(blocks, rows.whole, columns)[rows.free_places]
-    if columns.picks is not None:
-        return _real_matrix(blocks, rows, columns.whole)[:, columns.free_places]
-    (plain_rows, row, row_imag), (plain_columns, column, column_imag) = map(_pairs, (rows, columns))
-
-    def part(take: Callable[[Array], Array]) -> Array:
-        return flat_matrix("jac", jax.tree.map(take, blocks), plain_rows, plain_columns)
-
-    if not (row_imag.any() or column_imag.any()):
-        return part(jnp.real)
-    real, imag = (part(take)[row][:, column] for take in (jnp.real, jnp.imag))
-    # Each complex entry a + ib becomes the real block [[a, −b], [b, a]].
-    turn = row_imag[:, None].astype(int) - column_imag[None, :]
-    return jnp.where(turn == 0, real, jnp.where(turn > 0, imag, -imag))
+    if not (rows.is_complex or columns.is_complex):
+        return flat_matrix("jac", jax.tree.map(jnp.real, blocks), rows, columns)
+    (plain_rows, row_places), (plain_columns, column_places) = _in_parts(rows), _in_parts(columns)
+    a, b = (
+        flat_matrix("jac", jax.tree.map(part, blocks), plain_rows, plain_columns)
+        for part in (jnp.real, jnp.imag)
+    )
+    # a + ib acts on the real parts, followed by the imaginary ones, as this matrix does.
+    return jnp.block([[a, -b], [b, a]])[row_places][:, column_places]
 
 
-def _pairs(layout: Layout) -> tuple[Layout, np.ndarray, np.ndarray]:
-    """The layout made real; for each flat entry, its place there and whether it is imaginary."""
-    plain = layout._replace(dtypes=tuple(jnp.finfo(dtype).dtype for dtype in layout.dtypes))
-    places, imaginary, start = [], [], 0
-    for count, size in zip(plain.sizes, layout.sizes, strict=True):
-        places.append(start + np.arange(size) % max(count, 1))
-        imaginary.append(np.arange(size) >= count)
-        start += count
-    return plain, np.concatenate(places), np.concatenate(imaginary)
+def _in_parts(layout: Layout) -> tuple[Layout, np.ndarray]:
+    """The layout made real, and each flat entry's place among all real, then imaginary, parts."""
+    plain = layout.whole._replace(dtypes=tuple(jnp.finfo(dtype).dtype for dtype in layout.dtypes))
+    reals = np.split(np.arange(plain.size), np.cumsum(plain.sizes)[:-1])
+    pairs = zip(reals, layout.sizes, strict=True)
+    places = np.concatenate([np.append(own, own + plain.size)[:size] for own, size in pairs])
+    return plain, places[layout.free_places]

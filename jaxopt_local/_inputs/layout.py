@@ -152,6 +152,10 @@ class Layout(NamedTuple):
         return np.result_type(*self._real_dtypes())
 
     @property
+    def is_complex(self) -> bool:
+        return any(map(_is_complex, self.dtypes))
+
+    @property
     def eps(self) -> float:
         """The coarsest rounding unit among the leaves."""
         return max(float(jnp.finfo(dtype).eps) for dtype in self._real_dtypes())
@@ -187,11 +191,8 @@ class Layout(NamedTuple):
         pieces = jnp.split(flat, list(itertools.accumulate(self.sizes))[:-1])
         return self.structure.unflatten(map(jnp.reshape, pieces, self.shapes))
 
-    def flatten_gradient(self, tree: PyTree) -> Array:
-        """The flat gradient from one in `jax.grad`'s convention, which conjugates."""
-        return self.flatten(jax.tree.map(jnp.conj, tree))
-
     def unflatten_gradient(self, flat: Array) -> PyTree:
+        """In `jax.grad`'s convention, which conjugates."""
         return jax.tree.map(jnp.conj, self._replace(held=None).unflatten(flat))
 
 
