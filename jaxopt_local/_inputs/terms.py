@@ -1,5 +1,7 @@
 """`prox=` as users write it, and its flat form."""
 
+from collections.abc import Callable, Iterator
+from itertools import accumulate, pairwise
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -62,17 +64,20 @@ def read_terms(prox: Any) -> Terms | None:
     return Terms(prox) if terms else None
 
 
-def _covered(terms: Terms, x: PyTree) -> tuple[list[tuple[Any, PyTree]], Any]:
-    """Each term with its part of x, and the structure that holds those parts."""
+def _covering(terms: Terms, x: PyTree) -> tuple[PyTree, list[tuple[Prox, slice]]]:
+    """A prefix of x with a term or None for each part; and each term with its range of leaves."""
     structure: Any
     try:
-        found, structure = jax.tree.flatten(completed(terms.tree, x), _is_term)
-        return list(zip(found, structure.flatten_up_to(x), strict=True)), structure
+        tree = completed(terms.tree, x)
+        found, structure = jax.tree.flatten(tree, _is_term)
+        counts = [len(jax.tree.leaves(part)) for part in structure.flatten_up_to(x)]
     except ValueError as error:
         raise ValueError(
             f"prox does not match x0, which has shapes {jax.tree.map(np.shape, x)}. Give one term, "
             "or a pytree like a prefix of x0 with a term or None for each part."
         ) from error
+    ranges = zip(found, pairwise(accumulate(counts, initial=0)), strict=True)
+    return tree, [(term, slice(*ends)) for term, ends in ranges if term is not None]
 
 
 def may_be_a_set(terms: Terms) -> bool:
@@ -88,14 +93,63 @@ def refuse_coupled_bounds(terms: Terms, bounds: Bounds, x0: PyTree) -> None:
         for side in (bounds.lower, bounds.upper)
     )
     lower, upper = (like_x0(side, x0, True) for side in open_ends)
-    free = (low.all() and high.all() for low, high in zip(lower, upper, strict=True))
-    for term, part in _covered(terms, x0)[0]:
-        unbounded = [next(free) for _ in jax.tree.leaves(part)]
-        if term is not None and not term.separable and not all(unbounded):
+    for term, leaves in _covering(terms, x0)[1]:
+        if not term.separable and not all(map(np.all, lower[leaves] + upper[leaves])):
             raise ValueError(
                 f"prox {type(term).__name__} ties its variables together, so it cannot honour "
                 "bounds on them. Drop those bounds, or write the set with constraints=."
             )
+
+
+def trace_term(terms: Terms, layout: Layout, x0: Array, box: Box | None) -> Term:
+    tree, ranges = _covering(terms, layout.unflatten(x0))
+
+    def by_part(function: Callable[..., PyTree], *vectors: Array) -> PyTree:
+        return jax.tree.map(function, tree, *map(layout.unflatten, vectors), is_leaf=_is_term)
+
+    def value(x: Array) -> Array:
+        values = by_part(lambda term, part: term and call("prox", _value, part, (term,)), x)
+        return sum((v.astype(x.dtype) for v in jax.tree.leaves(values)), jnp.zeros((), x.dtype))
+
+    def nearest(both: Array) -> Array:
+        return layout.flatten(by_part(_nearest, both[: x0.size], both[x0.size :]))
+
+    def kinks(x: Array) -> Array:
+        return layout.flatten(by_part(lambda term, part: term._kinks(part) if term else part, x))
+
+    blocks = tuple(_blocks(ranges, layout))
+    traced = trace(value, x0), trace(nearest, jnp.concatenate([x0, x0])), trace(kinks, x0)
+    return Term(*traced, box, blocks)
+
+
+def _blocks(ranges: list[tuple[Prox, slice]], layout: Layout) -> Iterator[tuple[int, int]]:
+    """The ranges of the flat vector within which all steps must be equal."""
+    starts = list(accumulate(layout.free_sizes, initial=0))
+    for term, leaves in ranges:
+        start, stop = starts[leaves.start], starts[leaves.stop]
+        if not term.separable and 0 < stop - start < sum(layout.sizes[leaves]):
+            raise ValueError(
+                f"prox {type(term).__name__} ties its variables together, so fixed cannot hold "
+                "some of them. Write the set with constraints=."
+            )
+        # The two parts of a complex number must share a step too.
+        is_complex = any(dtype.kind == "c" for dtype in layout.dtypes[leaves])
+        if start < stop and (is_complex or not term.separable):
+            yield start, stop
+
+
+def _nearest(term: Prox | None, part: PyTree, steps: PyTree) -> PyTree:
+    if term is None:
+        return part
+    steps = jax.tree.map(jnp.real, steps)
+    step = steps if term.separable else jax.tree.leaves(steps)[0].ravel()[0]
+    found = call("prox", _prox, part, (term, step))
+    if jax.tree.map(jnp.shape, found) != jax.tree.map(jnp.shape, part):
+        raise ValueError(
+            f"prox {type(term).__name__} must return a value shaped like x, "
+            f"{jax.tree.map(jnp.shape, part)}, not {jax.tree.map(jnp.shape, found)}."
+        )
+    return found
 
 
 def _value(x: PyTree, term: Prox) -> Array:
@@ -106,54 +160,3 @@ def _prox(x: PyTree, term: Prox, step: PyTree) -> PyTree:
     # Optax's projections mix integer counts with floats.
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         return term.prox(x, step)
-
-
-def trace_term(terms: Terms, layout: Layout, x0: Array, box: Box | None) -> Term:
-    blocks, start, sizes = [], 0, iter(zip(layout.free_sizes, layout.sizes, strict=True))
-    for term, part in _covered(terms, layout.unflatten(x0))[0]:
-        counts = [next(sizes) for _ in jax.tree.leaves(part)]
-        free, whole = sum(count[0] for count in counts), sum(count[1] for count in counts)
-        if term is not None and not term.separable and 0 < free < whole:
-            raise ValueError(
-                f"prox {type(term).__name__} ties its variables together, so fixed cannot hold "
-                "some of them. Write the set with constraints=."
-            )
-        # The two parts of a complex number must share a step too.
-        tied = term is not None and (
-            not term.separable or any(map(jnp.iscomplexobj, jax.tree.leaves(part)))
-        )
-        if tied and free:
-            blocks.append((start, start + free))
-        start += free
-
-    def value(x: Array) -> Array:
-        pairs = _covered(terms, layout.unflatten(x))[0]
-        values = (call("prox", _value, part, (term,)) for term, part in pairs if term)
-        return sum((value.astype(x.dtype) for value in values), jnp.zeros((), x.dtype))
-
-    def one(term: Prox | None, part: PyTree, steps: PyTree) -> PyTree:
-        if term is None:
-            return part
-        steps = jax.tree.map(jnp.real, steps)
-        step = steps if term.separable else jax.tree.leaves(steps)[0].ravel()[0]
-        found = call("prox", _prox, part, (term, step))
-        if jax.tree.map(jnp.shape, found) != jax.tree.map(jnp.shape, part):
-            raise ValueError(
-                f"prox {type(term).__name__} must return a value shaped like x, "
-                f"{jax.tree.map(jnp.shape, part)}, not {jax.tree.map(jnp.shape, found)}."
-            )
-        return found
-
-    def nearest(both: Array) -> Array:
-        pairs, structure = _covered(terms, layout.unflatten(both[: x0.size]))
-        steps = structure.flatten_up_to(layout.unflatten(both[x0.size :]))
-        parts = [one(*pair, step) for pair, step in zip(pairs, steps, strict=True)]
-        return layout.flatten(structure.unflatten(parts))
-
-    def kinks(x: Array) -> Array:
-        pairs, structure = _covered(terms, layout.unflatten(x))
-        parts = [part if term is None else term._kinks(part) for term, part in pairs]
-        return layout.flatten(structure.unflatten(parts))
-
-    traced = trace(value, x0), trace(nearest, jnp.concatenate([x0, x0])), trace(kinks, x0)
-    return Term(*traced, box, tuple(blocks))
