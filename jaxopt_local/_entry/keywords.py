@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._inputs.frames import with_plain_columns
-from .._inputs.spreading import NEEDS_ARRAY, could_be_vector
-from .._inputs.two_by_two import Convention
+from .._inputs.bounds import Convention
+from .._inputs.fallbacks import NEEDS_ARRAY, could_be_vector, with_plain_columns
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 Call = dict[str, Any]

@@ -16,8 +16,8 @@ from jax import Array
 from .._jax.host import on_host
 from .._jax.struct import PyTree
 from .._staging.sharing import OwnsPrograms
+from .fallbacks import NEEDS_ARRAY, could_be_vector
 from .layout import Layout, as_arrays
-from .spreading import NEEDS_ARRAY, could_be_vector
 
 _NO_PAIR = "With jac=True, fun must return a pair (value, derivative)."
 

@@ -1,7 +1,8 @@
 """Bounds as users write them, and their flat form."""
 
 import copy
-from typing import Any
+import itertools
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,13 @@ from jax import Array
 from .._jax.struct import PyTree, Struct
 from .._protocol.box import Box
 from .layout import Layout, as_arrays
-from .two_by_two import Convention, means_pairs
+from .warning import warn
+
+# How SciPy's function of the same name reads a table of two by two; None if it takes no bounds.
+Convention = Literal["pairs", "sides"] | None
+_READINGS = {"pairs": "two (min, max) pairs", "sides": "(lower, upper)"}
+# From least plausible to most: some interval is empty, all are single points, or neither.
+_CROSSED, _PINNED, _OPEN = range(3)
 
 
 class Bounds(Struct):
@@ -33,7 +40,7 @@ def read_bounds(bounds: Any, x0: PyTree, convention: Convention = None) -> Bound
     if isinstance(bounds, Bounds):
         lower, upper = bounds.lower, bounds.upper
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        lower, upper = (side[0] if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub))
+        lower, upper = scipy_sides(bounds)
     elif isinstance(bounds, list | tuple | np.ndarray | jax.Array):
         lower, upper = _read_sequence(bounds, x0, convention)
     else:
@@ -41,6 +48,11 @@ def read_bounds(bounds: Any, x0: PyTree, convention: Convention = None) -> Bound
     if x0 is None:
         lower, upper = (list(side) if isinstance(side, tuple) else side for side in (lower, upper))
     return read_ends(lower, upper, "bounds", "jo.Bounds(lower, upper)", x0)
+
+
+def scipy_sides(given: Any) -> list[Any]:
+    """Those of its bounds or constraints, which keep one number as an array of one."""
+    return [side[0] if np.shape(side) == (1,) else side for side in (given.lb, given.ub)]
 
 
 def read_ends(lower: PyTree, upper: PyTree, name: str, form: str, x0: PyTree = None) -> Bounds:
@@ -67,7 +79,13 @@ def _read_sequence(bounds: Any, x0: PyTree, convention: Convention) -> tuple[Any
         bounds, count = bounds[0], 2  # One pair for all.
     elif count == n and all(map(_is_pair, bounds)):
         by_variable = [pair[0] for pair in bounds], [pair[1] for pair in bounds]
-        if count != 2 or means_pairs(bounds, convention):
+        reading = _two_by_two(bounds, convention) if count == 2 else "pairs"
+        if reading is None:
+            raise ValueError(
+                "bounds is ambiguous for two variables: it could be two (min, max) pairs or "
+                "(lower, upper). Write jo.Bounds(lower, upper)."
+            )
+        if reading == "pairs":
             return by_variable if x0 is None else tuple(_like(side, x0) for side in by_variable)
     if count != 2:
         raise ValueError(
@@ -75,6 +93,45 @@ def _read_sequence(bounds: Any, x0: PyTree, convention: Convention) -> tuple[Any
             "each variable, or jo.Bounds(lower, upper)."
         )
     return bounds[0], bounds[1]
+
+
+def _two_by_two(table: Any, scipys: Convention) -> Convention:
+    """A list of tuples is pairs and a tuple of arrays is sides, unless only SciPy's reading works.
+
+    Any other table is read in the more plausible way, or on a tie as SciPy would.
+    """
+    written: Convention = None
+    if isinstance(table, list) and all(isinstance(row, tuple) for row in table):
+        written = "pairs"
+    elif isinstance(table, tuple) and not any(isinstance(row, tuple | list) for row in table):
+        written = "sides"
+    (a, b), (c, d) = table
+    if any(isinstance(end, jax.core.Tracer) for end in (a, b, c, d)):
+        return written or scipys
+    if b is not None and b == c:
+        return "pairs"  # The table is its own transpose.
+    rank = {"pairs": _plausibility((a, b), (c, d)), "sides": _plausibility((a, c), (b, d))}
+    if written is None:
+        if rank["pairs"] == rank["sides"] != _CROSSED:
+            return scipys
+        return "pairs" if rank["pairs"] > rank["sides"] else "sides"
+    if scipys is None or scipys == written or rank[scipys] < _OPEN:
+        return written
+    # Pairs that fix both variables leave nothing to fit. Two equal sides are taken as meant.
+    if rank[written] == _CROSSED or (written == "pairs" and rank[written] == _PINNED):
+        return scipys
+    warn(
+        f"bounds is read as {_READINGS[written]}, but SciPy would read it as {_READINGS[scipys]}. "
+        "Write jo.Bounds(lower, upper) to say which you mean."
+    )
+    return written
+
+
+def _plausibility(*intervals: tuple[Any, Any]) -> int:
+    closed = [(low, high) for low, high in intervals if low is not None and high is not None]
+    if not all(low <= high for low, high in closed):
+        return _CROSSED
+    return _PINNED if sum(bool(low == high) for low, high in closed) == len(intervals) else _OPEN
 
 
 def _like(ends: list[Any], x0: PyTree) -> PyTree:
@@ -93,11 +150,8 @@ def _like(ends: list[Any], x0: PyTree) -> PyTree:
 def _read_side(side: PyTree, open_end: float, x0: PyTree, name: str) -> PyTree:
     if isinstance(side, tuple) and isinstance(x0, jax.Array | np.ndarray):
         side = list(side)
-    closed = jax.tree.map(
-        lambda end: open_end if end is None else end,
-        completed(side, x0),
-        is_leaf=lambda end: end is None,
-    )
+    ends, structure = jax.tree.flatten(completed(side, x0), lambda end: end is None)
+    closed = jax.tree.unflatten(structure, [open_end if end is None else end for end in ends])
     return as_arrays(closed, name)
 
 
@@ -119,11 +173,8 @@ def like_x0(given: PyTree, x0: PyTree, missing: Any, numpy: Any = np) -> list[An
 
     def spread(entry: Any, part: PyTree) -> list[Any]:
         entry, leaves = numpy.asarray(missing if entry is None else entry), jax.tree.leaves(part)
-        if (
-            isinstance(part, tuple | list)
-            and entry.shape == (len(leaves),)
-            and all(map(_is_end, part))
-        ):
+        are_numbers = isinstance(part, tuple | list) and all(map(_is_end, part))
+        if are_numbers and entry.shape == (len(leaves),):
             return list(entry)
         return [numpy.broadcast_to(entry, np.shape(leaf)) for leaf in leaves]
 
@@ -135,29 +186,22 @@ def like_x0(given: PyTree, x0: PyTree, missing: Any, numpy: Any = np) -> list[An
 
 def _refuse_crossed(bounds: Bounds, name: str, form: str) -> None:
     """Traced bounds cannot be checked here; they give the status BAD_BOUNDS instead."""
-
-    def check(lower: Any, upper: Any) -> None:
-        for low in jax.tree.leaves(lower):
-            for high in jax.tree.leaves(upper):
-                if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
-                    continue
-                low, high = np.real(np.asarray(low)), np.real(np.asarray(high))
-                if _broadcastable(low, high) and not np.all(low <= high):
-                    raise ValueError(
-                        f"{name} are crossed or NaN: lower {low} is not at or below upper {high}. "
-                        f"The order is {form}."
-                    )
-
-    lower: Any = jax.tree.structure(bounds.lower)
-    upper: Any = jax.tree.structure(bounds.upper)
-    if lower == upper:
-        jax.tree.map(check, bounds.lower, bounds.upper)
-    elif 1 in (lower.num_nodes, upper.num_nodes):
-        check(bounds.lower, bounds.upper)
-
-
-def _broadcastable(a: np.ndarray, b: np.ndarray) -> bool:
-    return all(i == j or 1 in (i, j) for i, j in zip(a.shape[::-1], b.shape[::-1], strict=False))
+    lows, highs = jax.tree.leaves(bounds.lower), jax.tree.leaves(bounds.upper)
+    if jax.tree.structure(bounds.lower) == jax.tree.structure(bounds.upper):
+        pairs = list(zip(lows, highs, strict=True))
+    else:
+        is_one = any(jax.tree_util.all_leaves([side]) for side in (bounds.lower, bounds.upper))
+        pairs = list(itertools.product(lows, highs)) if is_one else []
+    for low, high in pairs:
+        if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
+            continue
+        low, high = np.asarray(low).real, np.asarray(high).real
+        axes = zip(low.shape[::-1], high.shape[::-1], strict=False)
+        if all(i == j or 1 in (i, j) for i, j in axes) and not np.all(low <= high):
+            raise ValueError(
+                f"{name} are crossed or NaN: lower {low} is not at or below upper {high}. "
+                f"The order is {form}."
+            )
 
 
 def flat_box(bounds: Bounds | None, layout: Layout, x0: PyTree) -> Box | None:

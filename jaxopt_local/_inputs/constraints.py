@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from .._jax.struct import PyTree, Struct, static
-from .bounds import Bounds, read_ends
+from .bounds import Bounds, read_ends, scipy_sides
 from .derivatives import Derivative
+from .fallbacks import as_tuple
 from .sparsity import Sparsity, read_sparsity
-from .spreading import as_tuple
 
 
 class Constraint(Struct):
@@ -97,7 +97,7 @@ def _read_one(given: Any) -> Read:
             "keep_feasible cannot be honoured: only bounds hold at every evaluation. Drop it, and "
             "let the function return NaN where it is undefined."
         )
-    ends = _ends(*map(_unboxed, (given.lb, given.ub)))
+    ends = _ends(*scipy_sides(given))
     if hasattr(given, "fun"):
         return Read(given.fun, given.jac if callable(given.jac) else None, (), ends)
     if not hasattr(given.A, "tocoo"):
@@ -105,11 +105,6 @@ def _read_one(given: Any) -> Read:
     sparse = given.A.tocoo()
     entries = (sparse.data.astype(float), sparse.row, sparse.col, *map(int, sparse.shape))
     return Read(_sparse_product, None, entries, ends)
-
-
-def _unboxed(end: Any) -> Any:
-    """SciPy keeps one number as an array of one."""
-    return end[0] if np.shape(end) == (1,) else end
 
 
 def _from_dict(given: Mapping[str, Any]) -> Read:

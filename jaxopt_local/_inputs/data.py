@@ -1,4 +1,4 @@
-"""The data of a curve fit: reading and checking them."""
+"""The data of a curve fit, and arrays in `args`: reading and checking them."""
 
 import math
 from collections.abc import Callable
@@ -10,10 +10,15 @@ import numpy as np
 from jax import Array
 
 from .._jax.struct import PyTree
-from .precision import refuse_lost_data
 
 _NAN_POLICIES = ("raise", "omit")
 _PLACES_SHOWN = 5
+# Data are lost once rounding moves them by this share of their range.
+_LOST = 0.01
+# A smaller relative range is taken for float64's own rounding, in what is meant as a constant.
+_CONSTANT = 1e-12
+# An array in `args` need not be data, so it is refused only with an offset this large, like a date.
+_LARGE_OFFSET = 1e4
 
 
 class Data(NamedTuple):
@@ -50,10 +55,9 @@ def read_data(
     given = [sigma] * structure.num_leaves if is_shared else by_set(structure, sigma, "sigma")
     sigmas = [None if own is None else _as_floats(own, "sigma") for own in given]
     data = Data(x, y, structure.unflatten(sigmas))
-    for path, leaf in jax.tree.leaves_with_path(data):
-        if _is_known(leaf):
-            name = path[0].name.replace("x", "xdata").replace("y", "ydata")
-            _refuse_non_finite(name + jax.tree_util.keystr(path[1:]), leaf, nan_policy == "omit")
+    for name, part in zip(("xdata", "ydata", "sigma"), data, strict=True):
+        for path, leaf in jax.tree.leaves_with_path(part):
+            _refuse_non_finite(name + jax.tree_util.keystr(path), leaf, nan_policy == "omit")
     for own, (path, values) in zip(sigmas, jax.tree.leaves_with_path(y), strict=True):
         if own is not None:
             _check_sigma(own, values.shape, jax.tree_util.keystr(path))
@@ -93,11 +97,6 @@ def by_set(structure: Any, tree: PyTree, name: str) -> list[Any]:
         ) from None
 
 
-def _is_known(leaf: Any) -> bool:
-    is_array = isinstance(leaf, np.ndarray | jax.Array) and not isinstance(leaf, jax.core.Tracer)
-    return is_array and jnp.issubdtype(leaf.dtype, jnp.inexact)
-
-
 def _read_x(xdata: Any) -> PyTree:
     """As in SciPy, integers become floats, except inside a dict, where they may be indices."""
     if hasattr(xdata, "columns"):
@@ -114,7 +113,7 @@ def _read_x(xdata: Any) -> PyTree:
         if not (foreign or isinstance(leaf, list)):
             return leaf
         if (array := _as_array(leaf)).dtype.kind == "f":
-            refuse_lost_data("xdata", array)
+            _refuse_lost_digits("xdata", array)
         return array
 
     def is_column(node: Any) -> bool:
@@ -144,36 +143,34 @@ def _as_floats(values: Any, name: str) -> Any:
             f"Convert dates and text first. {error}"
         ) from error
     if name != "sigma":
-        refuse_lost_data(name, array)
-    return _integers_as_floats(array)
-
-
-def _integers_as_floats(array: np.ndarray) -> np.ndarray:
+        _refuse_lost_digits(name, array)
     # With x64 on they stay integers for now, to take the parameters' dtype later.
     keep = array.dtype.kind in "fc" or jnp.result_type(float) == np.float64
     return array if keep else array.astype(np.float32)
 
 
 def _refuse_non_finite(name: str, values: Any, omit: bool) -> None:
-    values = np.asarray(values)
-    if np.isfinite(values).all():
+    is_known = isinstance(values, np.ndarray | Array) and not isinstance(values, jax.core.Tracer)
+    if not (is_known and jnp.issubdtype(values.dtype, jnp.inexact)):
         return
-    cures = {
-        "NaN": "Remove those points, or pass nan_policy='omit'.",
-        "infinity": "Remove those points, or make them NaN and pass nan_policy='omit'.",
-    }
-    for kind, bad in (("NaN", np.isnan(values) & (not omit)), ("infinity", np.isinf(values))):
-        # An infinite sigma is the usual way to give a point no weight.
-        if bad.any() and not (name.startswith("sigma") and kind == "infinity"):
-            raise ValueError(f"{name} holds {kind}{_places(bad)}. {cures[kind]}")
+    values = np.asarray(values)
+    if not omit and (bad := np.isnan(values)).any():
+        raise ValueError(
+            f"{name} holds NaN{_places(bad)}. Remove those points, or pass nan_policy='omit'."
+        )
+    # An infinite sigma is the usual way to give a point no weight.
+    if not name.startswith("sigma") and (bad := np.isinf(values)).any():
+        raise ValueError(
+            f"{name} holds infinity{_places(bad)}. Remove those points, or make them NaN and pass "
+            "nan_policy='omit'."
+        )
 
 
 def _places(bad: np.ndarray) -> str:
     if bad.ndim == 0:
         return ""
-    found = [
-        str(i[0] if bad.ndim == 1 else tuple(i)) for i in np.argwhere(bad)[:_PLACES_SHOWN].tolist()
-    ]
+    first = np.argwhere(bad)[:_PLACES_SHOWN].tolist()
+    found = [str(index[0] if bad.ndim == 1 else tuple(index)) for index in first]
     more = f" and {bad.sum() - len(found):,} more" if bad.sum() > len(found) else ""
     return f" at index {', '.join(found)}{more}"
 
@@ -202,3 +199,31 @@ def _check_sigma(sigma: Any, shape: tuple[int, ...], key: str) -> None:
             np.linalg.cholesky(values)
         except np.linalg.LinAlgError as error:
             raise ValueError("sigma, as a covariance matrix, must be positive definite.") from error
+
+
+def _refuse_lost_digits(name: str, values: np.ndarray, least_offset: float = 0) -> None:
+    """Raise if a column of `values` varies only in digits that float32 will drop."""
+    is_wide = values.dtype.kind in "fiu" and not np.can_cast(values.dtype, np.float32)
+    if jax.config.jax_enable_x64 or not is_wide or values.size < 2:
+        return
+    # The points run along the longest axis.
+    columns = np.moveaxis(values, int(np.argmax(values.shape)), 0).reshape(max(values.shape), -1)
+    with np.errstate(all="ignore"):
+        low, high = (f.reduce(columns).astype(np.float64) for f in (np.fmin, np.fmax))
+        size, span = np.maximum(-low, high), high - low
+        narrow = (span > _CONSTANT * size) & (_LOST * span < np.finfo(np.float32).eps * size)
+        for index in np.flatnonzero(narrow & (size > least_offset)):
+            column = columns[:, index].astype(np.float64)
+            if np.nanmax(np.abs(column.astype(np.float32) - column)) > _LOST * span[index]:
+                raise ValueError(
+                    f"{name} runs from {low[index]:.15g} to {high[index]:.15g}, and float32 has "
+                    "too few digits to tell its values apart. Subtract the offset first, or call "
+                    'jax.config.update("jax_enable_x64", True).'
+                )
+
+
+def refuse_lost_args(args: tuple[Any, ...]) -> None:
+    if args and not jax.config.jax_enable_x64:
+        for leaf in jax.tree.leaves(args):
+            if type(leaf) is np.ndarray and leaf.dtype == np.float64:
+                _refuse_lost_digits("An array in args", leaf, _LARGE_OFFSET)

@@ -14,15 +14,14 @@ from .._engine.observer import Callback, Observer
 from .._engine.stop import Stop, counting_calls, has_tolerances, in_working_types
 from .._engine.task import Outcome, Task
 from .._engine.vmap.batching import SCHEDULES
-from .._inputs.bounds import Bounds, flat_box, read_bounds
+from .._inputs.bounds import Bounds, Convention, flat_box, read_bounds
 from .._inputs.constraints import Read, read_constraints, read_multipliers
+from .._inputs.data import refuse_lost_args
+from .._inputs.fallbacks import as_tuple
 from .._inputs.fixed import Fixed, read_fixed
 from .._inputs.layout import Layout, as_arrays
-from .._inputs.precision import refuse_lost_args
 from .._inputs.sparsity import Sparsity, read_sparsity
-from .._inputs.spreading import as_tuple
 from .._inputs.terms import Terms, read_terms, refuse_coupled_bounds
-from .._inputs.two_by_two import Convention
 from .._jax import control
 from .._jax.memory import is_too_large
 from .._jax.struct import PyTree

@@ -1,11 +1,14 @@
-"""Arguments that SciPy reads in one way and we in another, where ours could only fail."""
+"""Second readings of arguments, as SciPy or pandas would mean them, where ours could only fail."""
 
 import inspect
+import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+T = TypeVar("T")
 
 # What a function raises when it is given a tuple or a number, and needs an array.
 NEEDS_ARRAY = (TypeError, IndexError, AttributeError, ValueError)
@@ -33,3 +36,24 @@ def could_be_vector(x: Any) -> bool:
     """Whether `x` is a number or a tuple of them, which SciPy would make an array."""
     entries = x if type(x) is tuple else (x,)
     return bool(entries) and all(np.isscalar(e) or getattr(e, "shape", None) == () for e in entries)
+
+
+def with_plain_columns(solve: Callable[..., T], *arguments: Any) -> T:
+    """`solve(*arguments)`; if it cannot use the pandas objects among them, again with arrays.
+
+    They are tried as they are first, since a function may call their methods.
+    """
+    try:
+        return solve(*arguments)
+    except TypeError:
+        pandas = sys.modules.get("pandas")
+        kinds = () if pandas is None else (pandas.Series, pandas.Index, pandas.DataFrame)
+        if not any(isinstance(leaf, kinds) for leaf in jax.tree.leaves(arguments)):
+            raise
+
+    def plain(leaf: Any) -> Any:
+        if not isinstance(leaf, kinds):
+            return leaf
+        return {name: leaf[name].to_numpy() for name in leaf} if leaf.ndim > 1 else leaf.to_numpy()
+
+    return solve(*jax.tree.map(plain, arguments))
