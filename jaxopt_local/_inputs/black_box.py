@@ -55,8 +55,7 @@ def black_box(fun: Callable[..., Any], shape: int | Sequence[int] = ()) -> Calla
     if not all(isinstance(length, int | np.integer) and length >= 0 for length in lengths):
         raise ValueError(f"shape must be the shape of fun's output, such as (3,), not {shape!r}.")
     lengths = tuple(map(int, lengths))
-    # A bound method is a new object at each use.
-    key = (id(getattr(fun, "__self__", None)), id(getattr(fun, "__func__", fun)), lengths)
+    key = _identity(fun), lengths
     box = _alive.get(key) or _alive.setdefault(key, _BlackBox(fun, lengths))
     if isinstance(fun, types.FunctionType) and "<" not in fun.__qualname__ and box not in _kept:
         _kept.append(box)
@@ -65,6 +64,11 @@ def black_box(fun: Callable[..., Any], shape: int | Sequence[int] = ()) -> Calla
     elif type(owner := getattr(fun, "__self__", fun)).__weakrefoffset__:
         _wrapped[key] = owner
     return box
+
+
+def _identity(fun: Callable[..., Any]) -> tuple[int, int]:
+    """`id`, also for a bound method, which is a new object at each use."""
+    return id(getattr(fun, "__self__", None)), id(getattr(fun, "__func__", fun))
 
 
 # Its programs are cached until it dies. So they refer to `fun`, and never to this wrapper.
@@ -86,7 +90,12 @@ class _BlackBox(OwnsPrograms):
         fixed = {i: leaf for i, leaf in enumerate(leaves) if not isinstance(leaf, jax.Array)}
         dtype = _output_dtype(x, arrays)
         outputs = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-        return on_host(_OnHost(self.fun, outputs, structure, fixed), outputs, *arrays)
+        marks = [
+            (i, type(leaf), leaf if isinstance(leaf, int | float | str) else id(leaf))
+            for i, leaf in fixed.items()
+        ]
+        key = _identity(self.fun), outputs, structure, *marks
+        return on_host(_OnHost(key, self.fun, outputs, structure, fixed), outputs, *arrays)
 
 
 def value_and_derivative(
@@ -108,29 +117,16 @@ def value_and_derivative(
 class _OnHost:
     """The call on the host. Those of one function are equal, so their programs are too."""
 
-    fun: Callable[..., Any]
+    key: tuple[Any, ...]
+    fun: Callable[..., Any] = dataclasses.field(compare=False)
     outputs: tuple[jax.ShapeDtypeStruct, ...]
     structure: Any
-    fixed: dict[int, Any]  # The leaves of the arguments that are not JAX's arrays.
-
-    def __hash__(self) -> int:
-        return hash(self.outputs)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _OnHost) and self._key() == other._key()
-
-    def _key(self) -> tuple[Any, ...]:
-        fixed = [
-            (i, type(leaf), leaf if isinstance(leaf, int | float | str) else id(leaf))
-            for i, leaf in self.fixed.items()
-        ]
-        fun = self.fun if isinstance(self.fun, types.MethodType) else id(self.fun)
-        return fun, self.outputs, self.structure, fixed
+    fixed: dict[int, Any] = dataclasses.field(compare=False)  # The leaves that are not JAX's.
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
         if len(self.outputs) == 1:
             return self._evaluate(arrays)
-        point = (self._key(), [array.tobytes() for array in arrays])
+        point = (self.key, [array.tobytes() for array in arrays])
         last, found = _pending.pop("pair", (None, []))
         if last != point:
             _, found = _pending["pair"] = point, self._evaluate(arrays)
