@@ -16,7 +16,7 @@ from .._inputs.constraints import Read
 from .._inputs.derivatives import BY_DIFFERENCES
 from .._inputs.layout import Layout
 from .._jax import control
-from .._jax.struct import PyTree, static
+from .._jax.struct import static
 from .._linalg.sparse.kkt_pattern import KKTPattern
 from .._linalg.vectors import dot, irregular, is_finite, largest, ratio
 from .._protocol.box import Box
@@ -47,14 +47,8 @@ class Lagrangian(Smooth):
     descends = False
 
     @property
-    def by_differences(self) -> bool:
-        return any(part.jac.by_differences for part in (self.objective, *self.parts))
-
-    def primitives(self) -> frozenset[str]:
-        return self.objective.primitives().union(*(part.primitives() for part in self.parts))
-
-    def gradient_calls(self, problem: Problem) -> int:
-        return self.objective.cost(problem, 1).evaluation
+    def functions(self) -> tuple[Any, ...]:
+        return (self.objective, *self.parts)
 
     def blank(self, problem: Problem, order: int) -> Point:
         own, none = self.objective.blank(problem, min(order, 1)), jnp.zeros_like(self.ends.lower)
@@ -79,15 +73,14 @@ class Lagrangian(Smooth):
 
     def _takes_columns_in_turn(self, x: Array) -> bool:
         """Together they would make products of matrices, which on the CPU break up one kernel."""
-        sizes = [leaf.size for leaf in jax.tree.leaves((self.objective, self.parts))]
+        sizes = [leaf.size for leaf in jax.tree.leaves(self.functions)]
         small = max(x.size**2, *sizes, 0) <= LARGEST_IN_ONE_KERNEL and not control.is_side_by_side()
         return small and self.dense and self.hess.is_autodiff and "dot_general" in self.primitives()
 
-    def value(self, problem: Problem, x: Array) -> tuple[Array, PyTree]:
-        values = _joined([part.function(x)[0] for part in self.parts], x)
-        return self._combined(self.objective.describe(problem, x, 0), values, None)
-
-    def gradient(self, problem: Problem, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
+    def describe(self, problem: Problem, x: Array, order: int) -> Point:
+        if order == 0:
+            values = _joined([part.function(x)[0] for part in self.parts], x)
+            return self._combined(self.objective.describe(problem, x, 0), values, None)
         own = self.objective.describe(problem, x, 1)
         found = [part.jac.linearise(part.function, problem, x) for part in self.parts]
 
@@ -113,10 +106,11 @@ class Lagrangian(Smooth):
                 for *_, linear in found
             ]
             jacobian = _joined(blocks, x[None, :])
-        value, aux = self._combined(own, _joined([values for values, *_ in found], x), jacobian)
-        return add_transposed(aux.multipliers, self.weights.objective * own.grad), (value, aux)
+        point = self._combined(own, _joined([values for values, *_ in found], x), jacobian)
+        grad = add_transposed(point.aux.multipliers, self.weights.objective * own.grad)
+        return point._replace(grad=grad)
 
-    def _combined(self, own: Point, values: Array, jacobian: Array | None) -> tuple[Array, Any]:
+    def _combined(self, own: Point, values: Array, jacobian: Array | None) -> Point:
         value, (_, multipliers, penalties) = own.f, self.weights
         if penalties is not None:
             # As yᵀg + ½ρg² for the gaps g: a term y²/ρ would round away the changes of f.
@@ -126,7 +120,8 @@ class Lagrangian(Smooth):
             gaps = jnp.where(holds, values - self.ends.project(shifted), -offsets)
             value += dot(gaps, multipliers + penalties * gaps / 2)
             multipliers = jnp.where(holds, multipliers + penalties * gaps, 0)
-        return value, Evaluation(own, values, jacobian, multipliers, _no_scales(own.x, values))
+        aux = Evaluation(own, values, jacobian, multipliers, _no_scales(own.x, values))
+        return Point(own.x, value, value, None, aux)
 
     def split(self, rows: Array) -> list[Array]:
         """An entry for each row, as a flat vector for each constraint."""

@@ -23,31 +23,27 @@ from .expansion import Expandable
 
 
 class Smooth(Formulation):
-    """A scalar function of the flat vector. Given its gradient, this adds the Hessian."""
+    """A scalar function of the flat vector. A subclass can `describe` it; this adds the Hessian."""
 
     hess: Source = dataclasses.field(default=Source(), kw_only=True)
 
     @property
+    def functions(self) -> tuple[Any, ...]:
+        """The user's, each with its `jac`. The first is the one whose calls are counted."""
+        raise NotImplementedError
+
+    @property
     def by_differences(self) -> bool:
         """Whether the gradient is made of differences."""
-        raise NotImplementedError
+        return any(own.jac.by_differences for own in self.functions)
 
-    def value(self, problem: Problem, x: Array) -> tuple[Array, PyTree]:
-        """The value and the auxiliary output."""
-        raise NotImplementedError
-
-    def gradient(self, problem: Problem, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
-        """The gradient, and the value and auxiliary output."""
-        raise NotImplementedError
-
-    def gradient_calls(self, problem: Problem) -> int:
-        raise NotImplementedError
+    def primitives(self) -> frozenset[str]:
+        found = (own.function.primitives | own.jac.primitives for own in self.functions)
+        return self.hess.primitives.union(*found)
 
     def cost(self, problem: Problem, order: int) -> Cost:
-        if order == 0:
-            return Cost()
-        gradient = self.gradient_calls(problem)
-        return Cost(gradient, gradient * self.hess.product_calls(problem) if order == 2 else 0)
+        calls = self.functions[0].jac.calls(problem.n) if order else 1
+        return Cost(calls, calls * self.hess.product_calls(problem) if order == 2 else 0)
 
     def check_cost(self, problem: Problem) -> Cost:
         return Cost(0)  # The check of a minimum takes no products.
@@ -58,27 +54,26 @@ class Smooth(Formulation):
     def evaluate(self, problem: Problem, x: Array, order: int) -> Point:
         if order < 2:
             return screened(problem, self.describe(problem, x, order))
-        grad, (value, aux), hessian = self._with_hessian(problem, x)
+        _, point, hessian = self._with_hessian(problem, x)
         linear = Linearisation(hessian.matvec, hessian.matvec, partial(self._matrix, hessian, x))
-        return screened(problem, Point(x, value, value, grad, aux, linear))
-
-    def describe(self, problem: Problem, x: Array, order: int) -> Point:
-        grad, (value, aux) = self.gradient(problem, x) if order else (None, self.value(problem, x))
-        return Point(x, value, value, grad, aux)
+        return screened(problem, point._replace(linear=linear))
 
     def differentiable_value(self, problem: Problem, x: Array) -> Array:
-        place = lax.stop_gradient(x)
-        grad, (value, _) = self.gradient(problem, place)
-        return value + dot(grad, x - place)
+        point = self.describe(problem, lax.stop_gradient(x), 1)
+        return point.f + dot(point.grad, x - point.x)
 
     def condition(self, problem: Problem, x: Array) -> Array:
-        return self.gradient(problem, x)[0]
+        return self.describe(problem, x, 1).grad
 
     def _with_hessian(
         self, problem: Problem, x: Array, grad: Array | None = None
-    ) -> tuple[Array, Any, Linearisation]:
+    ) -> tuple[Array, Point, Linearisation]:
+        def gradient(x: Array) -> tuple[Array, Point]:
+            point = self.describe(problem, x, 1)
+            return point.grad, point
+
         step = problem.eps ** (1 / 3 if self.by_differences else 1 / 2)
-        return self.hess.on_demand(lambda x: self.gradient(problem, x), problem, x, step, grad)
+        return self.hess.on_demand(gradient, problem, x, step, grad)
 
     def _matrix(self, hessian: Linearisation, x: Array, *increments: Array) -> Array:
         """The Hessian as a method gets it from `dense`."""
@@ -94,14 +89,8 @@ class Objective(Expandable, Smooth):
     eps: float = static()
 
     @property
-    def by_differences(self) -> bool:
-        return self.jac.by_differences
-
-    def primitives(self) -> frozenset[str]:
-        return self.function.primitives | self.jac.primitives | self.hess.primitives
-
-    def gradient_calls(self, problem: Problem) -> int:
-        return self.jac.calls(problem.n)
+    def functions(self) -> tuple[Any, ...]:
+        return (self,)
 
     def blank(self, problem: Problem, order: int) -> Point:
         value, aux = self.function.zeros()
@@ -109,16 +98,16 @@ class Objective(Expandable, Smooth):
         infinite, nan = (jnp.asarray(fill, value.dtype) for fill in (jnp.inf, jnp.nan))
         return Point(problem.x0, infinite, nan, grad, aux)
 
-    def value(self, problem: Problem, x: Array) -> tuple[Array, PyTree]:
-        return self.function(x)
-
-    def gradient(self, problem: Problem, x: Array) -> tuple[Array, tuple[Array, PyTree]]:
-        if self.jac.supplied is None and self.jac.modes.reverse:
+    def describe(self, problem: Problem, x: Array, order: int) -> Point:
+        if order == 0:
+            (value, aux), grad = self.function(x), None
+        elif self.jac.is_autodiff and self.jac.modes.reverse:
             value, pull, aux = jax.vjp(self.function, x, has_aux=True)
             pull = with_strong_zeros(pull) if self.jac.strong_zeros else pull
-            return pull(jnp.ones_like(value))[0], (value, aux)
-        value, aux, grad = self.jac.jacobian(self.function, problem, x)
-        return grad, (value, aux)
+            (grad,) = pull(jnp.ones_like(value))
+        else:
+            value, aux, grad = self.jac.jacobian(self.function, problem, x)
+        return Point(x, value, value, grad, aux)
 
     def differentiable_value(self, problem: Problem, x: Array) -> Array:
         if self.jac.is_autodiff and self.jac.modes.reverse:

@@ -186,13 +186,12 @@ def like_x0(given: PyTree, x0: PyTree, missing: Any, numpy: Any = np) -> list[An
 
 def _refuse_crossed(bounds: Bounds, name: str, form: str) -> None:
     """Traced bounds cannot be checked here; they give the status BAD_BOUNDS instead."""
-    lows, highs = jax.tree.leaves(bounds.lower), jax.tree.leaves(bounds.upper)
-    if jax.tree.structure(bounds.lower) == jax.tree.structure(bounds.upper):
-        pairs = list(zip(lows, highs, strict=True))
-    else:
-        is_one = any(jax.tree_util.all_leaves([side]) for side in (bounds.lower, bounds.upper))
-        pairs = list(itertools.product(lows, highs)) if is_one else []
-    for low, high in pairs:
+    lower: Any = jax.tree.structure(bounds.lower)
+    upper: Any = jax.tree.structure(bounds.upper)
+    if lower != upper and 1 not in (lower.num_nodes, upper.num_nodes):
+        return
+    sides = jax.tree.leaves(bounds.lower), jax.tree.leaves(bounds.upper)
+    for low, high in zip(*sides, strict=True) if lower == upper else itertools.product(*sides):
         if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
             continue
         low, high = np.asarray(low).real, np.asarray(high).real
