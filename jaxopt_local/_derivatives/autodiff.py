@@ -102,22 +102,6 @@ def linearise(
     return value, aux, Linearisation(matvec, rmatvec, dense)
 
 
-def in_one_pass(
-    function: Callable[[Array], tuple[Array, Any]], x: Array
-) -> tuple[Array, Any, Array]:
-    """The value, the auxiliary output and the Jacobian by forward mode.
-
-    `linearise` would run and compile a loop in the function twice: alone, and with the tangents.
-    """
-
-    def push(tangent: Array) -> tuple[Array, Array, Any]:
-        return jax.jvp(function, (x,), (jnp.zeros_like(x) + tangent,), has_aux=True)
-
-    basis = jnp.eye(x.size, dtype=x.dtype).reshape(x.size, *x.shape)
-    value, columns, aux = jax.vmap(push, out_axes=(None, 0, None))(basis)
-    return value, aux, jnp.moveaxis(columns, 0, -1).reshape(*value.shape, *x.shape)
-
-
 def _in_a_branch(images: Callable[[], Array], x: Array, value: Array) -> Array:
     """`images()`, in a branch that is always taken for a valid `x`.
 

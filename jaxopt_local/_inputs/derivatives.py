@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -52,9 +53,16 @@ class Source(Struct):
 
     def jacobian(self, function: WithAux, problem: Problem, x: Array) -> tuple[Array, Any, Array]:
         """The function's value and auxiliary output at `x`, and its Jacobian as an array."""
+
+        def with_value(x: Array) -> tuple[Array, tuple[Array, Any]]:
+            value, aux = function(x)
+            return value, (value, aux)
+
         plain = self.modes == Modes(forward=True, reverse=False) and not self.strong_zeros
         if self.is_autodiff and plain and x.size <= COLUMNS_AT_ONCE:
-            return autodiff.in_one_pass(function, x)
+            # `linearise` would run a loop in the function twice: alone, and with the tangents.
+            matrix, (value, aux) = jax.jacfwd(with_value, has_aux=True)(x)
+            return value, aux, matrix
         value, aux, linear = self.linearise(function, problem, x)
         return value, aux, linear.dense()
 
