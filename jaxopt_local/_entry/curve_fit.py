@@ -42,12 +42,10 @@ from .least_squares import (
     squares_result,
     squares_task,
 )
-from .scipy.calls import CURVE_FIT, default_start
-from .static_leaves import passes_static_leaves
+from .scipy_calls import CURVE_FIT
 
 
 @entry_point(CURVE_FIT)
-@passes_static_leaves
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,
@@ -129,8 +127,6 @@ def curve_fit(
         rate = 0.71 ± 0.04
     """
     read_call(model, (), "model")
-    if p0 is None:
-        bounds, p0 = default_start(model, bounds)
     settings, inputs = gather(p0, name="p0", convention="sides", **shared_keywords(locals()))
 
     def predict(xdata: Any) -> Array:

@@ -27,8 +27,7 @@ from .._tasks.choosing import Catalogue
 from .._tasks.pipeline import SHARED, Inputs, MethodChoice, Schedule, Settings, shared_keywords
 from .._tasks.sparse import solve_with_pattern, with_pattern
 from .keywords import entry_point
-from .scipy.calls import FIXED_POINT, ROOT
-from .static_leaves import passes_static_leaves
+from .scipy_calls import FIXED_POINT, ROOT
 
 ROOT_FINDERS = Catalogue(
     entry="root",
@@ -54,7 +53,6 @@ FIXED_POINT_METHODS = Catalogue(
 
 
 @entry_point(ROOT)
-@passes_static_leaves
 def root(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -108,7 +106,6 @@ def root(
 
 
 @entry_point(FIXED_POINT, (*SHARED, "callback", "fixed"))
-@passes_static_leaves
 def fixed_point(
     fun: Callable[..., Any], x0: PyTree, args: Any = (), *, jac: Derivative = None, **options: Any
 ) -> Result:

@@ -1,10 +1,9 @@
 """The keywords of an entry point: its own, SciPy's, and an error for any other."""
 
-import difflib
 import functools
 import inspect
-from collections.abc import Callable, Collection, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,28 +11,11 @@ from jax import Array
 
 from .._inputs.bounds import Convention
 from .._inputs.fallbacks import NEEDS_ARRAY, could_be_vector, with_plain_columns
+from .._inputs.static_leaves import filled, on_weights, static_leaves
+from .._results.result import Result
+from .scipy_calls import Call, Dialect, suggestion
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
-Call = dict[str, Any]
-
-
-class Dialect(NamedTuple):
-    """How SciPy's function of the same name is called.
-
-    Attributes:
-        positional: Its parameters in order, as far as ours agree with them.
-        keywords: Its further keywords.
-        translate: Rewrites a call, given by name, in our terms. It may return a function with
-            which to finish the result.
-        bounds: How it reads bounds on two variables.
-        vector: Whether it makes an array of any `x0`.
-    """
-
-    positional: tuple[str, ...]
-    keywords: tuple[str, ...]
-    translate: Callable[[Call], Callable[[Any], Any] | None]
-    bounds: Convention = None
-    vector: bool = False
 
 
 def entry_point(
@@ -43,22 +25,20 @@ def entry_point(
 
     def decorate(function: Entry) -> Entry:
         parameters = inspect.signature(function).parameters.values()
-        leading = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
-        own = {p.name for p in parameters if p.kind is not p.VAR_KEYWORD} | set(passes_on)
-        places = [*leading, *(dialect.positional[len(leading) :] if dialect else ())]
-        known = own.union(places, dialect.keywords if dialect else ())
+        places = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+        own = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD] + list(passes_on)
+        known = set(own)
+        if dialect is not None:
+            places += dialect.positional.split()[len(places) :]
+            known.update(dialect.positional.split(), dialect.keywords.split())
 
         def translated(positional: tuple[Any, ...], keywords: Call) -> Any:
             refuse_unknown(function.__name__, keywords, known)
             call = dict(zip(places, positional, strict=False))
             if dialect is None or len(positional) > len(places) or call.keys() & keywords.keys():
                 return function(*positional, **keywords)
-            call |= keywords
-            if isinstance(call.get("bounds"), Iterator):
-                call["bounds"] = _listed(call["bounds"], dialect.bounds)
-            finish = dialect.translate(call)
-            result = _with_vector(function, call) if dialect.vector else function(**call)
-            return result if finish is None else finish(result)
+            solve = functools.partial(_from_any_start, function, dialect.start)
+            return dialect.run(solve, call | keywords, own)
 
         @functools.wraps(function)
         def entry(*positional: Any, **keywords: Any) -> Any:
@@ -70,17 +50,22 @@ def entry_point(
     return decorate
 
 
-def _listed(bounds: Iterator[Any], convention: Convention) -> Any:
-    rows = list(bounds)
-    return tuple(map(list, rows)) if convention == "sides" and len(rows) == 2 else rows
+def _from_any_start(function: Callable[..., Any], start: str | None, call: Call) -> Any:
+    """The leaves of the `start` that are not weights pass through `function` unchanged.
 
-
-def _with_vector(function: Callable[..., Any], call: Call) -> Any:
-    """A number or a tuple is passed on as it is; if that fails, as the array that SciPy makes."""
+    A number or a tuple as `x0` is passed on as it is; if that fails, as the array that SciPy makes.
+    """
+    if start not in call:
+        return function(**call)
+    if isinstance(x0 := call[start], Result):
+        raise TypeError(f"{start} is a whole Result. To go on from it, pass result.x.")
+    if (statics := static_leaves(x0, start)) is not None:
+        result = function(**on_weights(call, start, statics))
+        return result.replace(x=filled(statics, result.x))
     try:
         return function(**call)
     except NEEDS_ARRAY as error:
-        if not could_be_vector(x0 := call.get("x0")):
+        if start != "x0" or not could_be_vector(x0):
             raise
         entries = x0 if isinstance(x0, tuple) else (x0,)
         numpy = jnp if any(isinstance(entry, Array) for entry in entries) else np
@@ -113,14 +98,3 @@ def is_entry_point(solve: Any) -> bool:
 def bounds_convention(solve: Any) -> Convention:
     dialect = getattr(solve, "_dialect", None)
     return None if dialect is None else dialect.bounds
-
-
-def suggestion(name: str, known: Collection[str]) -> str:
-    if name in _IN_STOP and "stop" in known:
-        return f" Did you mean stop=jo.Stop({_IN_STOP[name]}=...)?"
-    nearest = difflib.get_close_matches(name, sorted(known), n=1, cutoff=0.5)
-    return f" Did you mean {nearest[0]!r}?" if nearest else ""
-
-
-_IN_STOP = {name: name for name in ("max_steps", "max_evals", "gtol", "xtol", "ftol")}
-_IN_STOP |= {"maxiter": "max_steps", "max_iter": "max_steps", "maxfev": "max_evals"}

@@ -40,8 +40,7 @@ from .._tasks.proximal import proximal_task
 from .._tasks.sparse import solve_with_pattern, with_pattern
 from .._tasks.wrapped import result_of
 from .keywords import entry_point
-from .scipy.calls import LEAST_SQUARES
-from .static_leaves import passes_static_leaves
+from .scipy_calls import LEAST_SQUARES
 
 FITTERS = Catalogue(
     entry="least_squares",
@@ -52,7 +51,6 @@ FITTERS = Catalogue(
 
 
 @entry_point(LEAST_SQUARES)
-@passes_static_leaves
 def least_squares(
     fun: Callable[..., Any],
     x0: PyTree,

@@ -27,12 +27,10 @@ from .._tasks.proximal import proximal_task
 from .._tasks.sparse import solve_with_pattern
 from .._tasks.wrapped import result_of
 from .keywords import entry_point
-from .scipy.calls import MINIMIZE
-from .static_leaves import passes_static_leaves
+from .scipy_calls import MINIMIZE
 
 
 @entry_point(MINIMIZE)
-@passes_static_leaves
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -92,7 +90,6 @@ def minimize(
 
 
 @entry_point(MINIMIZE, list(inspect.signature(minimize).parameters))
-@passes_static_leaves
 def maximize(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any) -> Result:
     """Find a local maximum of `fun(x, *args)`. It takes the keywords of `minimize`.
 

@@ -49,8 +49,7 @@ from .._tasks.sparse import solve_with_pattern
 from .._tasks.wrapped import result_of
 from .keywords import entry_point
 from .minimize import DESCRIBE, objective_result, objective_task
-from .scipy.calls import MLE
-from .static_leaves import passes_static_leaves
+from .scipy_calls import MLE
 
 LIKELIHOOD_MAXIMISERS = Catalogue(
     entry="mle",
@@ -62,7 +61,6 @@ LIKELIHOOD_MAXIMISERS = Catalogue(
 
 
 @entry_point(MLE)
-@passes_static_leaves
 def mle(
     loglik: Callable[..., Any],
     x0: PyTree,

@@ -13,7 +13,7 @@ from .._staging.staging import staged
 from .._tasks.pipeline import SHARED, MethodChoice, Schedule, gather, read_call
 from .._tasks.scalar_solve import solve_scalar
 from .keywords import entry_point
-from .scipy.calls import MINIMIZE_SCALAR, ROOT_SCALAR
+from .scipy_calls import MINIMIZE_SCALAR, ROOT_SCALAR
 
 
 @entry_point(ROOT_SCALAR)

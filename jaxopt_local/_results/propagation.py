@@ -9,6 +9,7 @@ from jax import Array
 
 from .._formulations.residuals import trace_residuals
 from .._inputs.layout import Layout
+from .._inputs.static_leaves import filled
 from .._jax.struct import PyTree
 from .._linalg.dense.covariance import Covariance
 from .._protocol.problem import Problem
@@ -22,10 +23,7 @@ def propagated(fit: Any, function: Callable[[PyTree], PyTree]) -> tuple[PyTree, 
     structures: list[Any] = []
 
     def leaves_at(moved: PyTree) -> tuple[Any, ...]:
-        whole = jax.tree.map(
-            lambda new, old: old if new is None else new, moved, fit.x, is_leaf=lambda n: n is None
-        )
-        value = function(whole)
+        value = function(filled(moved, fit.x))
         structures.append(jax.tree.structure(value))
         return tuple(jax.tree.leaves(value))
 
