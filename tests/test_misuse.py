@@ -44,6 +44,9 @@ MISUSES = {
     "jac=True.*pair": lambda: jo.minimize(bowl, X, jac=True),
     "shaped like x0": lambda: jo.minimize(bowl, X, jac=lambda x: x[:2]),
     "hess must return": lambda: jo.minimize(bowl, X, method="newton", hess=lambda x: x),
+    "hess must be a function.*'revers'": lambda: jo.minimize(
+        bowl, X, constraints=jo.Constraint(jnp.sum, 1, 1), hess="revers"
+    ),
     "at least 1": lambda: jo.multistart(bowl, 0, bounds=(-X, X), key=jax.random.key(0)),
     "Use method='lbfgs'": lambda: jo.minimize(bowl, np.ones(1_000_000), method="newton"),
     "float16.*float32": lambda: jo.minimize(bowl, X.astype(np.float16)),

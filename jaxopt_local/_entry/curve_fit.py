@@ -2,12 +2,14 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from .._engine.stop import Stop
@@ -23,25 +25,13 @@ from .._results.fit_result import FitResult
 from .._staging.sharing import shared
 from .._staging.staging import staged
 from .._staging.tracing import call
-from .._tasks.curve_statistics import Statistics, curve_statistics
-from .._tasks.intervals import for_profiles, read_errors
-from .._tasks.pipeline import (
-    Inputs,
-    MethodChoice,
-    Schedule,
-    Settings,
-    gather,
-    read_call,
-    shared_keywords,
-)
+from .._tasks import pipeline
+from .._tasks.curve_statistics import curve_statistics
+from .._tasks.intervals import Profiles, for_profiles
+from .._tasks.pipeline import Inputs, MethodChoice, Schedule, Settings
 from .._tasks.wrapped import result_of
 from .keywords import entry_point
-from .least_squares import (
-    read_loss,
-    solve_squares,
-    squares_result,
-    squares_task,
-)
+from .least_squares import solve_squares, squares_result, squares_task
 from .scipy_calls import CURVE_FIT
 
 
@@ -103,21 +93,12 @@ def curve_fit(
             curvature at the estimate.
         level: Their coverage.
         method: "lm" (the default), "gauss-newton", or a method object.
-        bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
-        constraints: A `Constraint` or a list of them; or SciPy's.
-        multipliers: Those of an earlier result, for a warm start from its `x`.
-        prox: A non-smooth term or a set, from `jo.prox`, which the result includes.
-        fixed: Variables to hold at their start: names, or True and False shaped like it.
         jac_sparsity: Where the Jacobian has entries: a sparse or Boolean matrix, or "auto".
-        stop: Tolerances and budgets, in place of the defaults.
-        key: A PRNG key, for random methods.
         jac: The model's Jacobian: a function called like it that returns a row for each point;
             or "forward", "reverse" or "finite-difference".
         has_aux: Whether `model` returns `(values, aux)`.
-        history: How many of the first steps to keep in `result.history`.
-        callback: Called after each step with the result so far. It may return True to end it.
-        progress: Whether to show a progress bar.
-        schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
+        bounds, constraints, multipliers, prox, fixed: As for `minimize`.
+        stop, key, history, callback, progress, schedule: As for `minimize`.
 
     Example:
         >>> def decay(t, height, rate):
@@ -126,24 +107,15 @@ def curve_fit(
         >>> print(f"rate = {fit.x[1]:.2f} ± {fit.stderr[1]:.2f}")
         rate = 0.71 ± 0.04
     """
-    read_call(model, (), "model")
-    settings, inputs = gather(p0, name="p0", convention="sides", **shared_keywords(locals()))
+    settings, inputs = pipeline.gather(p0, "p0", "sides", **locals())
 
     def predict(xdata: Any) -> Array:
         layout = Layout.of(inputs.x0, "p0")
         start = layout.unflatten(layout.flatten(inputs.x0))
         return jnp.asarray(split_aux(call("model", _predict, start, (model, xdata)), has_aux)[0])
 
-    data, scale = read_data(xdata, ydata, sigma, nan_policy, predict), read_loss(loss, f_scale)
-    sandwich, miss = read_errors(cov, intervals, level, prox)
-    options = (
-        jac,
-        loss,
-        Statistics(bool(absolute_sigma), sandwich),
-        nan_policy == "omit",
-        settings,
-    )
-    return staged(_curve_fit, (model, data, *options), scale, miss, inputs)
+    data = read_data(xdata, ydata, sigma, nan_policy, predict)
+    return staged(_curve_fit, (data, bool(absolute_sigma), nan_policy == "omit", settings), inputs)
 
 
 def call_model(model: Callable[..., Any], xdata: Any, parameters: PyTree) -> Any:
@@ -161,53 +133,34 @@ def _spread(parameters: PyTree) -> tuple[tuple[Any, ...], dict[str, Any]]:
 
 
 def _curve_fit(
-    model: Callable[..., Any],
-    data: Data,
-    jac: Derivative,
-    loss: str,
-    wanted: Statistics,
-    omit: bool,
-    settings: Settings,
-    scale: Array | None,
-    miss: Array | None,
-    inputs: Inputs,
+    data: Data, absolute_sigma: bool, omit: bool, settings: Settings, inputs: Inputs
 ) -> FitResult:
-    names = parameter_names(model, inputs.x0)
+    names = parameter_names(settings.fun, inputs.x0)
     xdata, sets = prepare(data, Layout.of(inputs.x0, "p0"), omit)
-    supplied = jac if callable(jac) else None
-
-    def task(settings: Settings, inputs: Inputs) -> Task:
-        return squares_task(
-            _residuals, (model, supplied, xdata, sets, settings.has_aux),
-            _jacobian if supplied else jac,
-            loss, settings, scale, inputs, "p0", shares_args=False, aliases=names,
-        )  # fmt: skip
-
-    profiles = None
-    if miss is not None:
-        # From a start this near, the halt of a method that factorises J needs no check.
-        method = LevenbergMarquardt("jacobian")
-        profiles = task(*for_profiles(settings, inputs, method, bool(settings.constraints))), miss
-    observed = jax.tree.leaves(sets, is_observations)
-    return shared(_fit, names, wanted)(task(settings, inputs), observed, profiles)
+    jac = Partial(_jacobian, settings.jac, xdata, sets) if callable(settings.jac) else settings.jac
+    residuals = Partial(_residuals, settings.fun, xdata, sets, settings.has_aux)
+    settings = settings._replace(fun=residuals, jac=jac)
+    task = partial(squares_task, pipeline.variables(settings, inputs, "p0", names))
+    # From a start this near, the halt of a method that factorises J needs no check.
+    method, check = LevenbergMarquardt("jacobian"), bool(settings.constraints)
+    profiles = for_profiles(task, settings, inputs, method, check)
+    solve = shared(_fit, absolute_sigma, settings.cov == "sandwich")
+    fit = solve(task(settings, inputs), jax.tree.leaves(sets, is_observations), profiles)
+    return fit.replace(_names=names)
 
 
 def _fit(
-    names: tuple[str, ...] | None,
-    wanted: Statistics,
-    task: Task,
-    sets: list[Observations],
-    profiles: tuple[Task, Array] | None,
+    absolute: bool, sandwich: bool, task: Task, sets: list[Observations], profiles: Profiles
 ) -> FitResult:
     trivial_cost = total(one.trivial_cost().astype(task.problem.dtype) for one in sets)
     task = task.replace(problem=task.problem.replace(trivial_cost=trivial_cost))
     outcome = solve_squares(task)
     result = result_of(squares_result, outcome, task)
-    return curve_statistics(result, outcome, task, sets, wanted, profiles).replace(_names=names)
+    return curve_statistics(result, outcome, task, sets, absolute, sandwich, profiles)
 
 
 def _residuals(
-    parameters: PyTree, model: Callable[..., Any], _: Any, xdata: Any, sets: PyTree, has_aux: bool
+    model: Callable[..., Any], xdata: Any, sets: PyTree, has_aux: bool, parameters: PyTree
 ) -> Any:
     def of_set(key: str, observed: Observations, values: Any) -> Array:
         if isinstance(values, dict):
@@ -235,9 +188,7 @@ def _residuals(
     return (residuals, aux) if has_aux else residuals
 
 
-def _jacobian(
-    parameters: PyTree, _: Any, jac: Callable[..., Any], xdata: Any, sets: PyTree, has_aux: bool
-) -> Array:
+def _jacobian(jac: Callable[..., Any], xdata: Any, sets: PyTree, parameters: PyTree) -> Array:
     """The supplied Jacobian, weighted. For each data set it is one matrix, or blocks of columns."""
 
     def of_set(observed: Observations, given: PyTree) -> Array:

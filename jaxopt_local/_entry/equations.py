@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._convergence.root import RootCheck
 from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
-from .._formulations.residuals import Equations, RectangularEquations, trace_residuals
+from .._formulations.residuals import Equations, RectangularEquations
 from .._inputs.derivatives import Derivative
 from .._jax.struct import PyTree
 from .._methods.roots.broyden import Broyden
@@ -20,12 +20,10 @@ from .._methods.roots.newton_krylov import NewtonKrylov
 from .._protocol.status import is_success
 from .._results.result import Result
 from .._sizes import LARGEST_DENSE, LARGEST_FOR_DOGLEG, LARGEST_WITHOUT_KRYLOV
-from .._staging.sharing import shared
 from .._staging.staging import staged
 from .._tasks import pipeline
 from .._tasks.choosing import Catalogue
-from .._tasks.pipeline import SHARED, Inputs, MethodChoice, Schedule, Settings, shared_keywords
-from .._tasks.sparse import solve_with_pattern, with_pattern
+from .._tasks.pipeline import SHARED, Inputs, MethodChoice, Schedule, Settings
 from .keywords import entry_point
 from .scipy_calls import FIXED_POINT, ROOT
 
@@ -84,25 +82,20 @@ def root(
         method: A name or a method object. None picks "hybrid", or "newton-krylov" for a large
             square system.
         bounds: The box in which to look, in any form that `minimize` takes.
-        fixed: Variables to hold at their start: names, or True and False shaped like it.
         jac_sparsity: Where the Jacobian has entries: a sparse or Boolean matrix, or "auto".
         stop: Tolerances and budgets. `gtol` is on the residual's largest entry, `ftol` on its norm.
         key: A PRNG key, for a random method of your own.
         jac: The Jacobian: a function like `fun`, "forward", "reverse" or "finite-difference".
         has_aux: Whether `fun` returns `(residuals, aux)`.
-        history: How many of the first steps to keep in `result.history`.
-        callback: Called after each step with the result so far. It may return True to end it.
-        progress: Whether to show a progress bar.
-        schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
+        fixed, history, callback, progress, schedule: As for `minimize`.
 
     Example:
         >>> result = jo.root(lambda v: [v[0] ** 2 + v[1] ** 2 - 25, v[0] - v[1] - 1], [5.0, 1.0])
         >>> print(np.asarray(result.x).round(3), result.success)
         [4. 3.] True
     """
-    args = pipeline.read_call(fun, args)
-    settings, inputs = pipeline.gather(x0, convention=None, **shared_keywords(locals()))
-    return staged(_solve_equations, (False, fun, args, jac, settings), inputs)
+    settings, inputs = pipeline.gather(convention=None, **locals())
+    return staged(_solve_equations, (False, settings), inputs)
 
 
 @entry_point(FIXED_POINT, (*SHARED, "callback", "fixed"))
@@ -126,33 +119,21 @@ def fixed_point(
         >>> print(f"{result.x:.4f}", result.success)
         0.7391 True
     """
-    args = pipeline.read_call(fun, args)
-    settings, inputs = pipeline.gather(x0, convention=None, **options)
-    return staged(_solve_equations, (True, fun, args, jac, settings), inputs)
+    settings, inputs = pipeline.gather(x0, convention=None, fun=fun, args=args, jac=jac, **options)
+    return staged(_solve_equations, (True, settings), inputs)
 
 
-def _solve_equations(
-    is_map: bool,
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    jac: Derivative,
-    settings: Settings,
-    inputs: Inputs,
-) -> Result:
+def _solve_equations(is_map: bool, settings: Settings, inputs: Inputs) -> Result:
     layout = pipeline.variables(settings, inputs)
-    x0 = layout.flatten(inputs.x0)
-    function, source, rows, eps = trace_residuals(
-        fun, args, layout, x0, jac=jac, has_aux=settings.has_aux, fixed_point=is_map
-    )
+    function, source, rows, eps = pipeline.residual_fields(settings, layout, inputs.x0, is_map)
     square = rows.size == layout.size
     if is_map:
         method = pipeline.choose_method(FIXED_POINT_METHODS, settings, inputs, layout, "anderson")
     else:
-        most = LARGEST_FOR_DOGLEG if settings.sparsity is None else LARGEST_DENSE
+        most = LARGEST_FOR_DOGLEG if settings.jac_sparsity is None else LARGEST_DENSE
         default = "newton-krylov" if square and layout.size > most else "hybrid"
         method = pipeline.choose_method(ROOT_FINDERS, settings, inputs, layout, default)
     equations = (Equations if square else RectangularEquations)(function, source, rows, eps, is_map)
-    equations = with_pattern(equations, settings, layout, x0)
     dense = method.dense or not square or layout.size <= LARGEST_WITHOUT_KRYLOV
     check = RootCheck(method.safeguarded, dense, is_map)
     task = pipeline.make_task(equations, method, settings, inputs, layout, _result, check)
@@ -160,8 +141,8 @@ def _solve_equations(
     if is_map and pipeline.given_method(settings, inputs) is None and layout.size > Anderson.memory:
         task = task.replace(opening=Contraction())
     problem = SystemProblem(**vars(task.problem), surplus=rows.size - layout.size)
-    task = task.replace(problem=problem.replace(pattern=equations.jac.pattern))
-    return _result(shared(solve_with_pattern)(task), task)
+    task = task.replace(problem=problem.replace(pattern=source.pattern))
+    return _result(pipeline.solve_task(task), task)
 
 
 def _result(outcome: Outcome, task: Task) -> Result:

@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -13,8 +11,7 @@ from .._engine.jvp import implicit
 from .._engine.stop import Stop, in_working_types
 from .._engine.task import Outcome, Task
 from .._formulations.lagrangian import Lagrangian
-from .._formulations.losses import LOSSES
-from .._formulations.residuals import SumOfSquares, trace_residuals
+from .._formulations.residuals import SumOfSquares
 from .._inputs.derivatives import Derivative
 from .._inputs.layout import Layout
 from .._jax.memory import is_too_large
@@ -35,9 +32,9 @@ from .._tasks import pipeline
 from .._tasks.choosing import Catalogue
 from .._tasks.constrained import constrained_task, is_constrained
 from .._tasks.minimisers import minimum_check
-from .._tasks.pipeline import Inputs, MethodChoice, Schedule, Settings, shared_keywords
+from .._tasks.pipeline import Inputs, MethodChoice, Schedule, Settings
 from .._tasks.proximal import proximal_task
-from .._tasks.sparse import solve_with_pattern, with_pattern
+from .._tasks.sparse import solve_with_pattern
 from .._tasks.wrapped import result_of
 from .keywords import entry_point
 from .scipy_calls import LEAST_SQUARES
@@ -88,21 +85,13 @@ def least_squares(
             "cauchy" log(1 + z), or "arctan" arctan z.
         f_scale: C, the size of residual at which a robust loss sets in.
         method: "lm" (the default), "gauss-newton", or a method object.
-        bounds: `Bounds(lower, upper)`, a `(lower, upper)` tuple, or a list of `(min, max)` pairs.
-        constraints: A `Constraint` or a list of them; or SciPy's.
-        multipliers: Those of an earlier result, for a warm start from its `x`.
-        prox: A non-smooth term or a set, from `jo.prox`, which the result includes.
-        fixed: Variables to hold at their start: names, or True and False shaped like it.
         jac_sparsity: Where the Jacobian has entries: a sparse or Boolean matrix, or "auto".
         stop: Tolerances and budgets, in place of the defaults. Those on f are on the cost.
-        key: A PRNG key, for random methods.
         jac: The Jacobian: a function like `fun` that returns a matrix or the blocks of
             `jax.jacobian`; or "forward", "reverse" or "finite-difference".
         has_aux: Whether `fun` returns `(residuals, aux)`.
-        history: How many of the first steps to keep in `result.history`.
-        callback: Called after each step with the result so far. It may return True to end it.
-        progress: Whether to show a progress bar.
-        schedule: How to run under `vmap`: "auto", "lockstep", "sequential" or a block size.
+        bounds, constraints, multipliers, prox, fixed: As for `minimize`.
+        key, history, callback, progress, schedule: As for `minimize`.
 
     Example:
         >>> def residuals(x):
@@ -111,68 +100,31 @@ def least_squares(
         >>> print(jnp.allclose(result.x, 1, atol=1e-3), result.success)
         True True
     """
-    args = pipeline.read_call(fun, args)
-    settings, inputs = pipeline.gather(x0, convention="sides", **shared_keywords(locals()))
-    scale = read_loss(loss, f_scale)
-    return staged(_least_squares, (fun, args, jac, loss, settings), scale, inputs)
+    settings, inputs = pipeline.gather(convention="sides", **locals())
+    return staged(_least_squares, (settings,), inputs)
 
 
-def read_loss(loss: Any, f_scale: Any) -> Any:
-    """Check both, and return the scale: None if the loss has no use for it."""
-    if not isinstance(loss, str) or loss not in LOSSES:
-        raise ValueError(f"loss must be one of {LOSSES}, not {loss!r}.")
-    known = not isinstance(f_scale, jax.core.Tracer)
-    if np.ndim(f_scale) != 0 or f_scale is None or (known and not 0 < f_scale < np.inf):
-        raise ValueError(f"f_scale must be one positive number, not {f_scale!r}.")
-    return None if loss == "linear" else f_scale
-
-
-def _least_squares(*arguments: Any) -> Result:
-    task = squares_task(*arguments)
+def _least_squares(settings: Settings, inputs: Inputs) -> Result:
+    task = squares_task(pipeline.variables(settings, inputs), settings, inputs)
     return result_of(squares_result, shared(solve_squares)(task), task)
 
 
-def squares_task(
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    jac: Derivative,
-    loss: str,
-    settings: Settings,
-    scale: Array | None,
-    inputs: Inputs,
-    name: str = "x0",
-    shares_args: bool = True,
-    aliases: tuple[str, ...] | None = None,
-) -> Task:
-    """The task of making the residuals `fun` small.
-
-    `name` is the start's, and `aliases` name its entries. Constraints get `args` too if it
-    `shares_args`.
-    """
-    layout = pipeline.variables(settings, inputs, name, aliases)
-    constrained = is_constrained(settings, inputs)
-    method: Method = LevenbergMarquardt()
-    if not constrained and settings.prox is None:
-        method = pipeline.choose_method(FITTERS, settings, inputs, layout, "lm")
-    x0 = layout.flatten(inputs.x0)
-    fields = trace_residuals(fun, args, layout, x0, jac=jac, has_aux=settings.has_aux)
-    scale = None if scale is None else jnp.asarray(scale).astype(layout.dtype)
-    squares = SumOfSquares(*fields, loss=loss, scale=scale)
+def squares_task(layout: Layout, settings: Settings, inputs: Inputs) -> Task:
+    """The task of making the residuals small."""
+    scale = None if inputs.f_scale is None else jnp.asarray(inputs.f_scale).astype(layout.dtype)
+    fields = pipeline.residual_fields(settings, layout, inputs.x0)
+    squares = SumOfSquares(*fields, loss=settings.loss, scale=scale)
     if settings.prox is not None:
         return proximal_task(squares.replace(dense=False), settings, inputs, layout, squares_result)
-    squares = with_pattern(squares, settings, layout, x0)
+    if is_constrained(settings, inputs):
+        _, squares = _suited(LevenbergMarquardt(), squares, layout)
+        return constrained_task(squares, settings.args, settings, inputs, layout, squares_result)
+    method = pipeline.choose_method(FITTERS, settings, inputs, layout, "lm")
     # The sparse form has no options, so it stands in for the name, and never for an object.
     by_name = isinstance(method, LevenbergMarquardt) and inputs.method is None
     if by_name and squares.jac.pattern is not None and layout.size > LARGEST_DENSE:
         method = SparseLevenbergMarquardt()
-    method = _suited(method, squares, layout)
-    squares = squares.replace(dense=not getattr(method, "matrix_free", False))
-    _refuse_huge_jacobian(squares, method, layout)
-
-    if constrained:
-        given = args if shares_args else ()
-        return constrained_task(squares, given, settings, inputs, layout, squares_result)
-
+    method, squares = _suited(method, squares, layout)
     check = minimum_check(method, squares.jac, is_fit=True) if method.order else None
     task = pipeline.make_task(squares, method, settings, inputs, layout, squares_result, check)
     problem = task.problem.replace(
@@ -192,8 +144,7 @@ def solve_squares(task: Task) -> Outcome:
     is_dense = isinstance(lagrangian, Lagrangian) and lagrangian.dense and given.pattern is None
     if not is_dense or given.multipliers is not None or task.stop.max_evals is not None:
         return solve_with_pattern(task)
-    squares = lagrangian.objective
-    method = _suited(LevenbergMarquardt(), squares, layout)
+    method, squares = _suited(LevenbergMarquardt(), lagrangian.objective, layout)
     problem = Problem(
         given.x0, given.box, None, squares.eps, True, layout, squares.rows.size,
         trivial_cost=given.trivial_cost, exact_jacobian=squares.jac.is_autodiff,
@@ -203,35 +154,27 @@ def solve_squares(task: Task) -> Outcome:
     check = minimum_check(method, squares.jac, is_fit=True) if given._checked else None
     plain = Task(squares, problem, method, stop, 0, task.schedule, check=check)
     free = implicit.solve(lax.stop_gradient(plain))
-    outcome = solve_with_pattern(task.replace(problem=given.replace(second_start=free.point.x)))
-    return outcome._replace(nfev=outcome.nfev + free.nfev, njev=outcome.njev + free.njev)
+    task = task.replace(problem=given.replace(second_start=free.point.x))
+    outcome = pipeline.solve_sparing(task, free.nfev)
+    return outcome._replace(njev=outcome.njev + free.njev)
 
 
-def _suited(method: Method, squares: SumOfSquares, layout: Layout) -> Method:
-    """The method with the options that were left open filled in for this problem."""
+def _suited(method: Method, squares: SumOfSquares, layout: Layout) -> tuple[Method, SumOfSquares]:
+    """The method with its open options filled in, and `squares` as dense as it needs them."""
+    m, n, jac = squares.rows.size, layout.size, squares.jac
+    has_products = jac.supplied is None and (jac.modes.reverse or jac.pattern is not None)
     if isinstance(method, GaussNewton | LevenbergMarquardt) and method.rcond is None:
-        cutoff = squares.cutoff(layout.size)
-        method = method.replace(rcond=jnp.asarray(cutoff, layout.dtype))
+        method = method.replace(rcond=jnp.asarray(squares.cutoff(n), layout.dtype))
     if isinstance(method, LevenbergMarquardt) and method.matrix_free is None:
-        m, n = squares.rows.size, layout.size
         large = min(m, n) > LARGEST_FACTORISED or m * n > MOST_DENSE_ENTRIES
-        method = method.replace(matrix_free=large and _has_products(squares))
-    return method
-
-
-def _has_products(squares: SumOfSquares) -> bool:
-    source = squares.jac
-    return source.supplied is None and (source.modes.reverse or source.pattern is not None)
-
-
-def _refuse_huge_jacobian(squares: SumOfSquares, method: Method, layout: Layout) -> None:
-    m, n = squares.rows.size, layout.size
-    formed = method.order and (squares.dense or not _has_products(squares))
-    if formed and is_too_large(m, n, layout.dtype):
+        method = method.replace(matrix_free=large and has_products)
+    dense = not getattr(method, "matrix_free", False)
+    if method.order and (dense or not has_products) and is_too_large(m, n, layout.dtype):
         raise ValueError(
             f"The Jacobian would be {m:,} by {n:,}, which does not fit in memory. Use method='lm', "
             "leave jac out, and write the function so that jax.vjp can differentiate it."
         )
+    return method, squares.replace(dense=dense)
 
 
 def squares_result(outcome: Outcome, task: Task) -> Result:

@@ -17,14 +17,12 @@ from .._inputs.layout import Layout
 from .._jax.struct import PyTree
 from .._methods.derivative_free.own_search import OwnSearch, needs_restarts
 from .._results.result import Result
-from .._staging.sharing import shared
 from .._staging.staging import staged
 from .._tasks import pipeline
 from .._tasks.constrained import constrained_task, is_constrained
 from .._tasks.minimisers import MINIMISERS, default_minimiser, minimum_check
-from .._tasks.pipeline import Inputs, MethodChoice, Schedule, Settings, shared_keywords
+from .._tasks.pipeline import Inputs, MethodChoice, Schedule, Settings
 from .._tasks.proximal import proximal_task
-from .._tasks.sparse import solve_with_pattern
 from .._tasks.wrapped import result_of
 from .keywords import entry_point
 from .scipy_calls import MINIMIZE
@@ -84,9 +82,8 @@ def minimize(
         >>> print(jnp.allclose(result.x, 3, atol=1e-3), result.success)
         True True
     """
-    args = pipeline.read_call(fun, args)
-    settings, inputs = pipeline.gather(x0, **shared_keywords(locals()))
-    return staged(_optimise, (1, fun, args, jac, hess, settings), inputs)
+    settings, inputs = pipeline.gather(**locals())
+    return staged(_optimise, (1, settings), inputs)
 
 
 @entry_point(MINIMIZE, list(inspect.signature(minimize).parameters))
@@ -95,15 +92,35 @@ def maximize(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any
 
     `jac`, `hess` and everything in the result have the sign of `fun`.
     """
-    args = pipeline.read_call(fun, args)
-    jac, hess = options.pop("jac", None), options.pop("hess", None)
-    settings, inputs = pipeline.gather(x0, **options)
-    return staged(_optimise, (-1, fun, args, jac, hess, settings), inputs)
+    settings, inputs = pipeline.gather(x0, fun=fun, args=args, **options)
+    return staged(_optimise, (-1, settings), inputs)
 
 
-def _optimise(sign: int, *arguments: Any) -> Result:
-    task = objective_task(sign, *arguments)
-    return result_of(DESCRIBE[sign], shared(solve_with_pattern)(task), task)
+def _optimise(sign: int, settings: Settings, inputs: Inputs) -> Result:
+    task = signed_task(sign, settings, inputs)
+    return result_of(DESCRIBE[sign], pipeline.solve_task(task), task)
+
+
+def signed_task(sign: int, settings: Settings, inputs: Inputs) -> Task:
+    """The task of minimising `sign` times the user's function."""
+    layout, describe = pipeline.variables(settings, inputs), DESCRIBE[sign]
+    traced = functools.partial(
+        trace_objective, settings.fun, settings.args, layout, layout.flatten(inputs.x0),
+        sign=sign, jac=settings.jac, has_aux=settings.has_aux,
+    )  # fmt: skip
+    if settings.prox is not None:
+        return proximal_task(traced(with_products=True), settings, inputs, layout, describe)
+    if is_constrained(settings, inputs):
+        estimated = isinstance(settings.hess, str) and settings.hess not in ("forward", "reverse")
+        return constrained_task(
+            traced(order=0), settings.args, settings, inputs, layout, describe, estimated, sign
+        )
+    default = default_minimiser(layout.size)
+    method = pipeline.choose_method(MINIMISERS, settings, inputs, layout, default)
+    objective = traced(hess=method.hess or settings.hess, order=method.order)
+    check = minimum_check(method, objective.jac) if method.order else None
+    task = pipeline.make_task(objective, method, settings, inputs, layout, describe, check)
+    return with_restarts(task)
 
 
 def objective_task(
@@ -115,25 +132,8 @@ def objective_task(
     settings: Settings,
     inputs: Inputs,
 ) -> Task:
-    """The task of minimising `sign` times `fun`."""
-    layout, describe = pipeline.variables(settings, inputs), DESCRIBE[sign]
-    traced = functools.partial(
-        trace_objective, fun, args, layout, layout.flatten(inputs.x0),
-        sign=sign, jac=jac, has_aux=settings.has_aux,
-    )  # fmt: skip
-    if settings.prox is not None:
-        return proximal_task(traced(with_products=True), settings, inputs, layout, describe)
-    if is_constrained(settings, inputs):
-        estimated = isinstance(hess, str) and hess not in ("forward", "reverse")
-        return constrained_task(
-            traced(order=0), args, settings, inputs, layout, describe, estimated, sign
-        )
-    default = default_minimiser(layout.size)
-    method = pipeline.choose_method(MINIMISERS, settings, inputs, layout, default)
-    objective = traced(hess=method.hess or hess, order=method.order)
-    check = minimum_check(method, objective.jac) if method.order else None
-    task = pipeline.make_task(objective, method, settings, inputs, layout, describe, check)
-    return with_restarts(task)
+    """`signed_task` for a function that is not among the settings."""
+    return signed_task(sign, settings._replace(fun=fun, args=args, jac=jac, hess=hess), inputs)
 
 
 def with_restarts(task: Task) -> Task:
@@ -155,7 +155,7 @@ DESCRIBE = {sign: functools.partial(_describe, sign) for sign in (1, -1)}
 
 
 def objective_result(outcome: Outcome, layout: Layout, sign: int) -> Result:
-    """The result of an `objective_task`, with the user's sign."""
+    """The result of a `signed_task`, with the user's sign."""
     point, history = outcome.point, outcome.history
     if sign < 0:
         if history is not None:

@@ -55,19 +55,19 @@ class Dialect(NamedTuple):
     """How SciPy's function of the same name is called.
 
     Attributes:
-        positional: The names of its parameters in order, as far as ours agree with them.
-        keywords: Its further keywords.
         adapt: Given our keywords and its options, it rewrites those that are special to it, and
             returns the meaning of its limits.
+        positional: The names of its parameters in order, as far as ours agree with them.
+        keywords: Its further keywords.
         bounds: How it reads bounds on two variables.
-        start: The argument that may be a pytree.
+        start: The argument that may be a pytree, if any.
     """
 
-    positional: str
-    keywords: str
     adapt: Callable[[Call, Call], Limits]
+    positional: str = ""
+    keywords: str = ""
     bounds: Convention = None
-    start: str | None = None
+    start: str | None = "x0"
 
     def run(self, solve: Callable[[Call], Any], given: Call, own: list[str]) -> Any:
         """`solve` for the `given` arguments, once they are in terms of its `own` parameters."""
@@ -245,26 +245,24 @@ def _minimize_scalar(call: Call, options: Call) -> Limits:
 _OF_FITS = "ftol xtol gtol max_nfev verbose x_scale diff_step tr_solver tr_options workers"
 
 MINIMIZE = Dialect(
-    "fun x0 args method jac hess hessp bounds constraints tol callback options",
-    "",
     _minimize,
-    "pairs",
-    "x0",
+    positional="fun x0 args method jac hess hessp bounds constraints tol callback options",
+    bounds="pairs",
 )
-MLE = Dialect("", "tol options", lambda *_: _LIMITS, "pairs", "x0")
-LEAST_SQUARES = Dialect("", f"{_OF_FITS} kwargs", _least_squares, "sides", "x0")
+MLE = Dialect(lambda *_: _LIMITS, keywords="tol options", bounds="pairs")
+LEAST_SQUARES = Dialect(_least_squares, keywords=f"{_OF_FITS} kwargs", bounds="sides")
 CURVE_FIT = Dialect(
-    "f xdata ydata p0 sigma absolute_sigma check_finite bounds method jac",
-    f"{_OF_FITS} full_output maxfev epsfcn factor diag col_deriv",
     _curve_fit,
-    "sides",
-    "p0",
+    positional="f xdata ydata p0 sigma absolute_sigma check_finite bounds method jac",
+    keywords=f"{_OF_FITS} full_output maxfev epsfcn factor diag col_deriv",
+    bounds="sides",
+    start="p0",
 )
-ROOT = Dialect("fun x0 args method jac tol callback options", "", _root, start="x0")
-FIXED_POINT = Dialect("func x0 args xtol maxiter method", "", lambda *_: _LIMITS, start="x0")
+ROOT = Dialect(_root, positional="fun x0 args method jac tol callback options")
+FIXED_POINT = Dialect(lambda *_: _LIMITS, positional="func x0 args xtol maxiter method")
 ROOT_SCALAR = Dialect(
-    "f args method bracket fprime fprime2 x0 x1 xtol rtol maxiter options",
-    "",
     lambda *_: {"maxiter": "max_steps", "xtol": "xtol", "rtol": "xrtol"},
+    positional="f args method bracket fprime fprime2 x0 x1 xtol rtol maxiter options",
+    start=None,
 )
-MINIMIZE_SCALAR = Dialect("", "tol options", _minimize_scalar)
+MINIMIZE_SCALAR = Dialect(_minimize_scalar, keywords="tol options", start=None)

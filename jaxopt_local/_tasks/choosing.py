@@ -50,8 +50,7 @@ class Catalogue(NamedTuple):
         return _plain(name) in map(_plain, (*self.methods, *self.aliases))
 
     def _look_up(self, name: str) -> Method:
-        names = {**{known: known for known in self.methods}, **self.aliases}
-        spellings = {_plain(spelling): known for spelling, known in names.items()}
+        spellings = {_plain(s): self.aliases.get(s, s) for s in (*self.methods, *self.aliases)}
         if _plain(name) in spellings:
             return self.methods[spellings[_plain(name)]]()
         nearest = difflib.get_close_matches(_plain(name), spellings, n=1, cutoff=0.5)

@@ -1,7 +1,5 @@
 """The statistics of a curve fit: its noise, its covariance and its likelihood."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,15 +18,8 @@ from .._results.fit_result import FitResult, adjustable, fit_result, rank
 from .._results.result import Result
 from .._sizes import MOST_DENSE_ENTRIES, MOST_PARAMETERS
 from .constrained_errors import fit_covariance
-from .intervals import Estimate, with_intervals
+from .intervals import Profiles, with_intervals
 from .wrapped import unwrapped
-
-
-class Statistics(NamedTuple):
-    """Whether sigma is the true size of the noise, and whether the covariance is a sandwich."""
-
-    absolute_sigma: bool
-    sandwich: bool
 
 
 def curve_statistics(
@@ -36,57 +27,61 @@ def curve_statistics(
     outcome: Outcome,
     task: Task,
     sets: list[Observations],
-    wanted: Statistics,
-    profiles: tuple[Task, Array] | None,
+    absolute_sigma: bool,
+    sandwich: bool,
+    profiles: Profiles,
 ) -> FitResult:
-    """`profiles` is the task to solve along them, with the probability that they miss."""
     own, plain = unwrapped(outcome, task)
     point, squares, problem = own.point, plain.formulation, task.problem
     assert isinstance(squares, SumOfSquares)
     jacobian, curvature = _jacobian(squares, problem, point), None
     if jacobian is not None:
-        rows, cutoff = jacobian, squares.cutoff(problem.n)
-        if squares.scale is not None:
-            second = losses.derivatives(squares.loss, point.aux.residuals, squares.scale)[1]
-            rows = rows * jnp.sqrt(jnp.maximum(second, jnp.finfo(second.dtype).eps))[:, None]
+        rows, cutoff = _under_loss(squares, point, jacobian), squares.cutoff(problem.n)
         if plain is task:
             curvature = from_jacobian(rows, adjustable(problem), cutoff)
         else:
             curvature = fit_covariance(task, outcome, rows, cutoff)
-
     # Complex data count twice, as their residuals do.
     parts = [2 if jnp.iscomplexobj(leaf) else 1 for leaf in jax.tree.leaves(result.fun)]
     count = total(part * one.points() for part, one in zip(parts, sets, strict=True))
     dof = count - rank(problem, curvature)
     cov = shape = curvature
-    estimated, spread = wanted.sandwich or not wanted.absolute_sigma, jnp.ones_like(point.f)
+    estimated, spread = sandwich or not absolute_sigma, jnp.ones_like(point.f)
     if jacobian is not None and curvature is not None and estimated:
         spread = norm(point.value) / jnp.sqrt(jnp.maximum(dof, 1).astype(spread.dtype))
         shape = curvature
-        if wanted.sandwich:
+        if sandwich:
             curvature, shape = _sandwich(curvature, squares, point, jacobian, spread)
         cov = shape._replace(units=spread * shape.units, lost=shape.lost | (dof <= 0))
     loglik = None
     if squares.scale is None and not isinstance(task.formulation, Composite):
-        misfit, points = 2 * point.f, count.astype(spread.dtype)
-        misfit = misfit if wanted.absolute_sigma else points * (1 + jnp.log(misfit / points))
-        log_spread = total(
-            jnp.asarray(part * one.log_spread()).astype(spread.dtype)
-            for part, one in zip(parts, sets, strict=True)
-        )
-        loglik = -(misfit + points * float(np.log(2 * np.pi))) / 2 - log_spread
+        logs = (jnp.asarray(part * one.log_spread()) for part, one in zip(parts, sets, strict=True))
+        loglik = _gaussian(2 * point.f, count.astype(spread.dtype), absolute_sigma)
+        loglik -= total(log.astype(spread.dtype) for log in logs)
     fit = fit_result(
-        result, problem, cov, loglik,
-        dof=dof, _noise_is_estimated=estimated, _is_sandwich=wanted.sandwich,
-    )  # fmt: skip
+        result, problem, cov, loglik, dof=dof, _noise_is_estimated=estimated, _is_sandwich=sandwich
+    )
     if profiles is None:
         return fit
     rounding = _rounding(problem, point, jacobian, sets)
     # Exact data are taken to have noise just clear of their rounding.
     spread = jnp.maximum(spread, 10 * rounding)
     variance = jnp.where(estimated & (dof <= 0), jnp.inf, spread**2)
-    estimate = Estimate.of(own, curvature, shape, variance, 4 * spread * rounding)
-    return with_intervals(fit, profiles[0], estimate, profiles[1])
+    return with_intervals(fit, *profiles, point, curvature, shape, variance, 4 * spread * rounding)
+
+
+def _gaussian(misfit: Array, points: Array, absolute_sigma: bool) -> Array:
+    """The log-likelihood of residuals with that sum of squares, at unit or at the best variance."""
+    misfit = misfit if absolute_sigma else points * (1 + jnp.log(misfit / points))
+    return -(misfit + points * float(np.log(2 * np.pi))) / 2
+
+
+def _under_loss(squares: SumOfSquares, point: Point, jacobian: Array) -> Array:
+    """The rows whose products sum to the curvature of the cost."""
+    if squares.scale is None:
+        return jacobian
+    second = losses.derivatives(squares.loss, point.aux.residuals, squares.scale)[1]
+    return jacobian * jnp.sqrt(jnp.maximum(second, jnp.finfo(second.dtype).eps))[:, None]
 
 
 def _jacobian(squares: SumOfSquares, problem: Problem, point: Point) -> Array | None:

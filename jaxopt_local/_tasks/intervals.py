@@ -1,6 +1,8 @@
 """Profile intervals for all the parameters of a fit, in one program."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,144 +12,105 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._engine.jvp import implicit
 from .._engine.stop import Stop
-from .._engine.task import Outcome, Task
-from .._engine.vmap import batching
+from .._engine.task import Task
 from .._formulations.lagrangian import Lagrangian
 from .._jax import control
 from .._linalg.dense.covariance import Covariance
-from .._linalg.vectors import ratio, safe_sqrt
+from .._linalg.vectors import ratio
 from .._protocol.box import unbounded
+from .._protocol.method import Method, Point
 from .._protocol.status import is_success
 from .._results.fit_result import FitResult, Profile
 from .._results.quantile import student_quantile
+from . import profile
 from .pipeline import Inputs, Settings, layout_of
-from .profile import (
-    AT_BOUND,
-    AT_CONSTRAINT,
-    CROSSED,
-    FAILED,
-    IMPROVED,
-    OPEN,
-    End,
-    Path,
-    ProfileTask,
-    follow,
-    pinned,
-)
+from .profile import End, Path, pinned
 
-
-def read_errors(cov: Any, intervals: Any, level: Any, prox: Any) -> tuple[bool, Any]:
-    """Whether the sandwich is wanted, and 1 − `level` if profiles are."""
-    for name, given, choice in (("cov", cov, "sandwich"), ("intervals", intervals, "profile")):
-        if given is not None and not (isinstance(given, str) and given == choice):
-            raise ValueError(f"{name} must be {choice!r} or None, not {given!r}.")
-        if given is not None and prox is not None:
-            raise ValueError(f"A fit with prox has no standard errors. Leave {name} out.")
-    known = not isinstance(level, jax.core.Tracer)
-    if np.ndim(level) != 0 or isinstance(level, str | None) or (known and not 0 < level < 1):
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    return cov is not None, None if intervals is None else 1 - level
-
-
-class Estimate(NamedTuple):
-    """What profiles need to know of a fit.
-
-    Attributes:
-        x, f: The minimum that it found.
-        curvature: The inverse of the Hessian of f, or of its usual approximation.
-        dispersion: For each parameter, its variance over that on the diagonal of `curvature`.
-        noise: The rounding error of f.
-    """
-
-    x: Array
-    f: Array
-    curvature: Covariance
-    dispersion: Array
-    noise: Array
-
-    @staticmethod
-    def of(
-        outcome: Outcome, curvature: Covariance | None, reported: Any, variance: Any, noise: Any
-    ) -> "Estimate":
-        """`reported` is the `curvature` or its sandwich, to be multiplied by `variance`."""
-        if curvature is None:
-            raise ValueError(
-                "intervals='profile' needs a fit with a covariance, which a matrix-free or very "
-                "large one does not have. Leave intervals out."
-            )
-        own, plain = jnp.diag(reported.balanced()), jnp.diag(curvature.balanced())
-        shares = jnp.where(curvature.lost | (own <= 0), 1, ratio(own, plain, 1))
-        x, f = outcome.point.x, outcome.point.f
-        noise += 4 * jnp.finfo(f.dtype).eps * jnp.abs(f)
-        return Estimate(x, f, curvature, variance * shares, noise)
+# The task to solve along the profiles, and the probability that an interval misses.
+Profiles = tuple[Task, Array] | None
 
 
 def for_profiles(
-    settings: Settings, inputs: Inputs, method: Any, check: bool
-) -> tuple[Settings, Inputs]:
-    """The arguments of the solves along a profile. With constraints they keep the fit's method."""
-    settings = settings._replace(history=0, progress=False, callback=None, sparsity=None)
+    task_of: Callable[[Settings, Inputs], Task],
+    settings: Settings,
+    inputs: Inputs,
+    method: Method | None,
+    check: bool,
+) -> Profiles:
+    """None unless they are wanted. With constraints they keep the fit's method."""
+    if inputs.miss is None:
+        return None
+    settings = settings._replace(history=0, progress=False, callback=None, jac_sparsity=None)
     check = check and (inputs.stop is None or inputs.stop.check)
-    inputs = inputs._replace(stop=Stop(check=check), multipliers=None)
-    if settings.constraints:
-        return settings, inputs
-    return settings._replace(method=None), inputs._replace(method=method)
+    own = inputs._replace(stop=Stop(check=check), multipliers=None)
+    if not settings.constraints:
+        settings, own = settings._replace(method=None), own._replace(method=method)
+    return task_of(settings, own), inputs.miss
 
 
-def with_intervals(fit: FitResult, task: Task, estimate: Estimate, miss: Array) -> FitResult:
-    """`fit` with its profiles, which are found by solving `task` with one parameter held."""
-    problem, (x, f, *_) = task.problem, estimate
-    box = problem.box or unbounded(x)
-    task = task.replace(problem=problem.replace(box=box))
+def with_intervals(
+    fit: FitResult,
+    task: Task,
+    miss: Array,
+    point: Point,
+    curvature: Covariance | None,
+    reported: Any,
+    variance: Array | int = 1,
+    noise: Array | int = 0,
+) -> FitResult:
+    """`fit` with its profiles, which are found by solving `task` with one parameter held.
+
+    `curvature` is the inverse Hessian of f at the minimum `point`, or its usual approximation.
+    That or its sandwich is `reported`, times `variance`. `noise` adds to the rounding of f.
+    """
+    if curvature is None:
+        raise ValueError(
+            "intervals='profile' needs a fit with a covariance, which a matrix-free or very "
+            "large one does not have. Leave intervals out."
+        )
+    own, plain = jnp.diag(reported.balanced()), jnp.diag(curvature.balanced())
+    dispersion = variance * jnp.where(curvature.lost | (own <= 0), 1, ratio(own, plain, 1))
+    problem, x, f = task.problem, point.x, point.f
+    noise += 4 * jnp.finfo(f.dtype).eps * jnp.abs(f)
+    task = task.replace(problem=problem.replace(box=problem.box or unbounded(x)))
     miss = jnp.asarray(miss).astype(x.dtype)
     threshold = student_quantile(miss, fit.dof if fit._noise_is_estimated else None) ** 2
-    rises = threshold / 2 * estimate.dispersion
-    paths = lax.stop_gradient(_paths(estimate, rises, is_success(fit.status)))
-    fields = vars(lax.stop_gradient(task))
-    ends = jax.vmap(lambda path: batching.run(ProfileTask(**fields, path=path), follow))(paths)
-
-    places = jnp.tile(lax.stop_gradient(x), 2) + paths.sign * ends.distance
-    places = _with_derivatives(task, f + jnp.tile(rises, 2), places, paths, ends)
-    places = jnp.where(ends.kind == AT_BOUND, jnp.concatenate(box), places)
-    places = jnp.where(ends.kind == OPEN, paths.sign * jnp.inf, places)
-    # Below a better optimum every threshold is wrong.
-    improved = jnp.any(ends.kind == IMPROVED)
-    lower, upper = jnp.split(jnp.where(improved | (ends.kind == FAILED), jnp.nan, places), 2)
+    rises = threshold / 2 * dispersion
+    paths = profile.paths(task.problem, point, curvature, rises, noise, is_success(fit.status))
+    paths = lax.stop_gradient(paths)
+    ends = jax.vmap(partial(profile.follow, lax.stop_gradient(task)))(paths)
+    lower, upper = jnp.split(_places(task, x, f + jnp.tile(rises, 2), paths, ends), 2)
 
     below, above = jnp.split(ends.points, 2)
     centre = jnp.broadcast_to(jnp.stack([0 * paths.f[0], paths.f[0]]), (len(x), 1, 2))
     offsets, values = jnp.concatenate([below[:, ::-1], centre, above], axis=1).T
     signs = np.sign(np.arange(len(offsets)) - len(offsets) // 2).astype(x.dtype)[:, None]
-    best = ends.x[jnp.argmin(jnp.where(ends.kind == IMPROVED, ends.f, jnp.inf))]
+    lower_f = ends.kind == profile.IMPROVED
+    best, improved = ends.x[jnp.argmin(jnp.where(lower_f, ends.f, jnp.inf))], jnp.any(lower_f)
     layout = layout_of(task)
-    profile = Profile(
+    seen = Profile(
         level=1 - miss,
         threshold=threshold,
         values=layout.unflatten(x[None, :] + signs * offsets),
-        deviances=problem.layout.unflatten(2 * (values - f) / estimate.dispersion[None, :]),
+        deviances=problem.layout.unflatten(2 * (values - f) / dispersion[None, :]),
         improved=improved,
         best=layout.unflatten(jnp.where(improved, best, x)),
         nfev=jnp.sum(ends.nfev, dtype=jnp.int32),
     )
     intervals = layout.unflatten(lower), layout.unflatten(upper)
-    return fit.replace(intervals=intervals, profile=lax.stop_gradient(profile))
+    return fit.replace(intervals=intervals, profile=lax.stop_gradient(seen))
 
 
-def _paths(estimate: Estimate, rises: Array, wanted: Array) -> Path:
-    """The lower side of each parameter, and then the upper."""
-    x, f, curvature, _, noise = estimate
-    balanced, units = curvature.balanced(), curvature.units
-    own = jnp.where(curvature.lost, 0, jnp.diag(balanced))
-    widths = units * safe_sqrt(2 * rises * own)
-    tangents = ratio(balanced * units[None, :], (own * units)[:, None])
-
-    def path(index: Array) -> Path:
-        i, sign = index % len(x), jnp.where(index < len(x), -1, 1).astype(x.dtype)
-        width, resolved = jnp.nan_to_num(widths[i], posinf=0), noise < rises[i] / 2
-        moved, tangent = jnp.arange(len(x)) == i, sign * jnp.nan_to_num(tangents[i])
-        return Path(moved, sign, x, f, rises[i], noise, width, tangent, wanted & resolved)
-
-    return jax.vmap(path)(jnp.arange(2 * len(x)))
+def _places(task: Task, x: Array, levels: Array, paths: Path, ends: End) -> Array:
+    """The lower ends of the intervals, and then the upper."""
+    assert task.problem.box is not None
+    places = jnp.tile(lax.stop_gradient(x), 2) + paths.sign * ends.distance
+    places = _with_derivatives(task, levels, places, paths, ends)
+    places = jnp.where(ends.kind == profile.AT_BOUND, jnp.concatenate(task.problem.box), places)
+    places = jnp.where(ends.kind == profile.OPEN, paths.sign * jnp.inf, places)
+    # Below a better optimum every threshold is wrong.
+    improved = jnp.any(ends.kind == profile.IMPROVED)
+    return jnp.where(improved | (ends.kind == profile.FAILED), jnp.nan, places)
 
 
 def _with_derivatives(task: Task, levels: Array, places: Array, paths: Path, ends: End) -> Array:
@@ -162,7 +125,7 @@ def _with_derivatives(task: Task, levels: Array, places: Array, paths: Path, end
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (leaves, _, paths, ends), places = primals, roots(*primals)
         moving = {i: v for i, v in enumerate(tangents[0]) if not isinstance(v, SymbolicZero)}
-        inputs, crossed = {i: leaves[i] for i in moving}, ends.kind == CROSSED
+        inputs, crossed = {i: leaves[i] for i in moving}, ends.kind == profile.CROSSED
 
         def excess(given: dict[int, Any], places: Array) -> Array:
             task, levels = structure.unflatten([given.get(i, v) for i, v in enumerate(leaves)])
@@ -174,16 +137,15 @@ def _with_derivatives(task: Task, levels: Array, places: Array, paths: Path, end
         change = jax.jvp(lambda given: excess(given, places), (inputs,), (moving,))[1]
         slope = jax.jvp(lambda at: excess(inputs, at), (places,), (jnp.ones_like(places),))[1]
         change = jnp.where(crossed, -change / jnp.where(crossed, slope, 1), 0)
-        if constrained:
+        if isinstance(task.formulation, Lagrangian):
             # How an end at the edge of the feasible set moves with that set is not known.
             moves = structure.unflatten(tangents[0])[0]
             limits = moves.formulation.parts, moves.formulation.ends, moves.problem.box
-            unknown = jnp.where(ends.kind == AT_CONSTRAINT, jnp.nan, jnp.zeros_like(places))
+            unknown = jnp.where(ends.kind == profile.AT_CONSTRAINT, jnp.nan, jnp.zeros_like(places))
             for move in jax.tree.leaves(limits):
                 if not isinstance(move, SymbolicZero):
                     change += unknown * jnp.sum(move).real.astype(change.dtype)
         return places, change
 
-    constrained = isinstance(task.formulation, Lagrangian)
     roots.defjvp(control.in_present_settings(rule), symbolic_zeros=True)
     return roots(leaves, places, paths, ends)

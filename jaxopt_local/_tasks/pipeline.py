@@ -1,6 +1,5 @@
 """The steps that every entry point takes, before and inside its compiled program."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +8,16 @@ import numpy as np
 from jax import Array
 
 from .._convergence.check import Check
-from .._engine.jvp import implicit
 from .._engine.observer import Callback, Observer
 from .._engine.stop import Stop, counting_calls, has_tolerances, in_working_types
 from .._engine.task import Outcome, Task
 from .._engine.vmap.batching import SCHEDULES
+from .._formulations.losses import LOSSES
+from .._formulations.residuals import trace_residuals
 from .._inputs.bounds import Bounds, Convention, flat_box, read_bounds
 from .._inputs.constraints import Read, read_constraints, read_multipliers
 from .._inputs.data import refuse_lost_args
+from .._inputs.derivatives import Derivative, Source
 from .._inputs.fallbacks import as_tuple
 from .._inputs.fixed import Fixed, read_fixed
 from .._inputs.layout import Layout, as_arrays
@@ -31,29 +32,40 @@ from .._protocol.problem import Problem
 from .._protocol.status import is_success
 from .._results.result import Result
 from .._staging.sharing import shared
+from .._staging.tracing import Traced
 from .choosing import Catalogue
+from .sparse import solve_with_pattern
+from .wrapped import Describe
 
 MethodChoice = Method | str | None
 Schedule = str | int
 
 # The keywords that every entry point hands to `gather`. Only some take the others.
 SHARED = ("method", "bounds", "stop", "key", "has_aux", "history", "progress", "schedule")
+_HESSIANS = ("forward", "reverse", "finite-difference", "2-point", "3-point")
 
 
 class Settings(NamedTuple):
-    """The arguments that shape the compiled program."""
+    """The arguments that shape the compiled program. Arrays among them are still traced."""
 
-    method: Any  # A name or a class; None if it is an object, which is among the inputs.
-    has_aux: bool
-    history: int
-    progress: bool
-    schedule: Schedule
-    callback: Callback | None
-    constraints: tuple[Read, ...]
-    prox: Terms | None
-    fixed: Fixed | None
-    sparsity: Sparsity | None
-    hess_sparsity: Sparsity | None
+    fun: Any = None
+    args: tuple[Any, ...] = ()
+    jac: Derivative = None
+    hess: Derivative = None
+    has_aux: bool = False
+    method: Any = None  # A name or a class; None if it is an object, which is among the inputs.
+    history: int = 0
+    progress: bool = False
+    schedule: Schedule = "auto"
+    callback: Callback | None = None
+    constraints: tuple[Read, ...] = ()
+    prox: Terms | None = None
+    fixed: Fixed | None = None
+    jac_sparsity: Sparsity | None = None
+    hess_sparsity: Sparsity | None = None
+    loss: str = "linear"
+    cov: str | None = None
+    intervals: str | None = None
 
 
 class Inputs(NamedTuple):
@@ -64,65 +76,52 @@ class Inputs(NamedTuple):
     stop: Stop | None
     key: Array | None
     method: Method | None
-    multipliers: list[PyTree] | None = None
-
-
-def shared_keywords(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Those among an entry point's `arguments` that `gather` reads."""
-    return {name: arguments[name] for name in gather.__kwdefaults__ or () if name in arguments}
+    multipliers: list[PyTree] | None
+    f_scale: Array | None  # None if the loss has no use for it.
+    miss: Array | None  # 1 − level, if there are to be intervals.
 
 
 def gather(
-    x0: PyTree,
-    *,
-    method: Any = None,
-    bounds: Any = None,
-    stop: Stop | None = None,
-    key: Array | None = None,
-    has_aux: bool = False,
-    history: int = 0,
-    progress: bool = False,
-    schedule: Schedule = "auto",
-    callback: Callable[..., Any] | None = None,
-    constraints: Any = None,
-    multipliers: Any = None,
-    prox: Any = None,
-    fixed: Any = None,
-    jac_sparsity: Any = None,
-    hess_sparsity: Any = None,
-    name: str = "x0",
-    convention: Convention = "pairs",
+    x0: PyTree, name: str = "x0", convention: Convention = "pairs", **given: Any
 ) -> tuple[Settings, Inputs]:
-    """Check the shared arguments, and sort them into static and traced ones."""
-    x0 = as_arrays(x0, name)
+    """Check the arguments that entry points share, and sort them into static and traced ones."""
+    for role in given.keys() & {"fun", "model", "loglik"}:
+        given |= {"fun": given[role], "args": read_call(given[role], given.get("args", ()), role)}
+    x0, stop = as_arrays(x0, name), given.get("stop")
     if stop is not None and not isinstance(stop, Stop):
         raise TypeError(f"stop must be a jo.Stop, such as jo.Stop(max_steps=100), not {stop!r}.")
+    method = given.pop("method") if isinstance(given.get("method"), Method) else None
+    settings = _read(Settings(**{key: given[key] for key in given.keys() & Settings._fields}))
+    _refuse_combinations(settings)
+    box = read_bounds(given.get("bounds"), x0, convention)
+    if settings.prox is not None and box is not None:
+        refuse_coupled_bounds(settings.prox, box, x0)
+    warm = read_multipliers(given.get("multipliers"), settings.constraints)
+    f_scale = _read_scale(settings.loss, given["f_scale"]) if "f_scale" in given else None
+    miss = _read_miss(settings, given["level"]) if "level" in given else None
+    return settings, Inputs(x0, box, stop, read_key(given.get("key")), method, warm, f_scale, miss)
+
+
+def _read(given: Settings) -> Settings:
+    """The settings as the user gave them, checked and in the forms that their types name."""
+    history, schedule, callback, hess = given.history, given.schedule, given.callback, given.hess
     if isinstance(history, bool) or not isinstance(history, (int, np.integer)) or history < 0:
         raise ValueError(f"history must be the number of steps to keep, not {history!r}.")
     if schedule not in SCHEDULES and not (isinstance(schedule, int) and schedule > 0):
         raise ValueError(f"schedule must be a block size or one of {SCHEDULES}, not {schedule!r}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
-    is_object = isinstance(method, Method)
-    settings = Settings(
-        None if is_object else method,
-        has_aux,
-        int(history),
-        progress,
-        schedule,
-        None if callback is None else Callback(callback),
-        read_constraints(constraints),
-        read_terms(prox),
-        read_fixed(fixed),
-        read_sparsity(jac_sparsity),
-        read_sparsity(hess_sparsity, "hess_sparsity"),
+    if not (hess is None or callable(hess) or (isinstance(hess, str) and hess in _HESSIANS)):
+        raise ValueError(f"hess must be a function, None or one of {_HESSIANS}, not {hess!r}.")
+    return given._replace(
+        history=int(history),
+        callback=None if callback is None else Callback(callback),
+        constraints=read_constraints(given.constraints),
+        prox=read_terms(given.prox),
+        fixed=read_fixed(given.fixed),
+        jac_sparsity=read_sparsity(given.jac_sparsity),
+        hess_sparsity=read_sparsity(given.hess_sparsity, "hess_sparsity"),
     )
-    _refuse_combinations(settings)
-    box = read_bounds(bounds, x0, convention)
-    if settings.prox is not None and box is not None:
-        refuse_coupled_bounds(settings.prox, box, x0)
-    warm = read_multipliers(multipliers, settings.constraints)
-    return settings, Inputs(x0, box, stop, read_key(key), method if is_object else None, warm)
 
 
 def _refuse_combinations(settings: Settings) -> None:
@@ -133,9 +132,35 @@ def _refuse_combinations(settings: Settings) -> None:
         )
     if settings.hess_sparsity is not None and not settings.constraints:
         raise ValueError("hess_sparsity is for problems with constraints. Leave it out.")
-    if settings.sparsity is not None and (settings.prox is not None or settings.constraints):
+    if settings.jac_sparsity is not None and (settings.prox is not None or settings.constraints):
         other = "constraints" if settings.constraints else "prox"
         raise ValueError(f"jac_sparsity does not combine with {other}. Leave it out.")
+
+
+def _read_scale(loss: Any, f_scale: Any) -> Any:
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(f"loss must be one of {LOSSES}, not {loss!r}.")
+    if not _is_between(f_scale, 0, np.inf):
+        raise ValueError(f"f_scale must be one positive number, not {f_scale!r}.")
+    return None if loss == "linear" else f_scale
+
+
+def _read_miss(settings: Settings, level: Any) -> Any:
+    for name, choice in (("cov", "sandwich"), ("intervals", "profile")):
+        given = getattr(settings, name)
+        if given is not None and not (isinstance(given, str) and given == choice):
+            raise ValueError(f"{name} must be {choice!r} or None, not {given!r}.")
+        if given is not None and settings.prox is not None:
+            raise ValueError(f"A fit with prox has no standard errors. Leave {name} out.")
+    if not _is_between(level, 0, 1):
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return None if settings.intervals is None else 1 - level
+
+
+def _is_between(number: Any, lower: float, upper: float) -> bool:
+    """Whether it is one number, and as far as is known yet, in the open interval."""
+    is_number = np.ndim(number) == 0 and not isinstance(number, str | None)
+    return is_number and (isinstance(number, jax.core.Tracer) or lower < number < upper)
 
 
 def read_call(fun: Any, args: Any, name: str = "fun") -> tuple[Any, ...]:
@@ -171,6 +196,20 @@ def variables(
     return layout if settings.fixed is None else settings.fixed.applied(layout, inputs.x0, aliases)
 
 
+def residual_fields(
+    settings: Settings, layout: Layout, x0: PyTree, fixed_point: bool = False
+) -> tuple[Traced, Source, Layout, float]:
+    """`trace_residuals` of the user's function, with any pattern of its Jacobian."""
+    x0 = layout.flatten(x0)
+    function, source, rows, eps = trace_residuals(
+        settings.fun, settings.args, layout, x0,
+        jac=settings.jac, has_aux=settings.has_aux, fixed_point=fixed_point,
+    )  # fmt: skip
+    if (sparsity := settings.jac_sparsity) is not None:
+        source = source.replace(pattern=sparsity.pattern(function, x0, rows.size, layout))
+    return function, source, rows, eps
+
+
 def layout_of(task: Task) -> Layout:
     """The layout that gives back the user's x, fixed entries included."""
     return task.problem.layout._replace(held=task.problem.held)
@@ -197,7 +236,6 @@ def choose_method(
             f"method {name} stores {layout.size:,} by {layout.size:,} matrices, which would not "
             f"fit in memory. Use method={catalogue.large!r}."
         )
-
     return jax.tree.map(lambda option: jnp.asarray(option).astype(layout.dtype), method)
 
 
@@ -207,7 +245,7 @@ def make_task(
     settings: Settings,
     inputs: Inputs,
     layout: Layout,
-    describe: Callable[[Outcome, Task], Result],
+    describe: Describe,
     check: Check | None = None,
     max_steps: int | None = None,
 ) -> Task:
@@ -225,8 +263,7 @@ def make_task(
     problem = Problem(
         x0, box, key, eps, not has_tolerances(stop), plain, held=layout.held, _checked=stop.check
     )
-    needs_watching = check is not None and not method._halts
-    if needs_watching and method.order == 0 and _is_population(method, problem):
+    if check and not method._halts and method.order == 0 and _is_population(method, problem):
         check = None  # A population has no single iterate to watch, so it gives its own verdict.
     stop = in_working_types(stop, layout.dtype, max_steps or method.default_max_steps(layout.size))
     task = Task(
@@ -245,8 +282,16 @@ def make_task(
 
 
 def solve_task(task: Task) -> Outcome:
-    """`implicit.solve`, not traced again for a new closure of the same code."""
-    return shared(implicit.solve)(task)
+    """The outcome, by a solve that is not traced again for a new closure of the same code."""
+    return shared(solve_with_pattern)(task)
+
+
+def solve_sparing(task: Task, calls: Array | int) -> Outcome:
+    """The outcome, where the budget and the count include `calls` that are made elsewhere."""
+    if task.stop.max_evals is not None:
+        task = task.replace(stop=task.stop.replace(max_evals=task.stop.max_evals - calls))
+    outcome = solve_with_pattern(task)
+    return outcome._replace(nfev=outcome.nfev + calls)
 
 
 def _is_population(method: Method, problem: Problem) -> bool:

@@ -1,13 +1,12 @@
 """`prox=`, for every entry point that takes it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 
 from .._convergence.proximal import ProximalCheck
-from .._engine.task import Outcome, Task
+from .._engine.task import Task
 from .._formulations.composite import Composite
 from .._inputs.layout import Layout
 from .._inputs.terms import may_be_a_set, trace_term
@@ -15,11 +14,10 @@ from .._methods.proximal.base import Proximal
 from .._methods.proximal.gradient import FISTA, SpectralProximal, SpectralThenFISTA
 from .._protocol.method import Method
 from .._protocol.proximal import ProximalProblem
-from .._results.result import Result
 from .choosing import Catalogue
 from .minimisers import MINIMISERS
 from .pipeline import Inputs, Settings, choose_method, given_method, make_task
-from .wrapped import Described
+from .wrapped import Describe, Described
 
 PROXIMAL = Catalogue(
     entry=Proximal.solves[0],
@@ -30,11 +28,7 @@ PROXIMAL = Catalogue(
 
 
 def proximal_task(
-    objective: Any,
-    settings: Settings,
-    inputs: Inputs,
-    layout: Layout,
-    describe: Callable[[Outcome, Task], Result],
+    objective: Any, settings: Settings, inputs: Inputs, layout: Layout, describe: Describe
 ) -> Task:
     """The task of making `objective` and the term small together."""
     assert settings.prox is not None

@@ -1,27 +1,13 @@
 """A solve with `jac_sparsity`, which is tested at its start and at its end."""
 
-from typing import TypeVar
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._engine.jvp import implicit
 from .._engine.task import Outcome, Task
-from .._formulations.residuals import VectorFunction
-from .._inputs.layout import Layout
 from .._inputs.sparsity import leaves_entries_out
 from .._jax import control
 from .._protocol.status import Status, first_of
-from .pipeline import Settings
-
-Function = TypeVar("Function", bound=VectorFunction)
-
-
-def with_pattern(function: Function, settings: Settings, layout: Layout, x0: Array) -> Function:
-    if settings.sparsity is None:
-        return function
-    pattern = settings.sparsity.pattern(function.function, x0, function.rows.size, layout)
-    return function.replace(jac=function.jac.replace(pattern=pattern))
 
 
 def solve_with_pattern(task: Task) -> Outcome:
