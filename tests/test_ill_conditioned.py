@@ -67,7 +67,18 @@ def test_a_derivative_that_the_dtype_cannot_resolve_is_nan():
     assert np.isnan(jax.jit(jax.grad(slope))(np.float32(Y))).all()
 
 
-def test_the_errors_of_a_logit_on_calendar_years_in_float32():
+def in_a_loop(fun):
+    def looped(*given):
+        def add_half(state):
+            return state[0] + 1, state[1] + fun(*given) / 2
+
+        return jax.lax.while_loop(lambda state: state[0] < 2, add_half, (0, np.float32(0)))[1]
+
+    return looped
+
+
+@pytest.mark.parametrize("written", [lambda fun: fun, in_a_loop], ids=["plain", "in a loop"])
+def test_the_errors_of_a_logit_on_calendar_years_in_float32(written):
     rng = np.random.default_rng(0)
     years = 2020.0 + rng.integers(0, 5, 300)
     outcomes = 1.0 * (rng.logistic(size=300) < (years - 2022) / 2)
@@ -75,7 +86,7 @@ def test_the_errors_of_a_logit_on_calendar_years_in_float32():
     def loglik(p, years, outcomes):
         return jnp.sum(outcomes * line(years, *p) - jax.nn.softplus(line(years, *p)))
 
-    fit = jo.mle(loglik, np.float32([0, 0]), (np.float32(years), np.float32(outcomes)))
+    fit = jo.mle(written(loglik), np.float32([0, 0]), (np.float32(years), np.float32(outcomes)))
     known = sm.Logit(outcomes, sm.add_constant(years)).fit(disp=0)
     assert fit.success
     assert_allclose([fit.x, fit.stderr], [known.params, known.bse], rtol=5e-3)

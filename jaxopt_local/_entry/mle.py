@@ -227,8 +227,6 @@ def _with_curvature(
     """The outcome without constraints, and the inverse of the information there."""
     problem, free = lax.stop_gradient(task.problem), adjustable(task.problem)
     by_products = observed and informed.hess.is_autodiff and problem.n <= LARGEST_DENSE
-    # An inner solve's tolerance takes the digits that products would keep, and its copies are dear.
-    by_products &= "while" not in informed.primitives()
     cost = informed.cost(problem, 2)
     calls = cost.evaluation + problem.n * cost.product
     outcome = pipeline.solve_sparing(task, calls * (1 + NEIGHBOURS * by_products) + other_calls)
