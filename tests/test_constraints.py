@@ -199,15 +199,30 @@ def test_a_fit_under_a_constraint_has_the_errors_of_the_reduced_model():
     assert_allclose(fit.stderr, np.sqrt(np.diag(cov))[[0, 0, 1]], rtol=1e-4)
 
 
-def test_a_growth_curve_is_fitted_from_ones():
-    def growth(t, height, rate, middle):
-        return height / (1 + jnp.exp(rate * (middle - t)))
+def growth(t, height, rate, middle):
+    return height / (1 + jnp.exp(rate * (middle - t)))
 
+
+def test_a_growth_curve_is_fitted_from_ones():
     t, steepness = np.linspace(0, 200, 60), jo.Constraint(lambda p: p[0] * p[1], upper=1000)
     for truth in ([500, 0.2, 40], [500, 0.05, 120]):
         fit = jo.curve_fit(growth, t, growth(t, *truth), X, constraints=steepness)
         assert fit.success
         assert_allclose(fit.x, truth, rtol=1e-6)
+
+
+def test_a_fit_under_a_budget_keeps_its_second_start_and_the_budget():
+    t, steepness = np.linspace(0, 200, 60), jo.Constraint(lambda p: p[0] * p[1], upper=1000)
+
+    def fit(truth, budget):
+        stop = jo.Stop(max_evals=budget)
+        return jo.curve_fit(growth, t, growth(t, *truth), X, constraints=steepness, stop=stop)
+
+    for truth in ([500, 0.2, 40], [500, 0.05, 120]):
+        assert_allclose(fit(truth, 5000).x, truth, rtol=1e-6)
+        for budget in (1, 2, 3, 15):
+            short = fit(truth, budget)
+            assert short.status == jo.Status.MAX_EVALS and 0 < short.nfev <= budget
 
 
 def test_shares_that_sum_to_one_have_the_multinomial_covariance():

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._engine.jvp import implicit
-from .._engine.stop import Stop, in_working_types
+from .._engine.stop import Stop
 from .._engine.task import Outcome, Task
 from .._formulations.lagrangian import Lagrangian
 from .._formulations.residuals import SumOfSquares
@@ -137,12 +137,13 @@ def solve_squares(task: Task) -> Outcome:
     """Solve a `squares_task`. A cold, dense one under constraints also starts from the free fit.
 
     Levenberg and Marquardt's method finds its way from a poor start far more often than Newton's.
+    It may spend half of a budget of calls.
     """
     lagrangian: Any
     given: Any
     lagrangian, given, layout = task.formulation, task.problem, task.problem.layout
     is_dense = isinstance(lagrangian, Lagrangian) and lagrangian.dense and given.pattern is None
-    if not is_dense or given.multipliers is not None or task.stop.max_evals is not None:
+    if not is_dense or given.multipliers is not None:
         return solve_with_pattern(task)
     method, squares = _suited(LevenbergMarquardt(), lagrangian.objective, layout)
     problem = Problem(
@@ -150,7 +151,8 @@ def solve_squares(task: Task) -> Outcome:
         trivial_cost=given.trivial_cost, exact_jacobian=squares.jac.is_autodiff,
         _checked=given._checked,
     )  # fmt: skip
-    stop = in_working_types(Stop(), layout.dtype, method.default_max_steps(layout.size))
+    half = None if task.stop.max_evals is None else task.stop.max_evals // 2
+    stop = Stop(jnp.int32(method.default_max_steps(layout.size)), half)
     check = minimum_check(method, squares.jac, is_fit=True) if given._checked else None
     plain = Task(squares, problem, method, stop, 0, task.schedule, check=check)
     free = implicit.solve(lax.stop_gradient(plain))
