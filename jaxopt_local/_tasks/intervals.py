@@ -85,8 +85,8 @@ def with_intervals(
     centre = jnp.broadcast_to(jnp.stack([0 * paths.f[0], paths.f[0]]), (len(x), 1, 2))
     offsets, values = jnp.concatenate([below[:, ::-1], centre, above], axis=1).T
     signs = np.sign(np.arange(len(offsets)) - len(offsets) // 2).astype(x.dtype)[:, None]
-    lower_f = ends.kind == profile.IMPROVED
-    best, improved = ends.x[jnp.argmin(jnp.where(lower_f, ends.f, jnp.inf))], jnp.any(lower_f)
+    better = ends.kind == profile.IMPROVED
+    best, improved = ends.x[jnp.argmin(jnp.where(better, ends.f, jnp.inf))], jnp.any(better)
     layout = layout_of(task)
     seen = Profile(
         level=1 - miss,
@@ -137,7 +137,7 @@ def _with_derivatives(task: Task, levels: Array, places: Array, paths: Path, end
         change = jax.jvp(lambda given: excess(given, places), (inputs,), (moving,))[1]
         slope = jax.jvp(lambda at: excess(inputs, at), (places,), (jnp.ones_like(places),))[1]
         change = jnp.where(crossed, -change / jnp.where(crossed, slope, 1), 0)
-        if isinstance(task.formulation, Lagrangian):
+        if constrained:
             # How an end at the edge of the feasible set moves with that set is not known.
             moves = structure.unflatten(tangents[0])[0]
             limits = moves.formulation.parts, moves.formulation.ends, moves.problem.box
@@ -147,5 +147,6 @@ def _with_derivatives(task: Task, levels: Array, places: Array, paths: Path, end
                     change += unknown * jnp.sum(move).real.astype(change.dtype)
         return places, change
 
+    constrained = isinstance(task.formulation, Lagrangian)
     roots.defjvp(control.in_present_settings(rule), symbolic_zeros=True)
     return roots(leaves, places, paths, ends)
