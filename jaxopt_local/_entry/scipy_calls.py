@@ -12,8 +12,7 @@ from jax.tree_util import Partial
 
 from .._engine.stop import Stop
 from .._inputs.black_box import value_and_derivative
-from .._inputs.bounds import Bounds, read_bounds
-from .._inputs.two_by_two import Convention
+from .._inputs.bounds import Bounds, Convention, read_bounds
 from .._inputs.warning import warn
 from .._jax import control
 from .._methods.derivative_free.nelder_mead import NelderMead
