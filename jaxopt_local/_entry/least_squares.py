@@ -151,7 +151,7 @@ def solve_squares(task: Task) -> Outcome:
         trivial_cost=given.trivial_cost, exact_jacobian=squares.jac.is_autodiff,
         _checked=given._checked,
     )  # fmt: skip
-    half = None if task.stop.max_evals is None else task.stop.max_evals // 2
+    half = None if task.stop.max_evals is None else jnp.asarray(task.stop.max_evals) // 2
     stop = Stop(jnp.int32(method.default_max_steps(layout.size)), half)
     check = minimum_check(method, squares.jac, is_fit=True) if given._checked else None
     plain = Task(squares, problem, method, stop, 0, task.schedule, check=check)
