@@ -28,6 +28,10 @@ from .history import blank_history
 from .stop import Stop, has_step_tolerances
 from .task import Outcome, Task
 
+# A guard against a method that never completes a step: so many evaluations, and ten for each
+# variable, as a sweep needs. The longest search for a bracket takes 240.
+_MOST_IDLE = 2000
+
 
 def run(task: Task, watch: Callable[[Carry], None] = lambda carry: None) -> Outcome:
     """Solve one task. `watch` is shown the state after each evaluation and each check."""
@@ -264,5 +268,5 @@ def _status(task: Task, carry: Carry, step: Step, met: Any, nan_trial: Array) ->
         (nan_trial, Status.NON_FINITE),
         (out_of_steps, Status.MAX_STEPS),
         (cannot_afford(task, carry.nfev, carry.trial), Status.MAX_EVALS),
-        (carry.idle > 2000 + 10 * min(problem.n, 10**7), Status.STALLED),
+        (carry.idle > _MOST_IDLE + 10 * min(problem.n, 10**7), Status.STALLED),
     )

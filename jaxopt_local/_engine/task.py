@@ -72,8 +72,8 @@ class Formulation(Struct):
         raise NotImplementedError
 
     def check_cost(self, problem: Problem) -> Cost:
-        """The calls for `products`, and for each product."""
-        raise NotImplementedError
+        """The calls for `products`, and for each product. The check of a minimum takes none."""
+        return Cost(0)
 
     def describe(self, problem: Problem, x: Array, order: int) -> Point:
         """The fields of `evaluate` that a result reports, in a form fit to differentiate."""

@@ -123,19 +123,6 @@ def signed_task(sign: int, settings: Settings, inputs: Inputs) -> Task:
     return with_restarts(task)
 
 
-def objective_task(
-    sign: int,
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    jac: Derivative,
-    hess: Derivative,
-    settings: Settings,
-    inputs: Inputs,
-) -> Task:
-    """`signed_task` for a function that is not among the settings."""
-    return signed_task(sign, settings._replace(fun=fun, args=args, jac=jac, hess=hess), inputs)
-
-
 def with_restarts(task: Task) -> Task:
     """`task`, checked by restarts if its derivative-free method does not check itself."""
     if task.method.order:

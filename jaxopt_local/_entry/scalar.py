@@ -10,7 +10,7 @@ from .._inputs.derivatives import Derivative
 from .._inputs.scalar_points import read_points
 from .._results.result import Result
 from .._staging.staging import staged
-from .._tasks.pipeline import SHARED, MethodChoice, Schedule, gather, read_call
+from .._tasks.pipeline import SHARED, MethodChoice, Schedule, gather
 from .._tasks.scalar_solve import solve_scalar
 from .keywords import entry_point
 from .scipy_calls import MINIMIZE_SCALAR, ROOT_SCALAR
@@ -62,13 +62,7 @@ def root_scalar(
         >>> print(np.asarray(result.x).round(4), result.success)
         [2. 3.] [ True  True]
     """
-    args = read_call(fun, args)
-    points = read_points("root_scalar", bracket, x0, x1, bounds)
-    settings, inputs = gather(
-        points, method=method, stop=stop, key=key, has_aux=has_aux, history=history,
-        progress=progress, schedule=schedule,
-    )  # fmt: skip
-    return staged(solve_scalar, ("root", fun, args, jac, None, settings), inputs)
+    return _solve("root_scalar", **locals())
 
 
 @entry_point(MINIMIZE_SCALAR, SHARED)
@@ -94,7 +88,8 @@ def minimize_scalar(
         args: Further arguments of `fun`.
         bracket: The two ends of the interval to search, in either order, or `(a, x0, b)`. It is
             never left, and the minimum may lie on an end.
-        x0: A start. Without a bracket the search expands from it; the default is 0.
+        x0: A start, which overrides a bracket's middle. Without a bracket the search expands from
+            it; the default is 0.
         x1: A second point, for the secant method or as the first stride of the search.
         bounds: `(lower, upper)` or a `Bounds`. With no `x0` it is the bracket.
         jac: The derivative: a function like `fun`, "forward", "reverse" or "finite-difference".
@@ -107,8 +102,12 @@ def minimize_scalar(
         >>> print(np.asarray(result.x).round(3), result.success)
         2.0 True
     """
-    args = read_call(fun, args)
     if bracket is None and x0 is None and bounds is None:
         x0 = 0.0
-    settings, inputs = gather(read_points("minimize_scalar", bracket, x0, x1, bounds), **options)
-    return staged(solve_scalar, ("minimum", fun, args, jac, hess, settings), inputs)
+    options |= {"fun": fun, "args": args, "jac": jac, "hess": hess}
+    return _solve("minimize_scalar", bracket, x0, x1, bounds, **options)
+
+
+def _solve(entry: str, bracket: Any, x0: Any, x1: Any, bounds: Any, **shared: Any) -> Result:
+    settings, inputs = gather(read_points(entry, bracket, x0, x1, bounds), **shared)
+    return staged(solve_scalar, ("root" if entry == "root_scalar" else "minimum", settings), inputs)

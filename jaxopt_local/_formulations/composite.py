@@ -36,9 +36,6 @@ class Composite(Formulation):
     def cost(self, problem: Problem, order: int) -> Cost:
         return self.objective.cost(problem, order)
 
-    def check_cost(self, problem: Problem) -> Cost:
-        return Cost(0)  # The check of a minimum takes no products.
-
     def blank(self, problem: Problem, order: int) -> Point:
         return self.objective.blank(problem, order)
 

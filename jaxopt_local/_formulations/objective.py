@@ -45,9 +45,6 @@ class Smooth(Formulation):
         calls = self.functions[0].jac.calls(problem.n) if order else 1
         return Cost(calls, calls * self.hess.product_calls(problem) if order == 2 else 0)
 
-    def check_cost(self, problem: Problem) -> Cost:
-        return Cost(0)  # The check of a minimum takes no products.
-
     def products(self, problem: Problem, at: Point) -> Linearisation:
         return self._with_hessian(problem, at.x, at.grad)[2]
 

@@ -153,9 +153,6 @@ class SumOfSquares(VectorFunction):
             return 4 * self.eps ** (2 / 3) if self.eps > 1e-10 else self.eps**0.55
         return rank_cutoff(self.eps, n)
 
-    def check_cost(self, problem: Problem) -> Cost:
-        return Cost(0)  # The check of a minimum takes no products.
-
     def products(self, problem: Problem, at: Point) -> Linearisation:
         """JᵀJ, always applied as two products, which keeps the digits that its entries lose."""
         linear = self._point(problem, at.x, 1, dense=False).linear

@@ -13,7 +13,6 @@ from .._engine.stop import Stop, has_tolerances, in_working_types
 from .._engine.task import Outcome, Task
 from .._formulations.elementwise import per_element
 from .._formulations.univariate import trace_derivative, trace_value, univariate
-from .._inputs.derivatives import Derivative
 from .._inputs.scalar_points import Points, common_shape, element_layout, scalar_problem
 from .._jax import control
 from .._methods.scalar import catalogue
@@ -44,21 +43,14 @@ SCALAR_MINIMISERS = Catalogue(
 )
 
 
-def solve_scalar(
-    goal: str,
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    jac: Derivative,
-    hess: Derivative,
-    settings: Settings,
-    inputs: Inputs,
-) -> Result:
+def solve_scalar(goal: str, settings: Settings, inputs: Inputs) -> Result:
     points: Points = inputs.x0
     dtype = element_layout(points).dtype
     method, stop = _method_and_stop(goal, settings, inputs)
     points = control.vary_alike(jax.tree.map(lambda p: jnp.asarray(p).astype(dtype), points))
-    function, eps, x = _trace_on_common_shape(fun, args, points, settings.has_aux)
-    jac, hess = trace_derivative("jac", jac, args, x), trace_derivative("hess", hess, args, x)
+    function, eps, x = _trace_on_common_shape(settings.fun, settings.args, points, settings.has_aux)
+    jac = trace_derivative("jac", settings.jac, settings.args, x)
+    hess = trace_derivative("hess", settings.hess, settings.args, x)
 
     def task(points: Points, functions: list[Any]) -> Task:
         problem = scalar_problem(points, eps, not has_tolerances(stop))

@@ -11,8 +11,7 @@ from ..._derivatives.autodiff import images_of_basis
 from ..._jax import control
 from ..._linalg import kkt
 from ..._linalg.dense.conjugate import revealing_order
-from ..._linalg.dense.null_space import without
-from ..._linalg.dense.singular import UNRESOLVED, factorise
+from ..._linalg.dense.singular import UNRESOLVED, factorise, without
 from ..._linalg.dense.square import pivoted_inverse
 from ..._linalg.iterative import residual_minimisers
 from ..._linalg.iterative.equilibration import root_diagonal, row_and_column_lengths
@@ -20,12 +19,10 @@ from ..._linalg.refinement import refined
 from ..._linalg.sparse import banded
 from ..._linalg.sparse.kkt_pattern import KKTPattern
 from ..._linalg.sparse.pattern import Band
-from ..._linalg.vectors import largest, matvec, norm, ratio, safe_sqrt
+from ..._linalg.vectors import Operator, largest, matvec, norm, ratio, safe_sqrt
 from ..._protocol.problem import Problem
 from ..._sizes import LARGEST_FACTORISED, LARGEST_WITHOUT_KRYLOV
 from ..task import Formulation
-
-Operator = Callable[[Array], Array]
 
 # The vectors that GMRES keeps, which bound its memory.
 _GMRES_RESTART = 40

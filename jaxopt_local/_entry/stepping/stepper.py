@@ -15,9 +15,9 @@ from ..._jax.struct import PyTree, Struct, static
 from ..._results.result import Result
 from ..._staging.staging import staged
 from ..._tasks.constrained import is_constrained
-from ..._tasks.pipeline import SHARED, gather, read_call
+from ..._tasks.pipeline import SHARED, Inputs, Settings, gather
 from ..keywords import entry_point
-from ..minimize import objective_result, objective_task
+from ..minimize import objective_result, signed_task
 from .stored import migrated
 
 
@@ -87,16 +87,14 @@ def stepper(fun: Callable[..., Any], x0: PyTree, args: Any = (), **options: Any)
         >>> print(jnp.allclose(state.x, 3, atol=1e-3), state.nit)
         True 1
     """
-    args = read_call(fun, args)
-    jac, hess = options.pop("jac", None), options.pop("hess", None)
-    settings, inputs = gather(x0, **options)
-    return staged(_build, (1, fun, args, jac, hess, settings), inputs)
+    settings, inputs = gather(x0, fun=fun, args=args, **options)
+    return staged(_build, (settings,), inputs)
 
 
-def _build(*arguments: Any) -> Stepper:
-    if is_constrained(*arguments[-2:]):
+def _build(settings: Settings, inputs: Inputs) -> Stepper:
+    if is_constrained(settings, inputs):
         raise ValueError("stepper takes no method for constraints. Use jo.minimize with callback=.")
-    return Stepper(objective_task(*arguments))
+    return Stepper(signed_task(1, settings, inputs))
 
 
 @jax.jit

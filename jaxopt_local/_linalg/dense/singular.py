@@ -13,7 +13,6 @@ from jax import Array, lax
 from ..._jax import control
 from ..vectors import Operator, dot, irregular, matmul, matvec, norm, ratio
 from .conjugate import Basis, conjugate_basis
-from .null_space import without
 
 # The points that are compared lie a few times the uncertainty of x away. Error seldom repeats
 # itself at four of them.
@@ -90,3 +89,12 @@ def factorise(
     shares = ratio(jnp.abs(basis.curvatures), basis.magnitudes)
     blur = jnp.max(jnp.where(null & jnp.isfinite(drift), shares * (1 + drift), 0))
     return Factors(basis, null, coarse & ~null, blur, doubtful)
+
+
+def without(rows: Array, chosen: Array) -> Operator:
+    """What takes from a vector its part in the span of the `chosen` rows, which are independent."""
+    order = jnp.argsort(~chosen, stable=True)
+    leading = chosen[order]
+    columns = jnp.where(chosen[:, None], ratio(rows, jnp.max(jnp.abs(rows), axis=1)[:, None]), 0)
+    orthonormal = jnp.linalg.qr(columns[order].T)[0]
+    return lambda v: v - matvec(orthonormal, jnp.where(leading, matvec(orthonormal.T, v), 0))

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..vectors import picked
-from .banded import Operator
+from ..vectors import Operator, picked
 from .frontal import Front
 from .pattern import Pattern
 from .sparse import compressed

@@ -118,7 +118,12 @@ class Restarted(Method):
         return Step(state, trial, lower, move.completed, monitor.status, *changes)
 
     def _review(
-        self, problem: Problem, monitor: _Monitor, population: int, draws: Draws, spread: Any
+        self,
+        problem: Problem,
+        monitor: _Monitor,
+        population: int,
+        draws: Draws,
+        spread: Array | None,
     ) -> _Monitor:
         """Close a window, and with it the run if that has settled."""
         review = agreement.Review(problem, monitor.record, monitor.run, monitor.window)

@@ -3,13 +3,13 @@
 from typing import Any, ClassVar
 
 from ..._protocol.problem import Problem
-from ..descent.descent import Descent, Direction, Turn
-from ..newton.newton import shifted_direction
+from ..descent.descent import Direction, Turn
+from ..newton.newton import WithHessian, shifted_direction
 from ..step_rules.rule import StepRule
 from ..step_rules.simple import Backtracking
 
 
-class FisherScoring(Descent):
+class FisherScoring(WithHessian):
     """Fisher scoring: θ + α I(θ)⁻¹ ℓ′(θ), with I from `mle`'s `information`. O(n³) a step.
 
     A singular I is shifted until it is positive definite. The pure iteration is
@@ -24,12 +24,6 @@ class FisherScoring(Descent):
     line_search: StepRule = Backtracking()
 
     solves: ClassVar[tuple[str, ...]] = ("mle",)
-    order: ClassVar[int] = 2
-    dense: ClassVar[bool] = True
-    rescaled: ClassVar[bool] = False
-
-    def default_max_steps(self, n: int) -> int:
-        return 2000 + 10 * n
 
     def direction(self, problem: Problem, memory: Any, turn: Turn) -> Direction:
         # The information is not the curvature, so a short step does not prove a maximum.
