@@ -281,6 +281,14 @@ def test_a_function_that_is_wrapped_again_and_again_stops_compiling():
     assert not names
 
 
+def test_a_black_box_that_is_called_by_hand_compiles_once():
+    box, x = jo.black_box(np.sum), jnp.ones(2)
+    box(x)
+    with compiles() as names:
+        box(x)
+    assert not names
+
+
 def test_a_function_that_logs_its_calls_compiles_once():
     log = []
 

@@ -1,5 +1,6 @@
 """Calls to Python from inside a compiled program."""
 
+import dataclasses
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -24,26 +25,13 @@ def on_host(function: Callable[..., PyTree], output: PyTree, *arguments: PyTree)
     with ThreadPoolExecutor(1) as other:
         in_words = x64 and not other.submit(lambda: jax.config.jax_enable_x64).result()
 
-    output_structure: Any
-    structure: Any
-    arrays, structure = jax.tree.flatten(arguments)
-    shapes, output_structure = jax.tree.flatten(output)
-    dtypes = [array.dtype for array in arrays]
-
     def is_wide(dtype: Any) -> bool:
         return in_words and dtype in _WIDE
 
-    def host(arrays: list[Any], packed: list[Any]) -> list[np.ndarray]:
-        given = [
-            np.array(array) if words is None else np.array(words).view(dtype)[..., 0]
-            for array, words, dtype in zip(arrays, packed, dtypes, strict=True)
-        ]
-        with jax.enable_x64(x64):
-            found = jax.tree.leaves(function(*structure.unflatten(given)))
-        return [
-            np.array(a)[..., None].copy().view(np.uint32) if is_wide(a.dtype) else a for a in found
-        ]
-
+    output_structure: Any
+    arrays, structure = jax.tree.flatten(arguments)
+    shapes, output_structure = jax.tree.flatten(output)
+    host = _Host(function, structure, tuple(a.dtype for a in arrays), x64, in_words)
     packed = [_in_words(lax.stop_gradient(a)) if is_wide(a.dtype) else None for a in arrays]
     words = [
         jax.ShapeDtypeStruct((*s.shape, 2), np.uint32) if is_wide(s.dtype) else s for s in shapes
@@ -60,3 +48,28 @@ def _in_words(array: Array) -> Array:
     if jnp.iscomplexobj(array):
         return jnp.concatenate([_in_words(array.real), _in_words(array.imag)], axis=-1)
     return lax.bitcast_convert_type(array, np.uint32)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Host:
+    """Equal for equal functions. JAX would compile a closure again at each eager call."""
+
+    function: Callable[..., PyTree]
+    structure: Any
+    dtypes: tuple[Any, ...]
+    x64: bool
+    in_words: bool
+
+    def __call__(self, arrays: list[Any], packed: list[Any]) -> list[np.ndarray]:
+        given = [
+            np.array(array) if words is None else np.array(words).view(dtype)[..., 0]
+            for array, words, dtype in zip(arrays, packed, self.dtypes, strict=True)
+        ]
+        with jax.enable_x64(self.x64):
+            found = jax.tree.leaves(self.function(*self.structure.unflatten(given)))
+        return [
+            np.array(a)[..., None].copy().view(np.uint32)
+            if self.in_words and a.dtype in _WIDE
+            else a
+            for a in found
+        ]
