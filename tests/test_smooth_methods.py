@@ -150,6 +150,15 @@ def test_fixed_step_follows_a_schedule():
     np.testing.assert_allclose(alphas, 0.3 / np.arange(1, 7))
 
 
+def test_a_subclass_of_a_step_rule_reads_its_choice_by_name():
+    class Halved(jo.FixedStep):
+        def begin(self, problem, state, line):
+            choice = super().begin(problem, state, line)
+            return choice._replace(length=choice.length / 2)
+
+    np.testing.assert_allclose(gradient_descent(Halved(0.2))[0], 0.1)
+
+
 def test_backtracking_takes_the_first_sufficient_halving():
     alphas, path = gradient_descent(jo.Backtracking(c1=0.3, initial=0.9))
     for alpha, x in zip(alphas, path, strict=False):

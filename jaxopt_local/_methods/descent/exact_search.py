@@ -45,13 +45,13 @@ class ExactSearch(StepRule):
 
     def init(self, problem: Problem) -> _State:
         zero = jnp.zeros((), problem.dtype)
-        return self.begin(problem, None, Line(zero, zero, zero, jnp.asarray(False)))[0]
+        return self.begin(problem, None, Line(zero, zero, zero, jnp.asarray(False))).state
 
     def begin(self, problem: Problem, state: Any, line: Line) -> Choice:
         unit, zero = self._unit(line), jnp.zeros_like(line.slope)
         search = embedded.begin(self.method, self._along(problem), zero, line.slope * unit)
         flat = embedded.flat_share(problem, self.tolerance) * jnp.abs(line.slope)
-        return _State(search, flat), search.trial * unit
+        return Choice(_State(search, flat), search.trial * unit)
 
     def accepts(self, state: _State, line: Line, sample: Sample) -> Array:
         settled = state.search.finished & (sample.length > 0) & jnp.isfinite(sample.change)
@@ -65,7 +65,7 @@ class ExactSearch(StepRule):
         search, _ = embedded.advance(
             self.method, self._along(problem), state.search, sample.change, sample.slope * unit
         )
-        return state._replace(search=search), search.trial * unit
+        return Choice(state._replace(search=search), search.trial * unit)
 
     def _unit(self, line: Line) -> Array:
         return line.guess if self.longest is None else line.unit

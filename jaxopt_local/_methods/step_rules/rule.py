@@ -12,9 +12,6 @@ from jax import Array
 from ..._jax.struct import Struct
 from ..._protocol.problem import Problem
 
-# A rule's new state, and the length to try next.
-Choice = tuple[Any, Array]
-
 
 class Line(NamedTuple):
     """A line to search."""
@@ -37,6 +34,13 @@ class Sample(NamedTuple):
     def decreases(self, c1: Any) -> Array:
         """Armijo's condition of sufficient decrease."""
         return self.change < c1 * self.expected
+
+
+class Choice(NamedTuple):
+    """A rule's new state, and the length to try next."""
+
+    state: Any
+    length: Array
 
 
 class StepRule(Struct):

@@ -34,13 +34,13 @@ class FixedStep(StepRule):
 
     def begin(self, problem: Problem, state: Array, line: Line) -> Choice:
         size = self.size(state) if callable(self.size) else self.size
-        return state + 1, jnp.asarray(size).astype(problem.dtype) * line.unit
+        return Choice(state + 1, jnp.asarray(size).astype(problem.dtype) * line.unit)
 
     def accepts(self, state: Array, line: Line, sample: Sample) -> Array:
         return jnp.isfinite(sample.change)
 
     def retry(self, problem: Problem, state: Array, line: Line, sample: Sample) -> Choice:
-        return state, sample.length / 2
+        return Choice(state, sample.length / 2)
 
 
 class Backtracking(StepRule):
@@ -65,13 +65,13 @@ class Backtracking(StepRule):
         require(self, "initial", lambda c: c > 0, "positive")
 
     def begin(self, problem: Problem, state: Any, line: Line) -> Choice:
-        return state, line.guess if self.initial is None else self.initial * line.unit
+        return Choice(state, line.guess if self.initial is None else self.initial * line.unit)
 
     def accepts(self, state: Any, line: Line, sample: Sample) -> Array:
         return sample.decreases(self.c1)
 
     def retry(self, problem: Problem, state: Any, line: Line, sample: Sample) -> Choice:
-        return state, self.shrink * sample.length
+        return Choice(state, self.shrink * sample.length)
 
 
 class _Rate(NamedTuple):
@@ -111,10 +111,10 @@ class AdaptiveStep(StepRule):
         alpha = jnp.where(line.natural, jnp.minimum(alpha, 1), alpha)
         if self.initial is not None:
             alpha = jnp.where(state.alpha > 0, alpha, self.initial)
-        return _Rate(alpha, line.natural), alpha * line.unit
+        return Choice(_Rate(alpha, line.natural), alpha * line.unit)
 
     def accepts(self, state: _Rate, line: Line, sample: Sample) -> Array:
         return sample.change < 0
 
     def retry(self, problem: Problem, state: _Rate, line: Line, sample: Sample) -> Choice:
-        return state._replace(alpha=self.shrink * state.alpha), self.shrink * sample.length
+        return Choice(state._replace(alpha=self.shrink * state.alpha), self.shrink * sample.length)

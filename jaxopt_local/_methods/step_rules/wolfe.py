@@ -49,7 +49,7 @@ class Wolfe(StepRule):
         return _open_bracket(jnp.zeros((), problem.dtype))
 
     def begin(self, problem: Problem, state: Bracket, line: Line) -> Choice:
-        return _open_bracket(line.slope), line.guess
+        return Choice(_open_bracket(line.slope), line.guess)
 
     def accepts(self, state: Bracket, line: Line, sample: Sample) -> Array:
         steepness = -jnp.abs(sample.slope) if self.strong else sample.slope
@@ -69,7 +69,7 @@ class Wolfe(StepRule):
         longer = Bracket(sample.length, sample.change, sample.slope, state.high)
         after = select(short, longer, state._replace(high=sample.length))
         longest = 0.9 * after.high + 0.1 * after.low
-        return after, jnp.clip(length, shortest, longest)
+        return Choice(after, jnp.clip(length, shortest, longest))
 
 
 def _open_bracket(slope: Array) -> Bracket:
