@@ -243,3 +243,12 @@ def test_a_large_batch_has_the_outcome_of_single_solves():
 def test_misuse(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_subclass_proposes_its_own_points():
+    class Thirds(jo.Bisection):
+        def propose(self, problem, memory, enclosure, iterate):
+            return memory, (2 * enclosure.newest.x + enclosure.other.x) / 3
+
+    result = jo.root_scalar(lambda x: x * x - 2, bracket=(0.0, 2.0), method=Thirds())
+    assert result.x == pytest.approx(2**0.5)

@@ -44,7 +44,9 @@ class BracketingRootFinder(ScalarMethod):
     def remember(self, problem: ScalarProblem) -> Any:
         return ()
 
-    def propose(self, problem: ScalarProblem, state: _State, iterate: Point) -> tuple[Any, Array]:
+    def propose(
+        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
+    ) -> tuple[Any, Array]:
         """The new memory and the next point. `iterate` is one of the ends."""
         raise NotImplementedError
 
@@ -79,7 +81,8 @@ class BracketingRootFinder(ScalarMethod):
         if self.follows_trials:
             remains &= ~enclosed | ~is_running(status)
         accepted = jnp.isfinite(point.f) & ~remains
-        memory, trial = self.propose(problem, state, select(accepted, point.bare(), current))
+        iterate = select(accepted, point.bare(), current)
+        memory, trial = self.propose(problem, state.memory, enclosure, iterate)
         lower, upper = enclosure.ordered()
         if problem.bracketed and problem.guessed:
             tries_guess = ~enclosed & (lower < problem.x0) & (problem.x0 < upper)
@@ -156,10 +159,12 @@ class Bisection(BracketingRootFinder):
     patience: ClassVar[int] = 20
     follows_trials: ClassVar[bool] = True
 
-    def propose(self, problem: ScalarProblem, state: _State, iterate: Point) -> tuple[Any, Array]:
+    def propose(
+        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
+    ) -> tuple[Any, Array]:
         if self.geometric:
-            return (), state.enclosure.middle(problem)
-        return (), state.enclosure.newest.x / 2 + state.enclosure.other.x / 2
+            return memory, enclosure.middle(problem)
+        return memory, enclosure.newest.x / 2 + enclosure.other.x / 2
 
 
 class Chandrupatla(BracketingRootFinder):
@@ -172,8 +177,10 @@ class Chandrupatla(BracketingRootFinder):
     Reference: Chandrupatla, Advances in Engineering Software 28 (1997).
     """
 
-    def propose(self, problem: ScalarProblem, state: _State, iterate: Point) -> tuple[Any, Array]:
-        return (), chandrupatla_point(problem, state.enclosure)
+    def propose(
+        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
+    ) -> tuple[Any, Array]:
+        return memory, chandrupatla_point(problem, enclosure)
 
 
 def chandrupatla_point(problem: ScalarProblem, enclosure: Enclosure) -> Array:
@@ -214,8 +221,10 @@ class HybridRoot(BracketingRootFinder):
     def remember(self, problem: ScalarProblem) -> tuple[Array, Array]:
         return problem.constant(jnp.inf), problem.constant(jnp.inf)
 
-    def propose(self, problem: ScalarProblem, state: _State, iterate: Point) -> tuple[Any, Array]:
-        enclosure, (last, before_last) = state.enclosure, state.memory
+    def propose(
+        self, problem: ScalarProblem, memory: Any, enclosure: Enclosure, iterate: Point
+    ) -> tuple[Any, Array]:
+        last, before_last = memory
         x, (lower, upper) = iterate.x, enclosure.ordered()
         if self.secant:
             a, b, c = enclosure.newest, enclosure.other, enclosure.dropped
