@@ -52,6 +52,11 @@ def test_a_search_goes_on_as_if_it_had_never_paused(load, method):
     assert_allclose(write.told(paused, 20).ask(), write.told(fresh, 25).ask(), rtol=1e-6)
 
 
+def test_a_method_that_has_moved():
+    released = b"cjaxopt_local._methods.constrained.interior_point\nInteriorPoint\n."
+    assert pickle.loads(released) is jo.InteriorPoint
+
+
 def test_a_search_keeps_its_budget():
     search = write.told(stored(2, "search-stopped"), 5)
     assert search.result().status == jo.Status.MAX_EVALS and search.result().nfev == 9

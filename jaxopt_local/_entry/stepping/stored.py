@@ -56,6 +56,7 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "_convergence.check": (_HERE, {"Memory": "_Retired"}),
     "_methods.descent.bfgs": (_HERE, {"_Memory": "_OldEstimate"}),
     "_methods.descent.descent": (_HERE, {"_State": "_OldDescentState"}),
+    "_methods.constrained.interior_point": ("_methods.constrained.interior.method", {}),
     "_methods.newton.psb": ("_methods.newton.newton", {}),
     "_methods.proximal.fista": ("_methods.proximal.gradient", {}),
     "_methods.proximal.spectral": ("_methods.proximal.gradient", {}),
