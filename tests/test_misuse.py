@@ -44,9 +44,6 @@ MISUSES = {
     "jac=True.*pair": lambda: jo.minimize(bowl, X, jac=True),
     "shaped like x0": lambda: jo.minimize(bowl, X, jac=lambda x: x[:2]),
     "hess must return": lambda: jo.minimize(bowl, X, method="newton", hess=lambda x: x),
-    "hess must be a function.*'revers'": lambda: jo.minimize(
-        bowl, X, constraints=jo.Constraint(jnp.sum, 1, 1), hess="revers"
-    ),
     "at least 1": lambda: jo.multistart(bowl, 0, bounds=(-X, X), key=jax.random.key(0)),
     "Use method='lbfgs'": lambda: jo.minimize(bowl, np.ones(1_000_000), method="newton"),
     "float16.*float32": lambda: jo.minimize(bowl, X.astype(np.float16)),
@@ -64,6 +61,15 @@ MISUSES = {
 def test_misuse_names_the_cure(cure):
     with pytest.raises((TypeError, ValueError), match=cure):
         MISUSES[cure]()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"hess": np.eye(3)}, {"hess": "revers", "constraints": jo.Constraint(jnp.sum, 1, 1)}],
+)
+def test_a_wrong_hess_only_warns_where_the_releases_took_it(options):
+    with pytest.warns(UserWarning, match="hess should be a function"):
+        jax.eval_shape(lambda: jo.minimize(bowl, X, **options))
 
 
 @pytest.mark.parametrize("args", [np.ones(3), {"shift": 1.0}, 2.0], ids=["array", "dict", "float"])

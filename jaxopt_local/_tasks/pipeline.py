@@ -23,6 +23,7 @@ from .._inputs.fixed import Fixed, read_fixed
 from .._inputs.layout import Layout, as_arrays
 from .._inputs.sparsity import Sparsity, read_sparsity
 from .._inputs.terms import Terms, read_terms, refuse_coupled_bounds
+from .._inputs.warning import warn
 from .._jax import control
 from .._jax.memory import is_too_large
 from .._jax.struct import PyTree
@@ -112,7 +113,7 @@ def _read(given: Settings) -> Settings:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, not {callback!r}.")
     if not (hess is None or callable(hess) or (isinstance(hess, str) and hess in _HESSIANS)):
-        raise ValueError(f"hess must be a function, None or one of {_HESSIANS}, not {hess!r}.")
+        warn(f"hess should be a function, None or one of {_HESSIANS}, not {hess!r}.")
     return given._replace(
         history=int(history),
         callback=None if callback is None else Callback(callback),
