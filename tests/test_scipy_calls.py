@@ -120,6 +120,12 @@ def test_an_unknown_option_warns_as_in_scipy():
     assert caught[0].filename == __file__
 
 
+def test_tol_among_the_options_is_not_the_keyword():
+    given = {"method": "nelder-mead", "options": {"tol": 1e-3}}
+    with pytest.warns(UserWarning, match="'tol' has no effect"):
+        jax.eval_shape(lambda: jo.mle(lambda x: -rosen(x), START, **given))
+
+
 def test_full_output():
     def fit():
         *numbers, _, code = jo.curve_fit(decay, T, Y, maxfev=50, full_output=True)

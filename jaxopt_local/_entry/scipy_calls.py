@@ -28,7 +28,7 @@ Limits = dict[str, str]
 _LIMITS = {
     "maxiter": "max_steps",
     **dict.fromkeys(("maxfev", "maxfun", "max_nfev"), "max_evals"),
-    **dict.fromkeys(("gtol", "tol"), "gtol"),
+    **dict.fromkeys(("gtol", "tol="), "gtol"),
     "xatol": "xtol",
     "fatol": "ftol",
     **dict.fromkeys(("xtol", "xrtol"), "xrtol"),
@@ -70,7 +70,8 @@ class Dialect(NamedTuple):
 
     def run(self, solve: Callable[[Call], Any], given: Call, own: list[str]) -> Any:
         """`solve` for the `given` arguments, once they are in terms of its `own` parameters."""
-        names = {"f": own[0], "func": own[0], "fprime": "jac"}
+        # The keyword `tol` is marked, since an option of that name has no effect.
+        names = {"f": own[0], "func": own[0], "fprime": "jac", "tol": "tol="}
         options = {names.get(name, name): value for name, value in given.items()}
         call = {name: options.pop(name) for name in own if name in options}
         full_output, more = options.pop("full_output", False), options.pop("options", None) or {}
@@ -175,7 +176,7 @@ def _minimize(call: Call, options: Call) -> Limits:
     if name in ("slsqp", "sqp", "tnc") or (given is None and call.get("constraints")):
         return _LIMITS | {"ftol": "ftol"}
     if is_for_constraints(given) or call.get("prox") is not None:
-        return _LIMITS if getattr(given, "method", None) is None else _LIMITS | {"tol": "xtol"}
+        return _LIMITS if getattr(given, "method", None) is None else _LIMITS | {"tol=": "xtol"}
     method = MINIMISERS.choose(given or "bfgs")
     for option, (kind, field) in _METHOD_OPTIONS.items():
         if option in options and isinstance(method, kind):
@@ -187,12 +188,12 @@ def _minimize(call: Call, options: Call) -> Limits:
 
 def _settle_both(call: Call, options: Call, names: tuple[str, str]) -> None:
     """A search of SciPy's ends when both x and f have settled, and has a default for each."""
-    tol = options.pop("tol", None)
+    tol = options.pop("tol=", None)
     if tol is not None or any(options.get(name) is not None for name in names):
         for name in names:
             if options.get(name) is None:
                 options[name] = _SEARCH_TOLERANCE if tol is None else tol
-        _set_in_stop(call, "tol", "_needs_both", True)
+        _set_in_stop(call, "tol=", "_needs_both", True)
 
 
 def _least_squares(call: Call, options: Call) -> Limits:
@@ -233,12 +234,12 @@ def _default_start(model: Callable[..., Any], bounds: Any) -> tuple[Bounds | Non
 def _root(call: Call, options: Call) -> Limits:
     _take_col_deriv(call, options)
     # For equations our `gtol` is on the residual.
-    return _LIMITS | {"tol": "xrtol", "fatol": "gtol"}
+    return _LIMITS | {"tol=": "xrtol", "fatol": "gtol"}
 
 
 def _minimize_scalar(call: Call, options: Call) -> Limits:
     # SciPy's `tol` is absolute only for its bounded method.
-    return _LIMITS | {"tol": "xrtol" if call.get("bounds") is None else "xtol"}
+    return _LIMITS | {"tol=": "xrtol" if call.get("bounds") is None else "xtol"}
 
 
 _OF_FITS = "ftol xtol gtol max_nfev verbose x_scale diff_step tr_solver tr_options workers"
