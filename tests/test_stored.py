@@ -52,9 +52,9 @@ def test_a_search_goes_on_as_if_it_had_never_paused(load, method):
     assert_allclose(write.told(paused, 20).ask(), write.told(fresh, 25).ask(), rtol=1e-6)
 
 
-def test_a_method_that_has_moved():
-    released = b"cjaxopt_local._methods.constrained.interior_point\nInteriorPoint\n."
-    assert pickle.loads(released) is jo.InteriorPoint
+def test_a_method_and_a_class_whose_modules_have_moved():
+    assert repr(stored(2, "interior-point")) == repr(jo.InteriorPoint())
+    assert pickle.loads(b"cjaxopt_local._parts.linalg.krylov\nCGResult\n.") is jo.linalg.CGResult
 
 
 def test_a_search_keeps_its_budget():

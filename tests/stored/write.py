@@ -64,6 +64,7 @@ def stored():
         "constrained": jo.minimize(bowl, np.zeros(2), constraints=jo.Constraint(jnp.sum, upper=1)),
         "root": jo.root(jax.grad(bowl), np.zeros(2)),
         "likelihood": jo.mle(lambda x: -bowl(x), np.zeros(2), fixed=[True, False]),
+        "interior point": jo.InteriorPoint(),
         "search stopped": told(search("nelder-mead", stop=jo.Stop(max_evals=9)), 5),
     }
     objects |= {f"search {method}": told(search(method), 5) for method in SEARCHES}

@@ -65,6 +65,7 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     f"{_SEARCH}.fold": (f"{_SEARCH}.search", {}),
     "_methods.scalar.parabolas": ("_methods.scalar.values", {}),
     "_methods.scalar.sections": ("_methods.scalar.values", {}),
+    "_parts.linalg.krylov": ("_linalg.iterative.krylov", {}),
     "_parts.protocol": ("_protocol.method", {}),
     **{
         f"{old}.{name}": (f"{new}.{name}", {})
