@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
 from jaxopt_local._linalg.dense.square import pivoted_solve
+from jaxopt_local._linalg.iterative.equilibration import root_diagonal
 
 
 def symmetric(eigenvalues):
@@ -119,3 +120,8 @@ def test_convergence_order(order):
     history = jo.History(None, None, None, np.array([*steps, np.nan]), None, None)
     result = jo.Result(np.ones(1), *[None] * 7, history=history)
     assert jo.convergence_order(result) == pytest.approx(order)
+
+
+def test_the_estimate_of_a_diagonal_misses_no_row_of_equal_entries():
+    matrix, ones = np.kron(np.eye(200), np.ones((2, 2))), jnp.ones(400)
+    assert_allclose(root_diagonal(lambda v: matrix @ v, ones > 0, ones), 1, rtol=0.2)

@@ -125,6 +125,15 @@ def test_the_other_forms(name, method):
     check_case(name, solve_case(name, method=method))
 
 
+def test_a_matrix_free_fit_moves_variables_whose_columns_hold_equal_entries():
+    pairs = np.random.default_rng(0).normal(size=(200, 2))
+    result = jo.least_squares(
+        lambda x: x[:, None] - pairs, np.ones(200), method=MATRIX_FREE, stop=jo.Stop(check=False)
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, pairs.mean(axis=1), atol=1e-7)
+
+
 def test_failures_name_their_cause():
     assert solve_case("plateau").status == jo.Status.STALLED
     assert solve_case("always NaN").status == jo.Status.NON_FINITE

@@ -7,12 +7,11 @@ supply them. Random products come first, and balance the variables.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._jax import control
-from .._linalg.iterative.equilibration import without_scatter
+from .._linalg.iterative.equilibration import random_probe, without_scatter
 from .._linalg.vectors import dot, irregular, largest, normalised, ratio
 from .bracket import Stride
 from .halt import Halt
@@ -41,7 +40,8 @@ class Krylov(NamedTuple):
         zeros, zero = jnp.zeros_like(halt.sizes), jnp.int32(0)
         units = halt.sizes if free is None else jnp.where(free, halt.sizes, 0)
         found = jnp.stack([zeros, _as_stride(halt, units * irregular(units))])
-        return Krylov(zero, zero, units, zeros, _signs(zero, zeros), zeros, zeros, zeros[0], found)
+        p = random_probe(zero, zeros)
+        return Krylov(zero, zero, units, zeros, p, zeros, zeros, zeros[0], found)
 
     @property
     def done(self) -> Array:
@@ -65,7 +65,7 @@ class Krylov(NamedTuple):
         means, swept = self.r + jnp.abs(image) / _SAMPLES, self.products % _SAMPLES == 0
         units = jnp.where(swept, ratio(self.units, jnp.sqrt(means)), self.units)
         sampling = self._replace(
-            units=units, p=_signs(self.products, image), r=jnp.where(swept, 0, means)
+            units=units, p=random_probe(self.products, image), r=jnp.where(swept, 0, means)
         )
         lengths = without_scatter(ratio(1, units))
         # Variables that have shown no curvature at all make a direction without one.
@@ -100,11 +100,6 @@ class Krylov(NamedTuple):
 
         spent = self.products >= jnp.where(first, _NEWTON_PRODUCTS, _SADDLE_PRODUCTS)
         return control.cond(flat | spent | (dot(r, r) <= self.target), ended, lambda: going)
-
-
-def _signs(count: Array, like: Array) -> Array:
-    key = jax.random.fold_in(jax.random.key(0), count)
-    return jax.random.rademacher(key, like.shape, like.dtype)
 
 
 def _span(halt: Halt, direction: Array) -> Array:

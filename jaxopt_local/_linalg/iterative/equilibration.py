@@ -14,13 +14,19 @@ _SWEEPS, _SAMPLES, _ESTIMATES = 3, 4, 4
 _SAMPLING_ERROR = 4
 
 
+def random_probe(number: Any, like: Array) -> Array:
+    """Random signs, with sizes from ½ to 1½. Signs alone cancel on a row of equal entries."""
+    key = jax.random.fold_in(jax.random.key(0), number)
+    draws = jax.random.uniform(key, like.shape, like.dtype, -1, 1)
+    return draws + jnp.sign(draws) / 2
+
+
 def root_diagonal(product: Operator, free: Array, like: Array) -> Array:
     """Roughly √Hᵢᵢ of a symmetric H: the inverse of units in which its rows have one length."""
 
     def sample(count: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         units, sums = carry
-        key = jax.random.fold_in(jax.random.key(0), count)
-        image = units * product(units * jax.random.rademacher(key, like.shape, like.dtype))
+        image = units * product(units * random_probe(count, like))
         sums += jnp.where(jnp.isfinite(image), jnp.abs(image), 0) / _SAMPLES
         swept = count % _SAMPLES == _SAMPLES - 1
         return jnp.where(swept, ratio(units, jnp.sqrt(sums)), units), jnp.where(swept, 0, sums)

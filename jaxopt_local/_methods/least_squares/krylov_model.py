@@ -5,11 +5,11 @@ J is known by its products, or by the entries of a pattern, which also give a pr
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._jax import control
+from ..._linalg.iterative.equilibration import random_probe
 from ..._linalg.sparse.sparse import Sparse, compressed
 from ..._linalg.vectors import dot, norm, ratio, safe_sqrt
 from ..._protocol.box import Box
@@ -33,14 +33,14 @@ _DAMPING = 1e-3
 
 
 def jacobian_and_columns(problem: Problem, point: Point, sparse: bool) -> tuple[Jacobian, Array]:
-    """J, and the lengths of its columns: by products, the root mean square of Jᵀw for signs w."""
+    """J, and the lengths of its columns: by products, the root mean square of Jᵀw for random w."""
     if sparse:
         sums = compressed(problem.pattern, point.linear.matvec, point.x)
         matrix = Sparse.of(problem.pattern, jnp.where(jnp.isfinite(sums), sums, 0))
         return matrix, matrix.column_lengths()
-    shape = (_COLUMN_SAMPLES, point.value.size)
-    signs = jax.random.rademacher(jax.random.key(0), shape, point.value.dtype)
-    samples = lax.map(point.linear.rmatvec, signs + jnp.zeros_like(point.value)[None, :])
+    # These zeros carry the residuals' type under `shard_map`.
+    zeros = jnp.tile(jnp.zeros_like(point.value), (_COLUMN_SAMPLES, 1))
+    samples = lax.map(point.linear.rmatvec, zeros + random_probe(0, zeros))
     return point.linear, lengths(samples.T) / _COLUMN_SAMPLES**0.5
 
 
