@@ -110,7 +110,7 @@ _MESSAGES = {
 }
 
 # Never reported: the method has halted, and the point awaits its check. A method with
-# further attempts also halts where it has run away.
+# further attempts also halts where it has run away. Both are below `RUNNING`, for one comparison.
 HALTED, FLED = -2, -3
 
 

@@ -9,7 +9,7 @@ then from nearer. Values are only compared with each other, so the scale of f do
 There is no curvature here from which to predict the rounding of f, so it is read from the values.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -148,7 +148,7 @@ class Review:
         slope = jnp.maximum(self.scatter, eps * height) / share
         return (slope < eps ** (1 / 3) * height) & (self.run.f <= self.record.f) & (eps <= COARSE)
 
-    def new_record(self, closed_in: Any) -> Record:
+    def new_record(self, closed_in: Array | bool) -> Record:
         """The record after a settled run, which agrees with it, gains on it or misses it."""
         problem, record, run = self.problem, self.record, self.run
         has_record, found = jnp.isfinite(record.f), jnp.isfinite(run.f)

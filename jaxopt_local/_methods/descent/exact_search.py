@@ -27,7 +27,8 @@ class ExactSearch(StepRule):
             "secant" is the cheapest; "newton" takes its curvature from the slopes too.
         tolerance: The share of the first slope that may remain. None is the rounding unit to
             the power 2/3.
-        longest: The largest α, which makes (0, `longest`) the bracket. `ShubertPiyavskii` needs it.
+        longest: The largest α, which makes (0, `longest`) the bracket. `ShubertPiyavskii` needs it,
+            and a tight Lipschitz constant: a search of over 2,000 samples ends as `STALLED`.
 
     Reference: Kochenderfer and Wheeler, Algorithms for Optimization, chapter 4.
     """
