@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._linalg.vectors import ratio
 from ..._protocol.method import Point
 from ..._protocol.problem import Problem
 from ..._protocol.status import Status, is_running, is_verified
@@ -79,8 +78,8 @@ class Attempt(NamedTuple):
         x0 = jnp.where(number == _ENLARGED, _ENLARGEMENT * problem.x0, problem.x0)
         # A valley that leads to infinity goes on beyond it, as a lifetime does whose rate passes
         # through zero. The start is halfway back in the logarithm, where the slope is clear.
-        mirrored = ratio(best.x, -jnp.sqrt(jnp.max(jnp.abs(best.x))))
-        x0 = jnp.where(number == _MIRRORED, mirrored, x0)
+        size = jnp.max(jnp.abs(best.x), initial=jnp.finfo(problem.dtype).tiny)
+        x0 = jnp.where(number == _MIRRORED, best.x / -jnp.sqrt(size), x0)
         record = jnp.minimum(self.record, (1 + problem.eps**0.25) * best.f)
         attempt = self._replace(
             number=number,
