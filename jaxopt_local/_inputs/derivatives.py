@@ -19,6 +19,7 @@ from .._staging.tracing import Traced
 
 Derivative = Callable[..., Any] | str | None
 WithAux = Callable[[Array], tuple[Array, Any]]
+DIFFERENCE_NAMES = ("finite-difference", "2-point", "3-point")
 
 
 class Source(Struct):
@@ -139,7 +140,7 @@ def choose_source(
     """Interpret the argument `name`, which says how to differentiate `function`."""
     if callable(given):
         return Source(supplied=trace_supplied(given))
-    if given in ("finite-difference", "2-point", "3-point"):
+    if given in DIFFERENCE_NAMES:
         return BY_DIFFERENCES
     if given not in (None, "forward", "reverse"):
         raise ValueError(

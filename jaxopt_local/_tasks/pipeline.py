@@ -17,7 +17,7 @@ from .._formulations.residuals import trace_residuals
 from .._inputs.bounds import Bounds, Convention, flat_box, read_bounds
 from .._inputs.constraints import Read, read_constraints, read_multipliers
 from .._inputs.data import refuse_lost_args
-from .._inputs.derivatives import Derivative, Source
+from .._inputs.derivatives import DIFFERENCE_NAMES, Derivative, Source
 from .._inputs.fallbacks import as_tuple
 from .._inputs.fixed import Fixed, read_fixed
 from .._inputs.layout import Layout, as_arrays
@@ -43,7 +43,7 @@ Schedule = str | int
 
 # The keywords that every entry point hands to `gather`. Only some take the others.
 SHARED = ("method", "bounds", "stop", "key", "has_aux", "history", "progress", "schedule")
-_HESSIANS = ("forward", "reverse", "finite-difference", "2-point", "3-point")
+_HESSIANS = ("forward", "reverse", *DIFFERENCE_NAMES)
 
 
 class Settings(NamedTuple):

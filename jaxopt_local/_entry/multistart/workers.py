@@ -11,6 +11,7 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from ..._jax import control
 from ..._jax.programs import primitive_names
+from ..._jax.struct import partition
 from ..._results.result import Result
 from ..._staging.staging import staged
 from .runs import Batch, Data, Plan, replicated, run_one, run_range, winner
@@ -42,19 +43,17 @@ def _on_mesh(plan: Plan, mesh: Mesh, data: Data) -> Result:
         # Explicit axes would enter the result's types, which then need the mesh set around them.
         mesh = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
     length = -(-plan.n_starts // mesh.size)
-    leaves, structure = jax.tree.flatten((plan, data))
+    is_array = [isinstance(leaf, Array) for leaf in jax.tree.leaves((plan, data))]
+    arrays, with_arrays = partition((plan, data), is_array)
 
     # Without the types that track what varies, a device runs the same program as it would alone.
     @jax.shard_map(mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)
     def gathered(arrays: list[Array]) -> Batch:
-        supply = iter(arrays)
-        own = [next(supply) if isinstance(leaf, Array) else leaf for leaf in leaves]
-        plan, data = jax.tree.unflatten(structure, own)
+        plan, data = with_arrays(arrays)
         first = length * lax.axis_index(mesh.axis_names).astype(jnp.int32)
         return lax.all_gather(run_range(plan, length, data, first), mesh.axis_names, tiled=True)
 
-    batch = gathered([leaf for leaf in leaves if isinstance(leaf, Array)])
-    return winner([batch], plan.n_starts, plan.keep)
+    return winner([gathered(arrays)], plan.n_starts, plan.keep)
 
 
 def _useful_threads(plan: Plan, data: Data) -> int:
