@@ -219,6 +219,31 @@ def test_polish_does_not_spoil_a_solution_without_a_gradient():
     assert result.success and result.fun == 0
 
 
+def test_a_polish_that_stalls_on_a_kink_leaves_the_searchs_answer():
+    def kinked(x):
+        return jnp.sum(jnp.abs(x - 1) + (x - 1) ** 2)
+
+    result = jo.multistart(kinked, np.array([[0.3, 2.0]]), method="nelder-mead", polish=True)
+    assert result.success and result.x == pytest.approx([1, 1])
+    assert np.isnan(result.jac).all() and np.isnan(result.hess_inv).all()
+
+
+def test_nothing_of_a_failed_polish_is_reported():
+    def solve(fun, x0, args, method):
+        """A polish that fails from negative starts, and that has more to report than the search."""
+        run, yes = stay(fun, x0, args), jnp.asarray(True)
+        if method == "search":
+            return jo.FitResult(**vars(run), stderr=x0, dof=jnp.int32(3))
+        run = stay(fun, 2 * x0, args).replace(jac=x0, extras={"hess_inv": x0, "flag": yes})
+        return jo.FitResult(**vars(run) | {"success": x0 > 0}, stderr=5 * x0, dof=jnp.int32(2))
+
+    runs = jo.multistart(jnp.square, [-1.0, 1.0], solve=solve, method="search", polish=True).runs
+    assert runs.success.all() and np.all(runs.nfev == 2)
+    found = [runs.x, runs.fun, runs.stderr, runs.dof, runs.jac, runs.hess_inv]
+    expected = [[-1, 2], [1, 4], [-1, 5], [3, 2], [np.nan, 1], [np.nan, 1]]
+    np.testing.assert_array_equal(found, expected)
+
+
 def test_doors_with_other_signatures():
     roots = jo.multistart(lambda x, p: x**2 - p, [-3.0, 1.0, 2.0], (4.0,), solve=jo.root_scalar)
     assert sorted((round(float(m.x), 6), m.count) for m in roots.minima()) == [(-2, 1), (2, 2)]

@@ -14,7 +14,7 @@ from ..._inputs.bounds import flat_box
 from ..._inputs.layout import Layout
 from ..._jax import control
 from ..._jax.memory import byte_count
-from ..._jax.struct import PyTree
+from ..._jax.struct import PyTree, is_inexact
 from ..._protocol.status import Status
 from ..._results.minima import best_first, best_index
 from ..._results.result import Result
@@ -180,14 +180,14 @@ def _call_solve(x0: PyTree, plan: Plan, options: dict[str, Any]) -> Result:
 def _polished(search: Result, polish: Result) -> Result:
     """The polished run, or the search's if only the polish fails, as at a kink. Counts add up."""
     reverts = search.success & ~polish.success & (polish.status != int(Status.UNBOUNDED))
+    searched = {path: (leaf, jnp.shape(leaf)) for path, leaf in jax.tree.leaves_with_path(search)}
 
-    def chosen(*names: str) -> dict[str, Any]:
-        return {n: control.select(reverts, getattr(search, n), getattr(polish, n)) for n in names}
+    def chosen(path: Any, leaf: Any) -> Any:
+        own, shape = searched.get(path, (None, None))
+        if shape != jnp.shape(leaf):
+            # What only the polish has, such as a gradient, belongs to another point.
+            own = jnp.nan if is_inexact(jax.typeof(leaf)) else leaf
+        return control.select(reverts, own, leaf)
 
-    fields = chosen("x", "fun", "aux", "cost", "success", "status")
-    if hasattr(polish, "violation"):
-        constrained = chosen("violation", "multipliers", "active", "violated")
-        fields["extras"] = (polish.extras or {}) | constrained
-    for name in ("nit", "nfev", "njev"):
-        fields[name] = getattr(search, name) + getattr(polish, name)
-    return polish.replace(history=search.history, **fields)
+    counts = {name: search[name] + polish[name] for name in ("nit", "nfev", "njev")}
+    return jax.tree.map_with_path(chosen, polish).replace(history=search.history, **counts)
