@@ -126,6 +126,14 @@ def test_tol_among_the_options_is_not_the_keyword():
         jax.eval_shape(lambda: jo.mle(lambda x: -rosen(x), START, **given))
 
 
+@pytest.mark.parametrize("names", [("fprime", "jac"), ("jac", "fprime")])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_spelling_that_is_none_does_not_hide_the_other(names, order):
+    given = dict(list(zip(names, (lambda x: jnp.ones(3), None), strict=True))[::order])
+    with pytest.raises(ValueError, match="jac must return one number"):
+        jo.root_scalar(jnp.sin, x0=1.0, method="newton", **given)
+
+
 def test_full_output():
     def fit():
         *numbers, _, code = jo.curve_fit(decay, T, Y, maxfev=50, full_output=True)

@@ -72,7 +72,9 @@ class Dialect(NamedTuple):
         """`solve` for the `given` arguments, once they are in terms of its `own` parameters."""
         # The keyword `tol` is marked, since an option of that name has no effect.
         names = {"f": own[0], "func": own[0], "fprime": "jac", "tol": "tol="}
-        options = {names.get(name, name): value for name, value in given.items()}
+        # Where both spellings are given, one that is None gives way.
+        ranked = sorted(given.items(), key=lambda item: item[1] is not None)
+        options = {names.get(name, name): value for name, value in ranked}
         call = {name: options.pop(name) for name in own if name in options}
         full_output, more = options.pop("full_output", False), options.pop("options", None) or {}
         if not isinstance(more, Mapping):
