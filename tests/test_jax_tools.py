@@ -140,6 +140,12 @@ def test_without_jit_the_function_sees_values():
     assert result.x == pytest.approx(2) and len(seen) == result.nfev
 
 
+def test_without_jit_a_budget_that_the_errors_use_up_is_a_status():
+    with jax.disable_jit():
+        fit = jo.mle(lambda x: -((x - 1) ** 2), 0.0, stop=jo.Stop(max_evals=2))
+    assert fit.status == jo.Status.MAX_EVALS
+
+
 def test_export_with_a_symbolic_batch():
     solve = jax.vmap(lambda t: jo.minimize(lambda x: jnp.exp(x) - t * x, 0.0).x)
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), float)

@@ -1,5 +1,6 @@
 """Budgets and tolerances."""
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -75,6 +76,13 @@ def in_working_types(stop: Stop, dtype: Any, default_max_steps: int) -> Stop:
         given["max_steps"] = default_max_steps
     types = dict.fromkeys(_BUDGETS, jnp.int32) | dict.fromkeys(_TOLERANCES, dtype)
     return stop.replace(**{name: jnp.asarray(given[name]).astype(types[name]) for name in given})
+
+
+def with_budgets(stop: Stop, **budgets: Array | None) -> Stop:
+    """`stop` for one part of a solve. Unlike a user's budget, its share may be zero or less."""
+    part = copy.copy(stop)
+    vars(part).update(budgets)
+    return part
 
 
 def counting_calls(stop: Stop, calls: int) -> Stop:

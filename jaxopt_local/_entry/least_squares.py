@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._engine.jvp import implicit
-from .._engine.stop import Stop
+from .._engine.stop import Stop, with_budgets
 from .._engine.task import Outcome, Task
 from .._formulations.lagrangian import Lagrangian
 from .._formulations.residuals import SumOfSquares
@@ -152,7 +152,7 @@ def solve_squares(task: Task) -> Outcome:
         _checked=given._checked,
     )  # fmt: skip
     half = None if task.stop.max_evals is None else jnp.asarray(task.stop.max_evals) // 2
-    stop = Stop(jnp.int32(method.default_max_steps(layout.size)), half)
+    stop = with_budgets(Stop(jnp.int32(method.default_max_steps(layout.size))), max_evals=half)
     check = minimum_check(method, squares.jac, is_fit=True) if given._checked else None
     plain = Task(squares, problem, method, stop, 0, task.schedule, check=check)
     free = implicit.solve(lax.stop_gradient(plain))

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._convergence.check import Check
 from .._engine.observer import Callback, Observer
-from .._engine.stop import Stop, counting_calls, has_tolerances, in_working_types
+from .._engine.stop import Stop, counting_calls, has_tolerances, in_working_types, with_budgets
 from .._engine.task import Outcome, Task
 from .._engine.vmap.batching import SCHEDULES
 from .._formulations.losses import LOSSES
@@ -290,7 +290,7 @@ def solve_task(task: Task) -> Outcome:
 def solve_sparing(task: Task, calls: Array | int) -> Outcome:
     """The outcome, where the budget and the count include `calls` that are made elsewhere."""
     if task.stop.max_evals is not None:
-        task = task.replace(stop=task.stop.replace(max_evals=task.stop.max_evals - calls))
+        task = task.replace(stop=with_budgets(task.stop, max_evals=task.stop.max_evals - calls))
     outcome = solve_with_pattern(task)
     return outcome._replace(nfev=outcome.nfev + calls)
 

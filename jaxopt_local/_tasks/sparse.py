@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._engine.jvp import implicit
+from .._engine.stop import with_budgets
 from .._engine.task import Outcome, Task
 from .._inputs.sparsity import leaves_entries_out
 from .._jax import control
@@ -28,9 +29,9 @@ def solve_with_pattern(task: Task) -> Outcome:
     )
     stop, wrong = task.stop, is_wrong(problem.x0)
     most = jnp.iinfo(jnp.int32).max if stop.max_steps is None else stop.max_steps
-    stop = stop.replace(max_steps=jnp.where(wrong, jnp.int32(0), most))
+    stop = with_budgets(stop, max_steps=jnp.where(wrong, jnp.int32(0), most))
     if stop.max_evals is not None:
-        stop = stop.replace(max_evals=jnp.maximum(stop.max_evals - 2 * own, 1))
+        stop = with_budgets(stop, max_evals=jnp.maximum(stop.max_evals - 2 * own, 1))
     outcome = implicit.solve(task.replace(stop=stop))
     wrong |= is_wrong(lax.stop_gradient(outcome.point.x))
     return outcome._replace(
