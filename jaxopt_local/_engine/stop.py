@@ -78,7 +78,7 @@ def in_working_types(stop: Stop, dtype: Any, default_max_steps: int) -> Stop:
     return stop.replace(**{name: jnp.asarray(given[name]).astype(types[name]) for name in given})
 
 
-def with_budgets(stop: Stop, **budgets: Array | None) -> Stop:
+def with_budgets(stop: Stop, **budgets: ArrayLike | None) -> Stop:
     """`stop` for one part of a solve. Unlike a user's budget, its share may be zero or less."""
     part = copy.copy(stop)
     vars(part).update(budgets)
