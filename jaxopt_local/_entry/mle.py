@@ -78,7 +78,8 @@ def mle(
 
     The result is that of `maximize`, with `cov`, `stderr` and `summary()`. The covariance is the
     inverse of `information`, or else of the observed information: minus the Hessian. The calls
-    that it takes are among `nfev` and within `max_evals`.
+    that it takes are among `nfev`, and are set aside from `max_evals`. They and the call at `x0`
+    are made however small that is.
 
     Args:
         loglik: The log-likelihood of all the data, or a vector with that of each observation.
