@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._engine.task import Cost, Formulation
-from .._jax import control
 from .._jax.struct import static
-from .._linalg.iterative.equilibration import root_diagonal
-from .._linalg.vectors import largest, ratio
+from .._linalg.iterative.equilibration import refined_root_diagonal
+from .._linalg.vectors import largest
 from .._protocol.equation_scales import magnitudes
 from .._protocol.method import Point
 from .._protocol.problem import Problem
@@ -57,13 +56,7 @@ class Composite(Formulation):
         """With steps t for `condition` that suit the diagonal of the Hessian."""
         at = lax.stop_gradient(point)
         hessian = lax.stop_gradient(self.objective).products(problem, at).matvec
-
-        def refined(_: Any, lengths: Array) -> Array:
-            units = ratio(1, lengths)
-            return lengths * root_diagonal(lambda v: units * hessian(units * v), units > 0, at.x)
-
-        # One estimate of √Hᵢᵢ closes only part of a wide gap between the variables' scales.
-        lengths = control.fori_loop(_ESTIMATES, refined, jnp.ones_like(at.x), unroll=False)
+        lengths = refined_root_diagonal(hessian, at.x, _ESTIMATES)
         steps = steps_for(problem, at.grad, magnitudes(problem, at.x), lengths**2)
         return problem.replace(steps=jnp.where(jnp.isfinite(steps), steps, 1)), point.x, None
 

@@ -4,7 +4,6 @@ The derivative of a solve needs more than that, so it is taken of the function's
 """
 
 from collections.abc import Callable
-from itertools import compress
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from jax.tree_util import Partial
 from .._derivatives.autodiff import has_reverse_over_reverse
 from .._derivatives.differences import central_jacobian
 from .._inputs.derivatives import Source, increments
+from .._jax.struct import is_inexact, partition
 from .._linalg.vectors import matmul
 from .._protocol.problem import Problem
 from .._staging.tracing import Traced
@@ -65,17 +65,16 @@ def _taylor(
 
     F″ is ∂J/∂x by differences, so it has no terms in the constants alone.
     """
-    structure: Any
-    zeros, structure = jax.tree.flatten(function.zeros())
     # Integers have no derivatives, and nothing else is asked of an expansion.
-    inexact = [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in zeros]
-    unravel = ravel_pytree(list(compress(zeros, inexact)))[1]
-    centre, split = ravel_pytree((x, list(compress(function.constants, moves))))
+    inexact = list(map(is_inexact, jax.tree.leaves(function.output)))
+    zeros, with_floats = partition(function.zeros(), inexact)
+    moving, with_moving = partition(function.constants, moves)
+    unravel, (centre, split) = ravel_pytree(zeros)[1], ravel_pytree((x, moving))
 
     def flat(point: Array) -> tuple[Array, Array]:
         x, values = split(point)
-        outputs = function.replace(constants=_filled(function.constants, moves, values))(x)
-        return (ravel_pytree(list(compress(jax.tree.leaves(outputs), inexact)))[0],) * 2
+        outputs = function.replace(constants=with_moving(values))(x)
+        return (ravel_pytree(partition(outputs, inexact)[0])[0],) * 2
 
     @jax.jit
     def table(y: Array) -> Array:
@@ -91,18 +90,12 @@ def _taylor(
         second = central_jacobian(table, y, first, steps, box)[:, 1:]
 
     def polynomial(constants: list[Array], x: Array) -> Any:
-        change = ravel_pytree((x, list(compress(constants, moves))))[0] - centre
+        change = ravel_pytree((x, partition(constants, moves)[0]))[0] - centre
         total = first[:, 0] + matmul(first[:, 1:], change)
         if curved:
             # The ½ stays on the block in x alone. The mixed block occurs twice, and loses it.
             halved = change.at[: x.size].multiply(0.5)
             total += matmul(matmul(halved, second), change[: x.size])
-        return structure.unflatten(_filled(zeros, inexact, unravel(total)))
+        return with_floats(unravel(total))
 
     return polynomial
-
-
-def _filled(old: list[Array], chosen: list[bool], new: list[Array]) -> list[Array]:
-    """`old`, with the `new` values in the `chosen` places."""
-    supply = iter(new)
-    return [next(supply) if flag else value for value, flag in zip(old, chosen, strict=True)]

@@ -12,6 +12,7 @@ from .._derivatives.autodiff import Modes, images_of_basis
 from .._jax.struct import Struct, static
 from .._linalg.sparse.pattern import Pattern
 from .._linalg.vectors import matvec
+from .._protocol.equation_scales import magnitudes
 from .._protocol.method import Linearisation
 from .._protocol.problem import Problem
 from .._sizes import COLUMNS_AT_ONCE
@@ -126,7 +127,7 @@ def _from_matrix(matrix: Array) -> Linearisation:
 
 def increments(problem: Problem, x: Array, relative: float) -> Array:
     """Steps for finite differences, in proportion to each variable's size."""
-    return relative * jnp.maximum(jnp.abs(x), problem.typical())
+    return relative * magnitudes(problem, x)
 
 
 def choose_source(

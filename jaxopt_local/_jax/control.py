@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 
 from .._sizes import TINY, UNROLLED_TRIPS
-from .struct import PyTree
+from .struct import PyTree, zeros
 
 T = TypeVar("T")
 Axes = frozenset[Any]
@@ -140,8 +140,7 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
         return lax.cond(condition, *_agreeing([if_true, if_false]))
     # JAX cannot batch a cond whose condition varies over the mesh while an operand does not.
     if_true = jax.jit(if_true)  # Traced once, for its shapes and for its use.
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_true))
-    return rarely(condition, if_true, rarely(~condition, if_false, blank))
+    return rarely(condition, if_true, rarely(~condition, if_false, zeros(jax.eval_shape(if_true))))
 
 
 def rarely(condition: Any, repair: Callable[[], T], usual: T, *, cheap: bool = False) -> T:

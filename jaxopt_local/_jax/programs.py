@@ -1,8 +1,9 @@
 """Looking inside traced programs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 CALLBACKS = frozenset({"pure_callback", "io_callback"})
@@ -13,6 +14,19 @@ _ASSERTION = "branched_error_if_impl"
 def opened(program: Any) -> Any:
     """The operations of a traced program. Newer releases of JAX do not wrap them."""
     return program if isinstance(program, Jaxpr) else program.jaxpr
+
+
+def closure_converted(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Any], Any]:
+    """`function` with all the arrays that it closes over as a first argument; those arrays; and
+    the shapes of its output. `jax.closure_convert` would leave out those without a derivative.
+    """
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+
+    def run(constants: list[Any], *arguments: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(opened(program), constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return run, list(program.consts), shapes
 
 
 def equations(program: Any, assertions: bool = True) -> Iterator[Any]:

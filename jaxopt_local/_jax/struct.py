@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, Self, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 PyTree = Any
 
@@ -92,6 +94,19 @@ def partition(tree: PyTree, chosen: list[bool]) -> tuple[list[Any], Callable[[An
         return jax.tree.unflatten(structure, [next(supply) if c else leaf for leaf, c in pairs])
 
     return list(itertools.compress(leaves, chosen)), rebuilt
+
+
+def moving_leaves(leaves: list[Any], tangents: list[Any]) -> tuple[list[Any], list[Any], Any]:
+    """For a `custom_jvp` rule: the leaves that have a tangent, their tangents, and a function that
+    makes the list with others in their places.
+    """
+    moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+    moving, rebuilt = partition(leaves, moves)
+    return moving, list(itertools.compress(tangents, moves)), rebuilt
+
+
+def zeros(shapes: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def require(owner: Struct, name: str, holds: Callable[[Any], Any], wanted: str) -> None:

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._convergence.halt import movable
 from .._jax import control
+from .._jax.struct import zeros
 from .._linalg.vectors import dot, everywhere, is_long, largest
 from .._protocol.equation_scales import magnitudes
 from .._protocol.method import Curvature, Method, Point, Step
@@ -145,8 +146,7 @@ class Watched(Wrapper):
 
         def retreat() -> Step:
             """Halfway back, with every flag false and every count zero."""
-            blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), own.eval_shape())
-            halfway = (current.x + point.x) / 2
+            blank, halfway = zeros(own.eval_shape()), (current.x + point.x) / 2
             return blank._replace(state=state, trial=halfway, status=code(Status.RUNNING))
 
         return control.cond(jnp.isfinite(point.f), own, retreat)

@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._jax import control
-from .._jax.struct import PyTree, Struct, static
+from .._jax.struct import PyTree, Struct, static, zeros
 from . import readings
 from .lifting import Program, lift
 from .staging import ConcreteValueError, VaryingError
@@ -45,7 +44,7 @@ class Traced(Struct):
 
     def zeros(self) -> PyTree:
         """An output of zeros."""
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.output)
+        return zeros(self.output)
 
 
 def trace(function: Callable[[Array], Any], x: Array) -> Traced:

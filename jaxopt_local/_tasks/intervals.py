@@ -15,6 +15,7 @@ from .._engine.stop import Stop
 from .._engine.task import Task
 from .._formulations.lagrangian import Lagrangian
 from .._jax import control
+from .._jax.struct import moving_leaves
 from .._linalg.dense.covariance import Covariance
 from .._linalg.vectors import ratio
 from .._protocol.box import unbounded
@@ -124,17 +125,17 @@ def _with_derivatives(task: Task, levels: Array, places: Array, paths: Path, end
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (leaves, _, paths, ends), places = primals, roots(*primals)
-        moving = {i: v for i, v in enumerate(tangents[0]) if not isinstance(v, SymbolicZero)}
-        inputs, crossed = {i: leaves[i] for i in moving}, ends.kind == profile.CROSSED
+        inputs, changes, with_inputs = moving_leaves(leaves, tangents[0])
+        crossed = ends.kind == profile.CROSSED
 
-        def excess(given: dict[int, Any], places: Array) -> Array:
-            task, levels = structure.unflatten([given.get(i, v) for i, v in enumerate(leaves)])
+        def excess(given: list[Any], places: Array) -> Array:
+            task, levels = structure.unflatten(with_inputs(given))
             starts = jnp.where(paths.moved, places[:, None], ends.x)
             starts = jnp.where(crossed[:, None], starts, paths.x)
             solved = jax.vmap(lambda *own: implicit.solve(pinned(task, *own)))(paths.moved, starts)
             return solved.point.f - levels
 
-        change = jax.jvp(lambda given: excess(given, places), (inputs,), (moving,))[1]
+        change = jax.jvp(lambda given: excess(given, places), (inputs,), (changes,))[1]
         slope = jax.jvp(lambda at: excess(inputs, at), (places,), (jnp.ones_like(places),))[1]
         change = jnp.where(crossed, -change / jnp.where(crossed, slope, 1), 0)
         if constrained:

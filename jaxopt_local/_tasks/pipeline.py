@@ -1,5 +1,7 @@
 """The steps that every entry point takes, before and inside its compiled program."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -43,6 +45,14 @@ Schedule = str | int
 
 # The keywords that every entry point hands to `gather`. Only some take the others.
 SHARED = ("method", "bounds", "stop", "key", "has_aux", "history", "progress", "schedule")
+# From each of these, as the user writes it, to its form in `Settings`. That form passes unchanged.
+READERS: dict[str, Callable[[Any], Any]] = {
+    "constraints": read_constraints,
+    "prox": read_terms,
+    "fixed": read_fixed,
+    "jac_sparsity": read_sparsity,
+    "hess_sparsity": partial(read_sparsity, name="hess_sparsity"),
+}
 _HESSIANS = ("forward", "reverse", *DIFFERENCE_NAMES)
 
 
@@ -117,11 +127,7 @@ def _read(given: Settings) -> Settings:
     return given._replace(
         history=int(history),
         callback=None if callback is None else Callback(callback),
-        constraints=read_constraints(given.constraints),
-        prox=read_terms(given.prox),
-        fixed=read_fixed(given.fixed),
-        jac_sparsity=read_sparsity(given.jac_sparsity),
-        hess_sparsity=read_sparsity(given.hess_sparsity, "hess_sparsity"),
+        **{name: read(getattr(given, name)) for name, read in READERS.items()},
     )
 
 

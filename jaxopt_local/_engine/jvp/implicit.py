@@ -17,7 +17,7 @@ from ..._derivatives import autodiff
 from ..._derivatives.autodiff import Modes, linearise, needs_strong_zeros
 from ..._derivatives.strong_zeros import with_strong_zeros
 from ..._jax import control
-from ..._jax.programs import opened
+from ..._jax.programs import closure_converted
 from ..._jax.struct import is_inexact, partition
 from ..._protocol.box import Box
 from ..._protocol.method import Linearisation, Point
@@ -60,15 +60,10 @@ def solve(task: Task) -> Outcome:
     if not task.method._is_closure:
         return with_derivatives(progress.run, task)
     # A custom rule cannot close over traced values, so those in the method become arguments.
-    program, shapes = jax.make_jaxpr(progress.run, return_shape=True)(task)
-    if not any(isinstance(value, jax.core.Tracer) for value in program.consts):
+    run, closed_over, _ = closure_converted(progress.run, task)
+    if not any(isinstance(value, jax.core.Tracer) for value in closed_over):
         return with_derivatives(progress.run, task)
-
-    def run(task: Task, closed_over: list[Any]) -> Outcome:
-        outputs = jax.core.eval_jaxpr(opened(program), closed_over, *jax.tree.leaves(task))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return with_derivatives(run, task, list(program.consts))
+    return with_derivatives(lambda task, arrays: run(arrays, task), task, closed_over)
 
 
 def has_derivative(status: Array) -> Array:

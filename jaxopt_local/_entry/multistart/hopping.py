@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from ..._engine.progress import Bar
 from ..._jax import control
-from ..._jax.programs import opened
+from ..._jax.programs import closure_converted
+from ..._jax.struct import moving_leaves, zeros
 from ..._linalg.vectors import largest
 from ..._protocol.status import Status, first_of
 from ..._results.minima import infeasibility, merit
@@ -80,16 +81,9 @@ def hopped(solve: Solve, x0: Array, key: Array, walk: Walk, checks: bool, shown:
 
     If it `checks`, the hops skip the convergence check, and the best of them is repeated with it.
     """
-    program, shapes = jax.make_jaxpr(solve, return_shape=True)(x0, key, jnp.asarray(True))
-
-    def solve_with(inputs: list[Any], *arguments: Array) -> tuple[Result, Array]:
-        outputs = jax.core.eval_jaxpr(opened(program), inputs, *arguments)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    inputs = list(program.consts)
-    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes[0])
+    solve_with, inputs, shapes = closure_converted(solve, x0, key, jnp.asarray(True))
     undifferentiated = partial(solve_with, lax.stop_gradient(inputs))
-    best, counts = _run_chain(undifferentiated, blank, x0, key, walk, checks, shown)
+    best, counts = _run_chain(undifferentiated, zeros(shapes[0]), x0, key, walk, checks, shown)
     run = _with_derivatives(solve_with, inputs, best, jax.random.fold_in(key, best.number))
     return run.replace(nit=counts[0], nfev=counts[1], njev=counts[2])
 
@@ -171,18 +165,13 @@ def _with_derivatives(solve: Callable[..., Any], inputs: list[Any], best: _Best,
         return run
 
     def rule(primals: Any, tangents: Any) -> tuple[Result, Result]:
-        (inputs, _, start, key), changes = primals, tangents[0]
-        moving = {
-            i: change
-            for i, change in enumerate(changes)
-            if not isinstance(change, jax.custom_derivatives.SymbolicZero)
-        }
+        inputs, _, start, key = primals
+        moving, changes, with_moving = moving_leaves(inputs, tangents[0])
 
-        def again(given: dict[int, Any]) -> Result:
-            leaves = [given.get(i, leaf) for i, leaf in enumerate(inputs)]
-            return solve(leaves, start, key, jnp.asarray(True))[0]
+        def again(moving: list[Any]) -> Result:
+            return solve(with_moving(moving), start, key, jnp.asarray(True))[0]
 
-        return jax.jvp(again, ({i: inputs[i] for i in moving},), (moving,))
+        return jax.jvp(again, (moving,), (changes,))
 
     answer.defjvp(control.in_present_settings(rule), symbolic_zeros=True)
     return answer(inputs, best.run, best.start, key)

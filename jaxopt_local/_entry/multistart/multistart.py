@@ -10,14 +10,10 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._inputs.bounds import Bounds, read_bounds
-from ..._inputs.constraints import read_constraints
-from ..._inputs.fixed import read_fixed
 from ..._inputs.layout import as_arrays
-from ..._inputs.sparsity import read_sparsity
-from ..._inputs.terms import read_terms
 from ..._jax.struct import PyTree, Struct
 from ..._results.result import Result
-from ..._tasks.pipeline import MethodChoice, read_call, read_key
+from ..._tasks.pipeline import READERS, MethodChoice, read_call, read_key
 from ..keywords import bounds_convention, refuse_unknown_to
 from ..minimize import minimize
 from .moves import Hops, read_hops
@@ -25,14 +21,6 @@ from .runs import Data, Plan
 from .starts import SAMPLERS
 from .workers import run_all
 
-# These options must not be taken for traced arrays, or hide their functions.
-_READERS: dict[str, Callable[[Any], Any]] = {
-    "constraints": read_constraints,
-    "prox": read_terms,
-    "fixed": read_fixed,
-    "jac_sparsity": read_sparsity,
-    "hess_sparsity": read_sparsity,
-}
 # Indices are int32, with room for the filling of a last block.
 _MOST_STARTS = 2**30
 
@@ -113,7 +101,8 @@ def multistart(
 
     if bounds is not None:
         options["bounds"] = bounds
-    options |= {name: read(options[name]) for name, read in _READERS.items() if name in options}
+    # As the user writes them, these would be taken for traced arrays, or hide their functions.
+    options |= {name: read(options[name]) for name, read in READERS.items() if name in options}
     traced = {name: option for name, option in options.items() if isinstance(option, Struct)}
     others = {name: option for name, option in options.items() if name not in traced}
     block_size, keep = _read_size("block_size", block_size), _read_size("keep", keep)

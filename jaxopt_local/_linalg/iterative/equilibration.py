@@ -36,6 +36,16 @@ def root_diagonal(product: Operator, free: Array, like: Array) -> Array:
     return without_scatter(ratio(1, control.fori_loop(_SWEEPS * _SAMPLES, sample, start)[0]))
 
 
+def refined_root_diagonal(product: Operator, like: Array, estimates: int) -> Array:
+    """The same from several `estimates`, since one closes only part of a wide gap in scale."""
+
+    def refined(_: Any, lengths: Array) -> Array:
+        units = ratio(1, lengths)
+        return lengths * root_diagonal(lambda v: units * product(units * v), units > 0, like)
+
+    return control.fori_loop(estimates, refined, jnp.ones_like(like), unroll=False)
+
+
 def row_and_column_lengths(
     product: Operator, transposed: Operator, like: Array
 ) -> tuple[Array, Array]:
@@ -44,13 +54,8 @@ def row_and_column_lengths(
     def paired(v: Array) -> Array:
         return jnp.concatenate([product(v[like.size :]), transposed(v[: like.size])])
 
-    def refined(_: Any, lengths: Array) -> Array:
-        units = ratio(1, lengths)
-        return lengths * root_diagonal(lambda v: units * paired(units * v), units > 0, both)
-
-    # One estimate closes only part of a wide gap between scales.
     both = jnp.ones_like(like, shape=2 * like.size)
-    rows, columns = jnp.split(control.fori_loop(_ESTIMATES, refined, both, unroll=False), 2)
+    rows, columns = jnp.split(refined_root_diagonal(paired, both, _ESTIMATES), 2)
     return rows, columns
 
 
