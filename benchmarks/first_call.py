@@ -87,7 +87,7 @@ def nested() -> Table:
             lambda x0: peer_fit(lambda p, _: peer_root(jnp.ones(4), p) - 2, x0),
             start,
         ),
-        "`mle` around `minimize`": job[1:],
+        "`mle` around `minimize`": (job.ours, job.peer, job.given),
     }
     rows = []
     for name, (*solvers, given) in jobs.items():

@@ -140,7 +140,8 @@ def _seconds(call: Callable[[], Any]) -> float:
 def pipelines() -> Table:
     rows = []
     for job in (layer(), ode_fit(), gaussian_process(), laplace()):
-        calls, firsts = [functools.partial(solve, job.given) for solve in job[1:3]], []
+        solvers = (job.ours, job.peer)
+        calls, firsts = [functools.partial(solve, job.given) for solve in solvers], []
         for call in calls:
             jax.clear_caches()
             firsts.append(_seconds(call))
@@ -148,11 +149,9 @@ def pipelines() -> Table:
         ours, peer = race(dict(enumerate(map(Entrant, calls)))).values()
         gap = np.abs(ours.output - peer.output).max() / np.abs(peer.output).max()
         warm = [1e3 * ours.run, 1e3 * peer.run, peer.run / ours.run]
-        inside = (
-            race({side: jitted(job[side], job.given) for side in (1, 2)}) if job.eager else None
-        )
-        under_jit = warm[2] if inside is None else inside[2].run / inside[1].run
-        rows.append([job.name, *firsts, *warm, under_jit, f"{gap:.0e}"])
+        if job.eager:
+            ours, peer = race(dict(enumerate(jitted(one, job.given) for one in solvers))).values()
+        rows.append([job.name, *firsts, *warm, peer.run / ours.run, f"{gap:.0e}"])
     return Table(
         "Solves in pipelines",
         "The layer is `fixed_point` of tanh(Wz + x) under `vmap`: 256 inputs, 96 units, float32, "
