@@ -288,6 +288,19 @@ def test_matrix_free_solves(kind):
         np.testing.assert_allclose(solution.x, np.linalg.pinv(matrix, 1e-10) @ rhs, atol=1e-7)
 
 
+@pytest.mark.parametrize("outside", [1, 1e-3])
+def test_minres_leaves_an_inconsistent_system_its_least_residual(outside):
+    solve = jax.jit(lambda a, b: solve_matrix_free(a.dot, b, 1e-11, 5000, symmetric=True).x)
+    rng = np.random.default_rng(2)
+    for _ in range(20):
+        basis = np.linalg.qr(rng.normal(size=(60, 60)))[0]
+        values = np.geomspace(1e-2, 1, 60) * np.tile([0, 1, 0, -1], 15)
+        matrix = basis * values @ basis.T
+        rhs = matrix @ rng.normal(size=60) + outside * basis[:, 0]
+        left = np.linalg.norm(rhs - matrix @ solve(matrix, rhs))
+        assert left == pytest.approx(outside, rel=0.01)
+
+
 def test_misuse():
     with pytest.raises(ValueError, match="as many equations"):
         jo.root(lambda x: x[:1], np.ones(2), method="newton-krylov")

@@ -51,6 +51,9 @@ def solve_matrix_free(
 
     A `symmetric` matrix, or one that a probe shows to be so, gets MINRES, which never restarts
     and so copes with far worse conditioning. Any other gets GMRES. Not differentiable.
+
+    If rhs is outside the range of A, GMRES can return a huge x, whose true residual is larger
+    than the one that it reports.
     """
     size = norm(rhs)
     unit = rhs * ratio(1, size)
@@ -154,9 +157,14 @@ class _Lanczos(NamedTuple):
     magnitude: Array  # Of the matrix, as far as it has been seen.
     singular: Array
     products: Array
+    rounding: Array  # Of A x.
+    best: tuple[Array, Array]  # The x with the least bound on its true residual, and that bound.
 
 
 def _minres(operator: Operator, rhs: Array, atol: ArrayLike, budget: Any) -> tuple[Array, Array]:
+    """If rhs is outside the range of A, x passes the least-squares solution and then grows without
+    limit, while the tracked residual falls by less than rounding adds. So the best x is kept.
+    """
     eps = float(jnp.finfo(rhs.dtype).eps)
 
     def iterate(old: _Lanczos) -> _Lanczos:
@@ -174,30 +182,35 @@ def _minres(operator: Operator, rhs: Array, atol: ArrayLike, budget: Any) -> tup
         inverse = jnp.where(singular, 0, ratio(1, length))
         direction = (v - (c * above + s * diagonal) * d - s_old * old.coupling * d_old) * inverse
         cosine, sine = pivot * inverse, coupling * inverse
+        x, residual = old.x + cosine * old.residual * direction, -sine * old.residual
+        rounding = 4 * eps * magnitude * safe_sqrt(dot(x, x))
+        bound = jnp.abs(residual) + rounding
         return _Lanczos(
-            old.x + cosine * old.residual * direction,
+            x,
             (image * ratio(1, coupling), v),
             (direction, d),
             coupling,
             (cosine, sine, c, s),
-            -sine * old.residual,
+            residual,
             magnitude,
             singular,
             old.products + 1,
+            rounding,
+            control.select(bound < old.best[1], (x, bound), old.best),
         )
 
     def is_unfinished(old: _Lanczos) -> Array:
-        # Below the rounding of A x there is nothing to gain; if A is singular, x would only grow.
-        floor = jnp.maximum(atol, 4 * eps * old.magnitude * safe_sqrt(dot(old.x, old.x)))
+        floor = jnp.maximum(atol, old.rounding)
         return (jnp.abs(old.residual) > floor) & ~old.singular & (old.products < budget)
 
     size, zeros, zero = norm(rhs), jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
     start = _Lanczos(
         zeros, (rhs * ratio(1, size), zeros), (zeros, zeros), zero,
         (zero + 1, zero, zero + 1, zero), size, zero, jnp.asarray(False), jnp.int32(0),
+        zero, (zeros, size),
     )  # fmt: skip
     end = control.while_loop(is_unfinished, iterate, start)
-    return end.x, end.products
+    return end.best[0], end.products
 
 
 def _gmres(
