@@ -227,9 +227,10 @@ def _iterative(unguarded: Operator, rhs: Array, at: Solution, budget: Any) -> Ar
         left, right = (jnp.where(carry[0] == 0, 1, side) for side in (rows, columns))
 
         def inverse(residual: Array) -> Array:
+            # A correction that grows is the only sign of a direction that rounding hides.
             return right * residual_minimisers.solve_matrix_free(
                 lambda v: left * operator(right * v), left * residual, eps**0.6, budget,
-                restart=_GMRES_RESTART, symmetric=at.formulation.symmetric,
+                restart=_GMRES_RESTART, symmetric=at.formulation.symmetric, keep_best=False,
             ).x  # fmt: skip
 
         found = refined(inverse, operator, rhs, jnp.stack([columns, sizes]), eps)

@@ -46,26 +46,28 @@ def solve_matrix_free(
     *,
     restart: int = 30,
     symmetric: bool = False,
+    keep_best: bool = True,
 ) -> Solution:
     """Solve A x = rhs from zero, until the residual has shrunk by `rtol` or will shrink no more.
 
     A `symmetric` matrix, or one that a probe shows to be so, gets MINRES, which never restarts
     and so copes with far worse conditioning. Any other gets GMRES. Not differentiable.
 
-    If rhs is outside the range of A, GMRES can return a huge x, whose true residual is larger
-    than the one that it reports.
+    If rhs is outside the range of A, x passes the least-squares solution and then grows, while the
+    tracked residual falls by less than rounding adds. With `keep_best` MINRES returns the x from
+    before that. GMRES does not, so its true residual can then exceed the one that it reports.
     """
     size = norm(rhs)
     unit = rhs * ratio(1, size)
     if symmetric:
-        found = _refined_minres(operator, unit, rtol, max_products)
+        found = _refined_minres(operator, unit, rtol, max_products, keep_best)
     else:
         u, v = (irregular(unit, variant) + 0 * unit for variant in (1, 2))
         images = lax.map(operator, jnp.stack([u, v]))
         skew = jnp.abs(dot(u, images[1]) - dot(v, images[0]))
         seems_symmetric = skew <= 64 * jnp.finfo(rhs.dtype).eps * norm(u * images[1])
         budget = jnp.where(seems_symmetric, max_products - 2, 0)
-        found = _refined_minres(operator, unit, rtol, budget)
+        found = _refined_minres(operator, unit, rtol, budget, keep_best)
         found = found._replace(products=found.products + 2)
         found = _gmres(operator, found, rtol, max_products, min(restart, rhs.size))
     return Solution(size * found.x, size * found.residual, found.products)
@@ -132,11 +134,14 @@ def _is_unfinished(progress: _Progress, rtol: ArrayLike, budget: Any) -> Array:
     return progress.gaining & (norm(progress.residual) > rtol) & (progress.products + 2 <= budget)
 
 
-def _refined_minres(operator: Operator, rhs: Array, rtol: ArrayLike, budget: Any) -> _Progress:
+def _refined_minres(
+    operator: Operator, rhs: Array, rtol: ArrayLike, budget: Any, keep_best: bool
+) -> _Progress:
     """The residual that MINRES tracks drifts from the true one, so it is run on what is left."""
 
     def refine(old: _Progress) -> _Progress:
-        correction, products = _minres(operator, old.residual, rtol, budget - old.products - 1)
+        left = budget - old.products - 1
+        correction, products = _minres(operator, old.residual, rtol, left, keep_best)
         x = old.x + correction
         residual = rhs - operator(x)
         before, after = norm(old.residual), norm(residual)
@@ -158,13 +163,12 @@ class _Lanczos(NamedTuple):
     singular: Array
     products: Array
     rounding: Array  # Of A x.
-    best: tuple[Array, Array]  # The x with the least bound on its true residual, and that bound.
+    best: Any  # If kept: the x with the least bound on its true residual, and that bound.
 
 
-def _minres(operator: Operator, rhs: Array, atol: ArrayLike, budget: Any) -> tuple[Array, Array]:
-    """If rhs is outside the range of A, x passes the least-squares solution and then grows without
-    limit, while the tracked residual falls by less than rounding adds. So the best x is kept.
-    """
+def _minres(
+    operator: Operator, rhs: Array, atol: ArrayLike, budget: Any, keep_best: bool
+) -> tuple[Array, Array]:
     eps = float(jnp.finfo(rhs.dtype).eps)
 
     def iterate(old: _Lanczos) -> _Lanczos:
@@ -184,7 +188,10 @@ def _minres(operator: Operator, rhs: Array, atol: ArrayLike, budget: Any) -> tup
         cosine, sine = pivot * inverse, coupling * inverse
         x, residual = old.x + cosine * old.residual * direction, -sine * old.residual
         rounding = 4 * eps * magnitude * safe_sqrt(dot(x, x))
-        bound = jnp.abs(residual) + rounding
+        best = None
+        if keep_best:
+            bound = jnp.abs(residual) + rounding
+            best = control.select(bound < old.best[1], (x, bound), old.best)
         return _Lanczos(
             x,
             (image * ratio(1, coupling), v),
@@ -196,7 +203,7 @@ def _minres(operator: Operator, rhs: Array, atol: ArrayLike, budget: Any) -> tup
             singular,
             old.products + 1,
             rounding,
-            control.select(bound < old.best[1], (x, bound), old.best),
+            best,
         )
 
     def is_unfinished(old: _Lanczos) -> Array:
@@ -207,10 +214,10 @@ def _minres(operator: Operator, rhs: Array, atol: ArrayLike, budget: Any) -> tup
     start = _Lanczos(
         zeros, (rhs * ratio(1, size), zeros), (zeros, zeros), zero,
         (zero + 1, zero, zero + 1, zero), size, zero, jnp.asarray(False), jnp.int32(0),
-        zero, (zeros, size),
+        zero, (zeros, size) if keep_best else None,
     )  # fmt: skip
     end = control.while_loop(is_unfinished, iterate, start)
-    return end.best[0], end.products
+    return end.best[0] if keep_best else end.x, end.products
 
 
 def _gmres(
