@@ -207,6 +207,7 @@ def _minres(
         )
 
     def is_unfinished(old: _Lanczos) -> Array:
+        # Below the rounding of A x there is nothing to gain; if A is singular, x would only grow.
         floor = jnp.maximum(atol, old.rounding)
         return (jnp.abs(old.residual) > floor) & ~old.singular & (old.products < budget)
 
