@@ -382,3 +382,47 @@ def test_the_augmented_lagrangian_finds_a_least_time_and_shows_its_way_there():
     assert whole.success and whole.fun == pytest.approx(10 / 24.5**0.5, rel=1e-6)
     assert short.status == longer.status == S.MAX_EVALS
     assert not np.allclose(short.x["path"], longer.x["path"])
+
+
+def chosen_kkt_points(dtype, count, *, pressed, parallel=1.0, curved=1.0):
+    """Convex problems with linear rows and their minimum at `solution`; the results and rows."""
+    rng = np.random.default_rng(0)
+    solution, rows = rng.normal(size=(count, 12)), np.maximum(rng.normal(size=(count, 9, 12)), 0)
+    rows[:, 1] = rows[:, 0] + parallel * rows[:, 1]
+    equal = np.arange(9) < rng.integers(0, 7, (count, 1))
+    active, held = equal | (rng.random((count, 9)) < 0.4), rng.random((count, 12)) < pressed
+    y = active * rng.uniform(0.2, 2, (count, 9))
+    gradient = np.einsum("ki,kij->kj", y, rows) + held * rng.uniform(0.2, 2, (count, 12))
+    lower, x0 = solution - 10 * ~held, solution + abs(rng.normal(size=(count, 12)))
+    ends = np.where(active, 0, -1), np.where(equal, 0, inf)
+    data = solution, rows, gradient, lower, x0, *ends, np.full(count, curved)
+    return solve_at_kkt_point(*(dtype(part) for part in data)), solution, rows, gradient, held
+
+
+@jax.jit
+@jax.vmap
+def solve_at_kkt_point(solution, rows, gradient, lower, x0, least, most, curved):
+    return jo.minimize(
+        lambda x: (gradient + curved * (x - solution)) @ (x - solution), x0,
+        bounds=(lower, solution + 10),
+        constraints=jo.Constraint(lambda x: rows @ (x - solution), least, most),
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize("angle", [1e-4, 1e-5, 1e-6])
+def test_nearly_parallel_rows_are_both_met(angle):
+    results, solution, *_ = chosen_kkt_points(np.float64, 40, pressed=0.2, parallel=angle)
+    assert results.success.all()
+    assert_allclose(results.x, solution, atol=1e-9 / angle)  # A violation moves x by 1/angle.
+
+
+@pytest.mark.parametrize("curved", [0.0, 1.0])
+def test_the_multipliers_at_a_degenerate_vertex_balance_the_gradient(curved):
+    results, _, rows, gradient, held = chosen_kkt_points(
+        np.float32, 600, pressed=0.8, curved=curved
+    )
+    solved, y = np.array(results.success), np.array(results.multipliers[0], float)
+    assert solved.mean() > 0.99 and np.all(abs(results.fun[solved]) < 4e-3)
+    left = gradient - np.einsum("ki,kij->kj", y, rows)
+    terms = 1 + gradient + np.einsum("ki,kij->kj", abs(y), rows)
+    assert np.all((np.where(held, -left, abs(left)) < 0.02 * terms)[solved])

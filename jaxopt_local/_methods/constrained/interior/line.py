@@ -13,7 +13,7 @@ from ..base import pushed_inside
 from ..scales import first_lengths, violation_of, warm_lengths
 from ..verdict.errors import Errors, Terms
 from .newton import FIRST_SHIFT, REACH, Iterate, Model, Walls, newton_step
-from .state import ACTIVE, FIRST, FORCED, INSIDE, RESTORING, STEP, Line, State
+from .state import ACTIVE, FIRST, INSIDE, MOST_FAILURES, RESTORING, STEP, Line, State
 
 # The first and highest μ, in the scale of f; and that of a run which is to stay near its start.
 FIRST_BARRIER, _NEARBY = 0.1, 1e-4
@@ -64,8 +64,10 @@ def advanced(problem: ConstrainedProblem, walls: Walls, old: State, at: Point, p
     barrier = jnp.where(on_path, barrier, 0)
 
     damping = _damping(state, terms, barrier, violation, eps)
-    model, last = Model(hessian, jacobian, at.grad, unmet, soft, damping, scales), state.line.newton
-    shift = jnp.where(state.kind == STEP, last.shift, jnp.minimum(last.shift, FIRST_SHIFT))
+    model = Model(hessian, jacobian, at.grad, unmet, soft, damping, scales, state.entry)
+    # A step that overflowed leaves NaN, which `fmin` keeps from the phases and runs that follow.
+    last = state.line.newton
+    shift = jnp.where(state.kind == STEP, last.shift, jnp.fmin(last.shift, FIRST_SHIFT))
     newton = newton_step(problem, walls, model, now, gaps, barrier, last._replace(shift=shift))
     # The scales of a sparse problem come from the start alone, and may be far too small.
     reach = REACH if pattern is None else REACH**2
@@ -168,7 +170,8 @@ def _barrier(
 
     It is a share of the mean of gap·z, but stays above the errors in the other conditions.
     """
-    last, size, restoring = state.line, state.scales.f, state.phase == RESTORING
+    last, size = state.line, state.scales.f
+    restoring, stepped = state.phase == RESTORING, state.kind == STEP
     mean = jnp.sum(jnp.where(walls.present, now.z * gaps, 0)) / walls.count
     left = last.newton.decrement * ((1 - last.length) ** 2 + 0.1)
     error = dot(jnp.abs(now.y), jnp.abs(unmet)) + size * violation_of(unmet, state.scales) ** 2
@@ -176,7 +179,7 @@ def _barrier(
     share = jnp.minimum((mean / size) ** 0.25, 0.1)
     share = jnp.maximum(share, (1 - jnp.minimum(last.length, last.dual_length)) ** 2)
     barrier = jnp.clip(jnp.maximum(share * mean, error), eps**1.25 * size, highest)
-    barrier = jnp.where(state.kind == STEP, barrier, jnp.where(state.kind >= INSIDE, highest, mean))
+    barrier = jnp.where(stepped, barrier, jnp.where(state.kind >= INSIDE, highest, mean))
 
     rounding = 16 * eps * terms.total
     goal = jnp.where(state.failures > 0, _CLOSER * size, size)
@@ -186,7 +189,7 @@ def _barrier(
     stalls = (last.errors.gain <= 16 * eps) & (2 * barrier > last.barrier)
     stalls &= last.feasible | restoring
     ends = last.newton.is_convex(eps) | (left <= rounding) | restoring
-    return barrier, (reached | stalls) & ends & (state.kind == STEP) & (state.phase != ACTIVE)
+    return barrier, (reached | stalls) & ends & stepped & (state.phase != ACTIVE)
 
 
 def _damping(state: State, terms: Terms, barrier: Array, violation: Array, eps: float) -> Array:
@@ -236,7 +239,8 @@ def _with_progress(
         regular=settled & (last.regular | superlinear),
     )
     least = jnp.where(active & ~leaves_bound, jnp.minimum(both, state.least_errors), np.inf)
-    still_optimal = state.saved_optimal & (active | (state.kind == FORCED))
+    # The μ of the first visit to the active set is too large for its point to be the last resort.
+    still_optimal = state.saved_optimal & (active | (state.failures >= MOST_FAILURES))
     saved_optimal = jnp.where(line.optimal, last.newton.is_convex(eps), still_optimal)
     return state._replace(
         line=line, idle=idle, least_errors=least, tries=jnp.int32(0), saved_optimal=saved_optimal

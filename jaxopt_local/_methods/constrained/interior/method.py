@@ -45,7 +45,8 @@ class InteriorPoint(SecondOrder):
         p, on_set = jnp.concatenate([slacks, point.x]), state.phase == ACTIVE
         good, funnel = judge(problem, walls, state, current, point, p)
         accepted = (point.f < jnp.inf) & (good | (state.kind > STEP) | on_set)
-        measures = accepted if problem.pattern else accepted & on_set & (state.line.settled > 0)
+        moved_on_set = accepted & on_set
+        measures = accepted if problem.pattern else moved_on_set & (state.line.settled > 0)
 
         def moved() -> State:
             hessian = _hessian(problem, state, current, point, measures)
@@ -57,7 +58,10 @@ class InteriorPoint(SecondOrder):
         after = control.once(control.rarely(accepted, moved, rejected, cheap=True))
         at = control.select(accepted, point.bare(), current)
         next_, ending = control.once(following(problem, walls, state, after, at))
-        line, candidate = after.line, as_answer(at, after.line.multipliers, after.scales)
+        # The last step is negligible in x, but at a vertex it may still correct the multipliers.
+        line, converged = after.line, ending == int(Status.CONVERGED)
+        y = jnp.where(converged, next_.trial.y, line.multipliers)
+        candidate = as_answer(at, y, after.scales)
         record = ranked(problem, state.record, candidate, line.feasible, line.terms, ending)
 
         lengths = jnp.where(accepted, after.scales.x, problem.typical())
@@ -68,7 +72,7 @@ class InteriorPoint(SecondOrder):
             gives_up = (state.failures < 0) & (next_.failures == 0)
             next_ = self._anew(problem, next_, gives_up, problem.multipliers)
             trial = jnp.where(gives_up, problem.x0, trial)
-        x_change, f_change = _changes(problem, after, accepted & on_set)
+        x_change, f_change = _changes(problem, after, moved_on_set)
         products = problem.pattern.hessian_products if problem.pattern else problem.n
         step = Step(
             next_._replace(record=record),
@@ -79,8 +83,7 @@ class InteriorPoint(SecondOrder):
             f_change=f_change,
             products=0 if problem.exact_hessian else jnp.where(measures, products, 0),
         )
-        regular = (ending == int(Status.CONVERGED)) & line.regular
-        certain = regular | (ending == int(Status.PRECISION_LIMIT))
+        certain = (converged & line.regular) | (ending == int(Status.PRECISION_LIMIT))
         step = self._concluded(problem, step, ending, certain)
         undefined = (at.f == jnp.inf) & (state.kind == INSIDE)
         return step._replace(status=first_of((undefined, Status.NON_FINITE), otherwise=step.status))

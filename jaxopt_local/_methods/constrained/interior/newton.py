@@ -79,6 +79,7 @@ class Model(NamedTuple):
     softness: Array
     damping: Array  # What is added to the Hessian's diagonal in any case.
     scales: Scales
+    unreached: Array  # The last violation that steps failed to lower, in the rows' scales; or one.
 
 
 class Newton(NamedTuple):
@@ -134,15 +135,21 @@ def _regularised(
 
     Here the `gradient` and the `residual` are the right-hand sides.
     """
-    (hessian, jacobian, a, b, softness, damping, (lengths, _, size)), eps = system, problem.eps
+    hessian, jacobian, a, b, softness, damping, (lengths, _, size), unreached = system
+    eps = problem.eps
     # Roughly J (H + Σ)⁻¹ Jᵀ, which is small for a row whose variables are all but held.
     squares = Matrix(jacobian.values**2, jacobian.pattern)
     schur = squares.times(1 / (x_unit + damping + jnp.abs(hessian.diagonal())))
     schur = jnp.where(schur > eps**2.5 * row_unit, schur, row_unit)
+    if problem.pattern is None:
+        # The dense solver's regularisation steadies the multipliers of dependent rows, but leaves
+        # nearly dependent ones a little unmet. So it shrinks with a violation that would not go,
+        # for as long as the factor keeps four digits. Float32 has none to spare.
+        schur *= jnp.clip(unreached, min(1e4 * eps**0.5, 1), 1)
     factorised = kkt.solver(problem.pattern, hessian.values, jacobian.values, softness, schur, eps)
     first_shift = jnp.where(last.shift > 0, jnp.maximum(last.shift / _SHRINK, eps), FIRST_SHIFT)
     # Steps that keep to a plane of symmetry would never find the negative curvature across it.
-    tilt = jnp.minimum(last.reach, 1) * x_unit * lengths * (_TILT * irregular(lengths))
+    tilt = jnp.fmin(last.reach, 1) * x_unit * lengths * (_TILT * irregular(lengths))
     zeros = jnp.zeros_like(a), jnp.zeros_like(b)
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:

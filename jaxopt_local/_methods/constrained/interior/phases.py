@@ -16,7 +16,18 @@ from ..scales import violation_of
 from ..verdict import runs
 from .line import FIRST_BARRIER, softness, units_of
 from .newton import Iterate, Walls, force
-from .state import ACTIVE, BARRIER, FIRST, FORCED, INSIDE, RESTORING, STEP, State
+from .state import (
+    ACTIVE,
+    BARRIER,
+    FIRST,
+    FORCED,
+    INSIDE,
+    MOST_FAILURES,
+    RESTORING,
+    STEP,
+    Line,
+    State,
+)
 
 # The usual share of the predicted decrease that a step must achieve.
 _ARMIJO = 1e-4
@@ -24,8 +35,6 @@ _ARMIJO = 1e-4
 _MOST_IDLE, _MOST_TRIES, _HUGE_SHIFT = 4, 12, 1e6
 # The active set is given up after more idle steps than this; in a warm start, after one.
 _MOST_IDLE_ON_SET = 3
-# After so many failures a run ends on the central path.
-_MOST_FAILURES = 2
 # Restoration ends at this share of the θ with which it began, and the funnel is then this share.
 _RESTORED, _NARROWED = 0.1, 0.9
 
@@ -72,7 +81,7 @@ def following(
     blocked = _is_blocked(problem, before, state, residual) & ~(starts | done)
     restores = blocked & (state.phase == BARRIER) & ~line.feasible
     restored = restoring & ((line.violation <= _RESTORED * state.entry) | line.feasible)
-    fails, last = blocked & ~(restoring | restores), state.failures >= _MOST_FAILURES
+    fails, last = blocked & ~(restoring | restores), state.failures >= MOST_FAILURES
     unrestored = restoring & ~restored
     outward = dot(line.newton.step.p[walls.m :] / scales.x, at.x / scales.x) > 0
     on_tail = errors.is_on_tail(eps) & outward & (line.newton.shift == 0) & (state.failures >= 0)
@@ -90,12 +99,14 @@ def following(
     share = jnp.where(restores, jnp.minimum(entry, 1) / jnp.sqrt(walls.count), 0.1)
     y = jnp.where(restores, residual / softness(scales, entry), jnp.where(starts, y, 0))
     again = Iterate(p, y, FIRST_BARRIER * scales.f * share / line.gaps)
-    saved = control.select(before.phase == ACTIVE, state.saved, line.iterate)
+    was_active = before.phase == ACTIVE
+    saved = control.select(was_active, state.saved, line.iterate)
     # The last resort is the point on the path, on those bounds that it all but touches.
     touched = walls.gaps(saved.p) <= eps**0.6 * units_of(scales)
-    touched &= state.failures == _MOST_FAILURES - 1
+    touched &= state.failures == MOST_FAILURES - 1
     fallback = saved._replace(p=walls.onto(saved.p, touched))
-    trial = control.select(restores | restored | starts, again, _along(walls, before, state))
+    switches = restores | restored
+    trial = control.select(switches | starts, again, _along(walls, line, active, was_active))
     trial = control.select(fails, fallback, trial)
     return state._replace(
         trial=trial,
@@ -103,7 +114,7 @@ def following(
         funnel=jnp.where(restored, jnp.maximum(_NARROWED * entry, line.violation), state.funnel),
         entry=entry,
         phase=jnp.where(restores, RESTORING, jnp.where(restored | fails, BARRIER, state.phase)),
-        kind=jnp.where(starts, INSIDE, jnp.where(restores | restored | fails, FORCED, STEP)),
+        kind=jnp.where(starts, INSIDE, jnp.where(switches | fails, FORCED, STEP)),
         failures=state.failures + fails.astype(np.int32),
     ), ending
 
@@ -127,14 +138,15 @@ def _is_blocked(problem: ConstrainedProblem, before: State, state: State, residu
     return blocked | ~jnp.isfinite(line.slope)
 
 
-def _along(walls: Walls, before: State, state: State) -> Iterate:
+def _along(walls: Walls, line: Line, active: Array, was_active: Array) -> Iterate:
     """The trial along the step. One to the active set holds each bound that it crosses."""
-    line, active = state.line, state.phase == ACTIVE
     (p, y, z), step = line.iterate, line.newton.step
     # With μ = 0 this is the share of the gap that the step closes, and of z that it keeps.
     closing = -walls.inward(step.p) / line.gaps
-    held = active & (closing > jnp.where(before.phase == ACTIVE, (z == 0).astype(z.dtype), 0.5))
+    held = active & (closing > jnp.where(was_active, (z == 0).astype(z.dtype), 0.5))
     z += line.dual_length * step.z
     z = jnp.where(active, jnp.where(held, jnp.maximum(z, jnp.finfo(z.dtype).tiny ** 0.5), 0), z)
-    y = jnp.where(walls.equal, y + line.length * step.y, force(z)[: walls.m])
+    # Once the rows are met y keeps up with z, since rounding may cut the primal steps to nothing.
+    length = jnp.where(line.feasible, line.dual_length, line.length)
+    y = jnp.where(walls.equal, y + length * step.y, force(z)[: walls.m])
     return Iterate(walls.onto(p + line.length * step.p, held), y, z)

@@ -17,6 +17,8 @@ BARRIER, RESTORING, ACTIVE = map(np.int32, range(3))
 # The kinds of trial. All but a STEP are taken whatever their merit. A run begins with the FIRST,
 # for the scales alone, and one pushed INSIDE the bounds, which gets slacks and multipliers.
 STEP, FORCED, INSIDE, FIRST = map(np.int32, range(4))
+# After so many failures a run ends on the central path.
+MOST_FAILURES = 2
 
 
 class Line(NamedTuple):
@@ -49,7 +51,7 @@ class State(NamedTuple):
     shortest: Array  # The variables' scales at the start, to which they may shrink again.
     steepest: Array  # The largest slope of f so far, which bounds its scale.
     funnel: Array  # The largest θ that a trial may have.
-    entry: Array  # The θ at which restoration began.
+    entry: Array  # The θ at which restoration last began; one before that.
     least_errors: Array  # Of this visit to the active set.
     phase: Array
     kind: Array
