@@ -9,6 +9,8 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 # Splitting small kernels among threads gains nothing, and planning it takes a tenth of a compile.
 flags = " --xla_disable_hlo_passes=cpu-parallel-task-assigner"
+# Nor does splitting a program for LLVM's threads, while the other workers keep the cores busy.
+flags += " --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__[:2] == (0, 10):
     # This release still has XLA's older code generator, which compiles three times as fast.
     flags += " --xla_cpu_use_fusion_emitters=false"
@@ -55,6 +57,14 @@ def jax_defaults():
     yield
     for name, value in before.items():
         jax.config.update(name, value)
+
+
+@pytest.fixture
+def optimised():
+    """For the few tests that spend longer running than compiling."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -47,18 +47,18 @@ def root(**options):
 
 
 BUDGETS = {
-    "minimize": (minimize(), 800),
+    "minimize": (minimize(), 795),
     "minimize, unchecked": (minimize(stop=UNCHECKED), 350),
-    "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 949),
-    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 2190),
+    "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 942),
+    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 2184),
     # Global search.
-    "hops": (lambda x: jo.multistart(rosenbrock, x[None], hops=9, key=KEY), 1160),
+    "hops": (lambda x: jo.multistart(rosenbrock, x[None], hops=9, key=KEY), 1155),
     "differential-evolution": (minimize(method="differential-evolution", **IN_A_BOX), 1000),
     "quadratic-model": (minimize(method="quadratic-model", **IN_A_BOX), 1050),
     # Non-smooth terms.
     "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 740),
     # Fits.
-    "curve_fit": (curve_fit(), 1300 + 2 * SLICES),
+    "curve_fit": (curve_fit(), 1295 + 2 * SLICES),
     "curve_fit, unchecked": (curve_fit(stop=UNCHECKED), 710 + SLICES),
     # Equations.
     "root": (root(), 775),

@@ -71,13 +71,14 @@ class Reading:
         overlap = jnp.where(frame.quadratic, matvec(frame.rows, seen.y), 0)
         self.total, shared = dot(seen.y, u), dot(overlap, overlap)
         # That needs y ≈ Hu, so it is skipped if the two sides disagree or the sum far exceeds uᵀHu.
-        smooth = 4 * jnp.abs(seen.front - seen.back) + shared / 1000 < self.total
+        self.asymmetry, self.steepness = jnp.abs(seen.front - seen.back), jnp.abs(seen.slope)
+        smooth = 4 * self.asymmetry + shared / 1000 < self.total
         self.v = jnp.where(smooth, u - matmul(overlap, frame.rows), u)
         self.shared = jnp.where(smooth, shared, 0)
         self.curvature = self.total - self.shared
 
         # The rounding of f at x, and the least change that stands clear of that at the probes.
-        self.noise, probe_noise = rounding(halt.problem, halt.at.f, frame.lengths, x, x + reach)
+        self.noise, probe_noise = rounding(halt.problem, halt.height, frame.lengths, x, x + reach)
         self.threshold = CLEAR * probe_noise + halt.floor
         shares = reach / jnp.maximum(x, 1)
         self.span = jnp.max(shares)
@@ -107,12 +108,12 @@ class Reading:
 
         # A parabola has one curvature on both sides, and its slopes predict its change in value.
         strictness = jnp.where(size < 100 * threshold, 4, curvature.dtype.type(64))
-        parabola = strictness * jnp.abs(seen.front - seen.back) < curvature
+        parabola = strictness * self.asymmetry < curvature
         mismatch = seen.ahead - seen.slope - seen.front / 2
         parabola &= jnp.abs(mismatch) < seen.front / 8 + threshold + halt.slack
         # At a kink the slope jumps, by about its own size, on one side alone.
         part, flatter = curvature / 16, jnp.abs(jnp.minimum(seen.front, seen.back))
-        kinked = (flatter < part) & (jnp.abs(seen.slope) > part)
+        kinked = (flatter < part) & (self.steepness > part)
         # A tail is flat on one side. So is max(x, 0)² at its minimum, so where f is zero the other
         # side must be steeper than a modest power.
         tail = one_sided & ((halt.at.f != 0) | (size > 16 * high))
@@ -165,7 +166,7 @@ class Reading:
         # For want of a curvature, one that makes a method step as far as the stride; or where f is
         # level, as far as the size of x.
         guess = self.size + self.threshold
-        guess += jnp.where(shape == LEVEL, span**2 * halt.scale, jnp.abs(seen.slope))
+        guess += jnp.where(shape == LEVEL, span**2 * halt.scale, self.steepness)
         curvature = jnp.where(quadratic, self.curvature, guess)
         row = jnp.where(self.finite, self.v / jnp.sqrt(curvature), 0)
         slope = jnp.where(quadratic, dot(row, halt.at.grad), 0)

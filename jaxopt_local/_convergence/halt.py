@@ -19,6 +19,7 @@ class Halt(NamedTuple):
 
     problem: Problem
     at: Point
+    height: Array  # |f|.
     sizes: Array  # The variables' magnitudes.
     outward: Array  # 1/x where x has outgrown its start, unless f has converged to zero; else zero.
     scale: Array  # |f| + |f₀ − f|, or for a curve fit, the cost of the best constant.
@@ -41,7 +42,7 @@ class Halt(NamedTuple):
         floor = jnp.where(above_zero, 0, 16 * height)
         outward = jnp.where(far & above_zero, 1 / at.x, 0)
         slack = eps**0.5 * scale if suspect else height / 100 + scale / 1000
-        return Halt(problem, at, sizes, outward, scale, negligible, floor, slack, suspect)
+        return Halt(problem, at, height, sizes, outward, scale, negligible, floor, slack, suspect)
 
 
 def movable(problem: Problem, at: Point, sizes: Array) -> Array:

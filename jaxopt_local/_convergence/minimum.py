@@ -83,7 +83,7 @@ class MinimumCheck(Check):
         # An inner solver's tolerance may keep the values from showing a small gain.
         noisy = self.is_fit and not self.suspect and quadratic & (gain <= at.f / 100)
         # An exact fit with redundant parameters still falls along many directions, but f ≈ 0.
-        small_change, height = noise * (eps**-0.5 / 10), at.f if self.is_fit else jnp.abs(at.f)
+        small_change, height = noise * (eps**-0.5 / 10), halt.height
         at_zero = height < jnp.minimum(small_change, halt.negligible * eps**-0.5)
         # In a curved valley some gain always remains. It must leave f's leading digits alone.
         settled = converged | (gain <= jnp.minimum(eps**-0.25 * noise, height / 10_000))
@@ -113,7 +113,7 @@ class MinimumCheck(Check):
         """Whether f is about to underflow, and whether x has run so far that rounding hides f."""
         eps, f, scale = halt.problem.eps, halt.at.f, halt.scale
         least = jnp.minimum(halt.negligible, jnp.finfo(f.dtype).tiny ** 0.5)
-        underflows = (f > 0) & (f < least) & (halt.floor == 0)
+        underflows = (halt.floor < f) & (f < least)  # Positive, and not converging to zero.
         share = jnp.where(evidence.quadratic, f.dtype.type(1e-3), min(eps**0.4, 1e-3))
         return underflows, (evidence.noise > share * scale) & jnp.any(halt.outward != 0)
 
@@ -150,6 +150,8 @@ def _by_restart(
         (higher, last.status),
         (quadratic & converged, Status.CONVERGED),
         (progress, Status.RUNNING),
+        # A restart goes further out along a tail, from where it can no longer be seen.
+        (last.status == int(Status.NO_MINIMUM), Status.NO_MINIMUM),
         otherwise=fallback,
     )
     usable = probe.f < jnp.where(quadratic, at.f + allowed, jnp.inf)

@@ -9,13 +9,13 @@ from .._protocol.problem import Problem
 CLEAR = 8
 
 
-def rounding(problem: Problem, f: Array, lengths: Array, *places: Array) -> list[Array]:
+def rounding(problem: Problem, height: Array, lengths: Array, *places: Array) -> list[Array]:
     """The error of f at each place x: ε|f| + ε√|f| T + ε²T², where T is the norm of √Hᵢᵢ xᵢ.
 
     These come from f's own digits, from terms that cancel in it, and from rounding x. For a fit, T
-    is the size of the terms of the residuals. The `lengths` are √Hᵢᵢ.
+    is the size of the terms of the residuals. The `height` is |f|, and the `lengths` are √Hᵢᵢ.
     """
-    height, weights = jnp.abs(f), problem.eps * lengths
+    weights = problem.eps * lengths
     own, root = problem.eps * height + underflow(problem), jnp.sqrt(height)
     norms = (jnp.sqrt(jnp.sum((weights * x) ** 2)) for x in places)
     return [own + norm * (root + norm) for norm in norms]
