@@ -1,4 +1,4 @@
-"""The programs that users get. The other files run with XLA's optimisations off."""
+"""The programs that users get. Nearly all other tests run with XLA's optimisations off."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor

@@ -119,7 +119,7 @@ def test_without_derivatives(search):
     assert_allclose(found[3], on_ball_exactly(PARAMETERS)[3], atol=1e-5)
 
 
-def test_a_hundred_thousand_variables_need_no_matrix_nor_does_their_derivative():
+def test_a_hundred_thousand_variables_need_no_matrix_nor_does_their_derivative(optimised):
     target = np.random.default_rng(0).normal(size=100_000)
 
     def projected(radius):

@@ -222,7 +222,7 @@ def largest_array(function, *inputs):
 
 
 @pytest.mark.parametrize("wind", [0.0, 20.0])
-def test_bratu_with_ten_thousand_unknowns(wind):
+def test_bratu_with_ten_thousand_unknowns(wind, optimised):
     slope, result = bratu_gradient(5.0, wind)
     assert result.success and np.abs(result.fun).max() < 1e-9
     ahead, behind = (bratu_gradient(5.0 + step, wind)[1].x.mean() for step in (1e-4, -1e-4))
