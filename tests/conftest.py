@@ -34,7 +34,7 @@ THOROUGH_FILES = {
     "ill_conditioned", "jax_tools", "least_squares", "long_vectors", "matrix", "minimize_cases",
     "optax", "scipy_calls", "singular_minima", "smooth_methods", "sparsity", "unchecked",
     "verdicts", "sparse_constraints", "profiles", "fit_errors",
-    "benchmark",
+    "benchmark", "valleys",
 }  # fmt: skip
 
 

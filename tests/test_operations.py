@@ -48,9 +48,9 @@ def root(**options):
 
 BUDGETS = {
     "minimize": (minimize(), 795),
-    "minimize, unchecked": (minimize(stop=UNCHECKED), 350),
-    "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 942),
-    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 2184),
+    "minimize, unchecked": (minimize(stop=UNCHECKED), 345),
+    "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 939),
+    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 2160),
     # Global search.
     "hops": (lambda x: jo.multistart(rosenbrock, x[None], hops=9, key=KEY), 1155),
     "differential-evolution": (minimize(method="differential-evolution", **IN_A_BOX), 1000),

@@ -1,7 +1,5 @@
 """Inputs that tempt a false verdict, each standing for its kind."""
 
-import functools
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -90,29 +88,6 @@ def test_no_minimum(solve, name):
 @pytest.mark.parametrize("name", ["valley", "steepening valley"])
 def test_a_run_to_infinity_along_a_narrow_valley(solve, name):
     assert not solve(name).success
-
-
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(0, 0, 0, 0, None))
-def along_an_oblique_valley(matrix, centre, offset, x0, index):
-    floors = [lambda r: jnp.tanh(r / 3), lambda r: jnp.exp(-(r**2) / 4), lambda r: 1 / (1 + r**2)]
-
-    def fun(x):
-        r = matrix @ (x - centre)
-        return offset + r[1:] @ r[1:] + lax.switch(index, [*floors, jnp.zeros_like], r[0])
-
-    return jo.minimize(fun, x0).success
-
-
-@pytest.mark.parametrize(
-    ("index", "least", "most"), [(0, 0, 30), (1, 0, 30), (2, 0, 30), (3, 500, 500)],
-    ids=["a step", "a bell", "a power", "level"],
-)  # fmt: skip
-def test_a_valley_whose_floor_only_fades_is_seldom_a_success(index, least, most):
-    rng = np.random.default_rng(7)
-    matrix, (centre, x0) = rng.normal(size=(500, 6, 6)), rng.normal(size=(2, 500, 6))
-    success = along_an_oblique_valley(matrix, centre, 10 ** rng.uniform(-2, 2, 500), x0, index)
-    assert least <= success.sum() <= most
 
 
 def test_a_kink_is_passed_and_then_named(solve):

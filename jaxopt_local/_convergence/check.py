@@ -26,6 +26,9 @@ class Oracle(NamedTuple):
     # Whether a curve has lost rank on the way, or fits worse than a constant.
     doubtful: Array | None = None
 
+    def calls_for(self, evaluations: Array) -> Array:
+        return evaluations * self.calls if self.calls > 1 else evaluations
+
     def affordable_products(self) -> Array:
         if not self.product_calls:
             return jnp.int32(jnp.iinfo(jnp.int32).max)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._linalg.vectors import dot
-from .._protocol.equation_scales import magnitudes
 from .._protocol.method import Point
 from .._protocol.problem import Problem
 
@@ -20,8 +19,10 @@ class Halt(NamedTuple):
     problem: Problem
     at: Point
     height: Array  # |f|.
-    sizes: Array  # The variables' magnitudes.
-    outward: Array  # 1/x where x has outgrown its start, unless f has converged to zero; else zero.
+    magnitudes: Array  # |x|.
+    sizes: Array  # The same, but no less than the variables' typical sizes.
+    extent: Array  # The same, but no less than the sizes at which they outgrow their start.
+    back: Array  # (x₀ − x) / extent, cut off at the sizes. Zero if f has converged to zero.
     scale: Array  # |f| + |f₀ − f|, or for a curve fit, the cost of the best constant.
     negligible: Array  # ε^1.5 times that. Below it, f may have converged to zero.
     floor: Array  # 16|f| if it has; else zero. It is added to the rounding, which shrinks with f.
@@ -30,8 +31,9 @@ class Halt(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, at: Point, f0: Array, suspect: bool) -> "Halt":
-        eps, sizes, height = problem.eps, magnitudes(problem, at.x), jnp.abs(at.f)
-        far = sizes > _OUTGROWN * jnp.maximum(jnp.abs(problem.x0), 1)
+        eps, height, magnitudes = problem.eps, jnp.abs(at.f), jnp.abs(at.x)
+        sizes = jnp.maximum(magnitudes, problem.typical())
+        extent = jnp.maximum(sizes, _OUTGROWN * jnp.maximum(jnp.abs(problem.x0), 1))
         scale = height + jnp.abs(f0 - at.f)
         if problem.trivial_cost is not None:
             scale = jnp.where(problem.trivial_cost > 0, problem.trivial_cost, scale)
@@ -40,9 +42,28 @@ class Halt(NamedTuple):
         reach = min(eps**0.42, 1e-4) * dot(jnp.abs(at.grad), sizes)
         above_zero = height >= jnp.minimum(negligible := eps**1.5 * scale, reach)
         floor = jnp.where(above_zero, 0, 16 * height)
-        outward = jnp.where(far & above_zero, 1 / at.x, 0)
+        back = jnp.where(above_zero, jnp.clip(problem.x0 - at.x, -sizes, sizes) / extent, 0)
         slack = eps**0.5 * scale if suspect else height / 100 + scale / 1000
-        return Halt(problem, at, height, sizes, outward, scale, negligible, floor, slack, suspect)
+        of_x, of_f = (magnitudes, sizes, extent, back), (scale, negligible, floor, slack)
+        return Halt(problem, at, height, *of_x, *of_f, suspect)
+
+    def small_change(self, noise: Array) -> Array:
+        """A change that leaves about half of the digits of f alone."""
+        return noise * (self.problem.eps**-0.5 / 10)
+
+    def has_vanished(self, small_change: Array) -> Array:
+        """Whether |f| is below a `small_change`, and below ε times its scale."""
+        return self.height < jnp.minimum(small_change, self.problem.eps * self.scale)
+
+    def way_back(self, u: Array) -> tuple[Array, Array]:
+        """The multiple of u that leads most of the way back to the start, and whether u mostly
+        moves variables that have outgrown their start.
+
+        It keeps away from x = 0, where a function of x / ‖x‖ magnifies every error.
+        """
+        shares, most = u / self.extent, 1 - max(self.problem.eps ** (1 / 8), 0.05)
+        along = dot(self.back, shares)
+        return most * along / dot(shares, shares), jnp.abs(along) > 0.9 * jnp.sum(jnp.abs(shares))
 
 
 def movable(problem: Problem, at: Point, sizes: Array) -> Array:

@@ -26,7 +26,7 @@ class Evidence(NamedTuple):
     """What a survey amounts to."""
 
     noise: Array  # The rounding of f.
-    small_change: Array  # noise / (10√ε), which leaves about half of f's digits alone.
+    reached: Array  # The last probe's f, but no higher than the point's nor much lower.
     gain: Array  # The decrease that Newton's step predicts, gᵀH⁻¹g / 2.
     next_gain: Array  # The same at the end of that step.
     quadratic: Array  # Whether f is quadratic in every direction.
@@ -39,63 +39,68 @@ class MinimumCheck(Check):
 
     is_fit: bool = False  # Whether f is a sum of squares.
     suspect: bool = False  # Whether the derivatives are the user's, or differences: maybe wrong.
-    by_units: bool = False  # Whether the method takes only units from it, and no directions.
+    informs: bool = False  # Whether the method goes on with the curvature that it has measured.
+    by_units: bool = False  # Whether it takes only units from that, and no directions.
 
     def __call__(self, problem: Problem, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
         halt = Halt.of(problem, at, oracle.f0, self.suspect)
         found = survey(halt, oracle)
-        evidence = self.weigh(halt, found)
-        reached = jnp.clip(found.probe.f, at.f - evidence.small_change, at.f)
+        evidence = self._weigh(halt, found)
         if oracle.doubtful is not None:
             failure = (oracle.doubtful & _has_degenerated(halt, found), Status.NO_MINIMUM)
             evidence = evidence._replace(status=first_of(failure, otherwise=evidence.status))
         pending = jnp.where(evidence.converged, jnp.inf, evidence.gain)
         if self.moves:
-            status, point, trial = _by_restart(halt, found.probe, reached, pending, evidence, last)
+            status, point, trial = _by_restart(halt, found.probe, pending, evidence, last)
         else:
             status, point, trial = _in_place(halt, found.probe, evidence), at, None
         underflows, unresolved = self._beyond_dtype(halt, evidence)
+        negative = not self.is_fit and at.f < 0
         status = first_of(
-            (~found.complete, Status.MAX_EVALS),
+            (found.unfinished, Status.MAX_EVALS),
             (underflows, Status.NO_MINIMUM),
-            (unresolved, first_of((at.f < 0, Status.UNBOUNDED), otherwise=Status.UNRESOLVED)),
+            (unresolved, first_of((negative, Status.UNBOUNDED), otherwise=Status.UNRESOLVED)),
             otherwise=status,
         )
-        probes, curvature = found.evaluations, _curvature(halt, found, self.by_units)
+        probes = found.evaluations
+        curvature = _curvature(halt, found, self.by_units) if self.informs else None
         return Verdict(
-            status, point, probes * oracle.calls, probes, curvature, trial, reached, pending,
-            fallback=evidence.status,
+            status, point, oracle.calls_for(probes), probes, curvature, trial, evidence.reached,
+            pending, fallback=evidence.status,
         )  # fmt: skip
 
-    def weigh(self, halt: Halt, found: Survey) -> Evidence:
+    def _weigh(self, halt: Halt, found: Survey) -> Evidence:
         problem, at, frame, eps = halt.problem, halt.at, found.frame, halt.problem.eps
         noise, quadratic = found.noise, frame.worst == QUADRATIC
         slopes = jnp.where(frame.quadratic, matvec(frame.rows, found.probe.grad), 0)
-        gain, next_gain = dot(frame.newton, at.grad) / -2, dot(slopes, slopes) / 2
+        gain, next_gain = frame.gain, dot(slopes, slopes) / 2
         # A large variable may be mostly an offset, so beyond one its tolerance is absolute.
         limit = 16 * eps**0.5 * jnp.minimum(halt.sizes, 1) + 400 * eps * halt.sizes
         if not self.moves:
             limit = problem.tolerance(at.x, 16)
         gain_ends = jnp.minimum(next_gain, gain) <= noise + halt.floor + eps**0.5 * gain
-        converged = ~frame.gains | (jnp.all(jnp.abs(frame.newton) <= limit) & gain_ends)
+        short = jnp.all(jnp.abs(frame.newton) <= limit)
+        converged = frame.rounded | (short & gain_ends)
         # A fit whose cost is level in every direction has a model that has left the data.
-        on_plateau = self.is_fit and (frame.worst == LEVEL) & ~jnp.any(frame.quadratic) & (at.f > 0)
+        on_plateau = self.is_fit and jnp.where(
+            jnp.any(frame.quadratic), False, (frame.worst == LEVEL) & (at.f > 0)
+        )
         # An inner solver's tolerance may keep the values from showing a small gain.
         noisy = self.is_fit and not self.suspect and quadratic & (gain <= at.f / 100)
-        # An exact fit with redundant parameters still falls along many directions, but f ≈ 0.
-        small_change, height = noise * (eps**-0.5 / 10), halt.height
-        at_zero = height < jnp.minimum(small_change, halt.negligible * eps**-0.5)
+        small_change = halt.small_change(noise)
+        reached = jnp.clip(found.probe.f, at.f - small_change, at.f)
         # In a curved valley some gain always remains. It must leave f's leading digits alone.
-        settled = converged | (gain <= jnp.minimum(eps**-0.25 * noise, height / 10_000))
+        settled = converged | (gain <= jnp.minimum(eps**-0.25 * noise, halt.height / 10_000))
         status = first_of(
             (on_plateau, Status.STALLED),
             (settled & (frame.worst <= SOFT), Status.CONVERGED),
             (noisy, Status.PRECISION_LIMIT),
-            (self._is_on_tail(frame, height, gain), Status.NO_MINIMUM),
-            (at_zero, Status.CONVERGED),
+            (self._is_on_tail(frame, halt.height, gain), Status.NO_MINIMUM),
+            # An exact fit with redundant parameters still falls along many directions.
+            (halt.has_vanished(small_change), Status.CONVERGED),
             otherwise=Status.STALLED,
         )
-        return Evidence(noise, small_change, gain, next_gain, quadratic, converged, status)
+        return Evidence(noise, reached, gain, next_gain, quadratic, converged, status)
 
     def _is_on_tail(self, frame: Frame, height: Array, gain: Array) -> Array:
         """Whether f only levels off along some direction, as exp(−x) does.
@@ -115,7 +120,7 @@ class MinimumCheck(Check):
         least = jnp.minimum(halt.negligible, jnp.finfo(f.dtype).tiny ** 0.5)
         underflows = (halt.floor < f) & (f < least)  # Positive, and not converging to zero.
         share = jnp.where(evidence.quadratic, f.dtype.type(1e-3), min(eps**0.4, 1e-3))
-        return underflows, (evidence.noise > share * scale) & jnp.any(halt.outward != 0)
+        return underflows, (evidence.noise > share * scale) & jnp.any(halt.sizes == halt.extent)
 
 
 def _has_degenerated(halt: Halt, found: Survey) -> Array:
@@ -130,14 +135,13 @@ def _has_degenerated(halt: Halt, found: Survey) -> Array:
 
 
 def _by_restart(
-    halt: Halt, probe: Point, reached: Array, pending: Array, evidence: Evidence, last: LastCheck
+    halt: Halt, probe: Point, pending: Array, evidence: Evidence, last: LastCheck
 ) -> tuple[Array, Point, Array]:
     """The status, the point to answer with, and where a restart begins.
 
-    `reached` is the probe's f, but no higher than the point's nor much lower. `pending` is the gain
-    of Newton's step, or infinity if that has converged. Both are compared with the last check's.
+    `pending` is the gain of Newton's step, or infinity if that has converged.
     """
-    at, (noise, _, gain, next_gain, quadratic, converged, fallback) = halt.at, evidence
+    at, (noise, reached, gain, next_gain, quadratic, converged, fallback) = halt.at, evidence
     margin = CLEAR * noise + jnp.where(converged, halt.floor, 0)
     # Where f is quadratic, the gradients are trusted even if noise ranks the last point lower.
     allowed = margin + jnp.where(quadratic, halt.slack, 0)
@@ -150,13 +154,13 @@ def _by_restart(
         (higher, last.status),
         (quadratic & converged, Status.CONVERGED),
         (progress, Status.RUNNING),
-        # A restart goes further out along a tail, from where it can no longer be seen.
+        # A restart goes further out along a tail, from where it is harder to see.
         (last.status == int(Status.NO_MINIMUM), Status.NO_MINIMUM),
         otherwise=fallback,
     )
     usable = probe.f < jnp.where(quadratic, at.f + allowed, jnp.inf)
     point = control.select(quadratic & usable & (next_gain < gain), probe, at)
-    point = control.select(higher | (~quadratic & (at.f >= last.f)), last.point, point)
+    point = control.select(jnp.where(quadratic, higher, at.f >= last.f), last.point, point)
     return status, point, jnp.where(usable, probe.x, at.x)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._jax import control
-from .._linalg.vectors import dot
+from .._linalg.vectors import dot, entry
 from .._protocol.method import Point
 from .._sizes import LARGEST_DENSE
 from .bracket import BACK, QUADRATIC, Frame, Reading, Secant, Stride
@@ -17,24 +17,24 @@ from .krylov_directions import Krylov
 
 
 class Survey(NamedTuple):
-    """The state of the loop. Once it is `complete`, `probe` is at x + newton + escape."""
+    """The state of the loop. In the end, `probe` is at x + newton + escape."""
 
     frame: Frame
     probe: Point
     noise: Array  # The rounding of f.
     evaluations: Array
-    complete: Array
+    unfinished: Array
     stride: Stride
     krylov: Krylov | None
 
 
 def survey(halt: Halt, oracle: Oracle) -> Survey:
     """Bracket each axis; in a large problem, the two directions that `Krylov` picks first."""
-    problem, at, no = halt.problem, halt.at, jnp.asarray(False)
+    problem, at = halt.problem, halt.at
     free = None if problem.box is None else movable(problem, at, halt.sizes)
     krylov = Krylov.begin(halt, free) if problem.n > LARGEST_DENSE else None
     count = problem.n if krylov is None else 2
-    places, strides = np.arange(count, dtype=np.int32), problem.eps ** (1 / 3) * halt.sizes
+    places = np.arange(count, dtype=np.int32)
 
     def first_stride(frame: Frame, krylov: Krylov | None, last: Any) -> Stride:
         """For the direction after `last`; or after them all, Newton's step plus the escape."""
@@ -43,14 +43,11 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
             axis = last + 1
         else:
             axis = jnp.min(jnp.where(present & (places > last), places, count))
-        if krylov is None:
-            u = jnp.where(places == axis, strides, 0)
-        else:
-            u = krylov.found[jnp.minimum(axis, 1)]
-        return Stride(jnp.where(axis < count, u, frame.newton + frame.escape), jnp.asarray(axis))
+        u = jnp.where(axis < count, entry(frame.rows, axis), frame.newton + frame.escape)
+        return Stride(u, axis)
 
     def bracket_step(state: Survey, seen: Secant) -> Survey:
-        frame, stride, complete = state.frame, state.stride, state.stride.axis == count
+        frame, stride, more = state.frame, state.stride, state.stride.axis < count
         reading = Reading(halt, frame, stride, seen)
         following, settled = reading.following()
 
@@ -58,11 +55,11 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
             after = reading.extended()
             return after, first_stride(after, state.krylov, stride.axis)
 
-        frame, stride = control.cond(settled & ~complete, next_axis, lambda: (frame, following))
-        return state._replace(frame=frame, stride=stride, noise=reading.noise, complete=complete)
+        frame, stride = control.cond(settled & more, next_axis, lambda: (frame, following))
+        return state._replace(frame=frame, stride=stride, noise=reading.noise, unfinished=more)
 
     def krylov_step(state: Survey, krylov: Krylov) -> Survey:
-        frame = state.frame._replace(lengths=krylov.lengths)
+        frame = state.frame._replace(rows=krylov.found, lengths=krylov.lengths)
         stride = control.select(krylov.done, first_stride(frame, krylov, -1), krylov.stride(halt))
         return state._replace(frame=frame, stride=stride, krylov=krylov)
 
@@ -77,41 +74,53 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
             lambda: krylov_step(state, krylov.advance(halt, seen.y)),
         )
 
-    zeros, rows = jnp.zeros_like(at.x), jnp.zeros((count, problem.n), problem.dtype)
-    frame = Frame(rows, jnp.zeros(count, bool), zeros, zeros, no, zeros, jnp.asarray(QUADRATIC))
-    stride = first_stride(frame, None, np.int32(-1)) if krylov is None else krylov.stride(halt)
+    rows, stride = _axes(halt, free) if krylov is None else (krylov.found, krylov.stride(halt))
+    zeros, zero, none = jnp.zeros_like(at.x), jnp.zeros((), problem.dtype), jnp.zeros(count, bool)
+    yes = jnp.asarray(True)
+    frame = Frame(rows, none, zeros, zeros, zero, yes, zeros, jnp.asarray(QUADRATIC))
     most = (oracle.budget // oracle.calls if oracle.calls > 1 else oracle.budget) - 2
-    first = Survey(frame, at, at.f, jnp.int32(0), no, stride, krylov)
-    return control.while_loop(lambda s: ~s.complete & (s.evaluations <= most), trip, first)
+    first = Survey(frame, at, at.f, jnp.int32(0), yes, stride, krylov)
+    return control.while_loop(lambda s: s.unfinished & (s.evaluations <= most), trip, first)
+
+
+def _axes(halt: Halt, free: Array | None) -> tuple[Array, Stride]:
+    """A stride along each axis that is `free`, and the first of them."""
+    n, strides = halt.problem.n, halt.problem.eps ** (1 / 3) * halt.sizes
+    places, first = np.arange(n, dtype=np.int32), jnp.int32(0)
+    if free is not None:
+        strides, first = jnp.where(free, strides, 0), jnp.min(jnp.where(free, places, n))
+    is_first = places == (0 if free is None else first)
+    return jnp.diag(strides), Stride(jnp.where(is_first, strides, 0), first)
 
 
 def _probe(halt: Halt, oracle: Oracle, state: Survey, count: int) -> tuple[Point, Secant]:
     """Evaluate at both ends of the stride. Returns the forward end, and what the two show."""
     problem, at, box, u = halt.problem, halt.at, halt.problem.box, state.stride.u
-    centre, u_back = at.x, -BACK * u
+    centre = at.x
     if box is not None:
         # A segment that leaves the box is moved back in, so it stays parallel to u. The last
         # stride is a step, and is only projected.
+        u_back = -BACK * u
         lower, upper = box.lower - jnp.minimum(u, u_back), box.upper - jnp.maximum(u, u_back)
         centre = jnp.where(
             is_last := state.stride.axis == count, at.x, jnp.clip(at.x, lower, upper)
         )
         margin = jnp.where(is_last, 0, u.dtype.type(problem.eps))
-    ends = centre + u_back, centre + u
 
     def probe(side: Any, pair: tuple[Point, Point]) -> tuple[Point, Point]:
-        x = problem.project(jnp.where(side == 0, *ends))
+        x = problem.project(centre + entry(np.array([-BACK, 1], u.dtype), side) * u)
         if box is not None:
             x += margin * (at.x - x)  # On the bound itself f may have a pole, as x log x has.
         return oracle.evaluate(x), pair[0]
 
     ahead, behind = control.fori_loop(2, probe, (state.probe, state.probe), unroll=False)
-    forward, backward = ahead.grad - at.grad, (at.grad - behind.grad) / BACK
-    y = (BACK * forward + backward) / (1 + BACK)  # Exact for a cubic.
-    front, back = dot(forward, u), dot(backward, u)
+    forward, backward = ahead.grad - at.grad, at.grad - behind.grad
+    y = (BACK**2 * forward + backward) / (BACK + BACK**2)  # Exact for a cubic.
+    slope, front, back = dot(at.grad, u), dot(forward, u), dot(backward, u)
     if box is not None:
         # If the segment was moved by s, a quadratic adds ±sᵀHu to each side. Take that out.
-        chord = (forward + BACK * backward) / (1 + BACK)
+        chord = (forward + backward) / (1 + BACK)
         extra = dot(ahead.x - (at.x + u), chord)
-        y, front, back = jnp.where(extra != 0, chord, y), front - extra, back + extra / BACK
-    return ahead, Secant(y, dot(at.grad, u), front, back, ahead.f - at.f, behind.f - at.f)
+        y, front, back = jnp.where(extra != 0, chord, y), front - extra, back + extra
+    rise = jnp.minimum(slope + front, back - slope)
+    return ahead, Secant(y, slope, front, back / BACK, rise, ahead.f - at.f, behind.f - at.f)

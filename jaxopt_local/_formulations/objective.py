@@ -205,7 +205,7 @@ def _as_scalar(value: Any) -> Array:
     if jnp.iscomplexobj(value):
         raise TypeError("fun must return a real scalar, not a complex one. Take jnp.abs or .real.")
     refuse_half_precision(value.dtype, "The value of fun")
-    return value.reshape(())
+    return jnp.squeeze(value)
 
 
 def _flat_gradient(grad: PyTree, layout: Layout) -> Array:

@@ -130,7 +130,7 @@ def irregular(like: Array, variant: ArrayLike = 0) -> Array:
     return turns - jnp.floor(turns) - 0.45  # Not `% 1`, which is a library call for each entry.
 
 
-def entry(array: Array, index: Array) -> Array:
+def entry(array: Array | np.ndarray, index: Array) -> Array:
     """`array[index]` without the test for a negative index, which XLA repeats for each entry."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 

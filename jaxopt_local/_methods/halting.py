@@ -43,7 +43,7 @@ class Watch(NamedTuple):
     @staticmethod
     def blank(f: Array) -> "Watch":
         never, zero = jnp.full_like(f, jnp.inf), jnp.zeros_like(f, jnp.int32)
-        return Watch(never, never, never, zero, zero, zero + 1)
+        return Watch(never, never, never, zero, zero, jnp.ones_like(zero))
 
 
 class WatchedState(NamedTuple):
@@ -99,12 +99,13 @@ class Watched(Wrapper):
             times = _POLISHED if polished and problem._checked else 1
             return jnp.abs(shift) <= problem.tolerance(x, times)
 
-        still, watch = everywhere(is_short), self._recorded(problem, state.watch, at, step.accepted)
+        still, noise = everywhere(is_short), problem.eps * jnp.abs(at.f)
+        watch = self._recorded(problem, state.watch, at, noise, step.accepted)
         certain: Any = False
         if polished and point.grad is not None:
             gain, descent = jnp.abs(dot(at.grad, move)), watch.first_f - at.f
             # If f tends to zero so does its rounding, so ε times its descent is added to |f|.
-            still |= gain <= _LEAST_GAIN * problem.eps * (jnp.abs(at.f) + problem.eps * descent)
+            still |= gain <= _LEAST_GAIN * (noise + problem.eps**2 * descent)
             if self.order == 2:
                 certain = step.exact & _is_last_newton_step(problem, at, move, gain, descent)
                 still &= ~jnp.asarray(step.exact) | (gain <= _LEAST_GAIN * problem.eps**2 * descent)
@@ -151,8 +152,10 @@ class Watched(Wrapper):
 
         return control.cond(jnp.isfinite(point.f), own, retreat)
 
-    def _recorded(self, problem: Problem, watch: Watch, at: Point, accepted: Any) -> Watch:
-        improved = lower = at.f + problem.eps * jnp.abs(at.f) < watch.lowest_f
+    def _recorded(
+        self, problem: Problem, watch: Watch, at: Point, noise: Array, accepted: Any
+    ) -> Watch:
+        improved = lower = at.f + noise < watch.lowest_f
         watch = watch._replace(
             first_f=jnp.where(watch.first_f < jnp.inf, watch.first_f, at.f),
             lowest_f=jnp.where(lower, at.f, watch.lowest_f),

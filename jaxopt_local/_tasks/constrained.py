@@ -181,7 +181,7 @@ def _with_check(task: Task, lagrangian: Lagrangian) -> Task:
     assert isinstance(problem, ConstrainedProblem)
     sources = [part.jac for part in (lagrangian.objective, *lagrangian.parts)]
     if not isinstance(method, AugmentedLagrangian):
-        own = ConstrainedCheck(**vars(minimum_check(method, *sources)))
+        own = ConstrainedCheck(method.safeguarded, minimum_check(method, *sources).suspect)
         return task.replace(check=own if problem._checked and problem.pattern is None else None)
     inner, check = method.method, None
     if inner.order:

@@ -11,6 +11,7 @@ from .._methods.derivative_free.quadratic_model import QuadraticModel
 from .._methods.derivative_free.ras import RAS
 from .._methods.descent.bfgs import BFGS
 from .._methods.descent.coordinate import Coordinate
+from .._methods.descent.descent import Descent
 from .._methods.descent.gradient import CG, GradientDescent, OneStepSecant, SilvaAlmeida
 from .._methods.descent.lbfgs import LBFGS
 from .._methods.newton.newton import PSB, DiscreteNewton, Newton
@@ -62,4 +63,5 @@ def default_minimiser(n: int) -> str:
 def minimum_check(method: Method, *sources: Source, is_fit: bool = False) -> MinimumCheck:
     """The check trusts the derivatives only if all their `sources` are autodiff."""
     suspect = not all(source.is_autodiff for source in sources)
-    return MinimumCheck(method.safeguarded, is_fit, suspect, by_units=not (method.dense or is_fit))
+    informs, by_units = isinstance(method, Descent), not (method.dense or is_fit)
+    return MinimumCheck(method.safeguarded, is_fit, suspect, informs, by_units)

@@ -63,9 +63,8 @@ class Wolfe(StepRule):
         short = sample.decreases(self.c1) & (sample.slope < 0)
         span = sample.length - state.low
         length = state.low + _cubic_minimum(state, sample, span) * span
-        shortest = jnp.where(
-            short, 2 * sample.length, jnp.where(state.low > 0, state.low + 0.1 * span, 1e-3 * span)
-        )
+        least = jnp.where(state.low > 0, 0.1, span.dtype.type(1e-3))
+        shortest = jnp.where(short, 2 * sample.length, state.low + least * span)
         longer = Bracket(sample.length, sample.change, sample.slope, state.high)
         after = select(short, longer, state._replace(high=sample.length))
         longest = 0.9 * after.high + 0.1 * after.low

@@ -10,10 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ...._convergence.bracket import FALLING, ONE_SIDED, Frame
-from ...._convergence.check import LastCheck, Oracle, Verdict
+from ...._convergence.bracket import FALLING, ONE_SIDED
+from ...._convergence.check import Check, LastCheck, Oracle, Verdict
 from ...._convergence.halt import Halt
-from ...._convergence.minimum import MinimumCheck
 from ...._convergence.rounding import CLEAR
 from ...._convergence.survey import survey
 from ...._linalg.vectors import dot, irregular, matvec, ratio
@@ -27,11 +26,10 @@ from .. import scales as scaling
 _PENALTY = 100
 
 
-class ConstrainedCheck(MinimumCheck):
+class ConstrainedCheck(Check):
     """The check of a dense method's answer. The oracle has its multipliers, and its Hessian."""
 
-    def _is_on_tail(self, frame: Frame, height: Array, gain: Array) -> Array:
-        return frame.worst == ONE_SIDED
+    suspect: bool  # Whether the derivatives are the user's, or differences: maybe wrong.
 
     def __call__(self, problem: Any, oracle: Oracle, last: LastCheck, at: Point) -> Verdict:
         augmented, centre = _augmented(problem, oracle, at)
@@ -39,20 +37,24 @@ class ConstrainedCheck(MinimumCheck):
         start = jnp.where(problem.x0 == 0, jnp.maximum(at.aux.scales.x, 1), problem.x0)
         halt = Halt.of(problem.replace(x0=start), centre, augmented.f0, self.suspect)
         found = survey(halt, augmented)
-        evidence, probe = self.weigh(halt, found), found.probe
+        probe, gain, worst = found.probe, found.frame.gain, found.frame.worst
         fall = centre.f - probe.f
         # A gain within the noise is still worth another run, if the method would count it.
-        counts = (evidence.gain > 4 * problem.eps * centre.f) & (fall > 0)
-        falls = counts | (jnp.maximum(fall / CLEAR, evidence.gain) > evidence.noise)
+        counts = (gain > 4 * problem.eps * centre.f) & (fall > 0)
+        falls = counts | (jnp.maximum(fall / CLEAR, gain) > found.noise)
+        at_zero = halt.has_vanished(halt.small_change(found.noise))
         status = first_of(
-            (~found.complete, Status.MAX_EVALS),
-            (_vanishes(problem, at, fall, evidence.gain, probe.x - at.x), Status.CONVERGED),
-            (falls | (found.frame.worst == FALLING), Status.RUNNING),
-            (found.frame.worst < ONE_SIDED, Status.CONVERGED),
-            otherwise=evidence.status,
+            (found.unfinished, Status.MAX_EVALS),
+            (_vanishes(problem, at, fall, gain, probe.x - at.x), Status.CONVERGED),
+            (falls | (worst == FALLING), Status.RUNNING),
+            (worst == ONE_SIDED, Status.NO_MINIMUM),
+            ((worst < ONE_SIDED) | at_zero, Status.CONVERGED),
+            otherwise=Status.STALLED,
         )
         trial = jnp.where(probe.f < jnp.inf, probe.x, at.x)
-        return Verdict(status, at, found.evaluations * oracle.calls, found.evaluations, trial=trial)
+        return Verdict(
+            status, at, oracle.calls_for(found.evaluations), found.evaluations, trial=trial
+        )
 
 
 def _vanishes(problem: Problem, at: Point, fall: Array, predicted: Any, move: Array) -> Array:
@@ -60,7 +62,7 @@ def _vanishes(problem: Problem, at: Point, fall: Array, predicted: Any, move: Ar
     f, scales = jnp.abs(at.aux.objective.f), at.aux.scales
     near = jnp.all(jnp.abs(move) <= problem.eps ** (1 / 6) * jnp.maximum(jnp.abs(at.x), scales.x))
     # At x⁴, or anything flatter, Newton's step gains at least a fifth more than it promises.
-    flat = (4 * fall > f) & (fall > 1.15 * predicted)
+    flat = fall > jnp.maximum(f / 4, 1.15 * predicted)
     return near & flat & (jnp.maximum(f, fall) <= scaling.vanishing(problem, scales))
 
 
