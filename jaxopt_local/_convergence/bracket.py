@@ -182,7 +182,7 @@ class Reading:
         factor = jnp.where(self.finite, jnp.where(accurate, factor, 1), 0.001)
         # A growing stride stops once near the start. If a slope has led here, it shows there.
         distance = jnp.abs(self.to_start)
-        at_start = (distance > 1.1) & (distance < factor)
+        at_start = (distance > 1.01) & (distance < factor)
         u = jnp.where(at_start, self.to_start, factor) * self.v
         return Stride(u, stride.axis, stride.tries + 1, too_short & accurate, at_start), settled
 
