@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxopt_local as jo
 from jaxopt_local._linalg.dense.square import pivoted_solve
 from jaxopt_local._linalg.iterative.equilibration import root_diagonal
+from jaxopt_local._protocol.status import FLED, HALTED, is_among
 
 
 def symmetric(eigenvalues):
@@ -125,3 +126,11 @@ def test_convergence_order(order):
 def test_the_estimate_of_a_diagonal_misses_no_row_of_equal_entries():
     matrix, ones = np.kron(np.eye(200), np.ones((2, 2))), jnp.ones(400)
     assert_allclose(root_diagonal(lambda v: matrix @ v, ones > 0, ones), 1, rtol=0.2)
+
+
+def test_a_set_of_statuses_holds_no_other_code():
+    codes = np.array([FLED, HALTED, *jo.Status], np.int32)
+    endings = [status for status in jo.Status if status != jo.Status.RUNNING]
+    sets = [endings, *([status] for status in endings)]
+    found = jax.jit(lambda codes: [is_among(codes, *chosen) for chosen in sets])(codes)
+    np.testing.assert_array_equal(found, [np.isin(codes, chosen) for chosen in sets])

@@ -29,6 +29,9 @@ class Oracle(NamedTuple):
     def calls_for(self, evaluations: Array) -> Array:
         return evaluations * self.calls if self.calls > 1 else evaluations
 
+    def affordable_evaluations(self) -> Array:
+        return self.budget // self.calls if self.calls > 1 else self.budget
+
     def affordable_products(self) -> Array:
         if not self.product_calls:
             return jnp.int32(jnp.iinfo(jnp.int32).max)

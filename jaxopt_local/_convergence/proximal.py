@@ -81,7 +81,7 @@ class ProximalCheck(Check):
             return control.select(solve.done, solve, iterated), probes, made + 1
 
         solve, probes, made = control.while_loop(
-            lambda carry: ~carry[1].done & (carry[2] < oracle.budget // oracle.calls),
+            lambda carry: ~carry[1].done & (carry[2] < oracle.affordable_evaluations()),
             trip,
             (halt.unsolved(), _Probes(at, jnp.int32(0), halt.products == 0), jnp.int32(0)),
         )
@@ -90,7 +90,8 @@ class ProximalCheck(Check):
         # between which f has not changed.
         rounds = jnp.where(halt.unchanged, last.status + 1, 0)
         status = halt.verdict(solve, probes, length > 0.9 * last.gain, rounds)
-        return Verdict(status, probes.best, made * oracle.calls, made, gain=length, fallback=rounds)
+        calls = oracle.calls_for(made)
+        return Verdict(status, probes.best, calls, made, gain=length, fallback=rounds)
 
 
 class _Halt:

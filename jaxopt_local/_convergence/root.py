@@ -48,13 +48,14 @@ class RootCheck(Check):
         spent = oracle.setup + oracle.product_calls * used
         halt = _Halt(problem, model, at, oracle.f0, self.is_map)
         probes = control.while_loop(
-            lambda s: ~s.done & (spent + (s.made + 1) * oracle.calls <= oracle.budget),
+            lambda s: ~s.done & (spent + oracle.calls_for(s.made + 1) <= oracle.budget),
             lambda s: halt.probed(s, oracle.evaluate(problem.project(at.x + s.t * halt.line))),
             halt.before_probes(),
         )
         status, point, trial = halt.verdict(probes, last.refusals, self.moves)
         derivatives = used if oracle.product_calls else jnp.int32(oracle.setup)
-        return Verdict(status, point, spent + probes.made * oracle.calls, derivatives, trial=trial)
+        calls = spent + oracle.calls_for(probes.made)
+        return Verdict(status, point, calls, derivatives, trial=trial)
 
 
 def _by_matrix(problem: Problem, at: Point, matrix: Array) -> LinearModel:

@@ -104,11 +104,14 @@ def _after(task: Task, carry: Carry, verdict: Verdict) -> Carry:
         reached = jnp.where(retries, jnp.inf, reached)
 
     max_steps, last = task.stop.max_steps, carry.checks
-    status = first_of(
-        (meets_gtol(task, after.current), Status.CONVERGED),
-        (~goes_on, as_reported(task, verdict.status)),
+    running = first_of(
         (max_steps is not None and carry.nit >= max_steps, Status.MAX_STEPS),
         (cannot_afford(task, after.nfev, trial), Status.MAX_EVALS),
+    )
+    status = first_of(
+        (meets_gtol(task, after.current), Status.CONVERGED),
+        (goes_on, running),
+        otherwise=as_reported(task, verdict.status),
     )
     checks = LastCheck(
         last.refusals + 1,

@@ -78,7 +78,8 @@ class Watched(Wrapper):
     def _resume(
         self, problem: Problem, state: WatchedState, curvature: Curvature | None
     ) -> WatchedState:
-        wait = jnp.minimum(2 * state.watch.wait, _LONGEST_WAIT)
+        longest = _FREE_WAIT * _patience(problem) if self.safeguarded else _LONGEST_WAIT
+        wait = jnp.minimum(2 * state.watch.wait, longest)
         watch = Watch.blank(state.watch.first_f)._replace(wait=wait)
         if not self.safeguarded:
             return WatchedState(state.method, watch)
@@ -126,14 +127,13 @@ class Watched(Wrapper):
         )
 
     def _has_halted(self, problem: Problem, watch: Watch) -> Array:
-        patience = _PATIENCE + min(problem.n, _MOST_EXTRA_PATIENCE)
+        patience = _patience(problem)
         if not self.safeguarded:
             return (watch.still >= 3 * watch.wait) | (watch.stale >= 4 * patience * watch.wait)
         # Refused again and again, it is given the steps to learn a narrow valley for itself.
-        needed = jnp.clip(watch.wait // _FREE_WAIT, 1, patience) if problem._checked else 1
-        if self.method._sweeps:
-            needed += problem.n + 1
-        return (watch.still >= needed) | (watch.stale >= patience)
+        still = watch.still - (problem.n + 1) if self.method._sweeps else watch.still
+        waited = _FREE_WAIT * still >= watch.wait if problem._checked else still > 0
+        return waited | (watch.stale >= patience)
 
     def _shielded(self, problem: Problem, state: Any, current: Point, point: Point) -> Step:
         if self.safeguarded:
@@ -176,6 +176,10 @@ class Watched(Wrapper):
             watch = watch._replace(lowest_gradient=lowest)
         stale = watch.stale + jnp.asarray(accepted, jnp.int32)
         return watch._replace(stale=jnp.where(improved, 0, stale))
+
+
+def _patience(problem: Problem) -> int:
+    return _PATIENCE + min(problem.n, _MOST_EXTRA_PATIENCE)
 
 
 def _essentials(point: Point) -> Point:

@@ -1,7 +1,7 @@
 """What a method knows of its problem."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -46,6 +46,12 @@ class Problem(Struct):
     pattern: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
     # False if no check follows a halt, which then ends the solve.
     _checked: bool = dataclasses.field(default=True, kw_only=True)
+    # `typical()`, if it has been worked out ahead of a loop.
+    _typical: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with the given fields changed."""
+        return super().replace(**changes | ({"_typical": None} if "x0" in changes else {}))
 
     @property
     def n(self) -> int:
@@ -80,6 +86,8 @@ class Problem(Struct):
 
     def typical(self) -> Array:
         """Each variable's likely size, at most one, as far as the start shows it."""
+        if self._typical is not None:
+            return self._typical
         size = jnp.abs(self.x0)
         if not self.has_few_variables:
             size = jnp.broadcast_to(largest(size), size.shape)

@@ -4,7 +4,7 @@ import enum
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 
@@ -132,15 +132,24 @@ def is_running(status: Array) -> Array:
     return status == int(Status.RUNNING)
 
 
+def is_among(status: Array, *statuses: Status) -> Array:
+    """In two operations for any number of `statuses`: its own bit is shifted into the sign."""
+    bits = np.uint32(sum(1 << (31 - one) for one in statuses)).view(np.int32)
+    return lax.shift_left(bits, status) < 0
+
+
 def is_verified(status: Array) -> Array:
     """A success within the loop, which names it `UNCHECKED` only as it ends."""
-    return status >> 1 == 0  # `CONVERGED` or `PRECISION_LIMIT`.
+    return is_among(status, Status.CONVERGED, Status.PRECISION_LIMIT)
 
 
 def is_success(status: Array) -> Array:
-    return is_verified(status) | (status == int(Status.UNCHECKED))
+    return is_among(status, Status.CONVERGED, Status.PRECISION_LIMIT, Status.UNCHECKED)
 
 
 def is_out_of_budget(status: Array) -> Array:
-    spent = (status == int(Status.MAX_STEPS)) | (status == int(Status.MAX_EVALS))
-    return spent | (status == int(Status.STOPPED))
+    return is_among(status, Status.MAX_STEPS, Status.MAX_EVALS, Status.STOPPED)
+
+
+def is_runaway(status: Array) -> Array:
+    return is_among(status, Status.UNBOUNDED, Status.NO_MINIMUM)

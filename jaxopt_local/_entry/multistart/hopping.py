@@ -13,7 +13,7 @@ from ..._jax import control
 from ..._jax.programs import closure_converted
 from ..._jax.struct import moving_leaves, zeros
 from ..._linalg.vectors import largest
-from ..._protocol.status import Status, first_of
+from ..._protocol.status import Status, first_of, is_runaway
 from ..._results.minima import infeasibility, merit
 from ..._results.result import Result
 from .moves import Walk
@@ -43,7 +43,7 @@ class _Rank(NamedTuple):
     def of(run: Result) -> "_Rank":
         value = merit(run)
         violation = infeasibility(run).astype(value.dtype)
-        ran_away = (run.status == int(Status.UNBOUNDED)) | (run.status == int(Status.NO_MINIMUM))
+        ran_away = is_runaway(run.status)
         kind = first_of(
             (run.success, _SOLVED),
             (ran_away | (value == jnp.inf), _DIVERGED),

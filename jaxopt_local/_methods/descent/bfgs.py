@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._jax import control
@@ -39,7 +40,7 @@ class BFGS(Descent):
         return 3000 + 100 * n
 
     def remember(self, problem: Problem) -> Estimate:
-        return Estimate(jnp.diag(jnp.ones_like(problem.x0)), jnp.asarray(False))
+        return Estimate(jnp.diag(np.ones(problem.n, problem.dtype)), jnp.asarray(False))
 
     def direction(self, problem: Problem, memory: Estimate, turn: Turn) -> Direction:
         s, y, informed = turn.s, turn.y, memory.informed

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._convergence.rounding import change_in_f
@@ -123,7 +124,7 @@ class Descent(Method):
             line=Line(zero, one, zero, no),
             p=problem.x0,
             length=zero,
-            units=jnp.ones_like(problem.x0) if rescales else None,
+            units=jnp.asarray(np.ones(problem.n, problem.dtype)) if rescales else None,
             measured=no,
         )
         return Step(state, problem.x0)

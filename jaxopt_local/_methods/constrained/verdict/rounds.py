@@ -14,7 +14,7 @@ from ...._jax import control
 from ...._linalg.vectors import dot, largest, ratio
 from ...._protocol.lagrangian import ConstrainedProblem, Weights, excess, to_nearest_end
 from ...._protocol.method import Point
-from ...._protocol.status import Status, code, first_of, is_success
+from ...._protocol.status import Status, code, first_of, is_runaway, is_success
 
 # The first penalty makes a typical violation of every row cost this many typical changes of f.
 _FIRST_PENALTY = 10
@@ -110,7 +110,7 @@ def decide(
     close = is_close(problem, errors, at)
     met = _within(problem, errors, at, tolerance) | (close & (2 * error > before))
 
-    unbounded = (verdict == int(Status.UNBOUNDED)) | (verdict == int(Status.NO_MINIMUM))
+    unbounded = is_runaway(verdict)
     dominant = dot(penalties * gaps, gaps) > _DOMINANT * scales.f
     # A round that diverged under a weak penalty is discarded, and made again.
     keeps = opening | (jnp.isfinite(at.f) & ~(unbounded & ~dominant))

@@ -10,7 +10,15 @@ from ...._jax import control
 from ...._linalg.vectors import dot, irregular, largest
 from ...._protocol.lagrangian import ConstrainedProblem, as_answer, excess
 from ...._protocol.method import Curvature, Point, Step
-from ...._protocol.status import Status, code, first_of, is_out_of_budget, is_running, is_success
+from ...._protocol.status import (
+    Status,
+    code,
+    first_of,
+    is_out_of_budget,
+    is_runaway,
+    is_running,
+    is_success,
+)
 from ..base import Constrained
 
 # One restart on each side, this share of the variables' size away; and more if they gain.
@@ -173,7 +181,7 @@ def _decided(
     infeasible = record.status == int(Status.INFEASIBLE)
     final = certain | (record.restarts >= record.due + jnp.where(infeasible, _RESTARTS + 1, 0))
     final |= not problem._checked and is_success(ending)
-    final |= (ending == int(Status.UNBOUNDED)) | (ending == int(Status.NO_MINIMUM))
+    final |= is_runaway(ending)
     final &= jnp.logical_not(has_second_start)
     # Once a feasible point is known, a run that cannot find one again has only stalled.
     was_feasible = infeasible & (record.violation == 0)
