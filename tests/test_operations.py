@@ -48,21 +48,21 @@ def root(**options):
 
 BUDGETS = {
     "minimize": (minimize(), 795),
-    "minimize, unchecked": (minimize(stop=UNCHECKED), 345),
+    "minimize, unchecked": (minimize(stop=UNCHECKED), 338),
     "minimize, bounds": (minimize(bounds=(0.0, 5.0)), 939),
-    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 2160),
+    "minimize, constraints": (minimize(constraints=jo.Constraint(lambda x: x @ x, upper=1)), 2152),
     # Global search.
-    "hops": (lambda x: jo.multistart(rosenbrock, x[None], hops=9, key=KEY), 1155),
-    "differential-evolution": (minimize(method="differential-evolution", **IN_A_BOX), 1000),
-    "quadratic-model": (minimize(method="quadratic-model", **IN_A_BOX), 1050),
+    "hops": (lambda x: jo.multistart(rosenbrock, x[None], hops=9, key=KEY), 1154),
+    "differential-evolution": (minimize(method="differential-evolution", **IN_A_BOX), 966),
+    "quadratic-model": (minimize(method="quadratic-model", **IN_A_BOX), 1018),
     # Non-smooth terms.
-    "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 740),
+    "minimize, prox": (minimize(prox=jo.prox.L1(0.1)), 725),
     # Fits.
-    "curve_fit": (curve_fit(), 1295 + 2 * SLICES),
-    "curve_fit, unchecked": (curve_fit(stop=UNCHECKED), 710 + SLICES),
+    "curve_fit": (curve_fit(), 1290 + 2 * SLICES),
+    "curve_fit, unchecked": (curve_fit(stop=UNCHECKED), 706 + SLICES),
     # Equations.
-    "root": (root(), 775),
-    "root, unchecked": (root(stop=UNCHECKED), 470),
+    "root": (root(), 742),
+    "root, unchecked": (root(stop=UNCHECKED), 463),
 }
 
 

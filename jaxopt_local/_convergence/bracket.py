@@ -15,11 +15,12 @@ from jax import Array, lax
 from .._linalg.vectors import dot, entry, matmul, matvec, outer
 from .._protocol.status import first_of
 from .halt import Halt
+from .retreat import Retreat
 from .rounding import CLEAR, rounding
 
 # Shapes, from best to worst: a parabola; no change beyond rounding; a curvature that is no
-# parabola's, as of x⁴; a rise on one side only, as of exp(−x), or an end of the domain; a way
-# down; a kink.
+# parabola's, as of x⁴ or max(x, 0)²; a tail, as of exp(−x), or an end of the domain; a way down; a
+# kink.
 QUADRATIC, LEVEL, SOFT, ONE_SIDED, FALLING, KINKED = map(np.int32, range(6))
 # The backward probe is shorter, so that x⁴ cannot pass for a parabola.
 BACK = 0.7
@@ -52,6 +53,7 @@ class Stride(NamedTuple):
     tries: Any = np.int32(0)
     grown: Any = np.False_  # Whether the last was too short.
     at_start: Any = np.False_  # Whether x + u is as near to the start as this direction leads.
+    wall_limit: Any = None  # For a `Retreat`. None where walls count as tails.
 
 
 class Secant(NamedTuple):
@@ -62,6 +64,7 @@ class Secant(NamedTuple):
     front: Array  # uᵀHu from the forward probe alone.
     back: Array  # The same from the backward one.
     rise: Array  # The lesser of the slopes at the probes, each taken away from x.
+    steepest: Any  # The greater of them, if a retreat may need it.
     ahead: Array  # The change in f at the forward probe.
     behind: Array  # The same at the backward one.
 
@@ -96,6 +99,7 @@ class Reading:
         self.shortest = jnp.all(reach <= halt.problem.eps**0.75 * x)
 
         self.to_start, outward = halt.way_back(u)
+        self.retreat: Retreat | None = None
         self.shape, self.finite, self.too_short = self._classify(endless, outward)
         self.quadratic, self.falling = self.shape == QUADRATIC, self.shape == FALLING
 
@@ -144,10 +148,13 @@ class Reading:
 
     def _curved(self, residue: Array, high: Array, outward: Array) -> Array:
         """The shape of a clear curvature that is no parabola's, and leads nowhere lower."""
-        # A tail rises on one side. So does max(x, 0)² at its minimum, so where f is zero that side
-        # must be steeper than a modest power.
-        other_causes = jnp.where(self.halt.at.f != 0, self.drift, 16 * high)
-        tail = self.size > jnp.maximum(residue, other_causes)
+        # A tail rises on one side. Beside a wall the rounding of x does too, but never steeply.
+        other_causes = jnp.where(high > self.halt.negligible, self.drift, 4 * high)
+        tail, limit = self.size > jnp.maximum(residue, other_causes), self.stride.wall_limit
+        wall: Any = False
+        if limit is not None:
+            self.retreat = Retreat.of(limit, tail, high, self.seen.steepest)
+            tail, wall = self.retreat.one_sided, self.retreat.is_wall
         # At a kink or a jump there is a slope, and on one side it hardly changes.
         flatter = jnp.abs(jnp.minimum(self.seen.front, self.seen.back))
         kinked = self.steepness > jnp.maximum(4 * flatter, self.curvature / 16)
@@ -155,7 +162,8 @@ class Reading:
             # A small jump in a fit is noise, as where a solver inside it adds a step.
             kinked &= (self.seen.rise > 0) | (high > self.halt.height / 20)
         kink = KINKED if self.halt.problem.n > 1 else SOFT
-        return first_of((tail, ONE_SIDED), (kinked, kink), (outward, ONE_SIDED), otherwise=SOFT)
+        cases = (wall, SOFT), (tail, ONE_SIDED), (kinked, kink), (outward, ONE_SIDED)
+        return first_of(*cases, otherwise=SOFT)
 
     def _contradicts(self, ahead: Array) -> Array:
         """Whether the values show a slope that the gradient lacks, and that is worth following.
@@ -173,18 +181,23 @@ class Reading:
         eps, stride, too_short = self.halt.problem.eps, self.stride, self.too_short
         # If the subtraction has cancelled too many digits of vᵀHv, v is the next stride.
         most_cancellation = jnp.where(self.quadratic, eps**-0.25, stride.u.dtype.type(0.5))
-        accurate = ~(self.shared > most_cancellation * self.size + eps * self.noise)
+        cancelled = self.shared > most_cancellation * self.size + eps * self.noise
         shown = jnp.where(too_short, self.longest, self.quadratic | stride.grown | self.shortest)
-        settled = (shown & accurate) | self.falling | (stride.tries >= _TRIES)
+        settled, limit = jnp.where(cancelled, False, shown), None
         # On a parabola this factor would bring the curvature to four times the threshold.
         ideal = 2 * lax.rsqrt(self.signal)
         factor = jnp.where(too_short, jnp.clip(ideal, 2, 30), jnp.clip(ideal, 0.01, 0.1))
-        factor = jnp.where(self.finite, jnp.where(accurate, factor, 1), 0.001)
+        factor = jnp.where(self.finite, jnp.where(cancelled, 1, factor), 0.001)
+        if self.retreat is not None:
+            # A function that cancels, as (tanh x − 1)² does, rounds far worse than its value shows.
+            lowest = 10 * self.threshold + self.halt.negligible
+            settled, factor, limit = self.retreat.instead_of(settled, factor, lowest)
         # A growing stride stops once near the start. If a slope has led here, it shows there.
         distance = jnp.abs(self.to_start)
         at_start = (distance > 1.01) & (distance < factor)
         u = jnp.where(at_start, self.to_start, factor) * self.v
-        return Stride(u, stride.axis, stride.tries + 1, too_short & accurate, at_start), settled
+        after = Stride(u, stride.axis, stride.tries + 1, too_short, at_start, limit)
+        return after, settled | self.falling | (stride.tries >= _TRIES)
 
     def extended(self) -> Frame:
         """The frame with this direction added."""

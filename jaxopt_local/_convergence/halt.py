@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._linalg.vectors import dot
@@ -46,6 +47,12 @@ class Halt(NamedTuple):
         slack = eps**0.5 * scale if suspect else height / 100 + scale / 1000
         of_x, of_f = (magnitudes, sizes, extent, back), (scale, negligible, floor, slack)
         return Halt(problem, at, height, *of_x, *of_f, suspect)
+
+    @property
+    def wall_limit(self) -> np.ndarray | None:
+        """For a first stride. A curve that ends at a wall has saturated, as on a tail."""
+        is_curve = self.problem.trivial_cost is not None
+        return None if is_curve else np.full((), np.nan, self.problem.dtype)
 
     def small_change(self, noise: Array) -> Array:
         """A change that leaves about half of the digits of f alone."""

@@ -48,7 +48,8 @@ class Krylov(NamedTuple):
         return self.stage == _DONE
 
     def stride(self, halt: Halt) -> Stride:
-        return Stride(_as_stride(halt, self.units * self.p), jnp.int32(-1))
+        u = _as_stride(halt, self.units * self.p)
+        return Stride(u, jnp.int32(-1), wall_limit=halt.wall_limit)
 
     def advance(self, halt: Halt, y: Array) -> "Krylov":
         """Take in the product `y` of the Hessian and `stride`."""

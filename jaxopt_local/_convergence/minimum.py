@@ -75,16 +75,14 @@ class MinimumCheck(Check):
         slopes = jnp.where(frame.quadratic, matvec(frame.rows, found.probe.grad), 0)
         gain, next_gain = frame.gain, dot(slopes, slopes) / 2
         # A large variable may be mostly an offset, so beyond one its tolerance is absolute.
-        limit = 16 * eps**0.5 * jnp.minimum(halt.sizes, 1) + 400 * eps * halt.sizes
+        limit = jnp.clip(16 * eps**0.5, 400 * eps * halt.sizes, 16 * eps**0.5 * halt.sizes)
         if not self.moves:
             limit = problem.tolerance(at.x, 16)
         gain_ends = jnp.minimum(next_gain, gain) <= noise + halt.floor + eps**0.5 * gain
         short = jnp.all(jnp.abs(frame.newton) <= limit)
         converged = frame.rounded | (short & gain_ends)
         # A fit whose cost is level in every direction has a model that has left the data.
-        on_plateau = self.is_fit and jnp.where(
-            jnp.any(frame.quadratic), False, (frame.worst == LEVEL) & (at.f > 0)
-        )
+        on_plateau = self.is_fit and (frame.worst == LEVEL) & ~jnp.any(frame.quadratic) & (at.f > 0)
         # An inner solver's tolerance may keep the values from showing a small gain.
         noisy = self.is_fit and not self.suspect and quadratic & (gain <= at.f / 100)
         small_change = halt.small_change(noise)

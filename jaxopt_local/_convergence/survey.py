@@ -44,7 +44,7 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
         else:
             axis = jnp.min(jnp.where(present & (places > last), places, count))
         u = jnp.where(axis < count, entry(frame.rows, axis), frame.newton + frame.escape)
-        return Stride(u, axis)
+        return Stride(u, axis, wall_limit=halt.wall_limit)
 
     def bracket_step(state: Survey, seen: Secant) -> Survey:
         frame, stride, more = state.frame, state.stride, state.stride.axis < count
@@ -75,10 +75,10 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
         )
 
     rows, stride = _axes(halt, free) if krylov is None else (krylov.found, krylov.stride(halt))
-    zeros, zero, none = jnp.zeros_like(at.x), jnp.zeros((), problem.dtype), jnp.zeros(count, bool)
-    yes = jnp.asarray(True)
+    zeros, zero = jnp.zeros_like(at.x), jnp.zeros((), problem.dtype)
+    none, yes = jnp.asarray(np.zeros(count, bool)), jnp.asarray(True)
     frame = Frame(rows, none, zeros, zeros, zero, yes, zeros, jnp.asarray(QUADRATIC))
-    most = (oracle.budget // oracle.calls if oracle.calls > 1 else oracle.budget) - 2
+    most = oracle.affordable_evaluations() - 2
     first = Survey(frame, at, at.f, jnp.int32(0), yes, stride, krylov)
     return control.while_loop(lambda s: s.unfinished & (s.evaluations <= most), trip, first)
 
@@ -90,7 +90,8 @@ def _axes(halt: Halt, free: Array | None) -> tuple[Array, Stride]:
     if free is not None:
         strides, first = jnp.where(free, strides, 0), jnp.min(jnp.where(free, places, n))
     is_first = places == (0 if free is None else first)
-    return jnp.diag(strides), Stride(jnp.where(is_first, strides, 0), first)
+    u = jnp.where(is_first, strides, 0)
+    return jnp.diag(strides), Stride(u, first, wall_limit=halt.wall_limit)
 
 
 def _probe(halt: Halt, oracle: Oracle, state: Survey, count: int) -> tuple[Point, Secant]:
@@ -122,5 +123,6 @@ def _probe(halt: Halt, oracle: Oracle, state: Survey, count: int) -> tuple[Point
         chord = (forward + backward) / (1 + BACK)
         extra = dot(ahead.x - (at.x + u), chord)
         y, front, back = jnp.where(extra != 0, chord, y), front - extra, back + extra
-    rise = jnp.minimum(slope + front, back - slope)
-    return ahead, Secant(y, slope, front, back / BACK, rise, ahead.f - at.f, behind.f - at.f)
+    outward, changes = (slope + front, back - slope), (ahead.f - at.f, behind.f - at.f)
+    steepest = None if halt.wall_limit is None else jnp.maximum(*outward)
+    return ahead, Secant(y, slope, front, back / BACK, jnp.minimum(*outward), steepest, *changes)
