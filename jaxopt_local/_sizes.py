@@ -65,3 +65,5 @@ LONG_VECTOR = 4096
 SHARED_DATA_SIZE = 4096
 # So many scalar roots are worth compiling the function again, for a loop over blocks of them.
 LEAST_BLOCKED_BATCH = 4096
+# A product with so large an operand is worth a program of its own for the CPU. See `fast_products`.
+SLOW_PRODUCT = 1024

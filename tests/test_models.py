@@ -101,3 +101,22 @@ def test_products_have_full_precision_unless_the_user_chose_otherwise():
     assert products() and all("HIGHEST" in line for line in products())
     with jax.default_matmul_precision("bfloat16"):
         assert not any("HIGHEST" in line for line in products())
+
+
+def test_a_large_product_keeps_its_precision_on_accelerators_and_its_speed_on_the_cpu():
+    rng = np.random.default_rng(0)
+    matrix, targets = rng.normal(size=(400, 3)), rng.normal(size=(2, 400))
+
+    def solve(y):
+        return jo.minimize(lambda x: jnp.sum((matrix @ x - y) ** 2), np.zeros(3)).x
+
+    def precise(platform):
+        text = jax.jit(solve).trace(targets[0]).lower(lowering_platforms=(platform,)).as_text()
+        lines = [line for line in text.splitlines() if "dot_general" in line and "400x3" in line]
+        return {"HIGHEST" in line for line in lines}
+
+    assert precise("tpu") == {True}
+    assert precise("cpu") == {jax.__version_info__ < (0, 12, 2)}
+    inverse = np.linalg.pinv(matrix)
+    assert_allclose(jax.vmap(solve)(targets), targets @ inverse.T, atol=1e-10)
+    assert_allclose(jax.jacrev(solve)(targets[0]), inverse, atol=1e-10)

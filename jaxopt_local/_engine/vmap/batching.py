@@ -22,6 +22,7 @@ from ..._sizes import SHARED_DATA_SIZE
 from .. import loop
 from ..task import Outcome, Task
 from . import deferred, one_kernel, side_by_side, sprint
+from .fast_products import with_fast_products
 
 SCHEDULES = ("auto", "lockstep", "sequential")
 
@@ -41,12 +42,14 @@ def run(task: Task, work: Callable[[Any], Any] | None = None) -> Any:
 
     # The rule below would not see the traced values that a method closes over, as optax.sgd(rate)
     # does under vmap, and checkify cannot look into it. Such solves get JAX's own lock step.
-    if "check" in task.formulation.primitives() or any(
-        isinstance(value, jax.core.Tracer) for value in jax.make_jaxpr(solve)(*leaves).consts
-    ):
+    if "check" in task.formulation.primitives():
+        return solve(*leaves)
+    program = jax.make_jaxpr(solve)(*leaves)
+    if any(isinstance(value, jax.core.Tracer) for value in program.consts):
         return solve(*leaves)
     small = not _is_sharded(leaves) and one_kernel.wants_mark(solve, *leaves)
-    return _scheduled(solve, structure, lanes=1, small=small, single=work is None)(*leaves)
+    fast = solve if control.has_mesh(leaves) else with_fast_products(solve, program)
+    return _scheduled(fast, structure, lanes=1, small=small, single=work is None)(*leaves)
 
 
 def with_rule(alone: _Solve, together: Callable[[int, list[bool], Any], Outcome]) -> _Solve:
