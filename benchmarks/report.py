@@ -79,7 +79,7 @@ def write_report(
     for record in sorted(records, key=_release, reverse=True):
         tables = results.setdefault("{}.{}".format(*_release(record)), {})
         tables |= {fields["title"]: Table(**fields) for fields in record["tables"]}
-    setups = {(record["hardware"], _release(record)): record for record in records}.values()
+    setups = {(r["hardware"], r["versions"]["jax"]): r for r in records}.values()
     parts = [
         _INTRODUCTION,
         markdown(
