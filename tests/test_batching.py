@@ -12,8 +12,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxopt_local as jo
-from jaxopt_local._engine.vmap import deferred, side_by_side
-from jaxopt_local._jax import control
+from jaxopt_local._engine.vmap import side_by_side
+from jaxopt_local._jax import control, deferred
 
 T = np.arange(1.0, 11)
 

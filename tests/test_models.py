@@ -103,6 +103,16 @@ def test_products_have_full_precision_unless_the_user_chose_otherwise():
         assert not any("HIGHEST" in line for line in products())
 
 
+RELAXES = jax.__version_info__ >= (0, 12, 2)
+
+
+def share_precise(function, argument, shape, platform):
+    """The share of the products with an operand of this shape that ask for full precision."""
+    text = jax.jit(function).trace(argument).lower(lowering_platforms=(platform,)).as_text()
+    lines = [line for line in text.splitlines() if "dot_general" in line and shape in line]
+    return sum("HIGHEST" in line for line in lines) / len(lines)
+
+
 def test_a_large_product_keeps_its_precision_on_accelerators_and_its_speed_on_the_cpu():
     rng = np.random.default_rng(0)
     matrix, targets = rng.normal(size=(400, 3)), rng.normal(size=(2, 400))
@@ -110,13 +120,25 @@ def test_a_large_product_keeps_its_precision_on_accelerators_and_its_speed_on_th
     def solve(y):
         return jo.minimize(lambda x: jnp.sum((matrix @ x - y) ** 2), np.zeros(3)).x
 
-    def precise(platform):
-        text = jax.jit(solve).trace(targets[0]).lower(lowering_platforms=(platform,)).as_text()
-        lines = [line for line in text.splitlines() if "dot_general" in line and "400x3" in line]
-        return {"HIGHEST" in line for line in lines}
-
-    assert precise("tpu") == {True}
-    assert precise("cpu") == {jax.__version_info__ < (0, 12, 2)}
+    assert share_precise(solve, targets[0], "400x3", "tpu") == 1
+    assert share_precise(solve, targets[0], "400x3", "cpu") == (not RELAXES)
     inverse = np.linalg.pinv(matrix)
     assert_allclose(jax.vmap(solve)(targets), targets @ inverse.T, atol=1e-10)
     assert_allclose(jax.jacrev(solve)(targets[0]), inverse, atol=1e-10)
+
+
+def test_so_does_a_small_product_in_a_batch():
+    rng = np.random.default_rng(0)
+    matrix, targets = rng.normal(size=(13, 3)), rng.normal(size=(2, 13))
+    solve = jax.vmap(lambda y: jo.minimize(lambda x: jnp.sum((matrix @ x - y) ** 2), np.zeros(3)).x)
+    assert share_precise(solve, targets, "13x3", "tpu") == 1
+    assert share_precise(solve, targets, "13x3", "cpu") == (not RELAXES)
+
+
+def test_so_does_the_iterative_solve_of_a_derivative():
+    rng = np.random.default_rng(0)
+    matrix, shift = rng.normal(size=(60, 60)) / 20, rng.normal(size=60)
+    slope = jax.grad(lambda b: jo.fixed_point(lambda z: matrix @ z + b, np.zeros(60)).x[0])
+    assert share_precise(slope, shift, "60x60", "tpu") == 1
+    assert share_precise(slope, shift, "60x60", "cpu") == (not RELAXES)
+    assert_allclose(jax.jit(slope)(shift), np.linalg.inv(np.eye(60) - matrix)[0], atol=1e-10)

@@ -16,14 +16,18 @@ def opened(program: Any) -> Any:
     return program if isinstance(program, Jaxpr) else program.jaxpr
 
 
-def closure_converted(function: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Any], Any]:
+def closure_converted(
+    function: Callable[..., Any], *arguments: Any, rewrite: Callable[[Any], Any] = opened
+) -> tuple[Any, list[Any], Any]:
     """`function` with all the arrays that it closes over as a first argument; those arrays; and
     the shapes of its output. `jax.closure_convert` would leave out those without a derivative.
+
+    `rewrite` gives the operations to run in place of the traced program's.
     """
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
 
     def run(constants: list[Any], *arguments: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(opened(program), constants, *jax.tree.leaves(arguments))
+        outputs = jax.core.eval_jaxpr(rewrite(program), constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return run, list(program.consts), shapes

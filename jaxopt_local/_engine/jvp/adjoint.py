@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from ..._derivatives.autodiff import images_of_basis
 from ..._jax import control
+from ..._jax.fast_products import with_fast_products
 from ..._linalg import kkt
 from ..._linalg.dense.conjugate import revealing_order
 from ..._linalg.dense.singular import UNRESOLVED, factorise, without
@@ -73,7 +74,8 @@ def solve_linear(operator: Operator, rhs: Array, at: Solution, matrix_free: bool
 
     def jitted(operator: Operator, rhs: Array) -> Array:
         # Inside shard_map, JAX would make the solve's constants vary a second time.
-        return jax.jit(lambda rhs: solve(operator, rhs))(rhs)
+        inverse = jax.jit(lambda rhs: solve(operator, rhs))
+        return (with_fast_products(inverse, rhs) if is_large else inverse)(rhs)
 
     if not (at.formulation.is_map and is_large):
         return lax.custom_linear_solve(operator, rhs, jitted, jitted, at.formulation.symmetric)

@@ -16,13 +16,13 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ..._jax import control
+from ..._jax import control, deferred
+from ..._jax.fast_products import at_default_precision, with_fast_products
 from ..._jax.struct import partition
 from ..._sizes import SHARED_DATA_SIZE
 from .. import loop
 from ..task import Outcome, Task
-from . import deferred, one_kernel, side_by_side, sprint
-from .fast_products import with_fast_products
+from . import one_kernel, side_by_side, sprint
 
 SCHEDULES = ("auto", "lockstep", "sequential")
 
@@ -48,7 +48,7 @@ def run(task: Task, work: Callable[[Any], Any] | None = None) -> Any:
     if any(isinstance(value, jax.core.Tracer) for value in program.consts):
         return solve(*leaves)
     small = not _is_sharded(leaves) and one_kernel.wants_mark(solve, *leaves)
-    fast = solve if control.has_mesh(leaves) else with_fast_products(solve, program)
+    fast = with_fast_products(solve, *leaves)
     return _scheduled(fast, structure, lanes=1, small=small, single=work is None)(*leaves)
 
 
@@ -101,7 +101,7 @@ def _scheduled(solve: _Solve, structure: Any, lanes: int, small: bool, single: b
         def solve_batch(*leaves: Any) -> Outcome:
             if in_turn:
                 return on_cpu(*leaves)
-            return deferred.by_platform(on_cpu, on_accelerator, *leaves)
+            return deferred.by_platform(at_default_precision(on_cpu), on_accelerator, *leaves)
 
         still_small = small and width == 1 and not sprints and not _is_sharded(leaves)
         solve_all = _scheduled(solve_batch, structure, lanes * max(width, 1), still_small, False)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ..._jax.programs import equations, opened
+from ..._jax.programs import closure_converted, equations
 from ..._sizes import LARGEST_IN_ONE_KERNEL
 
 T = TypeVar("T")
@@ -44,17 +44,17 @@ def wants_mark(solve: Callable[..., Any], *inputs: Any) -> bool:
 
 def marked(function: Callable[[], T]) -> T:
     """Call `function` as one kernel."""
-    program, shapes = jax.make_jaxpr(function, return_shape=True)()
+    run, constants, _ = closure_converted(function)
 
     # XLA aborts the process if a kernel has an input that it does not use. So the kernel hands
     # each one back, between barriers that keep JAX from pruning it and XLA from folding it in.
     @jax.jit
-    def kernel(inputs: list[Any]) -> tuple[list[Any], list[Any]]:
-        return jax.core.eval_jaxpr(opened(program), inputs), lax.optimization_barrier(inputs)
+    def kernel(inputs: list[Any]) -> tuple[T, list[Any]]:
+        return run(inputs), lax.optimization_barrier(inputs)
 
-    inputs = [lax.optimization_barrier(array) for array in program.consts]
+    inputs = [lax.optimization_barrier(array) for array in constants]
     called = set_xla_metadata(kernel(inputs), xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(called)[0])
+    return lax.optimization_barrier(called)[0]
 
 
 def _is_supported(equation: Any) -> bool:

@@ -5,6 +5,7 @@ does, but from JAX 0.12.2 that request gets it a product with a vector that is t
 So the program for the CPU alone goes without it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,28 +13,41 @@ import jax
 from jax import lax
 from jax.extend.core import Jaxpr
 
-from ..._jax import control
-from ..._jax.programs import equations
-from ..._sizes import SLOW_PRODUCT
+from .._sizes import SLOW_PRODUCT
+from . import control, deferred
+from .programs import closure_converted, equations
 
 _IS_NEEDED = jax.__version_info__ >= (0, 12, 2)
 _HIGHEST = (lax.Precision.HIGHEST,) * 2
 
 
-def with_fast_products(solve: Callable[..., Any], program: Any) -> Callable[..., Any]:
-    """`solve`, given its `program`, which is not differentiated."""
-    if not _IS_NEEDED or program.effects or not any(map(_is_slow, equations(program))):
+def at_default_precision(on_cpu: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that runs on the CPU alone, and is not differentiated."""
+
+    @functools.wraps(on_cpu)
+    def relaxed(*leaves: Any) -> Any:
+        run, constants, _ = closure_converted(on_cpu, *leaves, rewrite=_relaxed)
+        return run(constants, *leaves)
+
+    return relaxed if _IS_NEEDED else on_cpu
+
+
+def with_fast_products(solve: Callable[..., Any], *inputs: Any) -> Callable[..., Any]:
+    """The jitted `solve`, with a branch for the CPU if it has a product that is worth one."""
+    if not _IS_NEEDED or control.has_mesh(inputs):
+        return solve
+    program = jax.make_jaxpr(solve)(*inputs)
+    if program.effects or not any(map(_is_slow, equations(program))):
         return solve
 
     @jax.jit
-    def either(*leaves: Any) -> Any:
-        traced, shapes = jax.make_jaxpr(solve, return_shape=True)(*leaves)
+    def either(*inputs: Any) -> Any:
+        run, constants, _ = closure_converted(solve, *inputs)
 
-        def on_cpu() -> Any:
-            outputs = jax.core.eval_jaxpr(_relaxed(traced), traced.consts, *leaves)
-            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        def flat(*arrays: Any) -> Any:
+            return run(arrays[: len(constants)], *arrays[len(constants) :])
 
-        return control.by_platform(on_cpu, lambda: solve(*leaves))
+        return deferred.by_platform(at_default_precision(flat), flat, *constants, *inputs)
 
     return either
 

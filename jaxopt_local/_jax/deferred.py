@@ -13,8 +13,8 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from ..._jax import control
-from ..._jax.programs import opened
+from . import control
+from .programs import opened
 
 T = TypeVar("T")
 
