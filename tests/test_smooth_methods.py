@@ -1,5 +1,6 @@
 """The theory of the smooth minimisers, and the textbook's known values."""
 
+import dataclasses
 import itertools
 
 import jax
@@ -314,6 +315,19 @@ def test_a_users_method_gets_stopping_batching_bounds_and_derivatives():
     )
     np.testing.assert_allclose(slopes, [2, 4, 0, 0], atol=1e-7)
     np.testing.assert_array_equal(status, [0, 0, 0, jo.Status.STALLED])
+
+
+def test_a_problem_that_a_method_gives_another_start_has_the_sizes_of_that_start():
+    class Sized(HeavyBall):
+        def step(self, problem, state, current, point):
+            moved = dataclasses.replace(problem, x0=problem.x0 / 10)
+            return jo.Step(moved.typical(), point.x / 2)
+
+        def report(self, problem, state):
+            return {"sizes": state}
+
+    result = jo.minimize(ellipse, [5.0, 1.0], method=Sized(), stop=jo.Stop(max_steps=2))
+    np.testing.assert_allclose(result.extras["sizes"], [0.5, 0.1])
 
 
 def test_stepping_by_hand_gives_the_same_solve():

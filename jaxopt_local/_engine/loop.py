@@ -48,7 +48,8 @@ def run(task: Task, watch: Callable[[Carry], None] = lambda carry: None) -> Outc
         carry = take_over(task, iterate(opening(task), carry))
     if task.check is None:
         return finish(task, iterate(task, carry))
-    task = task.replace(problem=task.problem.replace(_typical=task.problem.typical()))
+    problem = task.problem
+    task = task.replace(problem=problem.replace(_typical=(problem.x0, problem.typical())))
 
     # In a batch all lanes iterate, then all are checked, and only the refused ones go round again.
     def one_round(carry: Carry) -> Carry:

@@ -1,7 +1,7 @@
 """What a method knows of its problem."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -46,12 +46,8 @@ class Problem(Struct):
     pattern: Any = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
     # False if no check follows a halt, which then ends the solve.
     _checked: bool = dataclasses.field(default=True, kw_only=True)
-    # `typical()`, if it has been worked out ahead of a loop.
-    _typical: Array | None = dataclasses.field(default=None, kw_only=True)
-
-    def replace(self, **changes: Any) -> Self:
-        """Return a copy with the given fields changed."""
-        return super().replace(**changes | ({"_typical": None} if "x0" in changes else {}))
+    # A start and its `typical()`, if that has been worked out ahead of a loop.
+    _typical: tuple[Array, Array] | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def n(self) -> int:
@@ -86,8 +82,8 @@ class Problem(Struct):
 
     def typical(self) -> Array:
         """Each variable's likely size, at most one, as far as the start shows it."""
-        if self._typical is not None:
-            return self._typical
+        if self._typical is not None and self._typical[0] is self.x0:
+            return self._typical[1]
         size = jnp.abs(self.x0)
         if not self.has_few_variables:
             size = jnp.broadcast_to(largest(size), size.shape)
