@@ -143,3 +143,22 @@ def test_one_tail_among_many_variables_is_no_minimum():
         return jo.minimize(lambda x: jnp.sum((x[:-1] - 1) ** 2) + jnp.exp(-x[-1]), x0)
 
     assert not jax.vmap(solve)(np.random.default_rng(3).normal(size=(8, 240))).success.any()
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "sqp"])
+def test_a_share_too_small_to_change_the_entropy_is_held_by_its_bound(method):
+    rng, total = np.random.default_rng(0), jo.Constraint(jnp.sum, 1, 1) if method == "sqp" else None
+    values = rng.normal(size=(300, 6)).astype(np.float32)
+    values[:, 2] -= rng.uniform(10, 30, 300)
+
+    def solve(values):
+        def fun(x):
+            return -values @ x - jnp.sum(jax.scipy.special.entr(x))
+
+        start = jnp.full_like(values, 0.2)
+        return jo.minimize(fun, start, bounds=(0, None), constraints=total, method=method)
+
+    results = jax.jit(jax.vmap(solve))(values)
+    exact = np.exp(values - 1) if total is None else jax.nn.softmax(values)
+    assert results.success.mean() >= 0.99
+    assert_allclose(results.x[results.success], exact[results.success], rtol=5e-3, atol=5e-3)

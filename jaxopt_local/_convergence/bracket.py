@@ -67,6 +67,7 @@ class Secant(NamedTuple):
     steepest: Any  # The greater of them, if a retreat may need it.
     ahead: Array  # The change in f at the forward probe.
     behind: Array  # The same at the backward one.
+    blocked: Any  # Whether a bound has moved the probes uphill. None without bounds.
 
 
 class Reading:
@@ -134,7 +135,7 @@ class Reading:
             # A stride along a level valley may outgrow the box, and be moved out of the valley.
             # Then both probes rise alike, by far more than they differ.
             lifted = change < halt.problem.eps**0.3 * low
-            shape, too_short = jnp.where(lifted, LEVEL, shape), too_short & ~lifted
+            shape, too_short = jnp.where(lifted, LEVEL, shape), jnp.where(lifted, False, too_short)
         return jnp.where(finite, shape, ONE_SIDED), finite, too_short
 
     def _is_parabola(self, mismatch: Array) -> Array:
@@ -161,6 +162,8 @@ class Reading:
         if self.halt.problem.m is not None:
             # A small jump in a fit is noise, as where a solver inside it adds a step.
             kinked &= (self.seen.rise > 0) | (high > self.halt.height / 20)
+        if self.seen.blocked is not None:
+            kinked = jnp.where(self.seen.blocked, False, kinked)  # The bound explains the slope.
         kink = KINKED if self.halt.problem.n > 1 else SOFT
         cases = (wall, SOFT), (tail, ONE_SIDED), (kinked, kink), (outward, ONE_SIDED)
         return first_of(*cases, otherwise=SOFT)

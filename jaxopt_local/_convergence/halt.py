@@ -12,6 +12,8 @@ from .._protocol.problem import Problem
 
 # A variable that has grown this much from its start, and from one, may be running away.
 _OUTGROWN = 100
+# A gain of so many times ε|f|, which SQP also leaves.
+_NO_GAIN = 16
 
 
 class Halt(NamedTuple):
@@ -73,7 +75,13 @@ class Halt(NamedTuple):
         return most * along / dot(shares, shares), jnp.abs(along) > 0.9 * jnp.sum(jnp.abs(shares))
 
 
-def movable(problem: Problem, at: Point, sizes: Array) -> Array:
-    """The variables that no bound holds, with a slope below √ε|f| / size counted as none."""
-    grad = jnp.where(jnp.abs(at.grad) * sizes <= problem.eps**0.5 * jnp.abs(at.f), 0, at.grad)
-    return problem.free(at.x, grad)
+def active_set(problem: Problem, at: Point, height: Array, sizes: Array) -> Array:
+    """The variables that a bound holds. The `height` is |f|.
+
+    A term like x log x keeps x just off its bound. So a bound holds if the way to it would gain
+    next to nothing. A slope below √ε|f| / size counts as none.
+    """
+    assert problem.box is not None
+    step = _NO_GAIN * problem.eps * height / at.grad
+    is_level = jnp.abs(step) >= _NO_GAIN * problem.eps**0.5 * sizes
+    return problem.box.holds(at.x - step, jnp.where(is_level, 0, at.grad))

@@ -36,9 +36,9 @@ class Krylov(NamedTuple):
     found: Array  # The two directions, as first strides. A row of zeros stands for none.
 
     @staticmethod
-    def begin(halt: Halt, free: Array | None) -> "Krylov":
+    def begin(halt: Halt, held: Array | None) -> "Krylov":
         zeros, zero = jnp.zeros_like(halt.sizes), jnp.int32(0)
-        units = halt.sizes if free is None else jnp.where(free, halt.sizes, 0)
+        units = halt.sizes if held is None else jnp.where(held, 0, halt.sizes)
         found = jnp.stack([zeros, _as_stride(halt, units * irregular(units))])
         p = random_probe(zero, zeros)
         return Krylov(zero, zero, units, zeros, p, zeros, zeros, zeros[0], found)

@@ -12,7 +12,7 @@ from .._protocol.method import Point
 from .._sizes import LARGEST_DENSE
 from .bracket import BACK, QUADRATIC, Frame, Reading, Secant, Stride
 from .check import Oracle
-from .halt import Halt, movable
+from .halt import Halt, active_set
 from .krylov_directions import Krylov
 
 
@@ -31,18 +31,17 @@ class Survey(NamedTuple):
 def survey(halt: Halt, oracle: Oracle) -> Survey:
     """Bracket each axis; in a large problem, the two directions that `Krylov` picks first."""
     problem, at = halt.problem, halt.at
-    free = None if problem.box is None else movable(problem, at, halt.sizes)
-    krylov = Krylov.begin(halt, free) if problem.n > LARGEST_DENSE else None
+    held = None if problem.box is None else active_set(problem, at, halt.height, halt.sizes)
+    krylov = Krylov.begin(halt, held) if problem.n > LARGEST_DENSE else None
     count = problem.n if krylov is None else 2
     places = np.arange(count, dtype=np.int32)
+    # The directions to probe, with `count` in place of those to pass over.
+    axes = None if held is None or krylov is not None else jnp.where(held, count, places)
 
     def first_stride(frame: Frame, krylov: Krylov | None, last: Any) -> Stride:
         """For the direction after `last`; or after them all, Newton's step plus the escape."""
-        present = free if krylov is None else jnp.any(krylov.found != 0, axis=1)
-        if present is None:
-            axis = last + 1
-        else:
-            axis = jnp.min(jnp.where(present & (places > last), places, count))
+        due = axes if krylov is None else jnp.where(jnp.any(krylov.found, axis=1), places, count)
+        axis = last + 1 if due is None else jnp.min(jnp.where(due > last, due, count))
         u = jnp.where(axis < count, entry(frame.rows, axis), frame.newton + frame.escape)
         return Stride(u, axis, wall_limit=halt.wall_limit)
 
@@ -74,7 +73,10 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
             lambda: krylov_step(state, krylov.advance(halt, seen.y)),
         )
 
-    rows, stride = _axes(halt, free) if krylov is None else (krylov.found, krylov.stride(halt))
+    if krylov is None:
+        rows, stride = _along_axes(halt, held, 0 if axes is None else jnp.min(axes))
+    else:
+        rows, stride = krylov.found, krylov.stride(halt)
     zeros, zero = jnp.zeros_like(at.x), jnp.zeros((), problem.dtype)
     none, yes = jnp.asarray(np.zeros(count, bool)), jnp.asarray(True)
     frame = Frame(rows, none, zeros, zeros, zero, yes, zeros, jnp.asarray(QUADRATIC))
@@ -83,15 +85,12 @@ def survey(halt: Halt, oracle: Oracle) -> Survey:
     return control.while_loop(lambda s: s.unfinished & (s.evaluations <= most), trip, first)
 
 
-def _axes(halt: Halt, free: Array | None) -> tuple[Array, Stride]:
-    """A stride along each axis that is `free`, and the first of them."""
-    n, strides = halt.problem.n, halt.problem.eps ** (1 / 3) * halt.sizes
-    places, first = np.arange(n, dtype=np.int32), jnp.int32(0)
-    if free is not None:
-        strides, first = jnp.where(free, strides, 0), jnp.min(jnp.where(free, places, n))
-    is_first = places == (0 if free is None else first)
-    u = jnp.where(is_first, strides, 0)
-    return jnp.diag(strides), Stride(u, first, wall_limit=halt.wall_limit)
+def _along_axes(halt: Halt, held: Array | None, first: Any) -> tuple[Array, Stride]:
+    """A stride along each axis that is not `held`, and that along the `first` of them."""
+    strides = halt.problem.eps ** (1 / 3) * halt.sizes
+    strides = strides if held is None else jnp.where(held, 0, strides)
+    u = jnp.where(np.arange(halt.problem.n, dtype=np.int32) == first, strides, 0)
+    return jnp.diag(strides), Stride(u, jnp.int32(first), wall_limit=halt.wall_limit)
 
 
 def _probe(halt: Halt, oracle: Oracle, state: Survey, count: int) -> tuple[Point, Secant]:
@@ -103,26 +102,26 @@ def _probe(halt: Halt, oracle: Oracle, state: Survey, count: int) -> tuple[Point
         # stride is a step, and is only projected.
         u_back = -BACK * u
         lower, upper = box.lower - jnp.minimum(u, u_back), box.upper - jnp.maximum(u, u_back)
-        centre = jnp.where(
-            is_last := state.stride.axis == count, at.x, jnp.clip(at.x, lower, upper)
-        )
-        margin = jnp.where(is_last, 0, u.dtype.type(problem.eps))
+        centre = jnp.where(state.stride.axis == count, at.x, jnp.clip(at.x, lower, upper))
 
     def probe(side: Any, pair: tuple[Point, Point]) -> tuple[Point, Point]:
         x = problem.project(centre + entry(np.array([-BACK, 1], u.dtype), side) * u)
         if box is not None:
-            x += margin * (at.x - x)  # On the bound itself f may have a pole, as x log x has.
+            # On the bound itself f may have a pole, as x log x has.
+            x += problem.eps * (at.x - x)
         return oracle.evaluate(x), pair[0]
 
     ahead, behind = control.fori_loop(2, probe, (state.probe, state.probe), unroll=False)
     forward, backward = ahead.grad - at.grad, at.grad - behind.grad
     y = (BACK**2 * forward + backward) / (BACK + BACK**2)  # Exact for a cubic.
     slope, front, back = dot(at.grad, u), dot(forward, u), dot(backward, u)
+    blocked = None
     if box is not None:
         # If the segment was moved by s, a quadratic adds ±sᵀHu to each side. Take that out.
-        chord = (forward + backward) / (1 + BACK)
-        extra = dot(ahead.x - (at.x + u), chord)
+        shift, chord = centre - at.x, (forward + backward) / (1 + BACK)
+        extra, blocked = dot(shift, chord), dot(shift, at.grad) > 0
         y, front, back = jnp.where(extra != 0, chord, y), front - extra, back + extra
     outward, changes = (slope + front, back - slope), (ahead.f - at.f, behind.f - at.f)
     steepest = None if halt.wall_limit is None else jnp.maximum(*outward)
-    return ahead, Secant(y, slope, front, back / BACK, jnp.minimum(*outward), steepest, *changes)
+    rise = jnp.minimum(*outward)
+    return ahead, Secant(y, slope, front, back / BACK, rise, steepest, *changes, blocked)

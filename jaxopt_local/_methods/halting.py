@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._convergence.halt import movable
+from .._convergence.halt import active_set
 from .._jax import control
 from .._jax.struct import zeros
 from .._linalg.vectors import dot, everywhere, is_long, largest
@@ -113,8 +113,8 @@ class Watched(Wrapper):
                 still |= certain
                 if problem.box is not None:
                     # A bound whose multiplier is about zero may hide a saddle.
-                    loose = movable(problem, at, magnitudes(problem, at.x))
-                    certain &= ~jnp.any(loose & ~problem.free(at.x, at.grad))
+                    held = active_set(problem, at, jnp.abs(at.f), magnitudes(problem, at.x))
+                    certain &= jnp.all(held | problem.free(at.x, at.grad))
         watch = watch._replace(still=jnp.where(still, watch.still + 1, 0))
         status = first_of(
             (at.f == jnp.inf, Status.NON_FINITE), (certain, Status.CONVERGED), otherwise=step.status
