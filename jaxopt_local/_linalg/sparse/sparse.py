@@ -51,8 +51,10 @@ class Sparse(NamedTuple):
     def matvec(self, vector: Array) -> Array:
         total = jnp.zeros(self.pattern.shape[0], vector.dtype)
         for block, data in zip(self.pattern.blocks, self.entries, strict=True):
-            terms = jnp.sum(data * vector[block.columns][block.owners], axis=1)
-            total = total.at[block.rows].add(terms, mode="promise_in_bounds")
+            # A sum that is written out fuses with the gather. On the CPU a reduction would not.
+            terms = jnp.unstack(data * vector[block.columns][block.owners], axis=1)
+            sums = functools.reduce(jnp.add, terms)
+            total = total.at[block.rows].add(sums, mode="promise_in_bounds")
         return total
 
     def rmatvec(self, vector: Array) -> Array:
